@@ -1,0 +1,19 @@
+RUN = scripts/with-stack
+
+.PHONY: demo test test-slow lint bench
+
+demo:
+	$(RUN) python demos/kdv.py
+
+test:
+	$(RUN) python -m pytest -m "not slow"
+
+test-slow:
+	$(RUN) python -m pytest -m slow
+
+lint:
+	$(RUN) ruff check .
+	$(RUN) mypy
+
+bench:
+	FENICS_LDT_EXTRAS=bench $(RUN) python -m benchmarks

@@ -1,0 +1,1 @@
+"""Time stepping with its first- and second-order adjoints."""

@@ -1,0 +1,152 @@
+"""The map N from one step's standard normal entries to a load vector."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..support.parallel import joined, share
+from .forms import derivative
+from .kernels import Field, VectorKernel, Workspace
+from .terms import cell_space, weighted_by_cell
+
+
+class Forcing(ABC):
+    """`keys` name the entries that this rank owns, alike on any number of ranks."""
+
+    keys: np.ndarray
+
+    @abstractmethod
+    def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
+        """out += scale N entries."""
+
+    @abstractmethod
+    def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
+        """out = scale N^T adjoint."""
+
+
+class MatrixForcing(Forcing):
+    """N as a dense matrix with few columns, of which each rank passes its own rows."""
+
+    def __init__(self, rows: np.ndarray, comm: object) -> None:
+        self.keys = np.arange(rows.shape[1], dtype=np.uint64)[share(comm, rows.shape[1])]
+        self._matrix = PETSc.Mat().createDense(((len(rows), None), (len(self.keys), None)), comm=comm)
+        self._matrix.setUp()
+        if rows.size:
+            self._matrix.getDenseArray()[:] = rows
+        self._matrix.assemble()
+        self._buffer = np.zeros(len(self.keys))
+        self._entries = PETSc.Vec().createWithArray(self._buffer, comm=comm)
+
+    def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
+        np.multiply(entries, scale, self._buffer)
+        self._matrix.multAdd(self._entries, out, out)
+
+    def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
+        self._matrix.multTranspose(adjoint, self._entries)
+        np.multiply(self._buffer, scale, out)
+
+
+class FormForcing(Forcing):
+    """Modes that depend on time or on the state, taken at the workspace's time and state.
+
+    Everything derives from Phi = sum_j xi_j mode_j(u; p). Holding xi as a function that is the
+    same on every cell makes one kernel serve all modes.
+    """
+
+    def __init__(self, modes: Sequence[ufl.Form], workspace: Workspace) -> None:
+        self._workspace = workspace
+        self._count = len(modes)
+        self._mine = share(workspace.comm, self._count)
+        self.keys = np.arange(self._count, dtype=np.uint64)[self._mine]
+        space = cell_space(workspace.space, self._count)
+        self._amplitudes = Field(space)
+        self._cells = space.node_set.size
+        xi, state = self._amplitudes.function, workspace.state.function
+        direction = workspace.direction.function
+        self.form = ufl.Form(
+            [each for j, mode in enumerate(modes) for each in weighted_by_cell(mode, xi[j]).integrals()]
+        )
+        phi = fd.action(self.form, workspace.adjoint.function)
+        self._load = VectorKernel(self.form)
+        self._by_noise = VectorKernel(derivative(phi, xi))
+        self._load_tangent = VectorKernel(derivative(self.form, state, direction))
+        self._by_state = VectorKernel(derivative(phi, state))
+        self._by_noise_tangent = VectorKernel(derivative(self._by_noise.form, state, direction))
+        self._by_state_tangent = VectorKernel(derivative(self._by_state.form, state, direction))
+        self.multiplicative = self._by_state.form is not None
+
+    def set_amplitudes(self, amplitudes: np.ndarray) -> None:
+        self._amplitudes.set_array(np.tile(amplitudes, self._cells))
+
+    def mode(self, index: int) -> np.ndarray:
+        self.set_amplitudes(np.arange(self._count) == index)
+        return self._load.array().copy()
+
+    def _add(self, kernel: VectorKernel, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
+        if kernel.form is not None:
+            self.set_amplitudes(scale * joined(self._workspace.comm, entries))
+            out.array[:] += kernel.array()
+
+    def _total(self, kernel: VectorKernel) -> np.ndarray:
+        return self._workspace.comm.allreduce(kernel.array().reshape(-1, self._count).sum(axis=0))[self._mine]
+
+    def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
+        self._add(self._load, entries, scale, out)
+
+    def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
+        self._workspace.adjoint.set(adjoint)
+        out[:] = scale * self._total(self._by_noise)
+
+    def add_load_tangent(self, entries: np.ndarray, direction: PETSc.Vec, scale: float, out: PETSc.Vec) -> None:
+        """out += scale (N'(u) direction) entries."""
+        self._workspace.direction.set(direction)
+        self._add(self._load_tangent, entries, scale, out)
+
+    def add_state_adjoint(self, entries: np.ndarray, adjoint: PETSc.Vec, scale: float, out: PETSc.Vec) -> None:
+        """out += scale dPhi/du."""
+        self._workspace.adjoint.set(adjoint)
+        self._add(self._by_state, entries, scale, out)
+
+    def add_curvature(
+        self,
+        entries: np.ndarray,
+        adjoint: PETSc.Vec,
+        direction: tuple[PETSc.Vec, np.ndarray],
+        scale: float,
+        out: tuple[PETSc.Vec, np.ndarray],
+    ) -> None:
+        """out += scale Phi'' direction, on pairs (state, noise entries)."""
+        self._workspace.direction.set(direction[0])
+        self.add_state_adjoint(direction[1], adjoint, scale, out[0])
+        self._add(self._by_state_tangent, entries, scale, out[0])
+        out[1][:] += scale * self._total(self._by_noise_tangent)
+
+
+class RandomField:
+    """The function M^-1 N xi whose load is N xi: noise that acts once rather than over time."""
+
+    def __init__(self, forcing: Forcing, space: object) -> None:
+        self.keys = forcing.keys
+        self._forcing = forcing
+        mass = fd.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, mat_type="aij")
+        self._solver = PETSc.KSP().create(mass.petscmat.comm)
+        self._solver.setOperators(mass.petscmat)
+        self._solver.setType("cg")
+        self._solver.pc.setType("jacobi")
+        self._solver.setTolerances(rtol=1e-14, atol=0.0)
+        self._load, self._field = mass.petscmat.createVecs()
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        self._load.zeroEntries()
+        self._forcing.add_load(entries, 1.0, self._load)
+        self._solver.solve(self._load, self._field)
+        return self._field.array_r.copy()
+
+    def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
+        self._load.setArray(adjoint)
+        self._solver.solve(self._load, self._field)
+        self._forcing.transpose(self._field, 1.0, out)

@@ -1,0 +1,65 @@
+"""Symbolic work on UFL forms."""
+
+from collections import defaultdict
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
+
+from . import internals
+
+
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """Pin each integral's rule. Else a derivative gets its own, and is not the discrete derivative."""
+    pinned, groups = [], defaultdict(list)
+    for integral in form.integrals():
+        if {"quadrature_degree", "quadrature_rule"} & integral.metadata().keys():
+            pinned.append(integral)
+        else:
+            groups[integral.integral_type(), integral.subdomain_id()].append(integral)
+    for group in groups.values():
+        degree = internals.estimated_degree(ufl.Form(group))
+        pinned += [each.reconstruct(metadata={**each.metadata(), "quadrature_degree": degree}) for each in group]
+    return ufl.Form(pinned)
+
+
+def derivative(form: ufl.Form | None, variable: Any, direction: Any = None) -> ufl.Form | None:
+    """The Gateaux derivative, or None where it vanishes identically."""
+    if form is None:
+        return None
+    result = expand_derivatives(fd.derivative(form, variable, direction))
+    return None if result.empty() else result
+
+
+def terminals(*sources: Any) -> list[Any]:
+    """The Functions, Cofunctions and Constants in forms and expressions, each once."""
+    found: dict[int, Any] = {}
+    for source in sources:
+        if isinstance(source, fd.Function | fd.Cofunction | fd.Constant):
+            inner = [source]
+        elif isinstance(source, ufl.Form):
+            inner = terminals(*(integral.integrand() for integral in source.integrals()))
+        elif isinstance(source, ufl.FormSum):
+            inner = terminals(*source.components(), *source.weights())
+        elif isinstance(source, list | tuple):
+            inner = terminals(*source)
+        elif isinstance(source, ufl.core.expr.Expr):
+            nodes = unique_pre_traversal(source)
+            inner = [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
+        else:
+            inner = []
+        found.update((id(terminal), terminal) for terminal in inner)
+    return list(found.values())
+
+
+def holds(source: Any, terminal: Any) -> bool:
+    return any(each is terminal for each in terminals(source))
+
+
+def is_uniform(terminal: Any) -> bool:
+    """Whether it is a Constant or a Function on the R space: the same numbers on every rank."""
+    return isinstance(terminal, fd.Constant) or (
+        isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
+    )

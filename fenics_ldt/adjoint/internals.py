@@ -1,0 +1,158 @@
+"""Every use of the private interfaces of Firedrake, PyOP2 and TSFC."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import finat.ufl
+import firedrake as fd
+import loopy
+import numpy as np
+import tsfc
+import ufl
+from FIAT import create_quadrature
+from firedrake.assemble import get_assembler
+from mpi4py import MPI
+from pyop2 import compilation, global_kernel
+from tsfc.ufl_utils import compute_form_data
+
+# Direct kernel calls are tested against `assemble` on this release; others take the public route.
+DIRECT_CALLS = version("firedrake").startswith("2026.10.")
+
+
+def assembler(form: ufl.Form, tensor: Any) -> Callable[[], Any]:
+    """A function that assembles a 1-form or 2-form into `tensor`, with as little Python as is safe."""
+    if not DIRECT_CALLS:
+        return partial(fd.assemble, form, tensor=tensor)
+    cached = get_assembler(form, mat_type="aij") if len(form.arguments()) == 2 else get_assembler(form)
+    comm = form.arguments()[0].function_space().comm
+    if comm.size > 1 or not hasattr(cached, "parloops"):
+        return partial(cached.assemble, tensor=tensor)
+    # Firedrake shares a form's assembler between tensors, so only the addresses of this moment are kept.
+    cached.assemble(tensor=tensor)
+    loops = cached.parloops(tensor)
+    calls = [
+        partial(global_kernel.compile_global_kernel(loop.global_kernel, comm), 0, loop.iterset.size, *loop.arglist)
+        for loop in loops
+    ]
+    if len(form.arguments()) == 2:
+        calls = [tensor.petscmat.zeroEntries, *calls, tensor.petscmat.assemble]
+    else:
+        calls = [*(partial(view.fill, 0.0) for view in owned_views(tensor)), *calls]
+
+    def assemble(owners_of_the_addresses: Any = (loops, tensor, form)) -> None:
+        for call in calls:
+            call()
+
+    return assemble
+
+
+def owned_views(function: Any) -> list[np.ndarray]:
+    """Flat views, one per field, of the entries that this rank owns. They stay valid."""
+    return [part.data.reshape(-1) for part in function.dat]
+
+
+def write_notifier(function: fd.Function) -> Callable[[], None] | None:
+    """What to call after writing through `owned_views`, so that halos are exchanged again."""
+    if DIRECT_CALLS and function.comm.size == 1:
+        return None
+
+    def notify() -> None:
+        for part in function.dat:
+            part.halo_valid = False
+            part.increment_dat_version()
+
+    return notify
+
+
+def estimated_degree(form: ufl.Form) -> Any:
+    """The quadrature degree that Firedrake would choose for integrals of one kind."""
+    degrees = [
+        integral.metadata()["estimated_polynomial_degree"]
+        for data in compute_form_data(form).integral_data
+        for integral in data.integrals
+    ]
+    return max(degrees, key=np.max, default=0)
+
+
+def boundary_value(bc: fd.DirichletBC) -> Any:
+    """The expression that the user gave, before any interpolation."""
+    return bc._original_arg
+
+
+def attach_nullspace(basis: Any, matrix: Any, near: bool = False) -> None:
+    basis._apply(matrix, near=near)
+
+
+def is_checkpointed(tape: Any) -> bool:
+    return tape._checkpoint_manager is not None
+
+
+class ReferenceElement:
+    """The basis of a scalar space on its reference cell."""
+
+    def __init__(self, space: Any) -> None:
+        self._element = space.finat_element.fiat_equivalent
+        self._cell = self._element.get_reference_element()
+        self.size = self._element.space_dimension()
+        self.centre = np.mean(self._cell.get_vertices(), axis=0)
+
+    def values(self, point: np.ndarray) -> np.ndarray:
+        return self._element.tabulate(0, [point])[(0,) * len(point)][:, 0]
+
+    def gradients(self, point: np.ndarray) -> np.ndarray:
+        table = self._element.tabulate(1, [point])
+        return np.array([table[tuple(axis)][:, 0] for axis in np.eye(len(point), dtype=int)])
+
+    def distance(self, point: np.ndarray) -> float:
+        return float(self._cell.distance_to_point_l1(point))
+
+    def mass(self, degree: int) -> np.ndarray:
+        dimensions = self._cell.get_dimension()
+        rule = create_quadrature(self._cell, (degree,) * 2 if isinstance(dimensions, tuple) else degree)
+        values = self._element.tabulate(0, rule.get_points())[(0,) * len(self.centre)]
+        return (values * rule.get_weights()) @ values.T
+
+
+_POINT_DOMAIN = ufl.Mesh(finat.ufl.VectorElement("P", ufl.interval, 1))
+
+
+def _point_element(size: int) -> Any:
+    return finat.ufl.VectorElement("DG", ufl.interval, 0, dim=size)
+
+
+def point_variable(size: int) -> ufl.Coefficient:
+    """A vector of plain numbers, for expressions that have no mesh."""
+    return ufl.Coefficient(ufl.FunctionSpace(_POINT_DOMAIN, _point_element(size)))
+
+
+def point_function(name: str, expression: Any, variables: Sequence[ufl.Coefficient]) -> str:
+    """C source of `name(out, *variables)`, which evaluates a vector expression, made by TSFC."""
+    (size,) = expression.ufl_shape
+    signature = ", ".join(f"const double *v{index}" for index in range(len(variables)))
+    source, call = "", ""
+    if not isinstance(expression, ufl.classes.Zero):
+        element = _point_element(size)
+        kernel = tsfc.compile_expression_dual_evaluation(
+            ufl.Interpolate(expression, ufl.FunctionSpace(_POINT_DOMAIN, element)),
+            element,
+            domain=_POINT_DOMAIN,
+            name=f"{name}_kernel",
+        )
+        present = ufl.algorithms.extract_coefficients(expression)
+        used = [f"v{variables.index(present[number])}" for number in kernel.coefficient_numbers]
+        source = loopy.generate_code_v2(kernel.ast).device_code()
+        source = source.replace(f"void {name}_kernel", f"INLINE void {name}_kernel")
+        call = f"{name}_kernel({', '.join(['out', *used])});"
+    return (
+        f"{source}\nINLINE void {name}(double *out, {signature})\n"
+        f"{{ for (int i = 0; i < {size}; i++) out[i] = 0; {call} }}\n"
+    )
+
+
+def compile_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
+    """Compile C with Firedrake's compiler and cache, keeping the meaning of NaN."""
+    flags = ("-fno-finite-math-only", "-fno-associative-math", "-fopenmp-simd")
+    return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)

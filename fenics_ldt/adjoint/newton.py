@@ -1,0 +1,100 @@
+"""Newton's method for one stage, with a lagged Jacobian while that pays.
+
+PETSc's SNES would cost more in callbacks than a small problem's whole step. Convergence is
+judged by the size of corrections relative to the solution, so it does not depend on units.
+"""
+
+import warnings
+from collections.abc import Callable
+from math import inf, isfinite, log
+
+from petsc4py import PETSc
+
+from ..errors import SolveFailure
+from ..support.options import Options
+from ..support.progress import report
+from .kernels import Workspace
+from .solvers import Solve
+
+Residual = Callable[[PETSc.Vec, PETSc.Vec], None]
+Refresh = Callable[[PETSc.Vec], Solve]
+
+_ROUND_OFF = 1e-10  # Corrections that stall below this are rounding errors.
+_ILL_CONDITIONED_ROUND_OFF = 1e-7  # The same, when the Jacobian is known to be fresh.
+_UNDERSTOOD = {"snes_rtol", "snes_stol", "snes_atol", "snes_max_it", "snes_monitor", "snes_linesearch_type"}
+
+
+class Newton:
+    def __init__(self, workspace: Workspace, options: Options, patience: int) -> None:
+        """A Jacobian is renewed when more than `patience` iterations seem to lie ahead."""
+        values = options.values
+        self.tolerance = float(values.get("snes_stol") or values.get("snes_rtol") or 1e-13) or 1e-13
+        self._absolute = float(values.get("snes_atol") or 0)
+        self._iterations = int(values.get("snes_max_it", 50))
+        self._monitor = "snes_monitor" in values
+        self._patience = patience
+        self._residual, self._step, self._trial = (workspace.vector() for _ in range(3))
+        ignored = [
+            name
+            for name, value in values.items()
+            if name.startswith("snes_") and name not in _UNDERSTOOD and value not in ("newtonls", "ksponly")
+        ]
+        if ignored:
+            warnings.warn(f"{', '.join(ignored)}: no effect, since stages use a built-in Newton method.", stacklevel=2)
+
+    def correct_once(self, residual: Residual, x: PETSc.Vec, solve: Solve) -> float:
+        residual(x, self._residual)
+        solve(self._residual, self._step)
+        x.axpy(-1.0, self._step)
+        size = self._step.norm()
+        if self._monitor:
+            report(f"Newton correction {size:.3e}")
+        return size
+
+    def lagged(self, residual: Residual, x: PETSc.Vec, solve: Solve, refresh: Refresh, tolerance: float) -> bool:
+        """Iterate from a good guess, and say whether that converged."""
+        previous, goal, scale = inf, 0.0, 0.0
+        for iteration in range(self._iterations):
+            size = self.correct_once(residual, x, solve)
+            if not isfinite(size):
+                return False
+            if iteration == 0:
+                scale = max(x.norm(), size)
+                goal = tolerance * scale
+            if size <= goal or (self._absolute and self._residual.norm() <= self._absolute):
+                return True
+            rate, previous = size / previous, size
+            if rate > 0.5:
+                return size <= _ROUND_OFF * scale
+            if 0 < 2 * size * rate <= goal:
+                return True
+            if self._patience == 0 or (rate > 0 and log(goal / size) / log(rate) > self._patience):
+                solve, previous = refresh(x), inf
+        return False
+
+    def damped(self, residual: Residual, x: PETSc.Vec, refresh: Refresh) -> None:
+        """Full Newton steps, each shortened until the next correction is smaller."""
+        for _ in range(self._iterations):
+            solve = refresh(x)
+            size = self.correct_once(residual, x, solve)
+            if not isfinite(size):
+                raise SolveFailure("the residual is not finite or the matrix is singular")
+            scale = x.norm()
+            if size <= self.tolerance * scale:
+                return
+            length = 1.0
+            while not self._next_correction(residual, x, solve) <= (1 - length / 4) * size:
+                if size <= _ILL_CONDITIONED_ROUND_OFF * scale:
+                    return
+                length /= 2
+                if length < 1e-3:
+                    raise SolveFailure("Newton's method stalled")
+                x.axpy(length, self._step)
+        raise SolveFailure(f"Newton's method did not converge in {self._iterations} iterations")
+
+    def _next_correction(self, residual: Residual, x: PETSc.Vec, solve: Solve) -> float:
+        residual(x, self._residual)
+        if not isfinite(self._residual.norm()):
+            return inf
+        solve(self._residual, self._trial)
+        return self._trial.norm()

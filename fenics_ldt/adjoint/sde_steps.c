@@ -1,0 +1,175 @@
+/* Time steps of an SDE: x' = x + k, with k = h b(x + theta k) + sqrt(h) sigma(x) xi.
+
+   The code before this defines the sizes STATE, MODES, WIDTH = STATE + MODES and OUTPUTS, and
+   three functions of w = (x, xi) and c = (time, parameters), which TSFC makes from UFL:
+     value(out, w, c)                 out = (b, running observable, sigma xi, observable)
+     slope(out, w, c, dw)             its derivative along dw
+     curvature(out, w, c, dw, dv)     its second derivative along dw and dv
+   In arrays of several paths, the path is the last index. */
+
+#define RUNNING STATE
+#define LOAD (STATE + 1)
+#define OBSERVABLE (2 * STATE + 1)
+#define LANES 64
+#define EACH(i) for (int i = 0; i < STATE; i++)
+#define EACH_LANE(l) for (int l = 0; l < lanes; l++)
+
+/* Gaussian elimination with pivoting. Returns whether the determinant is positive. */
+static int eliminate(double a[STATE][STATE], double *b)
+{
+    int positive = 1;
+    EACH(i) {
+        int pivot = i;
+        for (int j = i + 1; j < STATE; j++)
+            if (fabs(a[j][i]) > fabs(a[pivot][i])) pivot = j;
+        EACH(j) { double held = a[i][j]; a[i][j] = a[pivot][j]; a[pivot][j] = held; }
+        double held = b[i]; b[i] = b[pivot]; b[pivot] = held;
+        positive ^= (pivot != i) ^ (a[i][i] < 0);
+        for (int j = i + 1; j < STATE; j++) {
+            double factor = a[j][i] / a[i][i];
+            for (int m = i; m < STATE; m++) a[j][m] -= factor * a[i][m];
+            b[j] -= factor * b[i];
+        }
+    }
+    for (int i = STATE - 1; i >= 0; i--) {
+        for (int j = i + 1; j < STATE; j++) b[i] -= a[i][j] * b[j];
+        b[i] /= a[i][i];
+    }
+    return positive;
+}
+
+static double defect(double *r, double *w, const double *x, const double *k, const double *load,
+                     double h, double theta, const double *c)
+{
+    double out[OUTPUTS], size = 0;
+    EACH(i) w[i] = x[i] + theta * k[i];
+    value(out, w, c);
+    EACH(i) { r[i] = k[i] - h * out[i] - load[i]; size += fabs(r[i]); }
+    return size;
+}
+
+/* Damped Newton for one path. A root with a negative determinant lies beyond a blow-up. */
+static int newton(const double *x, double *k, const double *load, double h, double theta, const double *c)
+{
+    double w[WIDTH] = {0}, dw[WIDTH] = {0}, out[OUTPUTS], r[STATE], step[STATE], a[STATE][STATE];
+    EACH(i) k[i] = 0;
+    double size = defect(r, w, x, k, load, h, theta, c);
+    for (int iteration = 0; iteration < 60; iteration++) {
+        EACH(j) {
+            dw[j] = 1; slope(out, w, c, dw); dw[j] = 0;
+            EACH(i) a[i][j] = (i == j) - theta * h * out[i];
+        }
+        EACH(i) step[i] = r[i];
+        int positive = eliminate(a, step), settled = 1;
+        double change = 0, scale = 0, length = 1, next;
+        EACH(i) {
+            k[i] -= step[i];
+            settled &= fabs(step[i]) <= 1e-12 * (fabs(x[i]) + fabs(k[i]));
+            change += fabs(step[i]); scale += fabs(x[i]) + fabs(k[i]);
+        }
+        if (!isfinite(change)) return 0;
+        if (settled) return positive;
+        while (!((next = defect(r, w, x, k, load, h, theta, c)) < size)) {
+            if (change <= 1e-10 * scale) return positive; /* Rounding errors alone are left. */
+            if ((length /= 2) < 1e-6) return 0;
+            EACH(i) k[i] += length * step[i];
+        }
+        size = next;
+    }
+    return 0;
+}
+
+/* Fixed-point iteration, in vector instructions over the paths, with Newton for those it fails. */
+INLINE void increments(int lanes, double x[STATE][LANES], double k[STATE][LANES], double load[STATE][LANES],
+                       double h, double theta, const double *c)
+{
+    double excess[LANES];
+    for (int iteration = 0; iteration < 10; iteration++) {
+        double unsettled = 0;
+        EACH_LANE(l) {
+            double w[WIDTH] = {0}, out[OUTPUTS], over = 0;
+            EACH(i) w[i] = x[i][l] + theta * k[i][l];
+            value(out, w, c);
+            EACH(i) {
+                double next = h * out[i] + load[i][l];
+                over += fabs(next - k[i][l]) < 1e-13 * (fabs(x[i][l]) + fabs(next)) + 1e-300 ? 0 : 1;
+                k[i][l] = next;
+            }
+            excess[l] = theta == 0 ? 0 : over;
+        }
+#pragma omp simd reduction(+ : unsettled)
+        EACH_LANE(l) unsettled += excess[l];
+        if (unsettled == 0) return;
+    }
+    EACH_LANE(l) {
+        if (excess[l] == 0) continue;
+        double start[STATE], step[STATE], push[STATE];
+        EACH(i) { start[i] = x[i][l]; push[i] = load[i][l]; }
+        int solved = newton(start, step, push, h, theta, c);
+        EACH(i) k[i][l] = solved ? step[i] : NAN;
+    }
+}
+
+/* `states` holds the initial states, and takes all later ones if `keep`. A failed path gives NaN. */
+void march(long steps, long paths, long keep, double theta, const double *times, const double *parameters,
+           const double *noise, double *states, double *observed)
+{
+    double c[CONSTANTS], x[STATE][LANES], k[STATE][LANES], load[STATE][LANES], total[LANES];
+    for (int i = 0; i < CONSTANTS; i++) c[i] = parameters[i];
+    for (long first = 0; first < paths; first += LANES) {
+        int lanes = paths - first < LANES ? paths - first : LANES;
+        EACH_LANE(l) { total[l] = 0; EACH(i) x[i][l] = states[i * paths + first + l]; }
+        for (long n = 0; n < steps; n++) {
+            double h = times[n + 1] - times[n], root = sqrt(h);
+            c[0] = times[n] + (theta == 0 ? 0 : h / 2);
+            EACH_LANE(l) {
+                double w[WIDTH], out[OUTPUTS];
+                EACH(i) w[i] = x[i][l];
+                for (int j = 0; j < MODES; j++) w[STATE + j] = noise[(n * MODES + j) * paths + first + l];
+                value(out, w, c);
+                EACH(i) k[i][l] = load[i][l] = root * out[LOAD + i];
+            }
+            c[0] = times[n] + theta * h;
+            increments(lanes, x, k, load, h, theta, c);
+            EACH_LANE(l) {
+                double w[WIDTH] = {0}, out[OUTPUTS];
+                EACH(i) { w[i] = x[i][l] + theta * k[i][l]; x[i][l] += k[i][l]; }
+                value(out, w, c);
+                total[l] += h * out[RUNNING];
+            }
+            if (keep) EACH(i) EACH_LANE(l) states[((n + 1) * STATE + i) * paths + first + l] = x[i][l];
+        }
+        c[0] = times[steps];
+        EACH_LANE(l) {
+            double w[WIDTH] = {0}, out[OUTPUTS], size = 0;
+            EACH(i) { w[i] = x[i][l]; size += w[i]; }
+            value(out, w, c);
+            observed[first + l] = isfinite(size) ? total[l] + out[OBSERVABLE] : NAN;
+        }
+    }
+}
+
+/* At each point, the derivatives of `rows` outputs from `first` on, by the leading `columns` inputs. */
+void jacobians(long points, long first, long rows, long columns, const double *w, const double *c, double *result)
+{
+    double dw[WIDTH] = {0}, out[OUTPUTS];
+    for (long p = 0; p < points; p++)
+        for (int j = 0; j < columns; j++) {
+            dw[j] = 1; slope(out, w + p * WIDTH, c + p * CONSTANTS, dw); dw[j] = 0;
+            for (int i = 0; i < rows; i++) result[(p * rows + i) * columns + j] = out[first + i];
+        }
+}
+
+/* Likewise, the Hessians of a weighted sum of outputs. The outputs are linear in xi. */
+void hessians(long points, long first, long rows, long columns, const double *w, const double *c,
+              const double *weights, double *result)
+{
+    double dw[WIDTH] = {0}, dv[WIDTH] = {0}, out[OUTPUTS];
+    for (long p = 0; p < points; p++)
+        EACH(j) for (int m = j; m < columns; m++) {
+            double sum = 0;
+            dw[j] = dv[m] = 1; curvature(out, w + p * WIDTH, c + p * CONSTANTS, dw, dv); dw[j] = dv[m] = 0;
+            for (int i = 0; i < rows; i++) sum += weights[p * rows + i] * out[first + i];
+            result[(p * columns + j) * columns + m] = result[(p * columns + m) * columns + j] = sum;
+        }
+}

@@ -1,0 +1,63 @@
+"""What the time steppers of SPDEs and SDEs have in common."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+Noise = Sequence[np.ndarray]
+"""A table with one row per step and, if the initial state is random, a second with one row."""
+
+
+class LinearStep(NamedTuple):
+    """A step as dense matrices on y = (change of state, change of the step's noise).
+
+    The next state changes by `transition @ y`, and the step adds `y @ curvature @ y` to the
+    observable's second variation. A random initial state and the final observation count as steps.
+    """
+
+    transition: np.ndarray
+    curvature: np.ndarray
+    gradient: np.ndarray
+    """The observable's gradient by the step's noise."""
+
+
+class Sweeps(Protocol):
+    """Sweeps over a time grid. All but `forward` act at the noise of the last `forward`.
+
+    States are arrays of the entries that this rank owns.
+    """
+
+    def forward(self, noise: Noise, warm: bool = False) -> float:
+        """The observable. `noise` must not change while it is in use; `warm` says that it is near the last."""
+
+    def gradient(self, out: Noise) -> None: ...
+
+    def hessian_action(self, direction: Noise, out: Noise) -> None:
+        """Needs `gradient` to have run."""
+
+    def states(self, indices: Sequence[int]) -> list[np.ndarray]: ...
+
+    def push(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
+        """The tangent map G: how the states at these times follow a change of the noise."""
+
+    def pull(self, covector: np.ndarray, index: int, out: Noise) -> None:
+        """The transpose of `push`, for one time."""
+
+    def linear_steps(self) -> Iterator[LinearStep]:
+        """All steps in order, whole on every rank. Needs `gradient` to have run."""
+
+    def parameter_derivative(self, parameter: Any) -> Any:
+        """The derivative of the observable by a Constant or Function, at fixed noise."""
+
+
+def step_sizes(times: np.ndarray) -> np.ndarray:
+    """The differences of `times`, with those that differ by rounding alone made equal."""
+    sizes = np.diff(times)
+    rounding = 8 * np.finfo(float).eps * np.abs(times).max()
+    representative = -np.inf
+    for index in np.argsort(sizes):
+        if sizes[index] - representative > min(rounding, 1e-8 * sizes[index]):
+            representative = sizes[index]
+        sizes[index] = representative
+    return sizes

@@ -1,0 +1,137 @@
+"""Nonlinear forms with the derivatives that UFL derives from them.
+
+A derivative at a point is an object with PETSc's `mult` and `multTranspose`: either a kept
+matrix, or a kernel that applies it without one.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import ufl
+from petsc4py import PETSc
+
+from .forms import derivative
+from .kernels import MatrixKernel, VectorKernel, Workspace
+
+
+@dataclass(slots=True)
+class _Action:
+    workspace: Workspace
+    state: PETSc.Vec
+    time: float
+    adjoint: PETSc.Vec | None
+    forward: VectorKernel
+    transposed: VectorKernel
+
+    def _apply(self, kernel: VectorKernel, direction: PETSc.Vec, out: PETSc.Vec) -> None:
+        self.workspace.move(self.state, self.time)
+        self.workspace.direction.set(direction)
+        if self.adjoint is not None:
+            self.workspace.adjoint.set(self.adjoint)
+        kernel(out)
+
+    def mult(self, direction: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._apply(self.forward, direction, out)
+
+    def multTranspose(self, direction: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._apply(self.transposed, direction, out)
+
+
+class Derivative:
+    """The derivative of a 1-form by the state. The form may hold the workspace's adjoint."""
+
+    def __init__(self, form: ufl.Form, workspace: Workspace, symmetric: bool = False) -> None:
+        state, direction = workspace.state.function, workspace.direction.function
+        self._workspace = workspace
+        self.bilinear = derivative(form, state)
+        self.matrix = MatrixKernel(self.bilinear)
+        self._forward = VectorKernel(derivative(form, state, direction))
+        self._transposed = (
+            self._forward if symmetric else VectorKernel(derivative(fd.action(form, direction), state))
+        )
+
+    def action(self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None = None) -> _Action:
+        return _Action(self._workspace, state, time, adjoint, self._forward, self._transposed)
+
+    def assembled(self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None, storage: Any) -> PETSc.Mat:
+        self._workspace.move(state, time)
+        if adjoint is not None:
+            self._workspace.adjoint.set(adjoint)
+        return self._workspace.keep(self.matrix(), storage)
+
+
+def _derivative_or_none(form: ufl.Form | None, workspace: Workspace, symmetric: bool) -> Derivative | None:
+    result = None if form is None else Derivative(form, workspace, symmetric)
+    return None if result is None or result.bilinear is None else result
+
+
+class Term:
+    """A 1-form F(u; v), with `jacobian` F' and `curvature` <p, F''>. Each is None if it vanishes."""
+
+    def __init__(self, form: ufl.Form, workspace: Workspace) -> None:
+        self.form = form
+        self._workspace = workspace
+        self._kernel = VectorKernel(form)
+        pulled_back = derivative(fd.action(form, workspace.adjoint.function), workspace.state.function)
+        self.jacobian = _derivative_or_none(form, workspace, symmetric=False)
+        self.curvature = _derivative_or_none(pulled_back, workspace, symmetric=True)
+
+    def evaluate(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
+        self._workspace.move(state, time)
+        self._kernel(out)
+
+
+class Functional:
+    """A 0-form f(u), with its gradient and Hessian action."""
+
+    def __init__(self, form: ufl.Form, workspace: Workspace) -> None:
+        self._form = form
+        self._workspace = workspace
+        self._gradient = VectorKernel(derivative(form, workspace.state.function))
+        self._hessian = VectorKernel(
+            derivative(self._gradient.form, workspace.state.function, workspace.direction.function)
+        )
+        self._by_cell = VectorKernel(weighted_by_cell(form, fd.TestFunction(cell_space(workspace.space))))
+
+    def value(self, state: PETSc.Vec, time: float) -> float:
+        self._workspace.move(state, time)
+        return self._workspace.comm.allreduce(float(self._by_cell.array().sum()))
+
+    def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
+        self._workspace.move(state, time)
+        self._gradient(out)
+
+    def hessian_action(self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._workspace.move(state, time)
+        self._workspace.direction.set(direction)
+        self._hessian(out)
+
+    def form_at(self, state: PETSc.Vec, time: float) -> ufl.Form:
+        """A 0-form with the same derivatives by the model's parameters, at this state."""
+        self._workspace.move(state, time)
+        return self._form
+
+
+def mesh_of(space: Any) -> Any:
+    return space.subspaces[0].mesh()
+
+
+def cell_space(space: Any, components: int | None = None) -> Any:
+    """One number, or `components` of them, per cell of the space's mesh."""
+    if components is None:
+        return fd.FunctionSpace(mesh_of(space), "DG", 0)
+    return fd.VectorFunctionSpace(mesh_of(space), "DG", 0, dim=components)
+
+
+def weighted_by_cell(form: ufl.Form, weight: Any) -> ufl.Form:
+    """The form with each integrand times a weight that is constant on cells."""
+    return ufl.Form(
+        [
+            integral.reconstruct(
+                integral.integrand()
+                * (ufl.avg(weight) if integral.integral_type().startswith("interior_facet") else weight)
+            )
+            for integral in form.integrals()
+        ]
+    )

@@ -1,0 +1,96 @@
+"""From a model and a threshold to an estimate."""
+
+from dataclasses import fields
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import ModelError
+from ..laplace.departure import Departure
+from ..laplace.determinant import require_room
+from ..laplace.event import Event
+from ..laplace.instanton import Continuation, Instanton
+from ..laplace.search import Search
+from ..laplace.settings import Settings
+from ..models.base import Model, require_model
+from ..models.dynamic import DynamicModel
+from ..support import checks
+from ..support.journal import open_journal
+from ..support.options import logged
+from ..support.parallel import across_groups
+from .result import Estimate
+
+
+def settings_from(options: dict[str, Any]) -> Settings:
+    known = [each.name for each in fields(Settings)]
+    for name in options.keys() - known:
+        raise ModelError(f"There is no option `{name}`: the options are {', '.join(known)}.")
+    return Settings(**options)
+
+
+def _guessed_noises(guess: Any, model: Model) -> list[PETSc.Vec]:
+    """The noises of an earlier result, which may lie on another time grid, or on another mesh with the same modes."""
+    if guess is None:
+        return []
+    checks.instance("guess", guess, Estimate | Instanton, "an Estimate, or the result of ldt.find_instanton")
+    instantons = [each.instanton for each in guess.minima] if isinstance(guess, Estimate) else [guess]
+    source = instantons[0].model
+    if source is None:
+        raise ModelError("`guess` has no vectors: load it with ldt.load(path, model).")
+    theirs, own = source.layout.signature(), model.layout.signature()
+    if isinstance(source, DynamicModel) and isinstance(model, DynamicModel):
+        if [block[1:] for block in theirs] == [block[1:] for block in own]:
+            return [model.resampled(each.noise, source.times) for each in instantons]
+    elif theirs == own:
+        return [model.layout.vector(each.noise.array_r) for each in instantons]
+    raise ModelError("`guess` has other noise modes than this model: leave it out.")
+
+
+@logged("Estimate")
+def run_estimate(
+    model: Model, z: float, origin: float, settings: Settings, guesses: list[PETSc.Vec], output: Any, groups: MPI.Comm
+) -> Estimate:
+    """The model must be in session."""
+    before = model.counts.copy()
+    event = Event(model, z, origin)
+    journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
+    minima = Search(event, settings, journal, groups).run(guesses)
+    return Estimate(model, z, origin, minima, settings, dict(model.counts - before), model.parameters)
+
+
+def estimate(
+    model: Model,
+    z: float,
+    *,
+    eigenvalues: int | None = None,
+    starts: int | None = None,
+    guess: Any = None,
+    output: Any = None,
+    ensemble: Any = None,
+    **options: Any,
+) -> Estimate:
+    """Estimate P(F >= z) if z is above the noise-free value, and P(F <= z) if it is below.
+
+    `eigenvalues` fixes their count, and `starts` searches for several instantons. With the folder
+    `output`, a run that is killed goes on where it was. docs/api.md lists the further options.
+    """
+    require_model(model)
+    z, groups = checks.finite_number("z", z), across_groups(ensemble, model.comm)
+    settings = settings_from({"eigenvalues": eigenvalues, "starts": starts, **options})
+    require_room(model, settings)
+    with model.session():
+        guesses = _guessed_noises(guess, model)
+        return run_estimate(model, z, model.noise_free_value(), settings, guesses, output, groups)
+
+
+def find_instanton(model: Model, z: float, *, guess: Any = None, output: Any = None, **options: Any) -> Instanton:
+    """The rate and multiplier alone, by continuation. Without the spectrum, a saddle goes unnoticed."""
+    require_model(model)
+    z, settings = checks.finite_number("z", z), settings_from(options)
+    with model.session():
+        guesses = _guessed_noises(guess, model)
+        journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
+        event = Event(model, z, model.noise_free_value())
+        start = (guesses or Departure(event, settings.seed).starts())[0]
+        return Continuation(event, settings, journal).run(start, "instanton-0")

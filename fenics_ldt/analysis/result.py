@@ -1,0 +1,276 @@
+"""The result of an estimate, and all that can be asked of it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from math import exp, log, sqrt
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import ModelError, doubt
+from ..laplace import formulas
+from ..laplace.determinant import Determinant, require_room, scaled_hessian
+from ..laplace.search import Minimum
+from ..laplace.settings import Settings
+from ..laplace.tube import Tube
+from ..models.base import Model, require_model
+from ..models.dynamic import DynamicModel
+from ..models.parameters import Parameters
+from ..models.spde import SPDE
+from ..models.squares import sum_of_squares
+from ..models.taped import TapedModel
+from ..output import exports, results
+from ..support import archive, checks
+from ..support.journal import Journal
+from . import trust
+from .covariance import Covariance
+
+_Kind = TypeVar("_Kind")
+_NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
+
+
+class Estimate:
+    """P ~ sqrt(eps / 2 pi) C exp(-I / eps). Probabilities sum over `instantons`; all else is of the dominant one.
+
+    An estimate remembers the values of the model's Constants and Functions that it was made with.
+    """
+
+    def __init__(
+        self,
+        model: Model | None,
+        z: float,
+        noise_free_value: float,
+        minima: list[Minimum],
+        settings: Settings,
+        counts: dict[str, int],
+        parameters: Parameters | None,
+    ) -> None:
+        self.model, self.z, self.noise_free_value = model, z, noise_free_value
+        self.minima, self.settings, self.counts, self.parameters = minima, settings, counts, parameters
+        instanton, curvature = minima[0].instanton, minima[0].curvature
+        self.rate, self.multiplier, self.iterations = instanton.rate, instanton.multiplier, instanton.iterations
+        self.noise = instanton.noise
+        self.eigenvalues = curvature.values[: settings.eigenvalues].copy()
+        self.log_determinant = float(curvature.log_determinant().real)
+        self.determinant = exp(min(self.log_determinant, 709))
+        self.prefactor, self.prefactor_error = minima[0].prefactor, curvature.remainder.prefactor_error
+        self._tube: Tube | None = None
+
+    def _with(self, minima: list[Minimum], settings: Settings) -> "Estimate":
+        return Estimate(self.model, self.z, self.noise_free_value, minima, settings, self.counts, self.parameters)
+
+    @property
+    def instantons(self) -> list["Estimate"]:
+        """One estimate for each distinct minimum, by rising rate."""
+        return [self._with([minimum], self.settings) for minimum in self.minima]
+
+    def __str__(self) -> str:
+        leading = ", ".join(f"{value:.4g}" for value in self.eigenvalues[:4])
+        rows = {
+            "event": f"F {'>=' if self.multiplier > 0 else '<='} {self.z:.8g}",
+            "rate I": f"{self.rate:.6g}",
+            "multiplier": f"{self.multiplier:.6g}",
+            "determinant": f"{self.determinant:.6g}",
+            "prefactor C": f"{self.prefactor:.6g} +- {100 * self.prefactor_error:.2g} %",
+            "eigenvalues": f"{leading}{', ...' if len(self.eigenvalues) > 4 else ''} ({len(self.eigenvalues)})",
+        }
+        if len(self.minima) > 1:
+            rows["instantons"] = "I = " + ", ".join(f"{each.instanton.rate:.6g}" for each in self.minima)
+        return "\n".join(f"{name:<12} {value}" for name, value in rows.items())
+
+    def __repr__(self) -> str:
+        return f"Estimate(z={self.z:.6g}, rate={self.rate:.6g}, prefactor={self.prefactor:.6g})"
+
+    # Probabilities
+
+    def log_probability(self, eps: float = 1.0, method: str = "laplace") -> float:
+        """`method` is "laplace", "form", "breitung", "hohenbichler" or "tvedt"."""
+        eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
+        result = formulas.total_log_probability(self.minima, eps, method)
+        beta = sqrt(2 * self.rate / eps)
+        if result > 0 or (method == "laplace" and beta < _NOT_RARE):
+            doubt(
+                f"At eps = {eps:g} the event is only {beta:.2g} standard deviations away, so it is not rare "
+                "and this formula is rough: try method='hohenbichler', or ldt.monte_carlo."
+            )
+        return result
+
+    def probability(self, eps: float = 1.0, method: str = "laplace") -> float:
+        return _exponential(self.log_probability(eps, method), "log_probability")
+
+    def log_density(self, eps: float = 1.0) -> float:
+        eps = checks.positive_number("eps", eps)
+        return float(np.logaddexp.reduce([formulas.log_density(minimum, eps) for minimum in self.minima]))
+
+    def density(self, eps: float = 1.0) -> float:
+        """The probability density of the observable at z."""
+        return _exponential(self.log_density(eps), "log_density")
+
+    def check(self, eps: float = 1.0, samples: int = 1000, seed: int = 0) -> trust.Check:
+        """May the probability be trusted at this eps? The answer is true or false, and prints its reasons."""
+        return trust.check(self, self.model_for("check", Model), eps, samples, seed)
+
+    # Access to the model
+
+    def model_for(self, request: str, kind: type[_Kind] | Any) -> _Kind:
+        if self.model is None:
+            raise ModelError(f"`{request}` needs the model: load the estimate with ldt.load(path, model).")
+        if not isinstance(self.model, kind):
+            raise ModelError(f"`{request}` does not apply to a {type(self.model).__name__}: see docs/api.md.")
+        return self.model
+
+    @contextmanager
+    def at_instanton(self, request: str, kind: type[_Kind] | Any = DynamicModel) -> Iterator[Any]:
+        """The model, with the parameters of this estimate, moved to the dominant instanton."""
+        model: Any = self.model_for(request, kind)
+        with model.session(self.parameters):
+            model.value(self.noise)
+            yield model
+
+    @contextmanager
+    def _fluctuations(self, request: str = "covariance") -> Iterator[Tube]:
+        with self.at_instanton(request) as model:
+            if self._tube is None:
+                self._tube = Tube(model, self.minima[0], self.settings.seed, self.settings.eigenvalues is None)
+            yield self._tube
+
+    # The instanton and its tube
+
+    def state(self, t: float) -> Any:
+        """The instanton at time t: an array for an SDE, a Function for an SPDE."""
+        return self.path([checks.finite_number("t", t)])[0]
+
+    def path(self, times: Any = None) -> Any:
+        """The instanton at several times, by default the model's, from one sweep."""
+        with self.at_instanton("state") as model:
+            return model.present_paths([model.states(model.moments(times))])[0]
+
+    @property
+    def controls(self) -> list[Any]:
+        """The most likely values of a TapedModel's controls."""
+        with self.at_instanton("controls", TapedModel) as model:
+            return model.controls_at(self.noise)
+
+    def fluctuation(self, index: int, t: float) -> Any:
+        """gamma(t): the change of the state along the eigenvector of `eigenvalues[index]`."""
+        if checks.whole_number("index", index, least=0) >= len(self.eigenvalues):
+            raise ModelError(f"`index` is {index}, but only {len(self.eigenvalues)} eigenvalues are known.")
+        with self.at_instanton("fluctuation") as model:
+            vector = self.minima[0].curvature.vectors[int(index)]
+            return model.present_state(model.states([model.moment(t)], vector)[0])
+
+    def covariance(self, t: float, s: float | None = None, *, rank: int | None = None) -> Any:
+        """Cov(state(t), state(s)) / eps: a matrix for an SDE, a `Covariance` operator for an SPDE."""
+        model: DynamicModel = self.model_for("covariance", DynamicModel)
+        first, second = model.moment(t), model.moment(t if s is None else s, "s")
+        if isinstance(model, SPDE):
+            rank = None if rank is None else checks.whole_number("rank", rank)
+            return Covariance(model, self._fluctuations, first, second, rank)
+        with self._fluctuations() as tube:
+            return np.column_stack([tube.response(unit, first, second) for unit in np.eye(model.state_size)])
+
+    def variance(self, t: float) -> Any:
+        """The diagonal of `covariance(t)`. For an SPDE, a Function whose attribute `error` is its relative error."""
+        if not isinstance(self.model, SPDE):
+            return self.covariance(t).diagonal().copy()
+        model = self.model
+        with self._fluctuations("variance") as tube:
+            modes = tube.modes(model.moment(t), None)
+            variance = sum_of_squares(model.space, [model.present_state(each) for each in modes.states + modes.draws])
+        variance.error = modes.sampling_error + tube.error
+        if modes.sampling_error > 0.05:
+            doubt(f"{modes.missing:.0%} of this variance lies in fine modes and is sampled, so it is rough.")
+        return variance
+
+    def modes(self, t: float | None = None, count: int = 4) -> tuple[np.ndarray, list[Any]]:
+        """The largest eigenvalues of `covariance(t)`, by default at the end, and its L2-orthonormal modes."""
+        with self._fluctuations("modes") as tube, self.at_instanton("modes") as model:
+            modes = tube.modes(model.moment(model.times[-1] if t is None else t), checks.whole_number("count", count))
+            kept = modes.variances > 1e-12 * modes.variances.max()
+            shapes = [state / sqrt(size) for state, size in zip(modes.states, modes.variances[kept], strict=False)]
+            return modes.variances[kept], [model.present_state(shape) for shape in shapes]
+
+    def draw_paths(self, eps: float = 1.0, count: int = 1, seed: int = 0, times: Any = None) -> Any:
+        """Gaussian paths conditioned on the event, indexed by path and time."""
+        spread, seed = sqrt(checks.positive_number("eps", eps)), checks.whole_number("seed", seed, least=0)
+        with self._fluctuations("draw_paths") as tube, self.at_instanton("draw_paths") as model:
+            moments = model.moments(times)
+            centre = np.array(model.states(moments))
+            draws = (tube.draw(seed, 10, index) for index in range(checks.whole_number("count", count)))
+            return model.present_paths([list(centre + spread * np.array(model.states(moments, each))) for each in draws])
+
+    # Further work
+
+    def sensitivity(self, parameter: Any) -> Any:
+        """dI/dparameter = -lambda dF/dparameter: a number or array for a Constant, a Cofunction for a field."""
+        with self.at_instanton("sensitivity", Model) as model:
+            slope = model.parameter_derivative(parameter)
+            if isinstance(slope, np.ndarray):
+                return -self.multiplier * (slope if slope.ndim else float(slope))
+            slope *= -self.multiplier
+            return slope
+
+    def extend(self, eigenvalues: int) -> "Estimate":
+        """The same estimate with this many eigenvalues. Those already known are not computed again."""
+        settings, minima = replace(self.settings, eigenvalues=eigenvalues), []
+        with self.at_instanton("extend", Model) as model:
+            require_room(model, settings)
+            for minimum in self.minima:
+                instanton = minimum.instanton
+                model.value(instanton.noise)
+                spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, settings.seed)
+                spectrum.values, spectrum.vectors = minimum.curvature.values, minimum.curvature.vectors
+                determinant = Determinant(spectrum, instanton.multiplier, settings, Journal(None, model.layout), "")
+                if determinant.leading().max(initial=0.0) >= 1:
+                    raise ModelError("A further eigenvalue is above 1, so this is a saddle: run ldt.estimate again.")
+                minima.append(Minimum(instanton, determinant.finish()))
+        return self._with(minima, settings)
+
+    # Files
+
+    def save(self, path: Any) -> None:
+        """Write an HDF5 file, atomically. `ldt.load` reads it on any number of ranks."""
+        header = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
+        header["options"] = asdict(self.settings)
+        results.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
+
+    def write_paraview(self, path: Any, times: Any = None, *, variance: bool = False) -> None:
+        """Write the instanton, by default at about 50 times, to a .pvd file."""
+        model: Any = self.model_for("write_paraview", SPDE | TapedModel)
+        with model.session(self.parameters):
+            if isinstance(model, TapedModel):
+                frames = [(0.0, {f"control_{i}": each for i, each in enumerate(self.controls) if model.is_field(i)})]
+            else:
+                every = np.unique(np.linspace(0, len(model.times) - 1, 51).round().astype(int))
+                times = model.times[every] if times is None else checks.finite_vector("times", times)
+                frames = [(t, {"instanton": state}) for t, state in zip(times, self.path(times), strict=True)]
+                for t, fields in frames if variance else []:
+                    fields["variance"] = self.variance(t)
+            exports.write_paraview(checks.file_path("path", path), frames, model.comm)
+
+
+def _exponential(logarithm: float, alternative: str) -> float:
+    if logarithm < log(np.finfo(float).tiny):
+        doubt(f"The result, 1e{logarithm / log(10):.0f}, underflows a float: use `{alternative}`.")
+    return exp(logarithm)
+
+
+def require_estimate(estimate: Any) -> None:
+    checks.instance("estimate", estimate, Estimate, "the result of ldt.estimate")
+
+
+def load(path: Any, model: Model | None = None) -> Estimate:
+    """Read a saved estimate. Its numbers and probabilities need no model; states and further work do."""
+    path = checks.file_path("path", path)
+    if model is not None:
+        require_model(model)
+    record = archive.read_record(path, results.KIND, model.comm if model else MPI.COMM_SELF)
+    if model is None:
+        minima = results.read_minima(path, record, None)
+    else:
+        with model.session():
+            minima = results.read_minima(path, record, model)
+    settings, parameters = Settings(**record["options"]), model.parameters if model else None
+    return Estimate(model, record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)

@@ -1,0 +1,94 @@
+"""The level that is exceeded with a given probability."""
+
+from math import log, sqrt
+from typing import Any
+
+from mpi4py import MPI
+from scipy.special import ndtri
+
+from ..errors import ConvergenceError, ModelError, SolveFailure
+from ..laplace import formulas
+from ..laplace.determinant import require_room
+from ..models.base import Model, require_model
+from ..support import checks
+from ..support.progress import report
+from .driver import run_estimate, settings_from
+from .result import Estimate
+
+_MOST_ESTIMATES = 40
+_TOLERANCE = 1e-6
+
+
+def _first_gain(model: Model, origin: float, sign: float, length: float, seed: int) -> float:
+    """A change of the observable that some noise of about this length does bring about."""
+    directions = [sign * model.gradient()]
+    plain = model.layout.vector(model.layout.normal(seed, 11))
+    bent = model.hessian_action(plain)
+    directions += [bent, -1.0 * bent, plain, -1.0 * plain]
+    for _ in range(20):
+        gains = []
+        for direction in (each for each in directions if each.norm()):
+            try:
+                gains.append(sign * (model.value(direction * (length / direction.norm())) - origin))
+            except SolveFailure:
+                continue
+        if max(gains, default=0.0) > 1e-10 * abs(origin):
+            return max(gains)
+        length /= 2
+    raise ModelError("The `noise` cannot move the `observable` into this `tail`: check both.")
+
+
+def threshold(
+    model: Model,
+    probability: float,
+    eps: float = 1.0,
+    *,
+    tail: str = "upper",
+    method: str = "laplace",
+    output: Any = None,
+    **options: Any,
+) -> Estimate:
+    """The estimate whose `probability(eps, method)` is `probability`. Its `z` is the level.
+
+    Secant steps on the equivalent number of standard deviations, in which z is nearly linear.
+    """
+    require_model(model)
+    probability, eps = checks.fraction("probability", probability), checks.positive_number("eps", eps)
+    if probability >= 0.5:
+        raise ModelError(f"`probability` is {probability:g}, which is not rare: pass that of the other `tail`.")
+    sign = 1.0 if checks.one_of("tail", tail, ("upper", "lower")) == "upper" else -1.0
+    method, settings = checks.one_of("method", method, formulas.METHODS), settings_from(options)
+    require_room(model, settings)
+    with model.session():
+        origin = model.noise_free_value()
+        gain = _first_gain(model, origin, sign, -ndtri(probability) * sqrt(eps), settings.seed)
+        below, above = 0.0, float("inf")
+        last: tuple[float, float] | None = None
+        guesses, failure = [], ConvergenceError("")
+        for _ in range(_MOST_ESTIMATES):
+            try:
+                result = run_estimate(model, origin + sign * gain, origin, settings, guesses, output, MPI.COMM_SELF)
+            except ConvergenceError as error:
+                above, gain, failure = gain, (below + gain) / 2, error
+                continue
+            excess = formulas.total_log_probability(result.minima, eps, method) - log(probability)
+            report(f"threshold z = {result.z:.8g}: log P is {excess:+.2e} from its target")
+            if abs(excess) <= max(_TOLERANCE, result.prefactor_error / 100 * (result.prefactor_error < 1)):
+                return result
+            below, above = (gain, above) if excess > 0 else (below, gain)
+            if above - below <= 1e-7 * gain and abs(excess) <= result.prefactor_error:
+                return result
+            guesses = [each.instanton.noise for each in result.minima]
+            beta = sqrt(2 * result.rate / eps)
+            shortfall = sqrt(max(beta**2 + 2 * excess, beta**2 / 4)) - beta
+            slope = abs(result.multiplier) / (eps * beta)
+            if last and (secant := (last[1] - shortfall) / (gain - last[0])) > slope / 10:
+                slope = secant
+            last, gain = (gain, shortfall), gain + shortfall / slope
+            if not below < gain < above:
+                gain = (below + above) / 2
+    raise ConvergenceError(
+        f"No level with probability {probability:g} was found between {origin + sign * below:.6g} and "
+        f"{origin + sign * above:.6g}. {failure}",
+        failure.last_iterate,
+    )

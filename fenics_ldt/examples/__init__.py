@@ -1,0 +1,1 @@
+"""Starter models, written out by `fenics-ldt example`."""

@@ -1,0 +1,54 @@
+"""The event F >= z or F <= z, as a gain over the noise-free value."""
+
+from dataclasses import dataclass
+from math import copysign
+
+from petsc4py import PETSc
+
+from ..errors import ModelError
+from ..models.base import Model
+
+
+@dataclass
+class Iterate:
+    """A noise vector and its observable."""
+
+    noise: PETSc.Vec
+    value: float
+
+    @property
+    def rate(self) -> float:
+        return self.noise.norm() ** 2 / 2
+
+
+def tail_sign(z: float, origin: float) -> float:
+    """+1 for the upper tail and -1 for the lower."""
+    if abs(z - origin) <= 1e-11 * abs(origin):
+        raise ModelError(
+            f"`z` = {z:g} is the noise-free value of the observable, so the event is not rare: "
+            "choose a z above or below it."
+        )
+    return copysign(1.0, z - origin)
+
+
+class Event:
+    """G = sign * (F - origin) >= goal, so that both tails are a climb."""
+
+    def __init__(self, model: Model, z: float, origin: float) -> None:
+        self.model, self.z, self.origin = model, z, origin
+        self.sign = tail_sign(z, origin)
+        self.goal = abs(z - origin)
+
+    def gain(self, noise: PETSc.Vec) -> float:
+        return self.sign * (self.model.value(noise) - self.origin)
+
+    def slope(self) -> PETSc.Vec:
+        return self.sign * self.model.gradient()
+
+    def bend(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        out = self.model.hessian_action(direction, out)
+        out.scale(self.sign)
+        return out
+
+    def iterate(self, noise: PETSc.Vec, gain: float) -> Iterate:
+        return Iterate(noise, self.origin + self.sign * gain)

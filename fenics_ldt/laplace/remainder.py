@@ -1,0 +1,111 @@
+"""The eigenvalues that were not computed, through the trace and square trace of the deflated operator."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import inf, sqrt
+
+import numpy as np
+
+from ..adjoint.sweeps import LinearStep
+from ..support.journal import Journal
+from ..support.options import logged
+from .spectrum import Spectrum
+
+
+@dataclass(frozen=True)
+class Remainder:
+    trace: float = 0.0
+    square_trace: float = 0.0
+    deviation: float = 0.0
+    """The standard deviation of `trace`: zero where it is exact."""
+    largest: float = 0.0
+    """A bound on the modulus of each of these eigenvalues."""
+
+    @property
+    def truncation_error(self) -> float:
+        """A bound on the terms of log det = -sum_k tr(R^k) / k from k = 3 on."""
+        return self.square_trace * self.largest / (3 * (1 - self.largest)) if self.largest < 1 else inf
+
+    @property
+    def sampling_error(self) -> float:
+        """Two standard deviations of log det."""
+        return 2 * self.deviation * (1 + self.largest / 2)
+
+    @property
+    def prefactor_error(self) -> float:
+        return float(np.expm1(min((self.truncation_error + self.sampling_error) / 2, 700)))
+
+
+def _remainder(spectrum: Spectrum, trace: float, square_trace: float, deviation: float) -> Remainder:
+    square_trace = max(square_trace, 0.0)
+    largest = min([sqrt(square_trace), *np.abs(spectrum.values[-1:])])
+    return Remainder(float(trace), float(square_trace), deviation, float(largest))
+
+
+def hessian_traces(steps: Iterable[LinearStep]) -> tuple[float, float]:
+    """tr H and tr H^2 of the observable's Hessian, by Lyapunov recursions over the steps.
+
+    With G the map from the noise to the state, Q = G G^T, and R = G H G^T over the earlier steps.
+    """
+    trace = square_trace = 0.0
+    covariance = echo = None
+    for transition, curvature, _ in steps:
+        n = len(transition)
+        if covariance is None or echo is None:
+            covariance = echo = np.zeros((n, n))
+        joint = np.eye(len(curvature))
+        joint[:n, :n] = covariance
+        weighted, spread = curvature @ joint, transition @ joint
+        trace += weighted.trace()
+        square_trace += np.vdot(weighted, weighted.T) + 2 * np.vdot(curvature[:n, :n], echo)
+        echo = transition[:, :n] @ echo @ transition[:, :n].T + spread @ curvature @ spread.T
+        covariance = spread @ transition.T
+    return trace, square_trace
+
+
+class ExactRemainder:
+    """From the traces of multiplier * H, less the parts along the excluded vector and the known pairs."""
+
+    def __init__(self, spectrum: Spectrum, steps: Iterable[LinearStep], multiplier: float) -> None:
+        self._spectrum = spectrum
+        trace, square_trace = hessian_traces(steps)
+        self._trace, self._square_trace = multiplier * trace, multiplier**2 * square_trace
+        for vector in spectrum.excluded:
+            image = vector.duplicate()
+            spectrum.apply(vector, image)
+            along = image.dot(vector)
+            self._trace -= along
+            self._square_trace -= 2 * image.dot(image) - along**2
+
+    def __call__(self) -> Remainder:
+        values = self._spectrum.values
+        return _remainder(self._spectrum, self._trace - values.sum(), self._square_trace - values @ values, 0.0)
+
+
+@logged("Probes")
+def probed_remainder(spectrum: Spectrum, count: int, journal: Journal, name: str) -> Remainder:
+    """Estimate the traces from `count` vectors of random signs, one on each colour of the entries.
+
+    Neighbours in time differ in colour, which removes the largest off-diagonal entries from the
+    variance. That variance is twice the square sum of the others within a colour, which the
+    images themselves bound.
+    """
+    layout = spectrum.model.layout
+    colours = layout.colours(count)
+    signs = np.sign(layout.normal(spectrum.seed, 4, count)).astype(np.int8)
+    name = f"{name}-probes-{len(spectrum.values)}-{count}"
+    saved = journal.read(name)
+    done, sums = (saved["done"], np.array(saved["sums"])) if saved else (0, np.zeros(3))
+    spectrum.actions += done
+    probe, image = layout.vector(), layout.vector()
+    for colour in range(done, count):
+        mine = colours == colour
+        probe.setArray(signs * mine)
+        spectrum.deflate(probe)
+        spectrum.apply(probe, image)
+        spectrum.deflate(image)
+        within = image.array_r[mine]
+        sums += [probe.dot(image), image.dot(image), layout.comm.allreduce(within @ within)]
+        if journal.due():
+            journal.write(name, {"done": colour + 1, "sums": sums})
+    return _remainder(spectrum, sums[0], sums[1], sqrt(2 * sums[2]))

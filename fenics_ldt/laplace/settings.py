@@ -1,0 +1,30 @@
+"""The options of an estimate."""
+
+from dataclasses import dataclass
+
+from ..support import checks
+
+DEFAULT_PREFACTOR_TOLERANCE = 1e-3
+
+
+@dataclass
+class Settings:
+    eigenvalues: int | None = None
+    starts: int | None = None
+    tolerance: float = 1e-8
+    prefactor_tolerance: float | None = None
+    max_iterations: int = 300
+    max_actions: int = 600
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.eigenvalues is not None:
+            self.eigenvalues = checks.whole_number("eigenvalues", self.eigenvalues, least=0)
+        if self.starts is not None:
+            self.starts = checks.whole_number("starts", self.starts)
+        if self.prefactor_tolerance is not None:
+            self.prefactor_tolerance = checks.fraction("prefactor_tolerance", self.prefactor_tolerance)
+        self.tolerance = checks.fraction("tolerance", self.tolerance)
+        self.max_iterations = checks.whole_number("max_iterations", self.max_iterations)
+        self.max_actions = checks.whole_number("max_actions", self.max_actions)
+        self.seed = checks.whole_number("seed", self.seed, least=0)

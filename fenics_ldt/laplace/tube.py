@@ -1,0 +1,111 @@
+"""The transition tube: Gaussian fluctuations around the instanton, conditioned on the event.
+
+The noise fluctuates as S xi, with S = P + sum ((1 - mu)^(-1/2) - 1) v v^T, and the state as
+G_t S xi. So the covariance is G_t P G_s^T + sum mu / (1 - mu) gamma(t) gamma(s)^T, in which
+eigenvalues that were not computed count as zero rather than being left out.
+"""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import doubt
+from ..models.dynamic import DynamicModel, Moment
+from ..support.options import logged
+from .determinant import scaled_hessian
+from .search import Minimum
+from .spectrum import Spectrum, remove_components
+
+_FEWEST_EIGENVALUES = 32
+_FIRST_MODES, _MOST_MODES = 16, 128
+_DRAWS = 16
+_TOLERANCE = 1e-3
+_WORTH_A_WARNING = 0.05
+
+
+@dataclass
+class Modes:
+    """The leading part of the covariance at one time: sum of state state^T over `states`."""
+
+    variances: np.ndarray
+    directions: list[PETSc.Vec]
+    """The conditioned noises that give `states`."""
+    states: list[np.ndarray]
+    draws: list[np.ndarray]
+    """States whose outer products sum to an unbiased estimate of the rest."""
+    missing: float
+    """The share of the total variance that is not in `states`."""
+
+    @property
+    def sampling_error(self) -> float:
+        return self.missing * sqrt(2 / _DRAWS)
+
+
+class Tube:
+    """Works at the model's present point, which must be the minimum."""
+
+    def __init__(self, model: DynamicModel, minimum: Minimum, seed: int, may_add_eigenvalues: bool) -> None:
+        self._model, self._seed = model, seed
+        instanton, curvature = minimum.instanton, minimum.curvature
+        spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, seed)
+        spectrum.values, spectrum.vectors = curvature.values, curvature.vectors
+        if may_add_eigenvalues and curvature.remainder.largest > _TOLERANCE:
+            spectrum.grow(_FEWEST_EIGENVALUES)
+        self._spectrum = spectrum
+        largest = min([curvature.remainder.largest, *np.abs(spectrum.values[-1:])]) if spectrum.remaining else 0.0
+        self.error = largest / (1 - largest) if largest < 1 else np.inf
+        """A bound on the relative error of any variance, from the eigenvalues not computed."""
+        if self.error > _WORTH_A_WARNING:
+            doubt(f"Variances may be off by {self.error:.0%}, as too few eigenvalues are known: add more.")
+
+    def condition(self, noise: PETSc.Vec) -> PETSc.Vec:
+        """Apply S, in place."""
+        spectrum = self._spectrum
+        remove_components(noise, spectrum.excluded)
+        if spectrum.vectors:
+            noise.maxpy(((1 - spectrum.values) ** -0.5 - 1) * noise.mDot(spectrum.vectors), spectrum.vectors)
+        return noise
+
+    def draw(self, *stream: int) -> PETSc.Vec:
+        return self.condition(self._model.layout.vector(self._model.layout.normal(*stream)))
+
+    def response(self, covector: np.ndarray, t: Moment, s: Moment) -> np.ndarray:
+        """The covariance of the state at t with covector . state(s)."""
+        return self._model.states([t], self.condition(self.condition(self._model.pull(covector, s))))[0]
+
+    @logged("Tube")
+    def modes(self, t: Moment, count: int | None) -> Modes:
+        """The covariance's eigenpairs in L2: `count` of them, or enough for the variance to be accurate."""
+        model = self._model
+
+        def variance_along(noise: PETSc.Vec) -> tuple[float, np.ndarray]:
+            (state,) = model.states([t], noise)
+            return model.pair(model.weigh(state), state), state
+
+        scale = variance_along(self.draw(self._seed, 7))[0] or 1.0
+
+        def operator(x: PETSc.Vec, out: PETSc.Vec) -> None:
+            (state,) = model.states([t], self.condition(x.copy()))
+            self.condition(model.pull(model.weigh(state) / scale, t)).copy(out)
+            PETSc.garbage_cleanup(model.comm)
+
+        spectrum, wanted = Spectrum(model, operator, [], self._seed), count or _FIRST_MODES
+        while True:
+            spectrum.grow(min(wanted, model.state_size))
+            kept = min(count or len(spectrum.values), model.state_size)
+            variances, vectors = scale * np.maximum(spectrum.values[:kept], 0.0), spectrum.vectors[:kept]
+            draws = []
+            for index in range(_DRAWS):
+                noise = model.layout.vector(model.layout.normal(self._seed, 8, index) / sqrt(_DRAWS))
+                remove_components(noise, vectors)
+                draws.append(variance_along(self.condition(noise)))
+            rest = sum(size for size, _ in draws)
+            missing = rest / ((rest + variances.sum()) or 1.0)
+            if count or wanted >= _MOST_MODES or missing * sqrt(2 / _DRAWS) <= _TOLERANCE:
+                break
+            wanted *= 2
+        directions = [self.condition(vector) for vector in vectors]
+        states = [model.states([t], direction)[0] for direction in directions]
+        return Modes(variances, directions, states, [state for _, state in draws], missing)

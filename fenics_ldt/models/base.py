@@ -1,0 +1,214 @@
+"""The seam between models and methods: F(noise), its gradient and its Hessian action."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from math import isfinite
+from typing import Any
+
+import numpy as np
+import pyadjoint
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..adjoint import block
+from ..adjoint.sweeps import Noise
+from ..errors import ModelError, SolveFailure
+from ..support import checks
+from ..support.layout import NoiseLayout
+from ..support.options import Options, logged
+from .parameters import Parameters
+
+_NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
+
+
+def require_real_scalars(scalar_type: Any = PETSc.ScalarType) -> None:
+    if np.dtype(scalar_type) != np.float64:
+        raise ModelError(
+            f"This PETSc computes in {np.dtype(scalar_type)}, but fenics_ldt needs a real, "
+            "double-precision build rather than a complex one: use Firedrake's default configuration."
+        )
+
+
+def require_model(model: Any) -> None:
+    checks.instance("model", model, Model, "an SPDE, an SDE or a TapedModel")
+
+
+class Model(ABC):
+    """A function F of a standard normal, distributed vector.
+
+    `value` moves the model to a point, and derivatives refer to that point. `counts` tallies
+    forward solves, gradients and Hessian actions.
+    """
+
+    layout: NoiseLayout
+    hessian_accuracy = 1e-10
+
+    def __init__(self, comm: MPI.Comm, options: Options) -> None:
+        require_real_scalars()
+        self.comm = comm
+        self.options = options
+        self.counts: Counter[str] = Counter()
+        self.parameters: Parameters | None = None
+        self._built_with: dict[str, Any] = {}
+        self._in_session = False
+        self._forget_point()
+
+    @abstractmethod
+    def _sources(self) -> list[Any]:
+        """The user's Constants and Functions that F depends on."""
+
+    @abstractmethod
+    def _rebuild(self) -> None:
+        """Renew all that was computed from the sources and the options."""
+
+    @abstractmethod
+    def _forward(self, noise: Noise, warm: bool) -> float: ...
+
+    @abstractmethod
+    def _backward(self, out: Noise) -> None: ...
+
+    @abstractmethod
+    def _second_order(self, direction: Noise, out: Noise) -> None: ...
+
+    def _borrow(self, stack: ExitStack) -> None:  # noqa: B027
+        """Arrange for whatever the model overwrites to be put back when `stack` closes."""
+
+    def _forget_point(self) -> None:
+        self._point: np.ndarray | None = None
+        self._value = 0.0
+        self._gradient: PETSc.Vec | None = None
+
+    @contextmanager
+    def session(self, parameters: Parameters | None = None) -> Iterator[None]:
+        """Work with the model, leaving the user's tape, options and Functions as they were.
+
+        The model takes its Constants and Functions as they are now, or as in `parameters`.
+        """
+        if self._in_session:
+            yield
+            return
+        with ExitStack() as stack:
+            stack.enter_context(pyadjoint.stop_annotating())
+            stack.enter_context(self.options.inserted())
+            if parameters is not None:
+                stack.enter_context(parameters.reinstated())
+            self._borrow(stack)
+            self._in_session = True
+            stack.callback(setattr, self, "_in_session", False)
+            self.synchronise()
+            yield
+        PETSc.garbage_cleanup(self.comm)
+
+    def synchronise(self) -> None:
+        """Take up any change of the sources or of PETSc's options."""
+        present = Parameters(self._sources(), self.comm)
+        if not present.matches(self.parameters) or self.options.values != self._built_with:
+            present.require_finite()
+            self.parameters = None
+            self._forget_point()
+            self._rebuild()
+            self.parameters, self._built_with = present, self.options.values
+        self.layout.vec_type = self.options.values.get("vec_type", "standard")
+
+    @logged("Forward")
+    def value(self, noise: PETSc.Vec) -> float:
+        """F(noise). Raises `SolveFailure` if a solve fails."""
+        with self.session():
+            point, distance, size = noise.array_r.copy(), np.inf, 0.0
+            if self._point is not None:
+                change = point - self._point
+                distance, size = np.sqrt(self.comm.allreduce(np.array([change @ change, point @ point])))
+                if distance == 0:
+                    return self._value
+            self._forget_point()
+            self.counts["forward solves"] += 1
+            value = self._forward(self.layout.split(point), bool(distance < _NEARBY * size))
+            if not isfinite(value):
+                raise SolveFailure("the observable is not finite")
+            self._point, self._value = point, value
+            return value
+
+    @logged("Gradient")
+    def gradient(self) -> PETSc.Vec:
+        """The gradient of F. The vector is the model's: copy it before changing it."""
+        with self.session():
+            if self._point is None:
+                raise ModelError("The model is at no point, or has changed since: call `value` first.")
+            if self._gradient is None:
+                self.counts["gradients"] += 1
+                gradient = self.layout.vector()
+                self._backward(self.layout.split(gradient.array))
+                if not isfinite(gradient.norm()):
+                    raise SolveFailure("the gradient is not finite, so the model is not smooth there")
+                self._gradient = gradient
+            return self._gradient
+
+    @logged("HessianAction")
+    def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        with self.session():
+            self.gradient()
+            self.counts["Hessian actions"] += 1
+            out = self.layout.vector() if out is None else out
+            self._second_order(self.layout.split(direction.array_r), self.layout.split(out.array))
+            if not isfinite(out.norm()):
+                raise SolveFailure("the Hessian is not finite, so the model is not twice differentiable there")
+            return out
+
+    def noise_free_value(self) -> float:
+        """F(0): the observable without noise."""
+        with self.session():
+            try:
+                return self.value(self.layout.vector(0.0))
+            except SolveFailure as failure:
+                raise SolveFailure(
+                    f"The model fails even without noise: {failure}. Check the signs and the initial "
+                    "state, or take shorter steps."
+                ) from None
+
+    def reduced_functional(self) -> pyadjoint.ReducedFunctional:
+        """F as a pyadjoint `ReducedFunctional` of the whitened noise, on a tape of its own."""
+        with self.session():
+            return block.reduced_functional(self)
+
+    def sampler(self) -> "Sampler":
+        return Sampler(self)
+
+    def parameter_derivative(self, parameter: Any) -> Any:
+        """dF/dparameter at the present point."""
+        raise ModelError(f"A {type(self).__name__} has no parameters to differentiate by.")
+
+
+class Sampler:
+    """Evaluates batches of noise vectors, as arrays with the sample as last axis.
+
+    All ranks of `team` work on each sample; `teams` links the teams that share out the batches.
+    """
+
+    batch_size = 1
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.layout = model.layout
+        self.team, self.teams = model.comm, MPI.COMM_SELF
+
+    def array(self, vector: PETSc.Vec) -> np.ndarray:
+        """A vector of the model, in this sampler's layout."""
+        return vector.array_r
+
+    def vector(self, array: np.ndarray) -> PETSc.Vec:
+        """The inverse of `array`."""
+        return self.layout.vector(array)
+
+    def draw(self, seed: int, batch: int) -> np.ndarray:
+        return self.layout.normal(seed, batch)[:, None]
+
+    def values(self, noises: np.ndarray) -> np.ndarray:
+        """F of each sample, or NaN where its solve fails."""
+        try:
+            return np.array([self.model.value(self.layout.vector(noises[:, 0]))])
+        except SolveFailure:
+            return np.array([np.nan])
+        finally:
+            PETSc.garbage_cleanup(self.team)

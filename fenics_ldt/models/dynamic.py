@@ -1,0 +1,123 @@
+"""What SPDEs and SDEs share: a time grid, and states along it."""
+
+import copy
+from abc import abstractmethod
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..adjoint.sweeps import LinearStep, Noise, Sweeps
+from ..errors import ModelError
+from ..support import checks
+from ..support.layout import NoiseBlock, NoiseLayout
+from .base import Model
+
+Moment = list[tuple[int, float]]
+"""A time, as pairs (index, weight) that interpolate linearly between the grid's times."""
+
+
+class DynamicModel(Model):
+    """A model that evolves a state. States are arrays of the entries that this rank holds."""
+
+    times: np.ndarray
+    state_size: int
+
+    @property
+    @abstractmethod
+    def sweeps(self) -> Sweeps: ...
+
+    @abstractmethod
+    def _drop_sweeps(self) -> None: ...
+
+    @abstractmethod
+    def present_state(self, state: np.ndarray) -> Any:
+        """A state as users hold it: an array or a Function."""
+
+    def present_paths(self, paths: list[list[np.ndarray]]) -> Any:
+        """States by path and time."""
+        return [[self.present_state(state) for state in path] for path in paths]
+
+    @abstractmethod
+    def weigh(self, state: np.ndarray) -> np.ndarray:
+        """The covector of a state under the L2 inner product."""
+
+    @abstractmethod
+    def pair(self, covector: np.ndarray, state: np.ndarray) -> float: ...
+
+    def _lay_out(self, keys: np.ndarray, initial_keys: np.ndarray | None) -> None:
+        blocks = [NoiseBlock(len(self.times) - 1, keys)]
+        self.layout = NoiseLayout(self.comm, blocks + ([] if initial_keys is None else [NoiseBlock(1, initial_keys)]))
+
+    def _forward(self, noise: Noise, warm: bool) -> float:
+        return self.sweeps.forward(noise, warm)
+
+    def _backward(self, out: Noise) -> None:
+        self.sweeps.gradient(out)
+
+    def _second_order(self, direction: Noise, out: Noise) -> None:
+        self.sweeps.hessian_action(direction, out)
+
+    def with_times(self, times: Any) -> Self:
+        """The same model on another time grid. It shares this one's compiled forms."""
+        twin = copy.copy(self)
+        twin.times, twin.counts, twin._in_session = checks.time_grid(times), Counter(), False
+        blocks = self.layout.blocks
+        twin._lay_out(blocks[0].keys, blocks[1].keys if len(blocks) > 1 else None)
+        twin._forget_point()
+        twin._drop_sweeps()
+        return twin
+
+    def resampled(self, noise: PETSc.Vec, times: np.ndarray) -> PETSc.Vec:
+        """Noise on the grid `times`, carried to this model's grid as a piecewise linear force."""
+        rows, columns = len(times) - 1, len(self.layout.blocks[0].keys)
+        force = noise.array_r[: rows * columns].reshape(rows, columns) / np.sqrt(np.diff(times))[:, None]
+        place = np.interp((self.times[1:] + self.times[:-1]) / 2, (times[1:] + times[:-1]) / 2, np.arange(rows))
+        below = place.astype(int)
+        weight = (place - below)[:, None]
+        force = (1 - weight) * force[below] + weight * force[np.minimum(below + 1, rows - 1)]
+        table = force * np.sqrt(np.diff(self.times))[:, None]
+        return self.layout.vector(np.concatenate([table.ravel(), noise.array_r[rows * columns :]]))
+
+    def moment(self, t: Any, name: str = "t") -> Moment:
+        time, times = checks.finite_number(name, t), self.times
+        slack = 1e-9 * (times[-1] - times[0])
+        if not times[0] - slack <= time <= times[-1] + slack:
+            raise ModelError(f"`{name}` is {time:g}: pass a time between {times[0]:g} and {times[-1]:g}.")
+        place = float(np.interp(time, times, np.arange(len(times))))
+        if abs(place - round(place)) < 1e-9:
+            return [(round(place), 1.0)]
+        return [(int(place), 1 - place % 1), (int(place) + 1, place % 1)]
+
+    def moments(self, times: Any) -> list[Moment]:
+        """None stands for the whole grid."""
+        if times is None:
+            return [[(index, 1.0)] for index in range(len(self.times))]
+        return [self.moment(time, "times") for time in checks.finite_vector("times", times)]
+
+    def states(self, moments: Sequence[Moment], direction: PETSc.Vec | None = None) -> list[np.ndarray]:
+        """The states at the present point or, given a direction of the noise, their tangents."""
+        indices = [index for moment in moments for index, _ in moment]
+        if direction is None:
+            found = iter(self.sweeps.states(indices))
+        else:
+            found = iter(self.sweeps.push(self.layout.split(direction.array_r), indices))
+        return [np.sum([weight * next(found) for _, weight in moment], axis=0) for moment in moments]
+
+    def pull(self, covector: np.ndarray, moment: Moment) -> PETSc.Vec:
+        """The gradient of covector . state(moment) by the noise."""
+        total, part = np.zeros((2, self.layout.local_size))
+        for index, weight in moment:
+            self.sweeps.pull(covector, index, self.layout.split(part))
+            total += weight * part
+        return self.layout.vector(total)
+
+    def linear_steps(self) -> Iterator[LinearStep]:
+        self.gradient()
+        return self.sweeps.linear_steps()
+
+    def _require_parameter(self, parameter: Any) -> None:
+        if not any(parameter is source for source in self._sources()):
+            raise ModelError("`parameter` must be a Constant or Function that the model holds, other than `time`.")

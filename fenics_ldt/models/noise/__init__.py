@@ -1,0 +1,1 @@
+"""Noise that is white in time, described by its covariance in space."""

@@ -1,0 +1,85 @@
+"""A function that acts as Dirac's delta on piecewise polynomials."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..adjoint.internals import ReferenceElement
+from ..errors import ModelError
+
+_ON_CELL = 1e-9  # In reference coordinates.
+_NEAR_CELL = 0.02  # A point on a curved boundary may lie this far outside the mesh's polygon.
+
+
+def _by_cell(expression: Any, space: Any, size: int) -> np.ndarray:
+    """Nodal values in a discontinuous space, as (cell, node, component)."""
+    values = fd.Function(space).interpolate(expression).dat.data_ro
+    return values.reshape(-1, size, int(np.prod(expression.ufl_shape)))
+
+
+def _locate(element: ReferenceElement, nodes: np.ndarray, point: np.ndarray) -> dict[int, tuple[float, np.ndarray]]:
+    """For each cell near the point: the point's distance from it, and its reference coordinates."""
+    low, high = nodes.min(axis=1), nodes.max(axis=1)
+    extent = (high - low).max(axis=1, keepdims=True)
+    found = {}
+    for cell in np.flatnonzero(((low - extent / 4 <= point) & (point <= high + extent / 4)).all(axis=1)):
+        reference, corners = element.centre.copy(), nodes[cell] - point
+        for _ in range(20):
+            jacobian = element.gradients(reference) @ corners
+            step = np.linalg.lstsq(jacobian.T, element.values(reference) @ corners, rcond=None)[0]
+            reference -= step
+            if np.abs(step).max() < 1e-13 or element.distance(reference) > 2:
+                break
+        off_surface = np.linalg.norm(element.values(reference) @ corners) / extent[cell, 0]
+        found[cell] = element.distance(reference) + off_surface, reference
+    return found
+
+
+def dirac(mesh: Any, point: np.ndarray, degree: int) -> tuple[Any, Any]:
+    """A weight and a measure such that q * weight * measure is q(point), for q of this degree.
+
+    On a face or vertex, it is the mean over the cells that meet there, also across a periodic seam.
+    """
+    if len(point) != mesh.geometric_dimension:
+        raise ModelError(f"`point` has {len(point)} coordinates: pass {mesh.geometric_dimension}, as the mesh has.")
+    degree = max(degree, int(np.max(mesh.ufl_coordinate_element().embedded_superdegree)))
+    space = fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")
+    element = ReferenceElement(space)
+    positions = fd.VectorFunctionSpace(mesh, "DG", degree, variant="equispaced")
+    nodes = _by_cell(fd.SpatialCoordinate(mesh), positions, element.size)
+    inverse_mass = np.linalg.inv(element.mass(2 * degree))
+    delta = fd.Function(space)
+    weight = delta / abs(fd.JacobianDeterminant(mesh))
+    measure = fd.dx(domain=mesh, degree=2 * degree)
+
+    def place(images: list[np.ndarray]) -> float:
+        found: dict[int, tuple[float, np.ndarray]] = {}
+        for image in images:
+            for cell, hit in _locate(element, nodes, image).items():
+                found[cell] = min(hit, found.get(cell, hit), key=lambda each: each[0])
+        nearest = min(mesh.comm.allgather(min((distance for distance, _ in found.values()), default=np.inf)))
+        cells = {cell: at for cell, (distance, at) in found.items() if distance <= nearest + _ON_CELL}
+        count = mesh.comm.allreduce(len(cells))
+        table = delta.dat.data.reshape(-1, element.size)
+        for cell, reference in cells.items():
+            table[cell] = inverse_mass @ element.values(reference) / count
+        return nearest
+
+    if place([point]) > _NEAR_CELL:
+        raise ModelError(f"`point` {point.tolist()} is outside the mesh: move it into the domain.")
+    if mesh.coordinates.function_space().finat_element.is_dg():
+        place(_periodic_images(mesh, weight, measure))
+    return weight, measure
+
+
+def _periodic_images(mesh: Any, weight: Any, measure: Any) -> list[np.ndarray]:
+    """The point's coordinates in each cell that has all the vertices whose hats reach it."""
+    hats = fd.FunctionSpace(mesh, "CG", 1)
+    barycentric = fd.Function(hats, val=fd.assemble(weight * fd.TestFunction(hats) * measure).dat.data_ro_with_halos)
+    corners = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
+    size = ReferenceElement(corners).size
+    shares = _by_cell(barycentric, corners, size)
+    nodes = _by_cell(fd.SpatialCoordinate(mesh), fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced"), size)
+    touching = np.abs(shares.sum(axis=(1, 2)) - 1) < _ON_CELL
+    return [image for images in mesh.comm.allgather((shares * nodes).sum(axis=1)[touching]) for image in images]

@@ -1,0 +1,211 @@
+"""Stochastic ordinary differential equations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..adjoint import internals
+from ..adjoint.forms import is_uniform, terminals
+from ..adjoint.sde_kernels import SDEKernels
+from ..adjoint.sde_sweeps import SDESweeps
+from ..errors import ModelError
+from ..support import checks
+from ..support.layout import NoiseBlock, NoiseLayout
+from ..support.memory import memory_per_rank, require_memory
+from ..support.options import Options
+from ..support.parallel import joined, share
+from .base import Sampler
+from .dynamic import DynamicModel
+from .validation import require_finite_literals, require_time
+
+_IMPLICITNESS = {"midpoint": 0.5, "euler": 0.0, "backward_euler": 1.0}
+_BATCH_ENTRIES = 2**18
+
+
+class SDE(DynamicModel):
+    """dX = drift(X) dt + sqrt(eps) sigma(X) dB in Ito's sense, with F = observable(X_T) + int running(X) dt.
+
+    `drift(x)` returns a list, and `observable(x)` and `running(x)` a scalar, of UFL expressions in
+    the vector x. `sigma` is an n-by-r matrix, or a function of x that returns one. X starts at
+    `initial` + sqrt(eps) `initial_noise` xi, for an n-by-k matrix and standard normal xi. `time` is
+    a Constant that stands for t. `scheme` is "midpoint", "euler" or "backward_euler".
+    """
+
+    def __init__(
+        self,
+        *,
+        initial: Any,
+        drift: Callable[[Any], Any],
+        sigma: Any,
+        observable: Callable[[Any], Any] | None = None,
+        times: Any,
+        running: Callable[[Any], Any] | None = None,
+        initial_noise: Any = None,
+        time: Any = None,
+        scheme: str = "midpoint",
+        options_prefix: str | None = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> None:
+        super().__init__(comm, Options(None, options_prefix))
+        self.times = checks.time_grid(times)
+        self._theta = _IMPLICITNESS[checks.one_of("scheme", scheme, _IMPLICITNESS)]
+        self._initial = checks.finite_vector("initial", initial)
+        self.state_size = n = len(self._initial)
+        require_time(time)
+        if observable is None and running is None:
+            raise ModelError("`observable` is missing: pass a function of x, `running`, or both.")
+        spread = np.zeros((n, 0)) if initial_noise is None else _matrix("initial_noise", initial_noise, n)
+        self._spread = checks.finite_array("initial_noise", spread)
+        modes = _sigma(sigma, internals.point_variable(n)).shape[1]
+        w = internals.point_variable(n + modes)
+        x = ufl.as_vector([w[i] for i in range(n)])
+        outputs = [
+            *_expressions("drift", drift, x, n),
+            *_expressions("running", running or (lambda _: 0), x, 1),
+            *(
+                ufl.as_ufl(sum(_expression("sigma", entry) * w[n + j] for j, entry in enumerate(row)))
+                for row in _sigma(sigma, x)
+            ),
+            *_expressions("observable", observable or (lambda _: 0), x, 1),
+        ]
+        for field in (each for each in terminals(outputs) if not is_uniform(each)):
+            raise ModelError(f"An SDE cannot hold the field '{field.name()}': use a Constant, or an SPDE.")
+        self._kernels = SDEKernels(outputs, w, time, comm)
+        keys = [np.arange(count, dtype=np.uint64)[share(comm, count)] for count in (modes, spread.shape[1])]
+        self._lay_out(keys[0], None if initial_noise is None else keys[1])
+        self._drop_sweeps()
+        with self.session():
+            pass
+
+    def _sources(self) -> list[Any]:
+        return self._kernels.parameters
+
+    def _rebuild(self) -> None:
+        self._drop_sweeps()
+
+    def _drop_sweeps(self) -> None:
+        needed = 8 * 8 * len(self.times) * self._kernels.width**2
+        require_memory(needed, memory_per_rank(self.comm), "This SDE", "take fewer `times`, or write it as an SPDE")
+        self._sweeps = SDESweeps(self._kernels, self.times, self._theta, self._initial, self._spread, self.comm)
+
+    @property
+    def sweeps(self) -> SDESweeps:
+        return self._sweeps
+
+    def present_state(self, state: np.ndarray) -> np.ndarray:
+        return state
+
+    def present_paths(self, paths: list[list[np.ndarray]]) -> np.ndarray:
+        return np.array(paths)
+
+    def weigh(self, state: np.ndarray) -> np.ndarray:
+        return state
+
+    def pair(self, covector: np.ndarray, state: np.ndarray) -> float:
+        return float(covector @ state)
+
+    def sampler(self) -> Sampler:
+        return _BatchSampler(self)
+
+    def parameter_derivative(self, parameter: Any) -> np.ndarray:
+        self._require_parameter(parameter)
+        return self.sweeps.parameter_derivative(parameter)
+
+
+class _BatchSampler(Sampler):
+    """Each rank takes whole batches of whole paths."""
+
+    model: SDE
+
+    def __init__(self, model: SDE) -> None:
+        super().__init__(model)
+        self.team, self.teams = MPI.COMM_SELF, model.comm
+        blocks = [NoiseBlock(block.rows, joined(model.comm, block.keys)) for block in model.layout.blocks]
+        self.layout = NoiseLayout(self.team, blocks)
+        self.batch_size = 64 * int(np.clip(_BATCH_ENTRIES // (64 * self.layout.size), 1, 64))
+
+    def array(self, vector: PETSc.Vec) -> np.ndarray:
+        tables = self.model.layout.split(vector.array_r)
+        return np.concatenate([joined(self.teams, table, axis=1).ravel() for table in tables])
+
+    def vector(self, array: np.ndarray) -> PETSc.Vec:
+        tables = [table[:, share(self.teams, table.shape[1])] for table in self.layout.split(array)]
+        return self.model.layout.vector(np.concatenate([table.ravel() for table in tables]))
+
+    def draw(self, seed: int, batch: int) -> np.ndarray:
+        generator = np.random.Generator(np.random.SFC64([seed, batch]))
+        return generator.standard_normal((self.layout.size, self.batch_size))
+
+    def values(self, noises: np.ndarray) -> np.ndarray:
+        values, _ = self.model.sweeps.paths(self.layout.split(noises), keep=False)
+        return np.where(np.isfinite(values), values, np.nan)
+
+
+def _evaluate(name: str, function: Any, x: Any) -> Any:
+    if not callable(function):
+        raise ModelError(f"`{name}` must be a function of x, such as lambda x: x[0], not {type(function).__name__}.")
+    try:
+        return function(x)
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        raise ModelError(
+            f"`{name}` failed on a UFL vector of length {x.ufl_shape[0]}: {error}. Index x from 0, and "
+            "use Firedrake's sin, exp, conditional and so on rather than those of math or NumPy."
+        ) from error
+
+
+def _entries(value: Any) -> np.ndarray:
+    """Nested lists, arrays or UFL tensors as an array of scalars."""
+
+    def shape_and_items(item: Any) -> tuple[tuple[int, ...], list[Any]]:
+        if isinstance(item, ufl.core.expr.Expr):
+            return item.ufl_shape, [item[index] if index else item for index in np.ndindex(item.ufl_shape)]
+        if isinstance(item, np.ndarray):
+            return item.shape, list(np.asarray(item).ravel())
+        if not isinstance(item, list | tuple):
+            return (), [item]
+        parts = [shape_and_items(each) for each in item]
+        if len({shape for shape, _ in parts}) != 1:
+            return (0,), []
+        return (len(parts), *parts[0][0]), [each for _, items in parts for each in items]
+
+    shape, items = shape_and_items(value)
+    result = np.empty(len(items), dtype=object)
+    for index, item in enumerate(items):
+        result[index] = item
+    return result.reshape(shape)
+
+
+def _expression(name: str, entry: Any) -> Any:
+    if not isinstance(entry, ufl.core.expr.Expr):
+        return checks.finite_number(name, entry)
+    require_finite_literals(name, entry)
+    return entry
+
+
+def _expressions(name: str, function: Any, x: Any, count: int) -> list[Any]:
+    entries = _entries(_evaluate(name, function, x))
+    if entries.size != count or entries.ndim > 1:
+        wanted = f"a list as long as `initial` ({count})" if name == "drift" else "one scalar"
+        raise ModelError(f"`{name}` returned shape {entries.shape}: it must return {wanted}.")
+    return [ufl.as_ufl(_expression(name, entry)) for entry in entries.ravel()]
+
+
+def _matrix(name: str, value: Any, rows: int) -> np.ndarray:
+    entries = _entries(value)
+    if rows == 1 and entries.size == 1:
+        entries = entries.reshape(1, 1)
+    if entries.ndim != 2 or len(entries) != rows or not entries.size:
+        raise ModelError(
+            f"`{name}` has shape {entries.shape}: pass a matrix with {rows} rows, one for each entry of "
+            "`initial`, and a column for each noise source, such as np.diag(amplitudes)."
+        )
+    return entries
+
+
+def _sigma(sigma: Any, x: Any) -> np.ndarray:
+    is_function = callable(sigma) and not isinstance(sigma, ufl.core.expr.Expr)
+    return _matrix("sigma", _evaluate("sigma", sigma, x) if is_function else sigma, x.ufl_shape[0])

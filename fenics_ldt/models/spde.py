@@ -1,0 +1,266 @@
+"""Stochastic partial differential equations, written as UFL forms."""
+
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..adjoint import internals, schemes
+from ..adjoint.boundary import Boundary
+from ..adjoint.equation import Equation, Observable
+from ..adjoint.forcing import RandomField
+from ..adjoint.forms import derivative, holds, is_uniform, terminals, with_fixed_quadrature
+from ..adjoint.implicit import ImplicitPart, SolverHints
+from ..adjoint.kernels import MatrixKernel, VectorKernel, Workspace, owned_values, set_owned_values
+from ..adjoint.storage import Storage, choose_storage
+from ..adjoint.sweeps import step_sizes
+from ..adjoint.terms import Functional, Term, mesh_of
+from ..adjoint.trajectory import Trajectory
+from ..errors import ModelError
+from ..support import checks
+from ..support.memory import memory_per_rank
+from ..support.options import Options, logged
+from ..support.parallel import on_any_rank
+from ..support.progress import report
+from . import validation
+from .dynamic import DynamicModel
+from .noise.base import Noise
+from .noise.modal import ModalNoise
+from .observables import BoundPointValue, PointValue
+
+_SCHEMES = {"midpoint": schemes.MIDPOINT, "sdirk2": schemes.SDIRK2, "imex": schemes.IMEX}
+_SHARE_OF_MEMORY = 0.4  # The rest is for Krylov vectors, the mesh and the user.
+
+
+class SPDE(DynamicModel):
+    """d mass(u, v) = (drift + stiff)(u, v) dt + sqrt(eps) sum_j noise_j(v) dB_j, for every test function v.
+
+    The quantity of interest is F = observable(u_T) + int running(u) dt. `u` holds the initial state
+    and is never overwritten. docs/models.md describes each argument.
+    """
+
+    def __init__(
+        self,
+        u: fd.Function,
+        *,
+        drift: ufl.Form,
+        noise: Noise,
+        observable: ufl.Form | PointValue | None = None,
+        times: Any,
+        stiff: ufl.Form | None = None,
+        mass: ufl.Form | None = None,
+        running: ufl.Form | PointValue | None = None,
+        initial_noise: Noise | None = None,
+        bcs: Any = None,
+        nullspace: Any = None,
+        near_nullspace: Any = None,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        appctx: dict[str, Any] | None = None,
+        time: Any = None,
+        scheme: str | None = None,
+        snapshots: int | None = None,
+        memory: float | None = None,
+    ) -> None:
+        validation.require_state(u)
+        super().__init__(u.comm, Options(solver_parameters, options_prefix))
+        self.u, self.space = u, u.function_space()
+        self.state_size = self.space.dim()
+        self.times = checks.time_grid(times)
+        self._snapshots = None if snapshots is None else checks.whole_number("snapshots", snapshots)
+        self._memory = None if memory is None else checks.positive_number("memory", memory)
+        self._scheme = None if scheme is None else checks.one_of("scheme", scheme, _SCHEMES)
+        self._drift = ufl.Form([]) if drift is None or (np.isscalar(drift) and drift == 0) else drift
+        self._mass = fd.inner(u, fd.TestFunction(self.space)) * fd.dx if mass is None else mass
+        self._stiff, self._noise, self._initial_noise = stiff, noise, initial_noise
+        self._observable, self._running, self._time = observable, running, time
+        self._bcs = validation.dirichlet_conditions(bcs, u)
+        self._hints = SolverHints(nullspace, near_nullspace, appctx)
+        self._validate()
+        self._drop_sweeps()
+        with self.session():
+            _ = self.sweeps
+
+    def _validate(self) -> None:
+        u = self.u
+        validation.require_time(self._time)
+        validation.require_form("drift", self._drift, 1, u)
+        for name, form in (("stiff", self._stiff), ("mass", self._mass)):
+            if form is not None:
+                validation.require_form(name, form, 1, u)
+                validation.require_linear(name, form, u)
+        if holds(self._mass, self._time):
+            raise ModelError("`mass` holds `time`: divide the equation by that factor instead.")
+        if self._scheme and (self._scheme == "imex") != (self._stiff is not None):
+            raise ModelError("`stiff` and scheme='imex' go together: leave `scheme` out, or add `stiff` to `drift`.")
+        for name, basis in (("nullspace", self._hints.nullspace), ("near_nullspace", self._hints.near_nullspace)):
+            kinds = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
+            checks.instance(name, basis, kinds, "a VectorSpaceBasis or a MixedVectorSpaceBasis")
+        if not any(holds(_expression(each), u) for each in (self._observable, self._running)):
+            for each in (self._observable, self._running):
+                validation.require_plain_state("observable", _expression(each), u)
+            raise ModelError("`observable` does not hold `u`, so the noise cannot move it: pass, say, u * dx.")
+        for name, each in (("observable", self._observable), ("running", self._running)):
+            if isinstance(each, PointValue):
+                validation.require_plain_state(name, each.expression, u)
+            elif each is not None:
+                validation.require_form(name, each, 0, u)
+        checks.instance("noise", self._noise, Noise, "a noise, such as ModalNoise([f * v * dx])")
+        checks.instance("initial_noise", self._initial_noise, Noise | None, "a noise, such as MaternNoise")
+        if isinstance(self._noise, ModalNoise):
+            self._noise.require_forms_on(u)
+        if self._initial_noise and self._varies(self._initial_noise):
+            raise ModelError("`initial_noise` holds `u` or `time`: it acts once, so write it without them.")
+        if any(holds(internals.boundary_value(bc), u) for bc in self._bcs):
+            raise ModelError("`bcs` hold `u`: pass a copy of the initial state, or impose the condition weakly.")
+
+    def _varies(self, noise: Noise) -> bool:
+        return holds(noise.expressions(), self.u) or holds(noise.expressions(), self._time)
+
+    def _outside_forms(self) -> list[Any]:
+        """The expressions that the adjoint does not differentiate."""
+        noises = [self._initial_noise, None if self._equation.modes else self._noise]
+        return [*map(internals.boundary_value, self._bcs), *(noise.expressions() for noise in noises if noise)]
+
+    def _sources(self) -> list[Any]:
+        sources = terminals(
+            self.u,
+            mesh_of(self.space).coordinates,
+            [self._drift, self._stiff, self._mass, _expression(self._observable), _expression(self._running)],
+            [internals.boundary_value(bc) for bc in self._bcs],
+            [noise.expressions() for noise in (self._noise, self._initial_noise) if noise],
+        )
+        return [source for source in sources if source is not self._time]
+
+    def _borrow(self, stack: ExitStack) -> None:
+        if self._time is not None:
+            stack.callback(set_owned_values, self._time, owned_values(self._time))
+
+    @logged("Compile")
+    def _rebuild(self) -> None:
+        self._drop_sweeps()
+        workspace = Workspace(self.space, self._time)
+
+        def own(form: ufl.Form) -> ufl.Form:
+            return ufl.replace(with_fixed_quadrature(form), {self.u: workspace.state.function})
+
+        def observed(each: ufl.Form | PointValue | None) -> Observable | None:
+            if isinstance(each, PointValue):
+                return BoundPointValue(each, self.u, workspace)
+            return None if each is None else Functional(own(each), workspace)
+
+        mass = own(self._mass)
+        mass_matrix = self._assemble_mass(mass, workspace)
+        constrained = on_any_rank(self.comm, (mass_matrix.getDiagonal().array_r == 0).any())
+        boundary = Boundary(self._bcs, workspace)
+        implicit_form = own(self._drift if self._stiff is None else self._stiff)
+        modes = self._noise.compile(workspace, self.u) if isinstance(self._noise, ModalNoise) else None
+        if self._varies(self._noise) and modes is None:
+            raise ModelError("`noise` holds `u` or `time`, which only a ModalNoise of UFL forms can: use one.")
+        self._equation = Equation(
+            workspace=workspace,
+            scheme=self._choose_scheme(constrained),
+            mass_form=mass,
+            mass=mass_matrix,
+            implicit=ImplicitPart(mass, implicit_form, workspace, boundary, self.options, self._hints, constrained),
+            explicit=None if self._stiff is None or self._drift.empty() else Term(own(self._drift), workspace),
+            forcing=modes if modes and self._varies(self._noise) else self._noise.bind(self.space),
+            modes=modes,
+            boundary=boundary,
+            initial_state=self.u,
+            initial_noise=self._initial_noise and RandomField(self._initial_noise.bind(self.space), self.space),
+            observable=observed(self._observable),
+            running=observed(self._running),
+        )
+        initial = self._equation.initial_noise
+        self._lay_out(self._equation.forcing.keys, initial.keys if initial else None)
+        self._gram: PETSc.Mat | None = None
+
+    def _assemble_mass(self, mass: ufl.Form, workspace: Workspace) -> PETSc.Mat:
+        at_zero = workspace.vector()
+        VectorKernel(mass)(at_zero)
+        if at_zero.norm() > 0:
+            raise ModelError("`mass` is not linear in u, as it has a term without u: drop that term.")
+        workspace.mat_type = self.options.mat_type
+        matrix = workspace.keep(MatrixKernel(derivative(mass, workspace.state.function))())
+        workspace.prototype = matrix.createVecRight()
+        return matrix
+
+    def _choose_scheme(self, constrained: bool) -> schemes.Scheme:
+        if self._stiff is not None:
+            return schemes.SDIRK2 if self._drift.empty() else schemes.IMEX
+        if constrained and self._scheme == "midpoint":
+            raise ModelError(
+                "`mass` leaves out a field, which scheme='midpoint' would make oscillate: use 'sdirk2'."
+            )
+        return _SCHEMES[self._scheme or ("sdirk2" if constrained else "midpoint")]
+
+    def _drop_sweeps(self) -> None:
+        self._trajectory: Trajectory | None = None
+
+    @property
+    def sweeps(self) -> Trajectory:
+        if self._trajectory is None:
+            budget = self._memory or _SHARE_OF_MEMORY * memory_per_rank(self.comm)
+            sizes = step_sizes(self.times)
+            storage = choose_storage(self._equation, float(self.times[0]), sizes, budget, self._snapshots)
+            report(f"{self.state_size} unknowns, {len(sizes)} steps; storage: {storage}")
+            self._trajectory = Trajectory(self._equation, self.times, storage)
+        return self._trajectory
+
+    @property
+    def storage(self) -> Storage:
+        """How the trajectory is stored: `.way` is "matrices", "states" or "revolve"."""
+        with self.session():
+            return self.sweeps.storage
+
+    def present_state(self, state: np.ndarray) -> fd.Function:
+        return set_owned_values(fd.Function(self.space, name=self.u.name()), state)
+
+    def weigh(self, state: np.ndarray) -> np.ndarray:
+        if self._gram is None:
+            self._gram = MatrixKernel(fd.inner(fd.TrialFunction(self.space), fd.TestFunction(self.space)) * fd.dx)()
+        source, result = self._gram.createVecs()
+        source.setArray(state)
+        self._gram.mult(source, result)
+        return result.array_r.copy()
+
+    def pair(self, covector: np.ndarray, state: np.ndarray) -> float:
+        return self.comm.allreduce(float(covector @ state))
+
+    def parameter_derivative(self, parameter: Any) -> Any:
+        self._require_parameter(parameter)
+        if parameter is mesh_of(self.space).coordinates:
+            raise ModelError("`parameter` is the mesh's coordinates: shape derivatives are not available.")
+        if not holds(self._outside_forms(), parameter):
+            return self.sweeps.parameter_derivative(parameter)
+        if not is_uniform(parameter):
+            raise ModelError(
+                "`parameter` is a field in `bcs` or in a random field, which the adjoint does not cover: "
+                "multiply it by a Constant, and ask for that."
+            )
+        return self._central_differences(parameter)
+
+    def _central_differences(self, parameter: Any) -> np.ndarray:
+        noise, values = self.layout.vector(self._point), owned_values(parameter)
+        step = 1e-5 * (np.abs(values).max() or 1.0)
+
+        def shifted(change: np.ndarray) -> float:
+            set_owned_values(parameter, values + change)
+            self.synchronise()
+            return self.value(noise)
+
+        try:
+            slopes = [(shifted(step * unit) - shifted(-step * unit)) / (2 * step) for unit in np.eye(len(values))]
+        finally:
+            set_owned_values(parameter, values)
+            self.synchronise()
+        return np.reshape(slopes, parameter.ufl_shape)
+
+
+def _expression(observable: Any) -> Any:
+    return observable.expression if isinstance(observable, PointValue) else observable

@@ -1,0 +1,1 @@
+"""Direct and importance sampling of a model. No UFL."""

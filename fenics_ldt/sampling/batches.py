@@ -1,0 +1,73 @@
+"""Runs numbered batches of samples over ranks and ensemble groups, and adds them up in order."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import ceil
+from typing import Any
+
+import numpy as np
+
+from ..models.base import Sampler
+from ..support.journal import Journal
+from ..support.options import logged
+from ..support.parallel import across_groups
+from ..support.progress import Phase
+
+_SECONDS_PER_ROUND = 1.0
+
+
+@dataclass
+class Tally:
+    """Sums over samples. Weighted sums are logs, since weights may be far below 1e-308."""
+
+    hits: Any = 0
+    failures: int = 0
+    log_sums: Any = -np.inf
+    """Of the hits' weights, of their squares, and of the failed samples' weights."""
+    first_hits: list[list[float]] = field(default_factory=list)
+    """Batch, place in the batch, and log weight."""
+    witness: float | None = None
+    """The first sample's observable, by which a restart recognises the model."""
+
+    def add(self, other: "Tally", keep: int) -> None:
+        self.hits = np.add(self.hits, other.hits)
+        self.failures += other.failures
+        self.log_sums = np.logaddexp(self.log_sums, other.log_sums)
+        self.first_hits += other.first_hits[: keep - len(self.first_hits)]
+        self.witness = other.witness if self.witness is None else self.witness
+
+
+@logged("Sampling")
+def run_batches(
+    sampler: Sampler, samples: int, batch: Callable[[int, int], Tally], ensemble: Any, journal: Journal, keep: int = 0
+) -> Tally:
+    """`batch(number, size)` depends on its number alone, so the sum does not depend on who ran it."""
+    comm, teams = sampler.model.comm, sampler.teams
+    groups = across_groups(ensemble, comm)
+    worker, workers = groups.rank * teams.size + teams.rank, groups.size * teams.size
+    count = ceil(samples / sampler.batch_size)
+
+    def run(number: int) -> Tally:
+        return batch(number, min(sampler.batch_size, samples - number * sampler.batch_size))
+
+    total, done = Tally(), 0
+    saved = groups.bcast(journal.read("tally"))
+    if saved:
+        total, done = Tally(**saved["tally"]), saved["done"]
+        if not np.isclose(run(0).witness, saved["tally"]["witness"], rtol=1e-7, atol=0, equal_nan=True):
+            raise journal.foreign("its first sample gives another value of the observable")
+    share = 1
+    with Phase("sampling") as phase:
+        while done < count:
+            began, stop = time.monotonic(), min(done + share * workers, count)
+            results = [(number, run(number)) for number in range(done + worker, stop, workers)]
+            results = sum(groups.allgather(sum(teams.allgather(results), [])), [])
+            for _, tally in sorted(results, key=lambda pair: pair[0]):
+                total.add(tally, keep)
+            done = stop
+            share *= 2 if groups.bcast(comm.bcast(time.monotonic() - began < _SECONDS_PER_ROUND / 2)) else 1
+            phase.update(done / count, f"{min(done * sampler.batch_size, samples)} samples, {np.max(total.hits)} hits")
+            if groups.rank == 0 and (done == count or journal.due()):
+                journal.write("tally", {"tally": vars(total), "done": done})
+    return total

@@ -1,0 +1,82 @@
+"""Direct Monte Carlo sampling."""
+
+from math import inf, log, sqrt
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..errors import doubt
+from ..laplace.event import tail_sign
+from ..models.base import Model, require_model
+from ..support import checks
+from ..support.journal import open_journal
+from .batches import Tally, run_batches
+from .result import SampledProbability, report_failures
+
+
+def wilson_interval(hits: int, samples: int, confidence: float) -> tuple[float, float]:
+    quantile = float(ndtri((1 + confidence) / 2))
+    centre = hits + quantile**2 / 2
+    half_width = quantile * sqrt(hits * (samples - hits) / samples + quantile**2 / 4)
+    scale = samples + quantile**2
+    return (centre - half_width) / scale if hits else 0.0, (centre + half_width) / scale if hits < samples else 1.0
+
+
+def monte_carlo(
+    model: Model,
+    z: Any,
+    eps: float = 1.0,
+    samples: int = 10_000,
+    seed: int = 0,
+    *,
+    confidence: float = 0.95,
+    ensemble: Any = None,
+    output: Any = None,
+) -> Any:
+    """The tail probability at z with a Wilson interval, or a list of them from the same samples for several z."""
+    require_model(model)
+    levels, eps = checks.finite_vector("z", z), checks.positive_number("eps", eps)
+    samples, seed = checks.whole_number("samples", samples), checks.whole_number("seed", seed, least=0)
+    confidence = checks.fraction("confidence", confidence)
+    with model.session():
+        journal = open_journal(output, model.layout, "monte-carlo", levels, eps, samples, seed)
+        origin = model.noise_free_value()
+        signs = np.array([tail_sign(level, origin) for level in levels])
+        sampler = model.sampler()
+
+        def batch(number: int, size: int) -> Tally:
+            noises = sampler.draw(seed, number)
+            noises *= sqrt(eps)
+            values = sampler.values(noises)[:size]
+            hits = np.count_nonzero(signs * (values[:, None] - levels) >= 0, axis=0)
+            return Tally(hits, int(np.isnan(values).sum()), witness=float(values[0]))
+
+        tally = run_batches(sampler, samples, batch, ensemble, journal)
+    report_failures(tally.failures, samples)
+    if not np.any(tally.hits):
+        doubt(f"None of {samples} samples reached z, so only the interval means anything: use importance sampling.")
+    results = [
+        _result(float(level), eps, int(hits), tally.failures, samples, confidence)
+        for level, hits in zip(levels, tally.hits, strict=True)
+    ]
+    return results if np.ndim(z) else results[0]
+
+
+def _result(z: float, eps: float, hits: int, failures: int, samples: int, confidence: float) -> SampledProbability:
+    probability = hits / samples
+    error = sqrt(probability * (1 - probability) / samples)
+    return SampledProbability(
+        z=z,
+        eps=eps,
+        probability=probability,
+        log_probability=log(probability) if hits else -inf,
+        standard_error=error,
+        relative_error=error / probability if hits else inf,
+        interval=(wilson_interval(hits, samples, confidence)[0], wilson_interval(hits + failures, samples, confidence)[1]),
+        confidence=confidence,
+        samples=samples,
+        hits=hits,
+        failures=failures,
+        effective_sample_size=float(hits),
+    )

@@ -1,0 +1,127 @@
+"""Importance sampling from a mixture of Gaussians, one around each instanton."""
+
+from dataclasses import replace
+from math import exp, inf, log, sqrt
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, ndtri, softmax
+
+from ..laplace import formulas
+from ..laplace.search import Minimum
+from ..models.base import Model, Sampler
+from ..models.dynamic import DynamicModel, Moment
+from ..support import hashing
+from ..support.journal import Journal
+from .batches import Tally, run_batches
+from .result import SampledProbability
+
+_WORTH_WIDENING = 0.05
+_WIDEST = 0.9
+_EVEN_SHARE = 0.1  # Each instanton gets some samples, in case its Laplace estimate is too low.
+
+
+class _Component:
+    """N(eta / sqrt(eps), (Id - A+)^-1), where A+ keeps the positive eigenvalues.
+
+    Along those, the event is wider than the noise. Narrowing along negative ones could make the
+    weights' variance infinite.
+    """
+
+    def __init__(self, sampler: Sampler, minimum: Minimum, eps: float) -> None:
+        self._team = sampler.team
+        chosen = np.flatnonzero(minimum.curvature.values > _WORTH_WIDENING)
+        self._values = np.minimum(minimum.curvature.values[chosen], _WIDEST)[:, None]
+        self._mean = sampler.array(minimum.instanton.noise) / sqrt(eps)
+        self._vectors = np.empty((len(chosen), len(self._mean)))
+        for row, index in zip(self._vectors, chosen, strict=True):
+            row[:] = sampler.array(minimum.curvature.vectors[index])
+        self._offset = (np.log1p(-self._values).sum() - self._team.allreduce(self._mean @ self._mean)) / 2
+
+    def transform(self, normals: np.ndarray) -> np.ndarray:
+        if len(self._values):
+            normals += self._vectors.T @ (((1 - self._values) ** -0.5 - 1) * self._team.allreduce(self._vectors @ normals))
+        normals += self._mean[:, None]
+        return normals
+
+    def log_ratio(self, x: np.ndarray) -> np.ndarray:
+        """log of this density over the standard normal one. The vectors are orthogonal to the mean."""
+        along = self._team.allreduce(self._vectors @ x)
+        return self._team.allreduce(self._mean @ x) + (self._values * along**2).sum(axis=0) / 2 + self._offset
+
+
+class ImportanceSampler:
+    def __init__(self, model: Model, minima: list[Minimum], z: float, eps: float, seed: int) -> None:
+        self._model, self._z, self._eps, self._seed = model, z, eps, seed
+        self._sign = np.sign(minima[0].instanton.multiplier)
+        self._sampler = model.sampler()
+        self._components = [_Component(self._sampler, minimum, eps) for minimum in minima]
+        likely = softmax([formulas.log_probability(minimum, eps) for minimum in minima])
+        self._shares = (1 - _EVEN_SHARE) * likely + _EVEN_SHARE / len(minima)
+
+    def _draw(self, batch: int) -> np.ndarray:
+        x = self._sampler.draw(self._seed, batch)
+        if len(self._components) == 1:
+            return self._components[0].transform(x)
+        chance = hashing.uniform(self._seed, 9, batch, np.arange(x.shape[1]))
+        chosen = np.searchsorted(np.cumsum(self._shares)[:-1], chance)
+        for index, component in enumerate(self._components):
+            x[:, chosen == index] = component.transform(x[:, chosen == index])
+        return x
+
+    def run(self, samples: int, confidence: float, keep: int, ensemble: Any, journal: Journal) -> tuple[Any, Tally]:
+        def batch(number: int, size: int) -> Tally:
+            x = self._draw(number)
+            ratios = [component.log_ratio(x)[:size] for component in self._components]
+            log_weights = -np.logaddexp.reduce(np.log(self._shares)[:, None] + ratios, axis=0)
+            x *= sqrt(self._eps)
+            values = self._sampler.values(x)[:size]
+            hit, failed = self._sign * (values - self._z) >= 0, np.isnan(values)
+            groups = (log_weights[hit], 2 * log_weights[hit], log_weights[failed])
+            return Tally(
+                int(hit.sum()),
+                int(failed.sum()),
+                np.array([np.logaddexp.reduce(group) for group in groups]),
+                [[number, int(place), float(log_weights[place])] for place in np.flatnonzero(hit)[:keep]],
+                float(values[0]),
+            )
+
+        tally = run_batches(self._sampler, samples, batch, ensemble, journal, keep)
+        return self._result(tally, samples, confidence), tally
+
+    def _result(self, tally: Tally, samples: int, confidence: float) -> SampledProbability:
+        log_sum, log_square_sum, log_failed = tally.log_sums
+        log_probability = float(log_sum - log(samples))
+        probability, quantile = exp(log_probability), float(ndtri((1 + confidence) / 2))
+        effective = exp(2 * log_sum - log_square_sum) if tally.hits else 0.0
+        relative = sqrt(max(samples / effective - 1, 0.0) / (samples - 1)) if tally.hits and samples > 1 else inf
+        error = probability * relative if relative < inf else inf
+        upper = probability + quantile * error + exp(log_failed - log(samples))
+        return SampledProbability(
+            z=self._z,
+            eps=self._eps,
+            probability=probability,
+            log_probability=log_probability,
+            standard_error=error,
+            relative_error=relative,
+            interval=(max(probability - quantile * error, 0.0), min(upper, 1.0)),
+            confidence=confidence,
+            samples=samples,
+            hits=int(tally.hits),
+            failures=tally.failures,
+            effective_sample_size=effective,
+        )
+
+    def with_paths(self, result: SampledProbability, tally: Tally, moments: list[Moment]) -> SampledProbability:
+        """Add the states of the first hits, which are drawn again from their numbers."""
+        model = self._model
+        assert isinstance(model, DynamicModel)
+        paths, batch, drawn = [], -1, np.empty(0)
+        for number, place, _ in tally.first_hits:
+            if number != batch:
+                batch, drawn = int(number), sqrt(self._eps) * self._draw(int(number))
+            model.value(self._sampler.vector(drawn[:, int(place)]))
+            paths.append(model.states(moments))
+        log_weights = np.array([log_weight for *_, log_weight in tally.first_hits])
+        weights = np.exp(log_weights - logsumexp(log_weights)) if paths else log_weights
+        return replace(result, paths=model.present_paths(paths), weights=weights)

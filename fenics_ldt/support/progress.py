@@ -1,0 +1,107 @@
+"""Progress: a bar on a terminal, `logging` lines elsewhere, from rank 0 only."""
+
+import logging
+import math
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any
+
+from mpi4py import MPI
+from progress.bar import Bar
+
+from . import checks
+
+STYLES = ("auto", "bar", "log", "quiet")
+_SECONDS_BETWEEN_LINES = 10.0
+_SECONDS_BETWEEN_BARS = 0.2
+
+logger = logging.getLogger("fenics_ldt")
+_style = os.environ.get("FENICS_LDT_PROGRESS", "auto")
+
+
+class _LastResort(logging.Handler):
+    """Writes to the standard error stream until the application sets up logging of its own."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if len(logger.handlers) == 1 and not logging.getLogger().handlers:
+            print(f"{time.strftime('%H:%M:%S')} fenics_ldt: {record.getMessage()}", file=sys.stderr, flush=True)
+
+
+logger.addHandler(_LastResort())
+if logger.level == logging.NOTSET:
+    logger.setLevel(logging.INFO)
+
+
+def set_progress(style: str) -> None:
+    """Report progress as "bar", as "log" lines, by what the stream is ("auto"), or not ("quiet")."""
+    global _style
+    _style = checks.one_of("style", style, STYLES)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Report no progress inside the block. Warnings still appear."""
+    before = _style
+    set_progress("quiet")
+    try:
+        yield
+    finally:
+        set_progress(before)
+
+
+def _speaks() -> bool:
+    return _style != "quiet" and MPI.COMM_WORLD.rank == 0
+
+
+def report(message: str) -> None:
+    if _speaks():
+        logger.info("%s", message)
+
+
+class Phase:
+    """One long piece of work, as a context manager."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._began = self._shown = time.monotonic()
+        self._head_start: float | None = None
+        self._status = ""
+        self._bar: Any = None
+        if _speaks() and (_style == "bar" or (_style == "auto" and sys.stderr.isatty())):
+            self._bar = Bar(name, max=100, width=20, file=sys.stderr, check_tty=False, hide_cursor=False)
+
+    def __enter__(self) -> "Phase":
+        return self
+
+    def update(self, done: float, status: str) -> None:
+        """`done` is the share of the work that is over."""
+        now = time.monotonic()
+        done = min(max(done, 0.0), 1.0) if math.isfinite(done) else 0.0
+        first = self._head_start is None
+        if self._head_start is None:
+            self._head_start = done
+        self._status = status
+        pause = _SECONDS_BETWEEN_BARS if self._bar else _SECONDS_BETWEEN_LINES
+        if now - self._shown < pause and not (first and self._bar):
+            return
+        self._shown = now
+        gained = done - self._head_start
+        left = timedelta(seconds=round((now - self._began) * (1 - done) / gained)) if gained > 1e-3 else "?"
+        if self._bar:
+            self._bar.suffix = f"{status}, {left} left".replace("%", "%%")
+            self._bar.goto(int(100 * done))
+        else:
+            report(f"{self._name}: {status}, {done:.0%} done, time left {left}")
+
+    def __exit__(self, error_type: Any, *_: Any) -> None:
+        ending = f"{self._status}, {'stopped' if error_type else 'done'} after {time.monotonic() - self._began:.1f} s"
+        if self._bar:
+            self._bar.suffix = ending.replace("%", "%%")
+            self._bar.goto(self._bar.index if error_type else 100)
+            self._bar.finish()
+        elif self._status:
+            report(f"{self._name}: {ending}")

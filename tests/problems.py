@@ -1,0 +1,68 @@
+"""Models that several tests use."""
+
+import firedrake as fd
+import numpy as np
+
+import fenics_ldt as ldt
+
+KDV_Z = 8.39125
+
+
+def grid(steps, end=1.0):
+    return np.linspace(0, end, steps + 1)
+
+
+def model_sde(steps=500, **options):
+    """The two-dimensional example of Schorlepp, Tong, Grafke and Stadler (arXiv:2303.11919)."""
+    arguments = {
+        "initial": [0, 0],
+        "drift": lambda x: [-x[0] - x[0] * x[1], -4 * x[1] + x[0] ** 2],
+        "sigma": np.diag([1, 0.5]),
+        "observable": lambda x: x[0] + 2 * x[1],
+        "times": grid(steps),
+    }
+    return ldt.SDE(**{**arguments, **options})
+
+
+def brownian(observable, size=2, steps=30, **options):
+    return ldt.SDE(
+        initial=[0] * size, drift=lambda x: [0] * size, sigma=np.eye(size), observable=observable, times=grid(steps), **options
+    )
+
+
+def kdv(cells=128, steps=500, **options):
+    mesh = fd.PeriodicIntervalMesh(cells, 2 * np.pi)
+    space = fd.FunctionSpace(mesh, "Hermite", 3)
+    u, v = fd.Function(space), fd.TestFunction(space)
+    (x,) = fd.SpatialCoordinate(mesh)
+    return ldt.SPDE(
+        u,
+        drift=(-u * u.dx(0) * v - 0.04 * u.dx(0) * v.dx(0) + 0.04 * u.dx(0).dx(0) * v.dx(0)) * fd.dx,
+        noise=ldt.ModalNoise([wave(x) / fd.sqrt(np.pi) * v * fd.dx for wave in (fd.sin, fd.cos)]),
+        observable=ldt.PointValue(u, [0.0]),
+        times=grid(steps),
+        **options,
+    )
+
+
+def reaction_parts(mesh, imex=False):
+    """The arguments of a nonlinear reaction-diffusion problem on the unit square, without `times`."""
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    x, y = fd.SpatialCoordinate(mesh)
+    u, v, t = fd.Function(space).interpolate(0.3 * x * (1 - y)), fd.TestFunction(space), fd.Constant(0.0)
+    diffusion = -0.1 * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
+    reaction = (u**2 - u**3 - u * u.dx(0) + t * y) * v * fd.dx
+    return {
+        "u": u,
+        "drift": reaction if imex else diffusion + reaction,
+        "stiff": diffusion if imex else None,
+        "noise": ldt.ModalNoise([x * v * fd.dx, x * y * v * fd.dx, 0.3 * v * fd.ds(2)]),
+        "observable": (u + u**2) * fd.dx,
+        "bcs": fd.DirichletBC(space, 0.2 * t * y, 1),
+        "time": t,
+    }
+
+
+def reaction(cells=6, steps=12, imex=False, comm=fd.COMM_WORLD, **options):
+    parts = reaction_parts(fd.UnitSquareMesh(cells, cells, comm=comm), imex)
+    return ldt.SPDE(**{**parts, "times": grid(steps) ** 1.2, **options})
