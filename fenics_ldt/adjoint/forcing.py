@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +12,8 @@ from petsc4py import PETSc
 from ..support.parallel import joined, share
 from .forms import derivative
 from .kernels import Field, VectorKernel, Workspace
-from .terms import cell_space, weighted_by_cell
+from .forms import weighted_by_cell
+from .spaces import cell_space
 
 
 class Forcing(ABC):
@@ -31,7 +33,7 @@ class Forcing(ABC):
 class MatrixForcing(Forcing):
     """N as a dense matrix with few columns, of which each rank passes its own rows."""
 
-    def __init__(self, rows: np.ndarray, comm: object) -> None:
+    def __init__(self, rows: np.ndarray, comm: Any) -> None:
         self.keys = np.arange(rows.shape[1], dtype=np.uint64)[share(comm, rows.shape[1])]
         self._matrix = PETSc.Mat().createDense(((len(rows), None), (len(self.keys), None)), comm=comm)
         self._matrix.setUp()
@@ -62,7 +64,7 @@ class FormForcing(Forcing):
         self._count = len(modes)
         self._mine = share(workspace.comm, self._count)
         self.keys = np.arange(self._count, dtype=np.uint64)[self._mine]
-        space = cell_space(workspace.space, self._count)
+        space = cell_space(workspace.space, (self._count,))
         self._amplitudes = Field(space)
         self._cells = space.node_set.size
         xi, state = self._amplitudes.function, workspace.state.function
@@ -129,7 +131,7 @@ class FormForcing(Forcing):
 class RandomField:
     """The function M^-1 N xi whose load is N xi: noise that acts once rather than over time."""
 
-    def __init__(self, forcing: Forcing, space: object) -> None:
+    def __init__(self, forcing: Forcing, space: Any) -> None:
         self.keys = forcing.keys
         self._forcing = forcing
         mass = fd.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, mat_type="aij")
@@ -137,7 +139,7 @@ class RandomField:
         self._solver.setOperators(mass.petscmat)
         self._solver.setType("cg")
         self._solver.pc.setType("jacobi")
-        self._solver.setTolerances(rtol=1e-14, atol=0.0)
+        self._solver.setTolerances(rtol=1e-14, atol=1e-300)
         self._load, self._field = mass.petscmat.createVecs()
 
     def field(self, entries: np.ndarray) -> np.ndarray:
@@ -146,7 +148,16 @@ class RandomField:
         self._solver.solve(self._load, self._field)
         return self._field.array_r.copy()
 
-    def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
-        self._load.setArray(adjoint)
+    def riesz(self, covector: np.ndarray) -> np.ndarray:
+        """M^-1 covector"""
+        self._load.setArray(covector)
         self._solver.solve(self._load, self._field)
+        return self._field.array_r.copy()
+
+    def pair(self, field: np.ndarray, out: np.ndarray) -> None:
+        """out = N^T field"""
+        self._field.setArray(field)
         self._forcing.transpose(self._field, 1.0, out)
+
+    def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
+        self.pair(self.riesz(adjoint), out)

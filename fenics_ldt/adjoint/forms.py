@@ -63,3 +63,16 @@ def is_uniform(terminal: Any) -> bool:
     return isinstance(terminal, fd.Constant) or (
         isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
     )
+
+
+def weighted_by_cell(form: ufl.Form, weight: Any) -> ufl.Form:
+    """The form with each integrand times a weight that is constant on cells."""
+    return ufl.Form(
+        [
+            integral.reconstruct(
+                integral.integrand()
+                * (ufl.avg(weight) if integral.integral_type().startswith("interior_facet") else weight)
+            )
+            for integral in form.integrals()
+        ]
+    )

@@ -2,7 +2,7 @@
 
 import ctypes
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from importlib.metadata import version
 from typing import Any
 
@@ -90,30 +90,44 @@ def is_checkpointed(tape: Any) -> bool:
     return tape._checkpoint_manager is not None
 
 
+def _simplex_factors(element: Any) -> list[Any]:
+    if isinstance(element, finat.cube.FlattenedDimensions):
+        return _simplex_factors(element.product)
+    if isinstance(element, finat.TensorProductElement):
+        return [each for factor in element.factors for each in _simplex_factors(factor)]
+    return [element.fiat_equivalent]
+
+
 class ReferenceElement:
-    """The basis of a scalar space on its reference cell."""
+    """The basis of a scalar space on its reference cell, as a product of bases on simplices."""
 
     def __init__(self, space: Any) -> None:
-        self._element = space.finat_element.fiat_equivalent
-        self._cell = self._element.get_reference_element()
-        self.size = self._element.space_dimension()
-        self.centre = np.mean(self._cell.get_vertices(), axis=0)
+        self._factors = _simplex_factors(space.finat_element)
+        self._cells = [factor.get_reference_element() for factor in self._factors]
+        self._ends = np.cumsum([cell.get_spatial_dimension() for cell in self._cells])[:-1]
+        self.size = space.finat_element.space_dimension()
+        self.centre = np.concatenate([np.mean(cell.get_vertices(), axis=0) for cell in self._cells])
 
-    def values(self, point: np.ndarray) -> np.ndarray:
-        return self._element.tabulate(0, [point])[(0,) * len(point)][:, 0]
+    def values(self, point: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
+        """The basis at a point, or its derivative of these orders along the axes."""
+        orders = np.zeros(len(point), dtype=int) if orders is None else orders
+        parts = zip(self._factors, np.split(point, self._ends), np.split(orders, self._ends), strict=True)
+        return reduce(np.kron, [factor.tabulate(sum(order), [x])[tuple(order)][:, 0] for factor, x, order in parts])
 
     def gradients(self, point: np.ndarray) -> np.ndarray:
-        table = self._element.tabulate(1, [point])
-        return np.array([table[tuple(axis)][:, 0] for axis in np.eye(len(point), dtype=int)])
+        return np.array([self.values(point, axis) for axis in np.eye(len(point), dtype=int)])
 
     def distance(self, point: np.ndarray) -> float:
-        return float(self._cell.distance_to_point_l1(point))
+        parts = zip(self._cells, np.split(point, self._ends), strict=True)
+        return float(sum(cell.distance_to_point_l1(x) for cell, x in parts))
 
     def mass(self, degree: int) -> np.ndarray:
-        dimensions = self._cell.get_dimension()
-        rule = create_quadrature(self._cell, (degree,) * 2 if isinstance(dimensions, tuple) else degree)
-        values = self._element.tabulate(0, rule.get_points())[(0,) * len(self.centre)]
-        return (values * rule.get_weights()) @ values.T
+        matrices = []
+        for factor, cell in zip(self._factors, self._cells, strict=True):
+            rule = create_quadrature(cell, degree)
+            (values,) = factor.tabulate(0, rule.get_points()).values()
+            matrices.append((values * rule.get_weights()) @ values.T)
+        return reduce(np.kron, matrices)
 
 
 _POINT_DOMAIN = ufl.Mesh(finat.ufl.VectorElement("P", ufl.interval, 1))

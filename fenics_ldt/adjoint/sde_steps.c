@@ -1,4 +1,5 @@
-/* Time steps of an SDE: x' = x + k, with k = h b(x + theta k) + sqrt(h) sigma(x) xi.
+/* Time steps of an SDE: x' = x + k, with k = h theta b(x + k) + load,
+   and load = h (1 - theta) b(x) + sqrt(h) sigma(x) xi. Below `march`, h stands for h theta.
 
    The code before this defines the sizes STATE, MODES, WIDTH = STATE + MODES and OUTPUTS, and
    three functions of w = (x, xi) and c = (time, parameters), which TSFC makes from UFL:
@@ -39,25 +40,25 @@ static int eliminate(double a[STATE][STATE], double *b)
 }
 
 static double defect(double *r, double *w, const double *x, const double *k, const double *load,
-                     double h, double theta, const double *c)
+                     double h, const double *c)
 {
     double out[OUTPUTS], size = 0;
-    EACH(i) w[i] = x[i] + theta * k[i];
+    EACH(i) w[i] = x[i] + k[i];
     value(out, w, c);
     EACH(i) { r[i] = k[i] - h * out[i] - load[i]; size += fabs(r[i]); }
     return size;
 }
 
 /* Damped Newton for one path. A root with a negative determinant lies beyond a blow-up. */
-static int newton(const double *x, double *k, const double *load, double h, double theta, const double *c)
+static int newton(const double *x, double *k, const double *load, double h, const double *c)
 {
     double w[WIDTH] = {0}, dw[WIDTH] = {0}, out[OUTPUTS], r[STATE], step[STATE], a[STATE][STATE];
     EACH(i) k[i] = 0;
-    double size = defect(r, w, x, k, load, h, theta, c);
+    double size = defect(r, w, x, k, load, h, c);
     for (int iteration = 0; iteration < 60; iteration++) {
         EACH(j) {
             dw[j] = 1; slope(out, w, c, dw); dw[j] = 0;
-            EACH(i) a[i][j] = (i == j) - theta * h * out[i];
+            EACH(i) a[i][j] = (i == j) - h * out[i];
         }
         EACH(i) step[i] = r[i];
         int positive = eliminate(a, step), settled = 1;
@@ -69,7 +70,7 @@ static int newton(const double *x, double *k, const double *load, double h, doub
         }
         if (!isfinite(change)) return 0;
         if (settled) return positive;
-        while (!((next = defect(r, w, x, k, load, h, theta, c)) < size)) {
+        while (!((next = defect(r, w, x, k, load, h, c)) < size)) {
             if (change <= 1e-10 * scale) return positive; /* Rounding errors alone are left. */
             if ((length /= 2) < 1e-6) return 0;
             EACH(i) k[i] += length * step[i];
@@ -81,21 +82,21 @@ static int newton(const double *x, double *k, const double *load, double h, doub
 
 /* Fixed-point iteration, in vector instructions over the paths, with Newton for those it fails. */
 INLINE void increments(int lanes, double x[STATE][LANES], double k[STATE][LANES], double load[STATE][LANES],
-                       double h, double theta, const double *c)
+                       double h, const double *c)
 {
     double excess[LANES];
     for (int iteration = 0; iteration < 10; iteration++) {
         double unsettled = 0;
         EACH_LANE(l) {
             double w[WIDTH] = {0}, out[OUTPUTS], over = 0;
-            EACH(i) w[i] = x[i][l] + theta * k[i][l];
+            EACH(i) w[i] = x[i][l] + k[i][l];
             value(out, w, c);
             EACH(i) {
                 double next = h * out[i] + load[i][l];
                 over += fabs(next - k[i][l]) < 1e-13 * (fabs(x[i][l]) + fabs(next)) + 1e-300 ? 0 : 1;
                 k[i][l] = next;
             }
-            excess[l] = theta == 0 ? 0 : over;
+            excess[l] = over;
         }
 #pragma omp simd reduction(+ : unsettled)
         EACH_LANE(l) unsettled += excess[l];
@@ -105,7 +106,7 @@ INLINE void increments(int lanes, double x[STATE][LANES], double k[STATE][LANES]
         if (excess[l] == 0) continue;
         double start[STATE], step[STATE], push[STATE];
         EACH(i) { start[i] = x[i][l]; push[i] = load[i][l]; }
-        int solved = newton(start, step, push, h, theta, c);
+        int solved = newton(start, step, push, h, c);
         EACH(i) k[i][l] = solved ? step[i] : NAN;
     }
 }
@@ -114,37 +115,39 @@ INLINE void increments(int lanes, double x[STATE][LANES], double k[STATE][LANES]
 void march(long steps, long paths, long keep, double theta, const double *times, const double *parameters,
            const double *noise, double *states, double *observed)
 {
-    double c[CONSTANTS], x[STATE][LANES], k[STATE][LANES], load[STATE][LANES], total[LANES];
-    for (int i = 0; i < CONSTANTS; i++) c[i] = parameters[i];
+    double c[CONSTANTS], middle[CONSTANTS], x[STATE][LANES], k[STATE][LANES], load[STATE][LANES], total[LANES];
+    for (int i = 0; i < CONSTANTS; i++) c[i] = middle[i] = parameters[i];
     for (long first = 0; first < paths; first += LANES) {
         int lanes = paths - first < LANES ? paths - first : LANES;
         EACH_LANE(l) { total[l] = 0; EACH(i) x[i][l] = states[i * paths + first + l]; }
         for (long n = 0; n < steps; n++) {
             double h = times[n + 1] - times[n], root = sqrt(h);
-            c[0] = times[n] + (theta == 0 ? 0 : h / 2);
+            c[0] = times[n];
+            middle[0] = times[n] + (theta == 0 ? 0 : h / 2);
+            double weight = (1 - theta) * h + (n ? theta * (times[n] - times[n - 1]) : 0);
             EACH_LANE(l) {
-                double w[WIDTH], out[OUTPUTS];
+                double w[WIDTH], out[OUTPUTS], noisy[OUTPUTS];
                 EACH(i) w[i] = x[i][l];
                 for (int j = 0; j < MODES; j++) w[STATE + j] = noise[(n * MODES + j) * paths + first + l];
                 value(out, w, c);
-                EACH(i) k[i][l] = load[i][l] = root * out[LOAD + i];
+                value(noisy, w, middle);
+                total[l] += weight * out[RUNNING];
+                EACH(i) {
+                    load[i][l] = (1 - theta) * h * out[i] + root * noisy[LOAD + i];
+                    k[i][l] = load[i][l] + theta * h * out[i];
+                }
             }
-            c[0] = times[n] + theta * h;
-            increments(lanes, x, k, load, h, theta, c);
-            EACH_LANE(l) {
-                double w[WIDTH] = {0}, out[OUTPUTS];
-                EACH(i) { w[i] = x[i][l] + theta * k[i][l]; x[i][l] += k[i][l]; }
-                value(out, w, c);
-                total[l] += h * out[RUNNING];
-            }
+            c[0] = times[n + 1];
+            if (theta > 0) increments(lanes, x, k, load, theta * h, c);
+            EACH(i) EACH_LANE(l) x[i][l] += k[i][l];
             if (keep) EACH(i) EACH_LANE(l) states[((n + 1) * STATE + i) * paths + first + l] = x[i][l];
         }
-        c[0] = times[steps];
+        double weight = theta * (times[steps] - times[steps - 1]);
         EACH_LANE(l) {
             double w[WIDTH] = {0}, out[OUTPUTS], size = 0;
             EACH(i) { w[i] = x[i][l]; size += w[i]; }
             value(out, w, c);
-            observed[first + l] = isfinite(size) ? total[l] + out[OBSERVABLE] : NAN;
+            observed[first + l] = isfinite(size) ? total[l] + weight * out[RUNNING] + out[OBSERVABLE] : NAN;
         }
     }
 }

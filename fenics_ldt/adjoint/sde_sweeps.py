@@ -1,6 +1,7 @@
 """The sweeps of an SDE: all steps are linearised at once, and one banded solve is a whole sweep.
 
-With the increment k = h b(x + theta k) + sqrt(h) sigma(x) xi, a step is x' = x + k. An SDE is
+A step is x' = x + h (1 - theta) b(x) + h theta b(x') + sqrt(h) sigma(x) xi. At theta = 1/2 the drift
+sees the right variance of the noise, so the determinant is of second order too. An SDE is
 small, so each rank sweeps all of it and keeps its own columns of the result.
 """
 
@@ -30,29 +31,33 @@ class _Linearisation:
     """Derivatives along one path. Matrices act on y = (change of x, change of xi), one per step."""
 
     def __init__(self, kernels: SDEKernels, times: np.ndarray, theta: float, states: np.ndarray, noise: np.ndarray):
-        self.kernels, self.sizes = kernels, np.diff(times)
-        n, h = kernels.state_size, self.sizes[:, None, None]
-        self.starts = np.hstack([states[:-1], noise]), times[:-1] + (self.sizes / 2 if theta else 0)
-        self.stages = np.hstack([states[:-1] + theta * np.diff(states, axis=0), noise]), times[:-1] + theta * self.sizes
-        self.end = np.hstack([states[-1:], noise[:1]]), times[-1:]
-        drift = h * kernels.jacobians(kernels.drift_and_running, n, *self.stages)
-        load = np.sqrt(h) * kernels.jacobians(kernels.load, kernels.width, *self.starts)
-        load[:, :, :n] += drift[:, :n]
+        self.kernels, self._theta, self._sizes = kernels, theta, np.diff(times)[:, None]
+        n, h = kernels.state_size, self._sizes[:, None]
+        points = np.hstack([states, np.vstack([noise, noise[-1:]])])
+        self.nodes, self.end = (points, times), (points[-1:], times[-1:])
+        self.starts = points[:-1], times[:-1] + (np.diff(times) / 2 if theta else 0)
+        drift = kernels.jacobians(kernels.drift_and_running, n, *self.nodes)
+        explicit = np.sqrt(h) * kernels.jacobians(kernels.load, kernels.width, *self.starts)
+        explicit[:, :, :n] += np.eye(n) + (1 - theta) * h * drift[:-1, :n]
         try:
-            inverse = np.linalg.inv(np.eye(n) - theta * drift[:, :n])
+            inverse = np.linalg.inv(np.eye(n) - theta * h * drift[1:, :n])
         except np.linalg.LinAlgError:
             raise SolveFailure("a step's Jacobian is singular") from None
-        increment = inverse @ load
-        self.transition = np.eye(n, kernels.width) + increment
-        self.to_stage = np.eye(n, kernels.width) + theta * increment
+        self.transition = inverse @ explicit
         # Block bidiagonal, with x' - transition x in LAPACK's lower band storage.
         self._bands = np.zeros((2 * n, len(states) * n), order="F")
         for column in range(n):
             self._bands[n - column : 2 * n - column, column:-n:n] = -self.transition[:, :, column].T
-        running = drift[:, n]
-        final = kernels.jacobians(kernels.observable, n, *self.end)[0, 0]
-        self.adjoints, self.gradient = self.backward(_apply_transposed(self.to_stage, running), final)
-        self.multipliers = _apply_transposed(inverse, self.adjoints[1:] + theta * running)
+        sources = np.zeros_like(points)
+        sources[:, :n] = self._at_nodes(np.ones_like(self._sizes)) * drift[:, n]
+        final = sources[-1, :n] + kernels.jacobians(kernels.observable, n, *self.end)[0, 0]
+        self.adjoints, self.gradient = self.backward(sources[:-1], final)
+        self._multipliers = _apply_transposed(inverse, self.adjoints[1:])
+
+    def _at_nodes(self, by_step: np.ndarray) -> np.ndarray:
+        """Share h times each step's values between its two ends, as the scheme weighs them."""
+        weighted = self._sizes * by_step
+        return (1 - self._theta) * np.pad(weighted, ((0, 1), (0, 0))) + self._theta * np.pad(weighted, ((1, 0), (0, 0)))
 
     def forward(self, initial: np.ndarray, direction: np.ndarray) -> np.ndarray:
         sources = np.vstack([initial, _apply(self.transition[:, :, len(initial) :], direction)])
@@ -68,17 +73,18 @@ class _Linearisation:
     @cached_property
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
         """What multiplies (drift, running) and the load in the Lagrangian."""
-        h = self.sizes[:, None]
-        return np.hstack([h * self.multipliers, h]), np.sqrt(h) * self.multipliers
+        both = np.hstack([self._multipliers, np.ones_like(self._sizes)])
+        return self._at_nodes(both), np.sqrt(self._sizes) * self._multipliers
 
     @cached_property
     def curvature(self) -> tuple[np.ndarray, np.ndarray]:
         """The Lagrangian's Hessian on each step's y, and on the final state."""
         kernels, n = self.kernels, self.kernels.state_size
-        drift = kernels.hessians(kernels.drift_and_running, n, *self.stages, self.weights[0])
+        drift = kernels.hessians(kernels.drift_and_running, n, *self.nodes, self.weights[0])
         load = kernels.hessians(kernels.load, kernels.width, *self.starts, self.weights[1])
         final = kernels.hessians(kernels.observable, n, *self.end, np.ones((1, 1)))[0]
-        return self.to_stage.transpose(0, 2, 1) @ drift @ self.to_stage + load, final
+        load[:, :n, :n] += drift[:-1]
+        return load, final + drift[-1]
 
 
 class SDESweeps:
@@ -158,7 +164,7 @@ class SDESweeps:
     def parameter_derivative(self, parameter: Any) -> np.ndarray:
         kernels, linear = self._kernels, self._linear
         parts = (
-            (kernels.drift_and_running, linear.stages, linear.weights[0]),
+            (kernels.drift_and_running, linear.nodes, linear.weights[0]),
             (kernels.load, linear.starts, linear.weights[1]),
             (kernels.observable, linear.end, np.ones((1, 1))),
         )

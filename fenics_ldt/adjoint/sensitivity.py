@@ -11,7 +11,8 @@ from ufl.algorithms import expand_derivatives
 from ..support.parallel import joined
 from .forms import derivative, holds, is_uniform
 from .kernels import VectorKernel, set_owned_values
-from .terms import cell_space, weighted_by_cell
+from .forms import weighted_by_cell
+from .spaces import cell_space
 
 
 class _Total:

@@ -11,8 +11,9 @@ import firedrake as fd
 import ufl
 from petsc4py import PETSc
 
-from .forms import derivative
+from .forms import derivative, weighted_by_cell
 from .kernels import MatrixKernel, VectorKernel, Workspace
+from .spaces import cell_space
 
 
 @dataclass(slots=True)
@@ -113,25 +114,3 @@ class Functional:
         return self._form
 
 
-def mesh_of(space: Any) -> Any:
-    return space.subspaces[0].mesh()
-
-
-def cell_space(space: Any, components: int | None = None) -> Any:
-    """One number, or `components` of them, per cell of the space's mesh."""
-    if components is None:
-        return fd.FunctionSpace(mesh_of(space), "DG", 0)
-    return fd.VectorFunctionSpace(mesh_of(space), "DG", 0, dim=components)
-
-
-def weighted_by_cell(form: ufl.Form, weight: Any) -> ufl.Form:
-    """The form with each integrand times a weight that is constant on cells."""
-    return ufl.Form(
-        [
-            integral.reconstruct(
-                integral.integrand()
-                * (ufl.avg(weight) if integral.integral_type().startswith("interior_facet") else weight)
-            )
-            for integral in form.integrals()
-        ]
-    )

@@ -24,7 +24,7 @@ from .result import Estimate
 
 def settings_from(options: dict[str, Any]) -> Settings:
     known = [each.name for each in fields(Settings)]
-    for name in options.keys() - known:
+    for name in options.keys() - set(known):
         raise ModelError(f"There is no option `{name}`: the options are {', '.join(known)}.")
     return Settings(**options)
 

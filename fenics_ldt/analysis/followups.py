@@ -45,7 +45,7 @@ def importance_sampling(
     paths = checks.whole_number("paths", paths, least=0)
     model: Any = estimate.model_for("paths" if paths else "importance_sampling", DynamicModel if paths else Model)
     moments = model.moments(times) if paths else []
-    with model.session(estimate.parameters):
+    with estimate.at_instanton("importance_sampling", Model):
         proposal = [len(each.curvature.values) for each in estimate.minima]
         journal = open_journal(output, model.layout, "importance", estimate.z, proposal, eps, samples, seed, paths)
         sampler = ImportanceSampler(model, estimate.minima, estimate.z, eps, seed)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConvergenceError, doubt
-from ..laplace.determinant import Determinant, require_room, scaled_hessian
+from ..laplace.determinant import Determinant, require_room
 from ..laplace.dual import maximise_tilted
 from ..models.base import Model, require_model
 from ..support import checks
@@ -47,8 +47,7 @@ def moment_generating_function(model: Model, multiplier: float, **options: Any) 
     with model.session():
         model.noise_free_value()
         point = maximise_tilted(model, multiplier, model.layout.vector(0.0), settings)
-        spectrum = scaled_hessian(model, multiplier, None, settings.seed)
-        determinant = Determinant(spectrum, multiplier, settings, Journal(None, model.layout), "")
+        determinant = Determinant(model, multiplier, None, settings, Journal(None, model.layout), "")
         if (top := determinant.leading().max(initial=0.0)) >= 1 - 1e-6:
             raise ConvergenceError(
                 f"At `multiplier` = {multiplier:g} the Hessian has the eigenvalue {top:.4g}, at or above 1, so this "

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from ..errors import ModelError, doubt
 from ..laplace import formulas
-from ..laplace.determinant import Determinant, require_room, scaled_hessian
+from ..laplace.determinant import Determinant, require_room
 from ..laplace.search import Minimum
 from ..laplace.settings import Settings
 from ..laplace.tube import Tube
@@ -56,6 +56,9 @@ class Estimate:
         self.log_determinant = float(curvature.log_determinant().real)
         self.determinant = exp(min(self.log_determinant, 709))
         self.prefactor, self.prefactor_error = minima[0].prefactor, curvature.remainder.prefactor_error
+        self.versions = results.library_versions()
+        self.eps = [1.0]
+        """The noise strengths that `fenics-ldt show` prints by default."""
         self._tube: Tube | None = None
 
     def _with(self, minima: list[Minimum], settings: Settings) -> "Estimate":
@@ -126,7 +129,9 @@ class Estimate:
         """The model, with the parameters of this estimate, moved to the dominant instanton."""
         model: Any = self.model_for(request, kind)
         with model.session(self.parameters):
-            model.value(self.noise)
+            value, expected = model.value(self.noise), self.minima[0].instanton.value
+            if abs(value - expected) > 1e-4 * abs(self.z - self.noise_free_value):
+                raise ModelError(f"`{request}`: the model has changed since this estimate. Run ldt.estimate again.")
             yield model
 
     @contextmanager
@@ -220,9 +225,10 @@ class Estimate:
             for minimum in self.minima:
                 instanton = minimum.instanton
                 model.value(instanton.noise)
-                spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, settings.seed)
-                spectrum.values, spectrum.vectors = minimum.curvature.values, minimum.curvature.vectors
-                determinant = Determinant(spectrum, instanton.multiplier, settings, Journal(None, model.layout), "")
+                journal = Journal(None, model.layout)
+                determinant = Determinant(model, instanton.multiplier, instanton.noise, settings, journal, "")
+                determinant.spectrum.values = minimum.curvature.values
+                determinant.spectrum.vectors = minimum.curvature.vectors
                 if determinant.leading().max(initial=0.0) >= 1:
                     raise ModelError("A further eigenvalue is above 1, so this is a saddle: run ldt.estimate again.")
                 minima.append(Minimum(instanton, determinant.finish()))
@@ -233,7 +239,7 @@ class Estimate:
     def save(self, path: Any) -> None:
         """Write an HDF5 file, atomically. `ldt.load` reads it on any number of ranks."""
         header = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
-        header["options"] = asdict(self.settings)
+        header.update(options=asdict(self.settings), eps=self.eps)
         results.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
 
     def write_paraview(self, path: Any, times: Any = None, *, variance: bool = False) -> None:
@@ -273,4 +279,6 @@ def load(path: Any, model: Model | None = None) -> Estimate:
         with model.session():
             minima = results.read_minima(path, record, model)
     settings, parameters = Settings(**record["options"]), model.parameters if model else None
-    return Estimate(model, record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
+    result = Estimate(model, record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
+    result.versions, result.eps = record["versions"], record["eps"]
+    return result

@@ -105,7 +105,7 @@ def _time_step(estimate: Any, model: DynamicModel, eps: float) -> Finding:
 
 
 def _sampling(estimate: Any, model: Model, eps: float, samples: int, seed: int) -> Finding:
-    with model.session(estimate.parameters):
+    with estimate.at_instanton("check", Model):
         sampler = ImportanceSampler(model, estimate.minima, estimate.z, eps, seed)
         sampled, _ = sampler.run(samples, 0.95, 0, None, Journal(None, model.layout))
     if sampled.failures or not sampled.hits:

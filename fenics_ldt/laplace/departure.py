@@ -6,7 +6,6 @@ from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError, SolveFailure
 from .event import Event
-from .spectrum import Spectrum
 
 _FLAT = 1e-7  # A gradient this small beside the Hessian's effect is taken to vanish.
 _RISING_DIRECTIONS = 3
@@ -57,7 +56,7 @@ class Departure:
             return []
         self._moved = self._is_smooth(probe * (sqrt(event.goal / scale) / scale))
         event.gain(self._zero)
-        spectrum = Spectrum(model, lambda x, out: event.bend(x, out).scale(1 / scale), [], self._seed)
+        spectrum = model.spectrum(lambda x, out: event.bend(x, out).scale(1 / scale), [], self._seed)
         spectrum.grow(2 * _RISING_DIRECTIONS)
         rising = sorted(
             ((scale * value, vector) for value, vector in spectrum.pairs() if value > 1e-6), key=lambda pair: -pair[0]

@@ -14,7 +14,7 @@ from ..support.memory import memory_per_rank, require_memory
 from ..support.progress import Phase
 from .remainder import ExactRemainder, Remainder, probed_remainder
 from .settings import DEFAULT_PREFACTOR_TOLERANCE, Settings
-from .spectrum import Spectrum, vectors_needed
+from ..support.spectrum import Spectrum, vectors_needed
 
 _FIRST_BATCH = 12
 _LARGEST_BATCH = 48
@@ -52,7 +52,7 @@ def require_room(model: Model, settings: Settings) -> None:
 def scaled_hessian(model: Model, multiplier: float, noise: PETSc.Vec | None, seed: int) -> Spectrum:
     """The spectrum, none of it computed yet, of multiplier * H on the complement of `noise`."""
     excluded = [] if noise is None else [noise / noise.norm()]
-    return Spectrum(model, lambda x, out: model.hessian_action(x, out).scale(multiplier), excluded, seed)
+    return model.spectrum(lambda x, out: model.hessian_action(x, out).scale(multiplier), excluded, seed)
 
 
 def is_eigenpair(spectrum: Spectrum, value: float, vector: PETSc.Vec) -> bool:
@@ -65,11 +65,13 @@ def is_eigenpair(spectrum: Spectrum, value: float, vector: PETSc.Vec) -> bool:
 class Determinant:
     """Works at the model's present point. `leading` comes first, since it may reveal a saddle."""
 
-    def __init__(self, spectrum: Spectrum, multiplier: float, settings: Settings, journal: Journal, name: str):
-        self.spectrum, self._multiplier = spectrum, multiplier
+    def __init__(
+        self, model: Model, multiplier: float, noise: PETSc.Vec | None, settings: Settings, journal: Journal, name: str
+    ) -> None:
+        self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed)
+        self._model, self._multiplier = model, multiplier
         self._settings, self._journal, self._name = settings, journal, name
         self._tolerance = settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
-        model = spectrum.model
         room = _SHARE_OF_MEMORY * memory_per_rank(model.comm) / max(model.layout.vector_bytes, 1)
         self._most = max(_FIRST_BATCH, int((room - vectors_needed(0)) / 3))
         saved = journal.read(name)
@@ -112,7 +114,7 @@ class Determinant:
         return self.spectrum.values
 
     def finish(self) -> Curvature:
-        spectrum, model = self.spectrum, self.spectrum.model
+        spectrum, model = self.spectrum, self._model
         if not spectrum.remaining:
             remainder = Remainder()
         elif isinstance(model, DynamicModel) and model.state_size + max(model.layout.columns) <= _SMALL_STATE:

@@ -22,6 +22,8 @@ from .settings import Settings
 from .trust_region import trusted_step
 
 _NEWTON_REGIME = 1e-4  # Relative steps this short change the gain by less than solvers may err.
+_LARGEST_TURN = 0.5  # Radians per step.
+_ON_PATH = 0.05
 _PATIENCE = 30
 _MOST_FORKS = 2
 
@@ -75,22 +77,26 @@ class _LocalModel:
         """Choose the change of beta, and the step along the sphere that goes with it."""
         event, gap = self._event, self._event.goal - self.gain
         wanted = gap / self.outward if self.outward > 0 else np.sign(gap or -1.0) * inf
-        self._limits = -min(radius, self.beta / 2), radius
-        self._growth = float(np.clip(wanted, *self._limits))
-        self._aims_at_goal = self._growth == wanted
         turning = event.bend(self.unit)
         self._radial_bend = turning.dot(self.unit)
         turning.axpy(-self._radial_bend, self.unit)
-        stiffness = max(self.outward + self._growth * self._radial_bend, self.outward / 2) / (self.beta + self._growth)
+        reach, stiffness = min(radius, _LARGEST_TURN * self.beta), self.outward / self.beta
 
         def operator(direction: PETSc.Vec, out: PETSc.Vec) -> None:
             event.bend(direction, out)
             out.axpy(-out.dot(self.unit), self.unit)
             out.axpby(stiffness, -1.0, direction)
 
-        rhs = self._sideways + self._growth * turning
-        goal = max(np.clip(self.residual, 1e-4, 0.03) * rhs.norm(), 0.1 * tolerance * self.steepness)
-        self.step, curvature, self.met_saddle = trusted_step(operator, rhs, min(radius, self.beta), goal)
+        # If the sphere's maximum is out of reach, the radius waits for the iterate to catch up.
+        for most in (radius, min(radius, wanted) / 3, min(radius, wanted) / 9 * (self.angle < _ON_PATH)):
+            self._limits = -min(radius, self.beta / 2), max(most, 0.0)
+            self._growth = float(np.clip(wanted, *self._limits))
+            rhs = self._sideways + self._growth * turning
+            goal = max(np.clip(self.residual, 1e-4, 0.03) * rhs.norm(), 0.1 * tolerance * self.steepness)
+            self.step, curvature, self.met_saddle = trusted_step(operator, rhs, reach, goal)
+            if self.step.norm() < 0.999 * reach or self._growth <= 0:
+                break
+        self._aims_at_goal = self._growth == wanted
         self._length = self.step.norm()
         self._slope, self._cross = self._sideways.dot(self.step), turning.dot(self.step)
         self._bend = stiffness * self._length**2 - curvature
@@ -204,7 +210,7 @@ class Continuation:
                 gain = event.gain(trial)
                 error = (gain - course.gain - predicted) / scale if scale else 0.0
                 is_short = length < _NEWTON_REGIME * local.beta
-                if abs(error) <= 0.75 or (error > 0 and gain <= event.goal) or is_short:
+                if abs(error) <= (0.75 if trial.norm() <= local.beta * 1.001 else 0.4) or (error > 0 and gain <= event.goal) or is_short:
                     event.model.gradient()
                     break
                 share /= 2 if abs(error) < 4 else 4

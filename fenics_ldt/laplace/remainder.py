@@ -9,7 +9,7 @@ import numpy as np
 from ..adjoint.sweeps import LinearStep
 from ..support.journal import Journal
 from ..support.options import logged
-from .spectrum import Spectrum
+from ..support.spectrum import Spectrum
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ def probed_remainder(spectrum: Spectrum, count: int, journal: Journal, name: str
     variance. That variance is twice the square sum of the others within a colour, which the
     images themselves bound.
     """
-    layout = spectrum.model.layout
+    layout = spectrum.layout
     colours = layout.colours(count)
     signs = np.sign(layout.normal(spectrum.seed, 4, count)).astype(np.int8)
     name = f"{name}-probes-{len(spectrum.values)}-{count}"

@@ -13,7 +13,7 @@ from ..models.base import Model
 from ..support import hashing
 from ..support.journal import Journal
 from .departure import Departure
-from .determinant import Curvature, Determinant, scaled_hessian
+from .determinant import Curvature, Determinant
 from .event import Event
 from .instanton import Continuation, Instanton
 from .settings import Settings
@@ -95,9 +95,8 @@ class Search:
             return False
         self._seen.append(instanton)
         model.value(noise)
-        spectrum = scaled_hessian(model, instanton.multiplier, noise, self._settings.seed)
         determinant = Determinant(
-            spectrum, instanton.multiplier, self._settings, self._shared_journal, f"spectrum-{name}"
+            model, instanton.multiplier, noise, self._settings, self._shared_journal, f"spectrum-{name}"
         )
         top = determinant.leading().max(initial=0.0)
         if top < 1 - _DEGENERATE:
@@ -105,7 +104,7 @@ class Search:
         elif top <= 1 + _DEGENERATE:
             self._flat.append((instanton.rate, top))
             return False
-        for index, (value, vector) in enumerate(spectrum.pairs()):
+        for index, (value, vector) in enumerate(determinant.spectrum.pairs()):
             for side, sign in (("p", 1.0), ("m", -1.0)) if value > 1 else ():
                 self._pending.append((f"{name}{side}{index}", noise + sign * _PUSH * noise.norm() * vector))
         return True

@@ -1,12 +1,11 @@
 """Steihaug's truncated conjugate gradients."""
 
-from collections.abc import Callable
 from math import sqrt
 from typing import NamedTuple
 
 from petsc4py import PETSc
 
-Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
+from ..support.spectrum import Operator
 
 _MOST_ITERATIONS = 60
 

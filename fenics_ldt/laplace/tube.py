@@ -16,7 +16,7 @@ from ..models.dynamic import DynamicModel, Moment
 from ..support.options import logged
 from .determinant import scaled_hessian
 from .search import Minimum
-from .spectrum import Spectrum, remove_components
+from ..support.spectrum import remove_components
 
 _FEWEST_EIGENVALUES = 32
 _FIRST_MODES, _MOST_MODES = 16, 128
@@ -91,7 +91,7 @@ class Tube:
             self.condition(model.pull(model.weigh(state) / scale, t)).copy(out)
             PETSc.garbage_cleanup(model.comm)
 
-        spectrum, wanted = Spectrum(model, operator, [], self._seed), count or _FIRST_MODES
+        spectrum, wanted = model.spectrum(operator, [], self._seed), count or _FIRST_MODES
         while True:
             spectrum.grow(min(wanted, model.state_size))
             kept = min(count or len(spectrum.values), model.state_size)

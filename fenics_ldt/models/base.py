@@ -18,6 +18,7 @@ from ..errors import ModelError, SolveFailure
 from ..support import checks
 from ..support.layout import NoiseLayout
 from ..support.options import Options, logged
+from ..support.spectrum import Operator, Spectrum
 from .parameters import Parameters
 
 _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
@@ -43,7 +44,7 @@ class Model(ABC):
     """
 
     layout: NoiseLayout
-    hessian_accuracy = 1e-10
+    eigenvalue_tolerance = 1e-7
 
     def __init__(self, comm: MPI.Comm, options: Options) -> None:
         require_real_scalars()
@@ -171,6 +172,10 @@ class Model(ABC):
         """F as a pyadjoint `ReducedFunctional` of the whitened noise, on a tape of its own."""
         with self.session():
             return block.reduced_functional(self)
+
+    def spectrum(self, operator: Operator, excluded: list[PETSc.Vec], seed: int) -> Spectrum:
+        """An eigensolver for an operator on noise vectors, whose eigenvalues are compared with 1."""
+        return Spectrum(self.layout, operator, excluded, seed, self.eigenvalue_tolerance, self.options.prefix)
 
     def sampler(self) -> "Sampler":
         return Sampler(self)

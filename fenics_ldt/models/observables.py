@@ -12,7 +12,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..adjoint.forms import holds, is_uniform, terminals
 from ..adjoint.kernels import Workspace, owned_values
-from ..adjoint.terms import Functional, mesh_of
+from ..adjoint.terms import Functional
+from ..adjoint.spaces import degree_of, mesh_of
 from ..errors import ModelError
 from ..support import checks
 from .points import dirac
@@ -35,7 +36,7 @@ class PointValue:
             raise ModelError("`expression` must hold the state u, and only fields on the mesh of u.")
         (self.mesh,) = meshes
         fields = [each for each in terminals(expression) if not is_uniform(each)]
-        degree = max(int(np.max(each.ufl_element().embedded_superdegree)) for each in fields)
+        degree = max(map(degree_of, fields))
         with pyadjoint.stop_annotating():
             self.weight, self.measure = dirac(self.mesh, self.point, degree)
 

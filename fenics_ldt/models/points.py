@@ -6,14 +6,17 @@ import firedrake as fd
 import numpy as np
 
 from ..adjoint.internals import ReferenceElement
+from ..adjoint.spaces import degree_of, lagrange
 from ..errors import ModelError
 
 _ON_CELL = 1e-9  # In reference coordinates.
 _NEAR_CELL = 0.02  # A point on a curved boundary may lie this far outside the mesh's polygon.
 
 
-def _by_cell(expression: Any, space: Any, size: int) -> np.ndarray:
-    """Nodal values in a discontinuous space, as (cell, node, component)."""
+def _by_cell(expression: Any, mesh: Any, degree: int) -> np.ndarray:
+    """Values at each cell's equispaced nodes, as (cell, node, component)."""
+    space = lagrange(mesh, "DG", degree, expression.ufl_shape, "equispaced")
+    size = lagrange(mesh, "DG", degree).finat_element.space_dimension()
     values = fd.Function(space).interpolate(expression).dat.data_ro
     return values.reshape(-1, size, int(np.prod(expression.ufl_shape)))
 
@@ -43,11 +46,10 @@ def dirac(mesh: Any, point: np.ndarray, degree: int) -> tuple[Any, Any]:
     """
     if len(point) != mesh.geometric_dimension:
         raise ModelError(f"`point` has {len(point)} coordinates: pass {mesh.geometric_dimension}, as the mesh has.")
-    degree = max(degree, int(np.max(mesh.ufl_coordinate_element().embedded_superdegree)))
-    space = fd.FunctionSpace(mesh, "DG", degree, variant="equispaced")
+    degree = max(degree, degree_of(mesh.coordinates))
+    space = lagrange(mesh, "DG", degree, variant="equispaced")
     element = ReferenceElement(space)
-    positions = fd.VectorFunctionSpace(mesh, "DG", degree, variant="equispaced")
-    nodes = _by_cell(fd.SpatialCoordinate(mesh), positions, element.size)
+    nodes = _by_cell(fd.SpatialCoordinate(mesh), mesh, degree)
     inverse_mass = np.linalg.inv(element.mass(2 * degree))
     delta = fd.Function(space)
     weight = delta / abs(fd.JacobianDeterminant(mesh))
@@ -77,9 +79,6 @@ def _periodic_images(mesh: Any, weight: Any, measure: Any) -> list[np.ndarray]:
     """The point's coordinates in each cell that has all the vertices whose hats reach it."""
     hats = fd.FunctionSpace(mesh, "CG", 1)
     barycentric = fd.Function(hats, val=fd.assemble(weight * fd.TestFunction(hats) * measure).dat.data_ro_with_halos)
-    corners = fd.FunctionSpace(mesh, "DG", 1, variant="equispaced")
-    size = ReferenceElement(corners).size
-    shares = _by_cell(barycentric, corners, size)
-    nodes = _by_cell(fd.SpatialCoordinate(mesh), fd.VectorFunctionSpace(mesh, "DG", 1, variant="equispaced"), size)
+    shares, nodes = _by_cell(barycentric, mesh, 1), _by_cell(fd.SpatialCoordinate(mesh), mesh, 1)
     touching = np.abs(shares.sum(axis=(1, 2)) - 1) < _ON_CELL
     return [image for images in mesh.comm.allgather((shares * nodes).sum(axis=1)[touching]) for image in images]

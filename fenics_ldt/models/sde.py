@@ -22,7 +22,7 @@ from .base import Sampler
 from .dynamic import DynamicModel
 from .validation import require_finite_literals, require_time
 
-_IMPLICITNESS = {"midpoint": 0.5, "euler": 0.0, "backward_euler": 1.0}
+_IMPLICITNESS = {"trapezoidal": 0.5, "euler": 0.0, "backward_euler": 1.0}
 _BATCH_ENTRIES = 2**18
 
 
@@ -32,7 +32,7 @@ class SDE(DynamicModel):
     `drift(x)` returns a list, and `observable(x)` and `running(x)` a scalar, of UFL expressions in
     the vector x. `sigma` is an n-by-r matrix, or a function of x that returns one. X starts at
     `initial` + sqrt(eps) `initial_noise` xi, for an n-by-k matrix and standard normal xi. `time` is
-    a Constant that stands for t. `scheme` is "midpoint", "euler" or "backward_euler".
+    a Constant that stands for t. `scheme` is "trapezoidal", "euler" or "backward_euler".
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class SDE(DynamicModel):
         running: Callable[[Any], Any] | None = None,
         initial_noise: Any = None,
         time: Any = None,
-        scheme: str = "midpoint",
+        scheme: str = "trapezoidal",
         options_prefix: str | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:

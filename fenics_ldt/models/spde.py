@@ -18,7 +18,8 @@ from ..adjoint.implicit import ImplicitPart, SolverHints
 from ..adjoint.kernels import MatrixKernel, VectorKernel, Workspace, owned_values, set_owned_values
 from ..adjoint.storage import Storage, choose_storage
 from ..adjoint.sweeps import step_sizes
-from ..adjoint.terms import Functional, Term, mesh_of
+from ..adjoint.terms import Functional, Term
+from ..adjoint.spaces import mesh_of
 from ..adjoint.trajectory import Trajectory
 from ..errors import ModelError
 from ..support import checks

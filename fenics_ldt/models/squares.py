@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
-import numpy as np
+
+from ..adjoint.spaces import degree_of, lagrange_like
 
 _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 
@@ -14,30 +15,18 @@ def is_nodal(space: Any) -> bool:
     return element.family() in _NODAL_FAMILIES and not str(element.variant()).startswith("integral")
 
 
-def lagrange_space(space: Any, family: str, degree: int | None = None) -> Any:
-    """A "CG" or "DG" space with the mesh, the value shape and, by default, the degree of `space`."""
-    if degree is None:
-        degree = max(int(np.max(space.ufl_element().embedded_superdegree)), family == "CG")
-    shape = space.value_shape
-    if len(shape) > 1:
-        return fd.TensorFunctionSpace(space.mesh(), family, degree, shape=shape)
-    if shape:
-        return fd.VectorFunctionSpace(space.mesh(), family, degree, dim=shape[0])
-    return fd.FunctionSpace(space.mesh(), family, degree)
-
-
 def plottable(function: fd.Function) -> fd.Function:
     """A copy whose coefficients are point values."""
     space = function.function_space()
     if is_nodal(space):
         return fd.Function(space.collapse(), val=function.dat.data_ro_with_halos.copy())
-    return fd.Function(lagrange_space(space, "DG")).interpolate(function)
+    return fd.Function(lagrange_like(space, "DG")).interpolate(function)
 
 
 def sum_of_squares(space: Any, functions: Sequence[fd.Function]) -> fd.Function:
     """Component by component. A field that is not nodal moves to a DG space that holds its square."""
     parts = [
-        part if is_nodal(part) else lagrange_space(part, "DG", 2 * int(np.max(part.ufl_element().embedded_superdegree)))
+        part if is_nodal(part) else lagrange_like(part, "DG", 2 * degree_of(part))
         for part in space
     ]
     if all(map(is_nodal, space)):

@@ -5,10 +5,11 @@ from typing import Any
 import firedrake as fd
 import ufl
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..adjoint.forms import derivative, holds, is_uniform, terminals
-from ..adjoint.terms import mesh_of
+from ..adjoint.spaces import mesh_of
 from ..errors import ModelError
 from ..support import checks
 
@@ -43,7 +44,7 @@ def require_form(name: str, form: Any, rank: int, u: fd.Function) -> None:
         return
     try:
         arguments = form.arguments()
-        ufl.algorithms.check_arities.check_form_arity(expand_derivatives(form), arguments)
+        ufl.algorithms.check_arities.check_form_arity(remove_complex_nodes(expand_derivatives(form)), arguments)
     except (ValueError, ufl.algorithms.check_arities.ArityMismatch) as error:
         raise ModelError(f"`{name}` must be {wanted}, in every term: {error}") from None
     if len(arguments) != rank or (rank and arguments[0].number() != 0):

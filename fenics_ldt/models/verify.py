@@ -74,5 +74,5 @@ def _verify(model: Model, amplitude: float, seed: int) -> Verification:
     floor = _ROUND_OFF * (abs(value) + abs(slope) + scale)
     gradient_order = _order(changes - steps * slope, floor)
     hessian_order = _order(changes - steps * slope - steps**2 * bent_first.dot(first) / 2, floor)
-    passed = gradient_order > 1.8 and hessian_order > 2.7 and asymmetry < max(1e-6, 100 * model.hessian_accuracy)
+    passed = gradient_order > 1.8 and hessian_order > 2.7 and asymmetry < 10 * model.eigenvalue_tolerance
     return Verification(gradient_order, hessian_order, asymmetry, bool(passed))

@@ -2,6 +2,7 @@
 
 import platform
 from dataclasses import asdict, fields
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ _LIBRARIES = ("firedrake", "fenics-ufl", "pyadjoint-ad", "checkpoint_schedules",
 _REMEDY = "Pass the model that it was computed with, with the same parameters, or load it without one."
 
 
+@cache
 def library_versions() -> dict[str, str]:
     versions = {"fenics_ldt": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:

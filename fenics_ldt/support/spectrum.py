@@ -9,13 +9,13 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..errors import ConvergenceError
-from ..models.base import Model
-from ..support.options import logged
-from .trust_region import Operator
+from .layout import NoiseLayout
+from .options import logged
+
+Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 _EXTRA_VECTORS = 18
 _LOOKOUT_VECTORS = 8
-_RESIDUAL = 1e-7  # Absolute, since eigenvalues are compared with 1, and many may be zero.
 
 
 def vectors_needed(count: int) -> int:
@@ -42,12 +42,15 @@ class _Shell:
 class Spectrum:
     """Eigenpairs by falling modulus, on the complement of the orthonormal vectors `excluded`.
 
-    Pairs come in batches, each deflated by those before it, so none is computed twice.
+    Pairs come in batches, each deflated by those before it, so none is computed twice. The
+    tolerance is absolute, since many eigenvalues may be zero: scale the operator to match.
     """
 
-    def __init__(self, model: Model, operator: Operator, excluded: list[PETSc.Vec], seed: int) -> None:
-        self.model, self.excluded, self.seed = model, excluded, seed
-        self._operator = operator
+    def __init__(
+        self, layout: NoiseLayout, operator: Operator, excluded: list[PETSc.Vec], seed: int, tolerance: float, prefix: str
+    ) -> None:
+        self.layout, self.excluded, self.seed = layout, excluded, seed
+        self._operator, self._tolerance, self._prefix = operator, tolerance, prefix
         self.values = np.empty(0)
         self.vectors: list[PETSc.Vec] = []
         self.actions = 0
@@ -56,7 +59,7 @@ class Spectrum:
     @property
     def remaining(self) -> int:
         """The dimension of the space whose eigenpairs are not known."""
-        return self.model.layout.size - len(self.excluded) - len(self.vectors)
+        return self.layout.size - len(self.excluded) - len(self.vectors)
 
     def pairs(self) -> Iterator[tuple[float, PETSc.Vec]]:
         return zip(self.values.tolist(), self.vectors, strict=True)
@@ -81,7 +84,7 @@ class Spectrum:
         remove_components(x, self.excluded + self.vectors)
 
     def _random(self, *stream: int) -> PETSc.Vec:
-        return self.model.layout.vector(self.model.layout.normal(self.seed, 3, len(self.vectors), *stream))
+        return self.layout.vector(self.layout.normal(self.seed, 3, len(self.vectors), *stream))
 
     @logged("Spectrum")
     def grow(self, count: int) -> None:
@@ -93,7 +96,7 @@ class Spectrum:
             if self.remaining <= 2 * needed + _EXTRA_VECTORS + _LOOKOUT_VECTORS:
                 self._complete()
                 return
-            tolerance = max(_RESIDUAL, self.model.hessian_accuracy)
+            tolerance = self._tolerance
             self._merge(*self._solve(needed, needed + max(needed, _EXTRA_VECTORS), tolerance, 2 * attempt), count)
             # One Krylov space holds one copy of a multiple eigenvalue, so a fresh start looks for more.
             (largest_left, *_), _ = self._solve(1, _LOOKOUT_VECTORS, np.finfo(float).max, 2 * attempt + 1)
@@ -106,16 +109,16 @@ class Spectrum:
         values, vectors = np.concatenate([self.values, values]), self.vectors + vectors
         order = np.argsort(-np.abs(values), kind="stable")[:count]
         self.values, self.vectors = values[order], [vectors[index] for index in order]
-        PETSc.garbage_cleanup(self.model.comm)
+        PETSc.garbage_cleanup(self.layout.comm)
 
     def _solve(self, count: int, basis: int, tolerance: float, stream: int) -> tuple[list[float], list[PETSc.Vec]]:
-        layout, shell = self.model.layout, _Shell(self.apply)
+        layout, shell = self.layout, _Shell(self.apply)
         matrix = PETSc.Mat().createPython([(layout.local_size, layout.size)] * 2, shell, comm=layout.comm)
         matrix.setVecType(layout.vec_type)
         matrix.setUp()
         solver = SLEPc.EPS().create(layout.comm)
         try:
-            solver.setOptionsPrefix(self.model.options.prefix)
+            solver.setOptionsPrefix(self._prefix)
             solver.setOperators(matrix)
             solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
             solver.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
@@ -152,12 +155,12 @@ class Spectrum:
                 remove_components(vector, self.excluded + self.vectors + basis)
             vector.normalize()
             basis.append(vector)
-        image, matrix = self.model.layout.vector(), np.empty((len(basis), len(basis)))
+        image, matrix = self.layout.vector(), np.empty((len(basis), len(basis)))
         for row, vector in zip(matrix, basis, strict=True):
             self.apply(vector, image)
             row[:] = image.mDot(basis)
-        values, rotation = self.model.comm.bcast(np.linalg.eigh((matrix + matrix.T) / 2))
-        vectors = [self.model.layout.vector(0.0) for _ in basis]
+        values, rotation = self.layout.comm.bcast(np.linalg.eigh((matrix + matrix.T) / 2))
+        vectors = [self.layout.vector(0.0) for _ in basis]
         for vector, weights in zip(vectors, rotation.T, strict=True):
             vector.maxpy(weights, basis)
         self._merge(values, vectors, len(self.vectors) + len(vectors))

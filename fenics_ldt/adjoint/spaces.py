@@ -1,0 +1,37 @@
+"""Auxiliary function spaces."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+
+def mesh_of(space: Any) -> Any:
+    return space.subspaces[0].mesh()
+
+
+def degree_of(space: Any) -> int:
+    """The degree of a Lagrange space that holds this one. It accepts Functions too."""
+    return int(np.max(space.ufl_element().embedded_superdegree))
+
+
+def lagrange(mesh: Any, family: str, degree: int, shape: tuple[int, ...] = (), variant: str | None = None) -> Any:
+    """A "CG" or "DG" space on any kind of cell."""
+    if family == "DG" and mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron"):
+        family = "DQ"
+    if len(shape) > 1:
+        return fd.TensorFunctionSpace(mesh, family, degree, shape=shape, variant=variant)
+    if shape:
+        return fd.VectorFunctionSpace(mesh, family, degree, dim=shape[0], variant=variant)
+    return fd.FunctionSpace(mesh, family, degree, variant=variant)
+
+
+def lagrange_like(space: Any, family: str, degree: int | None = None) -> Any:
+    """A "CG" or "DG" space with the mesh, the value shape and, by default, the degree of `space`."""
+    degree = max(degree_of(space), int(family == "CG")) if degree is None else degree
+    return lagrange(space.mesh(), family, degree, space.value_shape)
+
+
+def cell_space(space: Any, shape: tuple[int, ...] = ()) -> Any:
+    """One value per cell of the space's mesh."""
+    return lagrange(mesh_of(space), "DG", 0, shape)

@@ -1,0 +1,1 @@
+"""The subcommands of `fenics-ldt`. Each imports Firedrake only if it needs it."""
