@@ -66,3 +66,65 @@ def reaction_parts(mesh, imex=False):
 def reaction(cells=6, steps=12, imex=False, comm=fd.COMM_WORLD, **options):
     parts = reaction_parts(fd.UnitSquareMesh(cells, cells, comm=comm), imex)
     return ldt.SPDE(**{**parts, "times": grid(steps) ** 1.2, **options})
+
+
+def interval(cells=16, degree=1):
+    """A zero state, its test function, and the coordinate."""
+    mesh = fd.UnitIntervalMesh(cells)
+    space = fd.FunctionSpace(mesh, "CG", degree)
+    return fd.Function(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)[0]
+
+
+def heat_parts(cells=16, degree=1):
+    """du = (u_xx / pi^2) dt + sqrt(2) sin(pi x) dB, whose one mode decays at rate 1."""
+    u, v, x = interval(cells, degree)
+    return {
+        "u": u,
+        "drift": -u.dx(0) * v.dx(0) / np.pi**2 * fd.dx,
+        "noise": ldt.ModalNoise([fd.sqrt(2) * fd.sin(np.pi * x) * v * fd.dx]),
+        "observable": ldt.PointValue(u, [0.5]),
+        "bcs": fd.DirichletBC(u.function_space(), 0, "on_boundary"),
+        "times": grid(100),
+    }
+
+
+def stokes_parts(mesh, imex):
+    """A lid-driven cavity with a random body force."""
+    space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    w = fd.Function(space)
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(space)
+    x, y = fd.SpatialCoordinate(mesh)
+    stokes = (-0.05 * fd.inner(fd.grad(u), fd.grad(v)) + p * fd.div(v) + q * fd.div(u)) * fd.dx
+    convection = -fd.inner(fd.dot(fd.grad(u), u), v) * fd.dx
+    return {
+        "u": w,
+        "drift": convection if imex else stokes + convection,
+        "stiff": stokes if imex else None,
+        "mass": fd.inner(u, v) * fd.dx,
+        "noise": ldt.ModalNoise([4 * y * v[0] * fd.dx, 4 * x * y * v[1] * fd.dx]),
+        "observable": ldt.PointValue(u[0], [0.4, 0.7]),
+        "bcs": [
+            fd.DirichletBC(space.sub(0), fd.as_vector([x * (1 - x), 0]), 4),
+            fd.DirichletBC(space.sub(0), 0, (1, 2, 3)),
+        ],
+        "nullspace": fd.MixedVectorSpaceBasis(space, [space.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)]),
+        "times": grid(5, 0.5),
+    }
+
+
+def dense_hessian(estimate):
+    """lambda P H P as a matrix, column by column."""
+    with estimate.at_instanton("test", object) as model:
+        units = np.eye(model.layout.size)
+        hessian = np.array([model.hessian_action(model.layout.vector(unit)).array_r.copy() for unit in units])
+    direction = estimate.noise.array_r / estimate.noise.norm()
+    projection = units - np.outer(direction, direction)
+    return estimate.multiplier * projection @ hessian @ projection
+
+
+def field_model(comm=fd.COMM_WORLD, steps=4, **options):
+    """Reaction and diffusion, driven by a Matern field."""
+    parts = reaction_parts(fd.UnitSquareMesh(6, 6, comm=comm))
+    parts["noise"] = ldt.MaternNoise(parts["u"].function_space(), length_scale=0.5, smoothness=2.5)
+    parts["observable"] = ldt.PointValue(parts["u"], [0.5, 0.5])
+    return ldt.SPDE(**parts, times=grid(steps), **options)

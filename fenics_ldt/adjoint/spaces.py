@@ -17,7 +17,7 @@ def degree_of(space: Any) -> int:
 
 def lagrange(mesh: Any, family: str, degree: int, shape: tuple[int, ...] = (), variant: str | None = None) -> Any:
     """A "CG" or "DG" space on any kind of cell."""
-    if family == "DG" and mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron"):
+    if family == "DG" and not mesh.ufl_cell().is_simplex and "triangle" not in mesh.ufl_cell().cellname:
         family = "DQ"
     if len(shape) > 1:
         return fd.TensorFunctionSpace(mesh, family, degree, shape=shape, variant=variant)

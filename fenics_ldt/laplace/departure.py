@@ -4,11 +4,12 @@ from math import sqrt
 
 from petsc4py import PETSc
 
-from ..errors import ConvergenceError, ModelError, SolveFailure
+from ..errors import ConvergenceError, ModelError, SolveFailure, doubt
 from .event import Event
 
 _FLAT = 1e-7  # A gradient this small beside the Hessian's effect is taken to vanish.
 _RISING_DIRECTIONS = 3
+_AUDIBLE = 1e-3
 
 
 class Departure:
@@ -20,6 +21,12 @@ class Departure:
 
     def starts(self) -> list[PETSc.Vec]:
         """Small noises that gain: along the gradient, else along the Hessian's eigenvectors, else at random."""
+        self._event.gain(self._zero)
+        if (ringing := self._event.model.ringing()) > _AUDIBLE * self._event.goal:
+            doubt(
+                f"Without noise, the observable alternates by {ringing:.2g} from step to step, as stiff modes ring "
+                "under the midpoint rule: pass scheme='sdirk2', or start from a smoother state."
+            )
         for attempt in (self._along_gradient, self._along_eigenvectors, self._at_random):
             self._event.gain(self._zero)
             starts = [start for start in attempt() if start is not None]

@@ -177,6 +177,10 @@ class Model(ABC):
         """An eigensolver for an operator on noise vectors, whose eigenvalues are compared with 1."""
         return Spectrum(self.layout, operator, excluded, seed, self.eigenvalue_tolerance, self.options.prefix)
 
+    def ringing(self) -> float:
+        """The amplitude with which the observable alternates from step to step, at the present point."""
+        return 0.0
+
     def sampler(self) -> "Sampler":
         return Sampler(self)
 

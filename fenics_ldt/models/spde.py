@@ -219,6 +219,17 @@ class SPDE(DynamicModel):
         with self.session():
             return self.sweeps.storage
 
+    def ringing(self) -> float:
+        equation, last = self._equation, len(self.times) - 1
+        if equation.scheme is not schemes.MIDPOINT or equation.observable is None or last < 4:
+            return 0.0
+        indices, state, values = range(last - 4, last + 1), equation.workspace.vector(), []
+        for index, array in zip(indices, self.sweeps.states(indices), strict=True):
+            state.setArray(array)
+            values.append(equation.observable.value(state, float(self.times[index])))
+        bends = np.diff(np.diff(values) / np.diff(self.times[indices])) * np.diff(self.times[-2:])
+        return float(np.abs(bends).min() / 4) if (bends[1:] * bends[:-1] < 0).all() else 0.0
+
     def present_state(self, state: np.ndarray) -> fd.Function:
         return set_owned_values(fd.Function(self.space, name=self.u.name()), state)
 

@@ -1,0 +1,112 @@
+import json
+import signal
+import subprocess
+import time
+
+import pytest
+from pytest import approx
+
+import fenics_ldt as ldt
+from fenics_ldt.cli import main, split_arguments
+
+from . import problems, processes
+from .processes import python
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A working folder with the starter model sde.py."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("warnings.showwarning", None)  # The command replaces it.
+    assert main(["example", "sde"]) == 0
+    return tmp_path
+
+
+def test_help_does_not_import_firedrake():
+    result = python("-X", "importtime", "-m", "fenics_ldt", "--help")
+    assert "estimate" in result.stdout
+    assert "firedrake" not in result.stderr and "petsc4py" not in result.stderr
+
+
+def test_petsc_options_are_set_apart():
+    own, petsc = split_arguments(["estimate", "-log_view", "m.py", "--z", "-1e-3", "2", "-ldt_x", "-2", "--quiet"])
+    assert petsc == ["-log_view", "-ldt_x", "-2"]
+    assert [word.strip() for word in own] == ["estimate", "m.py", "--z", "-1e-3", "2", "--quiet"]
+
+
+def test_estimate_and_show_under_mpiexec(folder, capsys):
+    arguments = ["estimate", "sde.py", "--z", 3, "--eps", 0.5, "--out", "a $b; c", "-log_view"]
+    result = python("-m", "fenics_ldt", *arguments, ranks=2, cwd=folder)
+    assert result.stdout.count("9.0166e-06") == 1 and "LDTHessianAction" in result.stdout
+    assert result.stderr.count("instanton: iteration") == 1
+    capsys.readouterr()
+    assert main(["show", "a $b; c", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["probabilities"][0]["probability"] == approx(9.017e-6, rel=1e-3)
+
+
+def test_several_thresholds_give_a_table(folder, capsys):
+    assert main(["estimate", "sde.py", "--z", "3", "-1.5", "--out", "out"]) == 0
+    assert len((folder / "out" / "sweep.csv").read_text().splitlines()) == 3
+    capsys.readouterr()
+    assert main(["show", "out", "--eps", "1e-3"]) == 0
+    assert "e-2005 at eps = 0.001" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        (["estimate", "none.py", "--z", "3"], 2, "no file"),
+        (["estimate", "broken.py", "--z", "3"], 2, "NameError"),
+        (["estimate", "empty.py", "--z", "3"], 2, "must define `model`"),
+        (["estimate", "sde.py", "--z", "3", "--eps", "-1"], 2, "`eps`"),
+        (["estimate", "sde.py", "--z", "3", "--out", "sde.py"], 2, "`output`"),
+        (["estimate", "sde.py", "--z", "3", "--max-iterations", "1"], 3, "No instanton"),
+        (["show", "sde.py"], 2, "not an HDF5 file"),
+        (["example", "kdv", "--out", "sde.py"], 2, "left alone"),
+    ],
+)
+def test_exit_codes(folder, capsys, arguments, code, message):
+    (folder / "broken.py").write_text("model = oops")
+    (folder / "empty.py").write_text("")
+    assert main(arguments) == code
+    assert message in capsys.readouterr().err
+
+
+def test_heat_example_runs(folder):
+    assert main(["example", "heat"]) == 0
+    assert main(["estimate", "heat.py", "--z", "1", "--eps", "0.1", "--eigenvalues", "4", "--out", "o", "--paraview"]) == 0
+    assert ldt.load("o/estimate.h5").rate > 0 and (folder / "o" / "estimate.pvd").exists()
+
+
+def test_doctor(capsys):
+    assert main(["doctor"]) == 0
+    report = capsys.readouterr().out
+    assert all(word in report for word in ("firedrake", "slepc4py", "MPI", "mumps", "device cuda"))
+
+
+RESTARTED_JOB = """
+import json, fenics_ldt as ldt
+from tests import problems
+model = problems.reaction(12, 60)
+results = ldt.sweep(model, [1, 1.5], output={folder!r}, prefactor_tolerance=3e-4)
+sampled = ldt.importance_sampling(results[1], 0.1, samples=60, output={folder!r})
+print(json.dumps([*results.rates, *results.prefactors, sampled.probability, dict(model.counts)]))
+"""
+
+
+def test_killed_runs_go_on_and_reach_the_same_answer(tmp_path):
+    script = RESTARTED_JOB.format(folder=str(tmp_path))
+    model = problems.reaction(12, 60)
+    results = ldt.sweep(model, [1, 1.5], prefactor_tolerance=3e-4)
+    expected = [*results.rates, *results.prefactors, ldt.importance_sampling(results[1], 0.1, samples=60).probability]
+    for pattern, kind in (("instanton-0.h5", signal.SIGTERM), ("*probes*.h5", signal.SIGKILL), ("tally.h5", signal.SIGKILL)):
+        with subprocess.Popen(processes.command(["-c", script]), env=processes.ENVIRONMENT) as child:
+            deadline = time.monotonic() + 300
+            while not any(tmp_path.rglob(pattern)) and child.poll() is None and time.monotonic() < deadline:
+                time.sleep(0.005)
+            child.send_signal(kind)
+        assert child.returncode != 0 and any(tmp_path.rglob(pattern))
+    *numbers, counts = json.loads(python("-c", script).stdout)
+    assert numbers == approx(expected, rel=1e-8)
+    assert counts["Hessian actions"] < model.counts["Hessian actions"] / 10
+    assert counts["forward solves"] < model.counts["forward solves"]

@@ -1,0 +1,139 @@
+"""Saved results, and restarts within one process."""
+
+import resource
+import signal
+from contextlib import contextmanager
+from pathlib import Path
+
+import firedrake as fd
+import h5py
+import pytest
+from pytest import approx
+
+import fenics_ldt as ldt
+
+from . import problems
+from .problems import brownian
+
+DATA = Path(__file__).parent / "data"
+
+
+@contextmanager
+def full_disk(size):
+    """Writes beyond `size` bytes fail, by the kernel's own limit."""
+    handler, limits = signal.signal(signal.SIGXFSZ, signal.SIG_IGN), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+
+
+def test_round_trip_with_and_without_the_model(reaction_estimate, tmp_path):
+    path = tmp_path / "new folder" / "résultat [1].h5"
+    reaction_estimate.save(path)
+    bare, whole = ldt.load(str(path)), ldt.load(path, problems.reaction())
+    for loaded in (bare, whole):
+        assert str(loaded) == str(reaction_estimate)
+        assert loaded.probability(0.05, "tvedt") == reaction_estimate.probability(0.05, "tvedt")
+    assert bare.versions["fenics_ldt"] == ldt.__version__
+    assert whole.variance(0.5).dat.data_ro == approx(reaction_estimate.variance(0.5).dat.data_ro)
+    with pytest.raises(ldt.ModelError, match="needs the model"):
+        bare.state(0.5)
+
+
+def test_format_version_1():
+    model = brownian(lambda x: x[0] + x[1] ** 2 / 4, steps=3)
+    estimate = ldt.load(DATA / "estimate_v1.h5", model)
+    assert [(each.rate, each.prefactor) for each in estimate.instantons] == [approx((10, 0.25))] * 2
+    assert abs(estimate.state(1)) == approx([2, 4])
+
+
+def test_format_version_1_with_a_random_field():
+    estimate = ldt.load(DATA / "field_v1.h5", problems.field_model())
+    assert estimate.state(1).dat.data_ro.max() >= estimate.z
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"steps": 400}, "entries"),
+        ({"times": problems.grid(500) ** 1.01}, "`times` differ"),
+        ({"sigma": [[1, 0], [0, 0.51]]}, "gives the observable"),
+    ],
+)
+def test_another_model_is_refused(sde_estimate, tmp_path, changes, cause):
+    sde_estimate.save(tmp_path / "a.h5")
+    with pytest.raises(ldt.ModelError, match=f"another model.*{cause}"):
+        ldt.load(tmp_path / "a.h5", problems.model_sde(**changes))
+
+
+def test_a_model_that_differs_only_in_curvature_is_refused(tmp_path):
+    ldt.estimate(brownian(lambda x: x[0] + x[1] ** 2 / 4), 1).save(tmp_path / "a.h5")
+    with pytest.raises(ldt.ModelError, match="Hessian"):
+        ldt.load(tmp_path / "a.h5", brownian(lambda x: x[0] + x[1] ** 2 / 8))
+
+
+def test_damaged_foreign_and_newer_files_are_refused(sde_estimate, tmp_path):
+    path = tmp_path / "a.h5"
+    with pytest.raises(ldt.ModelError, match="no file"):
+        ldt.load(path)
+    sde_estimate.save(path)
+    content = path.read_bytes()
+    with h5py.File(path, "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(ldt.ModelError, match="upgrade"):
+        ldt.load(path)
+    for size in (0, 100, len(content) - 8):
+        path.write_bytes(content[:size])
+        with pytest.raises(ldt.ModelError, match="cut off"):
+            ldt.load(path)
+    h5py.File(path, "w").close()
+    with pytest.raises(ldt.ModelError, match="not a fenics_ldt estimate"):
+        ldt.load(path)
+
+
+@pytest.mark.parametrize("size", [100, 50_000])
+def test_a_failed_write_keeps_the_old_file(sde_estimate, tmp_path, size):
+    path = tmp_path / "a.h5"
+    sde_estimate.save(path)
+    before = path.read_bytes()
+    with ldt.quiet(), full_disk(size), pytest.raises(ldt.StorageError, match="free space"):
+        sde_estimate.save(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_a_failed_restart_file_does_not_end_the_run(sde_estimate, tmp_path):
+    with ldt.quiet(), full_disk(1000), pytest.warns(UserWarning, match="The run goes on"):
+        estimate = ldt.estimate(sde_estimate.model, 3, output=tmp_path)
+    assert estimate.prefactor == approx(sde_estimate.prefactor)
+
+
+def test_more_eigenvalues_do_not_repeat_the_old_ones(sde_estimate, tmp_path):
+    model = sde_estimate.model
+    fresh = ldt.estimate(model, 3, eigenvalues=44)
+    ldt.estimate(model, 3, eigenvalues=40, output=tmp_path).save(tmp_path / "a.h5")
+    loaded, before = ldt.load(tmp_path / "a.h5", model), model.counts["Hessian actions"]
+    assert loaded.extend(44).eigenvalues == approx(fresh.eigenvalues, abs=1e-9)
+    assert model.counts["Hessian actions"] - before < 0.5 * fresh.counts["Hessian actions"]
+    again = ldt.estimate(model, 3, eigenvalues=44, output=tmp_path)
+    assert again.eigenvalues == approx(fresh.eigenvalues, abs=1e-9)
+    assert again.counts["Hessian actions"] < 0.5 * fresh.counts["Hessian actions"]
+
+
+def test_a_folder_of_another_model_is_refused(tmp_path):
+    amplitude = fd.Constant(1.0)
+    model = problems.model_sde(20, sigma=[[amplitude, 0], [0, 0.5]])
+    for work in (ldt.estimate, ldt.monte_carlo):
+        amplitude.assign(1)
+        work(model, 1, output=tmp_path)
+        amplitude.assign(1.001)
+        with pytest.raises(ldt.ModelError, match="another model"):
+            work(model, 1, output=tmp_path)
+
+
+def test_paraview_export(reaction_estimate, tmp_path):
+    reaction_estimate.write_paraview(tmp_path / "tube.pvd", [0.5, 1], variance=True)
+    assert (tmp_path / "tube.pvd").read_text().count("<DataSet") == 2
+    assert all(b'Name="variance"' in each.read_bytes() for each in tmp_path.rglob("*.vtu"))

@@ -1,0 +1,67 @@
+"""MPI ranks and PETSc's device types."""
+
+import json
+
+import pytest
+from firedrake.petsc import PETSc
+from pytest import approx
+
+import fenics_ldt as ldt
+from fenics_ldt.support.options import type_works
+
+from . import parallel_cases, problems
+from .processes import python
+
+DEVICE = {"vec_type": "viennacl", "mat_type": "aijviennacl", "bv_type": "vecs", "ksp_type": "gmres", "pc_type": "jacobi"}
+needs_device = pytest.mark.skipif(not type_works("vec_type", "viennacl"), reason="this PETSc lacks ViennaCL")
+
+
+@pytest.fixture(scope="module")
+def on_ranks(tmp_path_factory):
+    """The run on 2 ranks comes first, since the others load its file."""
+    folder = tmp_path_factory.mktemp("parallel")
+    runs = {ranks: python("-m", "tests.parallel_cases", folder, ranks=ranks).stdout for ranks in (2, 3)}
+    return folder, {ranks: json.loads(text.splitlines()[-1]) for ranks, text in runs.items()}
+
+
+@pytest.mark.parametrize("case", parallel_cases.CASES, ids=lambda case: case.__name__)
+def test_same_numbers_on_1_2_and_3_ranks(on_ranks, case):
+    folder, results = on_ranks
+    serial = case(folder)
+    for ranks in (2, 3):
+        assert results[ranks][case.__name__] == approx(serial, rel=1e-8, abs=1e-11)
+
+
+def test_a_user_s_error_on_one_rank_ends_all(tmp_path):
+    (tmp_path / "m.py").write_text("from mpi4py import MPI\nassert MPI.COMM_WORLD.rank == 0\nMPI.COMM_WORLD.barrier()")
+    result = python("-m", "fenics_ldt", "estimate", tmp_path / "m.py", "--z", 1, ranks=2, timeout=120, code=2)
+    assert "AssertionError" in result.stderr
+
+
+@needs_device
+def test_whole_estimate_on_device_types():
+    options = PETSc.Options("device_")
+    try:
+        for name, value in DEVICE.items():
+            options[name] = value
+        model = problems.reaction(steps=20, options_prefix="device")
+        estimate = ldt.estimate(model, 1.5)
+        step = model.sweeps.curved_steps()[0]
+    finally:
+        for name in DEVICE:
+            del options[name]
+    vectors = [estimate.noise, estimate.minima[0].curvature.vectors[0], step.values[1], step.adjoints[1]]
+    matrices = [step.curvatures[1], step.solvers[1].ksp.getOperators()[0]]
+    assert {each.getType() for each in vectors + matrices} == {"seqviennacl", "seqaijviennacl"}
+    host = ldt.estimate(problems.reaction(steps=20), 1.5)
+    assert (estimate.rate, estimate.prefactor) == approx((host.rate, host.prefactor), rel=1e-8)
+
+
+@needs_device
+def test_device_types_on_two_ranks(tmp_path):
+    (tmp_path / "m.py").write_text("from tests import problems\nmodel = problems.field_model(steps=2)")
+    options = [word for name, value in DEVICE.items() for word in (f"-ldt_{name}", value)]
+    arguments = ["estimate", tmp_path / "m.py", "--z", 2, "--eigenvalues", 2, "--out", tmp_path, "-ldt_eps_view_vectors", "::ascii_info"]
+    assert "mpiviennacl" in python("-m", "fenics_ldt", *arguments, *options, ranks=2).stdout
+    host = ldt.estimate(problems.field_model(steps=2), 2, eigenvalues=2)
+    assert ldt.load(tmp_path / "estimate.h5").prefactor == approx(host.prefactor, rel=1e-8)

@@ -1,0 +1,39 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from pytest import approx
+
+import fenics_ldt as ldt
+from fenics_ldt import plot
+
+
+@pytest.fixture
+def ax():
+    figure, axes = plt.subplots()
+    yield axes
+    figure.canvas.draw()
+    plt.close(figure)
+
+
+def test_tail(sde_estimate, ax):
+    sampled = ldt.importance_sampling(sde_estimate, 0.5)
+    assert plot.tail(ldt.sweep(sde_estimate.model, [3, 2]), 0.5, [sampled], ax=ax) is ax
+    assert ax.lines[0].get_xydata()[1] == approx([3, 9.017e-6], rel=1e-3)
+    assert ax.collections[0].get_segments()[0][:, 1] == approx(sampled.interval)
+
+
+def test_spectrum(sde_estimate, ax):
+    assert plot.spectrum(sde_estimate, ax=ax) is ax
+    assert ax.figure.axes[1].lines[0].get_ydata()[-1] == approx(np.prod(1 - sde_estimate.eigenvalues))
+
+
+@pytest.mark.parametrize("draw", [plot.instanton, plot.tube])
+def test_paths_of_an_sde(sde_estimate, ax, draw):
+    assert draw(sde_estimate, ax=ax) is ax
+    assert [line.get_ydata()[-1] for line in ax.lines] == approx([1.70919, 0.64541], abs=1e-4)
+
+
+def test_fields_in_one_and_two_dimensions(kdv_estimate, reaction_estimate, ax):
+    assert plot.instanton(kdv_estimate, ax=ax).collections[0].get_array().max() == approx(8.39125, rel=1e-2)
+    drawn = plot.tube(reaction_estimate, eps=4, ax=ax).collections[1].get_array()
+    assert drawn.max() == approx(2 * np.sqrt(reaction_estimate.variance(1).dat.data_ro.max()))
