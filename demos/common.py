@@ -34,4 +34,9 @@ def finish(folder: Path, summary: dict, figure=None) -> None:
 def compare_with_sampling(estimate, sampled) -> dict:
     probability = estimate.probability(sampled.eps, "hohenbichler")
     say(f"{estimate}\nWithout sampling:    P = {probability:.4g}\nImportance sampling: {sampled}")
-    return {"rate": estimate.rate, "probability": probability, "sampled": sampled.probability, "error": sampled.standard_error}
+    return {
+        "rate": estimate.rate,
+        "probability": probability,
+        "sampled": sampled.probability,
+        "error": sampled.standard_error,
+    }

@@ -23,6 +23,7 @@ _MODULES = {
     "models.noise.kernel": "KernelNoise",
     "models.noise.fourier": "FourierNoise",
     "sampling.direct": "monte_carlo",
+    "analysis.solution": "Solution",
     "analysis.result": "Estimate load",
     "analysis.driver": "estimate find_instanton",
     "analysis.followups": "importance_sampling riccati",

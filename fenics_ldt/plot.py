@@ -32,11 +32,14 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def _times(model: DynamicModel, count: int) -> np.ndarray:
-    return model.times[np.unique(np.linspace(0, len(model.times) - 1, count).round().astype(int))]
-
-
-def tail(estimates: Iterable[Estimate | None], eps: float = 1.0, samples: Any = (), *, method: str = "laplace", ax: Any = None) -> Any:
+def tail(
+    estimates: Iterable[Estimate | None],
+    eps: float = 1.0,
+    samples: Any = (),
+    *,
+    method: str = "laplace",
+    ax: Any = None,
+) -> Any:
     """The tail probability against z, over the intervals of any sampled probabilities."""
     eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
     found = sorted(filter(None, [estimates] if isinstance(estimates, Estimate) else estimates), key=lambda each: each.z)
@@ -47,8 +50,21 @@ def tail(estimates: Iterable[Estimate | None], eps: float = 1.0, samples: Any = 
     if samples:
         low, high = np.array([each.interval for each in samples]).T
         label = None if ax.collections else f"sampling, {samples[0].confidence:.0%} intervals"
-        ax.vlines([each.z for each in samples], low, high, color=line.get_color(), linewidth=5, alpha=0.4, label=label)
-        ax.plot([each.z for each in samples], [each.probability or np.nan for each in samples], "_", color=line.get_color())
+        ax.vlines(
+            [each.z for each in samples],
+            low,
+            high,
+            color=line.get_color(),
+            linewidth=5,
+            alpha=0.4,
+            label=label,
+        )
+        ax.plot(
+            [each.z for each in samples],
+            [each.probability or np.nan for each in samples],
+            "_",
+            color=line.get_color(),
+        )
     ax.set(xlabel="threshold $z$", ylabel="tail probability")
     ax.legend()
     return ax
@@ -103,7 +119,7 @@ def instanton(estimate: Estimate, *, t: float | None = None, component: int = 0,
     """An SDE's components against time, a 1D field in space and time, or a 2D field at time t."""
     require_estimate(estimate)
     model: DynamicModel = estimate.model_for("plot.instanton", DynamicModel)
-    ax, times = _axes(ax), _times(model, _PATH_TIMES)
+    ax, times = _axes(ax), model.some_times(_PATH_TIMES)
     if not isinstance(model, SPDE):
         ax.plot(times, estimate.path(times), label=[f"$x_{{{index}}}$" for index in range(model.state_size)])
         ax.set(xlabel="time $t$", ylabel="instanton")
@@ -136,7 +152,7 @@ def tube(estimate: Estimate, eps: float = 1.0, *, t: float | None = None, compon
         along, centres = positions[:, 0], _corner_values(model, [estimate.state(t)], component)[1]
         labels, axis = [f"$t$ = {t:g}"], "$x$"
     else:
-        along = _times(model, _TUBE_TIMES)
+        along = model.some_times(_TUBE_TIMES)
         centres, variances = estimate.path(along).T, np.array([estimate.variance(each) for each in along]).T
         labels, axis = [f"$x_{{{index}}}$" for index in range(len(centres))], "time $t$"
     for centre, variance, label in zip(centres, variances, labels, strict=True):

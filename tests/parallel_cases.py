@@ -25,7 +25,11 @@ def numbers(estimate):
 
 def derivatives(model):
     value = model.value(model.layout.vector(model.layout.normal(1)))
-    return [value, model.gradient().norm(), model.hessian_action(model.layout.vector(model.layout.normal(2))).norm()]
+    return [
+        value,
+        model.gradient().norm(),
+        model.hessian_action(model.layout.vector(model.layout.normal(2))).norm(),
+    ]
 
 
 def sde(_):
@@ -57,7 +61,11 @@ def other_noises(_):
     mesh = fd.PeriodicUnitIntervalMesh(12)
     space = fd.FunctionSpace(mesh, "CG", 2)
     u, v = fd.Function(space), fd.TestFunction(space)
-    parts = {"drift": (-0.1 * u.dx(0) * v.dx(0) - u**3 * v) * fd.dx, "observable": ldt.PointValue(u.dx(0), 0), "times": grid(3)}
+    parts = {
+        "drift": (-0.1 * u.dx(0) * v.dx(0) - u**3 * v) * fd.dx,
+        "observable": ldt.PointValue(u.dx(0), 0),
+        "times": grid(3),
+    }
     noises = [
         ldt.WhiteNoise(space),
         ldt.FourierNoise(space, lambda k: 1 / (1 + k), cutoff=13),
@@ -76,7 +84,9 @@ def taped(_):
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
         scalar = fd.Function(fd.FunctionSpace(field.function_space().mesh(), "R", 0))
-        functional = ReducedFunctional(fd.assemble((x * field + 1) ** 2 * fd.dx + scalar * x * fd.dx), [Control(field), Control(scalar)])
+        functional = ReducedFunctional(
+            fd.assemble((x * field + 1) ** 2 * fd.dx + scalar * x * fd.dx), [Control(field), Control(scalar)]
+        )
         pyadjoint.pause_annotation()
     return numbers(ldt.estimate(ldt.TapedModel(functional), 4))
 
@@ -103,14 +113,29 @@ def errors_reach_every_rank(folder):
     with pytest.raises(ldt.ModelError, match="NaN"):
         ldt.SPDE(**parts)
     u, v, x = problems.interval(6)
-    one_end = ldt.SPDE(u, drift=40 * x**4 * (1 + u**2) * v * fd.dx, noise=ldt.ModalNoise(v * fd.dx), observable=u * fd.dx, times=grid(10))
+    one_end = ldt.SPDE(
+        u,
+        drift=40 * x**4 * (1 + u**2) * v * fd.dx,
+        noise=ldt.ModalNoise(v * fd.dx),
+        observable=u * fd.dx,
+        times=grid(10),
+    )
     with pytest.raises(ldt.ConvergenceError, match="without noise"):
         ldt.estimate(one_end, 1)
     mesh = ldt.read_mesh(ROOT / "meshes" / "cylinder.msh")
     return [fd.assemble(1 * fd.ds(mesh.boundaries["cylinder"], domain=mesh))]
 
 
-CASES = [sde, modal_with_revolve, matern_field, other_noises, flow, taped, ensemble_groups, errors_reach_every_rank]
+CASES = [
+    sde,
+    modal_with_revolve,
+    matern_field,
+    other_noises,
+    flow,
+    taped,
+    ensemble_groups,
+    errors_reach_every_rank,
+]
 
 if __name__ == "__main__":
     results = {case.__name__: case(Path(sys.argv[1])) for case in CASES}

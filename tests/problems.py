@@ -26,7 +26,12 @@ def model_sde(steps=500, **options):
 
 def brownian(observable, size=2, steps=30, **options):
     return ldt.SDE(
-        initial=[0] * size, drift=lambda x: [0] * size, sigma=np.eye(size), observable=observable, times=grid(steps), **options
+        initial=[0] * size,
+        drift=lambda x: [0] * size,
+        sigma=np.eye(size),
+        observable=observable,
+        times=grid(steps),
+        **options,
     )
 
 
@@ -107,7 +112,9 @@ def stokes_parts(mesh, imex):
             fd.DirichletBC(space.sub(0), fd.as_vector([x * (1 - x), 0]), 4),
             fd.DirichletBC(space.sub(0), 0, (1, 2, 3)),
         ],
-        "nullspace": fd.MixedVectorSpaceBasis(space, [space.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)]),
+        "nullspace": fd.MixedVectorSpaceBasis(
+            space, [space.sub(0), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)]
+        ),
         "times": grid(5, 0.5),
     }
 

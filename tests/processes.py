@@ -24,7 +24,12 @@ def command(arguments, ranks=1, timeout=600):
 def python(*arguments, ranks=1, timeout=600, code=0, cwd=ROOT):
     """Run Python, and require this exit code unless it is None."""
     result = subprocess.run(
-        command(arguments, ranks, timeout), env=ENVIRONMENT, cwd=cwd, capture_output=True, text=True, timeout=timeout + 20
+        command(arguments, ranks, timeout),
+        env=ENVIRONMENT,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=timeout + 20,
     )
     assert code is None or result.returncode == code, result.stdout + result.stderr
     return result

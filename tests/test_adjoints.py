@@ -1,5 +1,7 @@
 """Derivatives against Taylor tests and against a plain pyadjoint tape."""
 
+from itertools import pairwise
+
 import firedrake as fd
 import numpy as np
 import pyadjoint
@@ -48,12 +50,14 @@ def per_step_tape(parts, times):
     with pyadjoint.set_working_tape() as tape:
         pyadjoint.continue_annotation()
         try:
-            for start, end in zip(times, times[1:], strict=False):
+            for start, end in pairwise(times):
                 new, noise = fd.Function(space), [fd.Function(real) for _ in parts["noise"].forms]
                 controls += map(Control, noise)
                 drift = fd.replace(parts["drift"], {u: (old + new) / 2, t: fd.Constant((start + end) / 2)})
-                load = sum(fd.Form([each.reconstruct(xi * each.integrand()) for each in form.integrals()])
-                           for xi, form in zip(noise, parts["noise"].forms, strict=True))
+                load = sum(
+                    fd.Form([each.reconstruct(xi * each.integrand()) for each in form.integrals()])
+                    for xi, form in zip(noise, parts["noise"].forms, strict=True)
+                )
                 step = fd.Constant(end - start)
                 residual = (new - old) * fd.TestFunction(space) * fd.dx - step * drift - fd.sqrt(step) * load
                 bc = fd.DirichletBC(space, 0.2 * fd.Constant(end) * y, 1)
@@ -80,7 +84,9 @@ def test_block_agrees_with_a_per_step_tape():
     for storage in ({}, {"snapshots": 1}):
         functional = ldt.SPDE(**parts, times=times, **storage).reduced_functional()
         space = functional.controls[0].function_space()
-        rows = np.argsort(np.argsort(fd.Function(space.sub(0).collapse()).interpolate(fd.SpatialCoordinate(space.mesh())[0]).dat.data))
+        rows = np.argsort(
+            np.argsort(fd.Function(space.sub(0).collapse()).interpolate(fd.SpatialCoordinate(space.mesh())[0]).dat.data)
+        )
         noise, change = (fd.Function(space, val=each.reshape(3, 3)[rows]) for each in (point, direction))
         assert functional(noise) == approx(expected[0], rel=1e-10)
         assert functional.derivative().dat.data_ro == approx(expected[1].reshape(3, 3)[rows], rel=1e-9)
@@ -95,7 +101,9 @@ def test_all_ways_of_storing_give_the_same_estimate(imex):
     estimates = {way: ldt.estimate(model, 1.5) for way, model in models.items()}
     for way, estimate in estimates.items():
         assert models[way].storage.way == way
-        assert (estimate.rate, estimate.prefactor) == approx((estimates["matrices"].rate, estimates["matrices"].prefactor), rel=1e-9)
+        assert (estimate.rate, estimate.prefactor) == approx(
+            (estimates["matrices"].rate, estimates["matrices"].prefactor), rel=1e-9
+        )
         assert estimate.state(0.4).dat.data_ro == approx(estimates["matrices"].state(0.4).dat.data_ro, abs=1e-9)
 
 

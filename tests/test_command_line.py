@@ -74,7 +74,24 @@ def test_exit_codes(folder, capsys, arguments, code, message):
 
 def test_heat_example_runs(folder):
     assert main(["example", "heat"]) == 0
-    assert main(["estimate", "heat.py", "--z", "1", "--eps", "0.1", "--eigenvalues", "4", "--out", "o", "--paraview"]) == 0
+    assert (
+        main(
+            [
+                "estimate",
+                "heat.py",
+                "--z",
+                "1",
+                "--eps",
+                "0.1",
+                "--eigenvalues",
+                "4",
+                "--out",
+                "o",
+                "--paraview",
+            ]
+        )
+        == 0
+    )
     assert ldt.load("o/estimate.h5").rate > 0 and (folder / "o" / "estimate.pvd").exists()
 
 
@@ -98,8 +115,16 @@ def test_killed_runs_go_on_and_reach_the_same_answer(tmp_path):
     script = RESTARTED_JOB.format(folder=str(tmp_path))
     model = problems.reaction(12, 60)
     results = ldt.sweep(model, [1, 1.5], prefactor_tolerance=3e-4)
-    expected = [*results.rates, *results.prefactors, ldt.importance_sampling(results[1], 0.1, samples=60).probability]
-    for pattern, kind in (("instanton-0.h5", signal.SIGTERM), ("*probes*.h5", signal.SIGKILL), ("tally.h5", signal.SIGKILL)):
+    expected = [
+        *results.rates,
+        *results.prefactors,
+        ldt.importance_sampling(results[1], 0.1, samples=60).probability,
+    ]
+    for pattern, kind in (
+        ("instanton-0.h5", signal.SIGTERM),
+        ("*probes*.h5", signal.SIGKILL),
+        ("tally.h5", signal.SIGKILL),
+    ):
         with subprocess.Popen(processes.command(["-c", script]), env=processes.ENVIRONMENT) as child:
             deadline = time.monotonic() + 300
             while not any(tmp_path.rglob(pattern)) and child.poll() is None and time.monotonic() < deadline:

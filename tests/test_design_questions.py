@@ -75,7 +75,9 @@ def test_sensitivities_of_an_spde(imex):
         assert estimate.sensitivity(constant) == approx(difference(estimate, constant), rel=1e-5)
     direction = np.random.default_rng(0).random(7)
     for field in (conductivity, u):
-        assert estimate.sensitivity(field).dat.data_ro @ direction == approx(difference(estimate, field, direction), rel=1e-5)
+        assert estimate.sensitivity(field).dat.data_ro @ direction == approx(
+            difference(estimate, field, direction), rel=1e-5
+        )
 
 
 def test_random_initial_state_and_running_observable_of_an_sde():
@@ -111,9 +113,23 @@ def test_random_initial_field_in_a_nonlinear_spde():
 
 def test_explicit_time_dependence():
     t = fd.Constant(7.0)
-    sde = ldt.SDE(initial=0, drift=lambda x: [fd.cos(t)], sigma=[[t]], observable=lambda x: x[0], times=grid(400), time=t)
+    sde = ldt.SDE(
+        initial=0,
+        drift=lambda x: [fd.cos(t)],
+        sigma=[[t]],
+        observable=lambda x: x[0],
+        times=grid(400),
+        time=t,
+    )
     u, v, _ = problems.interval(2)
-    spde = ldt.SPDE(u, drift=fd.cos(t) * v * fd.dx, noise=ldt.ModalNoise(t * v * fd.dx), observable=u * fd.dx, times=grid(400), time=t)
+    spde = ldt.SPDE(
+        u,
+        drift=fd.cos(t) * v * fd.dx,
+        noise=ldt.ModalNoise(t * v * fd.dx),
+        observable=u * fd.dx,
+        times=grid(400),
+        time=t,
+    )
     for model in (sde, spde):
         assert ldt.estimate(model, 3).rate == approx(1.5 * (3 - np.sin(1)) ** 2, rel=1e-5)
     assert float(t) == 7

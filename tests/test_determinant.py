@@ -33,7 +33,11 @@ def predator_prey(steps, **options):
 
 @pytest.mark.parametrize(
     ("build", "z"),
-    [(lambda: problems.model_sde(100), -1.5), (lambda: predator_prey(150), 0.5), (lambda: problems.reaction(steps=30), 1.5)],
+    [
+        (lambda: problems.model_sde(100), -1.5),
+        (lambda: predator_prey(150), 0.5),
+        (lambda: problems.reaction(steps=30), 1.5),
+    ],
     ids=["model SDE", "predator and prey", "reaction"],
 )
 def test_probed_error_bar_covers_the_truth(build, z):
@@ -64,7 +68,9 @@ def test_tolerance_on_the_prefactor_is_met_for_a_large_state():
 
 
 def test_geometric_brownian_motion():
-    model = ldt.SDE(initial=1, drift=lambda x: [0], sigma=lambda x: [[x[0]]], observable=lambda x: x[0], times=grid(1000))
+    model = ldt.SDE(
+        initial=1, drift=lambda x: [0], sigma=lambda x: [[x[0]]], observable=lambda x: x[0], times=grid(1000)
+    )
     estimate = ldt.estimate(model, 5)
     assert (estimate.rate, estimate.prefactor) == approx((np.log(5) ** 2 / 2, 5**-0.5 / np.log(5)), rel=3e-3)
     result = ldt.importance_sampling(estimate, 0.25, samples=40_000, confidence=0.99)

@@ -86,10 +86,14 @@ def test_sampled_part_of_a_variance_is_reported():
     estimate = ldt.estimate(ldt.SPDE(**parts), 3, eigenvalues=1)
     exact = ldt.riccati(estimate).covariance
     covariance = estimate.covariance(1, rank=5)
-    mass = fd.assemble(fd.TrialFunction(estimate.model.space) * fd.TestFunction(estimate.model.space) * fd.dx).petscmat[:, :]
+    mass = fd.assemble(fd.TrialFunction(estimate.model.space) * fd.TestFunction(estimate.model.space) * fd.dx).petscmat[
+        :, :
+    ]
     variances = np.sort(np.linalg.eigvals(exact @ mass).real)[::-1]
     assert covariance.variances == approx(variances[:5], rel=1e-6)
-    assert covariance.error == approx(variances[5:].sum() / variances.sum(), rel=np.sqrt(2 / 16))  # Its stated deviation.
+    assert covariance.error == approx(
+        variances[5:].sum() / variances.sum(), rel=np.sqrt(2 / 16)
+    )  # Its stated deviation.
 
 
 def test_riccati_on_kdv():
@@ -173,7 +177,8 @@ def test_moment_generating_function_of_a_quadratic():
 def test_dual_prefactor_gives_the_tail_s(sde_estimate):
     """C = R sqrt(I'') / lambda."""
     below, at, above = (
-        ldt.moment_generating_function(sde_estimate.model, sde_estimate.multiplier + shift) for shift in (-1e-3, 0, 1e-3)
+        ldt.moment_generating_function(sde_estimate.model, sde_estimate.multiplier + shift)
+        for shift in (-1e-3, 0, 1e-3)
     )
     assert at.z == approx(3)
     assert at.prefactor * np.sqrt(2e-3 / (above.z - below.z)) / at.multiplier == approx(0.32301, rel=1e-4)

@@ -118,8 +118,8 @@ def random_family():
 
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(
-    coefficients=st.lists(st.floats(-1, 1), min_size=5, max_size=5),
-    sizes=st.lists(st.floats(0.02, 0.1), min_size=1, max_size=10),
+    coefficients=st.lists(st.floats(-1, 1, allow_subnormal=False), min_size=5, max_size=5),
+    sizes=st.lists(st.floats(0.02, 0.1, allow_subnormal=False), min_size=1, max_size=10),
     z=st.sampled_from([-0.6, 0.4, 0.8]),
 )
 def test_random_models(random_family, coefficients, sizes, z):

@@ -29,7 +29,9 @@ def load_matrix(noise, space):
 
 
 def mass(space, measure=fd.dx):
-    return fd.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * measure, mat_type="aij").petscmat[:, :]
+    return fd.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * measure, mat_type="aij").petscmat[
+        :, :
+    ]
 
 
 def nodal_covariance(noise, space):
@@ -53,15 +55,21 @@ def test_matern_covariance_up_to_the_boundary(dimension, nu):
     space = fd.FunctionSpace(mesh, "CG", 1)
     covariance = nodal_covariance(ldt.MaternNoise(space, length_scale=0.25, sigma=2, smoothness=nu), space) / 4
     centre = np.linalg.norm(node_positions(space) - 0.5, axis=1).argmin()
-    print(dimension, nu, covariance.diagonal().min(), covariance.diagonal().max(), np.abs(covariance[centre] - matern(distances(space)[centre], 0.25, nu)).max())
     assert covariance[centre] == approx(matern(distances(space)[centre], 0.25, nu), abs=0.06)
-    assert covariance.diagonal() == approx(1, abs=0.25)
+    assert covariance.diagonal() == approx(1, abs=1e-9)
 
 
-def test_matern_warns_where_its_variance_is_off():
-    space = fd.FunctionSpace(fd.UnitSquareMesh(32, 32), "CG", 1)
-    with pytest.warns(ldt.AccuracyWarning, match="KernelNoise"):
-        ldt.MaternNoise(space, length_scale=10).bind(space)
+@pytest.mark.parametrize(("length", "nu"), [(0.25, 1), (0.1, 3)])
+def test_matern_variance_between_landmarks(length, nu):
+    space = fd.FunctionSpace(fd.UnitSquareMesh(48, 48), "CG", 1)
+    generator = ldt.MaternNoise(space, length_scale=length, smoothness=nu).generator()
+    assert sum(generator.field(unit) ** 2 for unit in np.eye(space.dim())) == approx(1, abs=0.07)
+
+
+def test_matern_warns_of_a_length_that_the_mesh_cannot_hold():
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(10), "CG", 1)
+    with pytest.warns(ldt.AccuracyWarning, match="refine the mesh"):
+        ldt.MaternNoise(space, length_scale=0.01).bind(space)
 
 
 @pytest.mark.parametrize("element", [("CG", 2), ("DG", 1), ("Hermite", 3)], ids=str)
@@ -93,7 +101,7 @@ def test_kernel_covariance(kernel):
     space = fd.FunctionSpace(fd.UnitSquareMesh(10, 10), "CG", 1)
     noise = ldt.KernelNoise(space, kernel, rank=25)
     assert noise.variance_captured == approx(1, abs=1e-5)
-    assert nodal_covariance(noise, space) == approx(np.exp(-distances(space) ** 2), abs=1e-4)
+    assert nodal_covariance(noise, space) == approx(np.exp(-(distances(space) ** 2)), abs=1e-4)
 
 
 def test_kernel_noise_reports_the_variance_captured():
@@ -110,7 +118,9 @@ def test_kernel_noise_reports_the_variance_captured():
 
 def test_noise_on_a_subdomain_of_one_field_of_a_mixed_space():
     base = fd.UnitSquareMesh(4, 4)
-    left = fd.Function(fd.FunctionSpace(base, "DG", 0)).interpolate(fd.conditional(fd.SpatialCoordinate(base)[0] < 0.5, 1, 0))
+    left = fd.Function(fd.FunctionSpace(base, "DG", 0)).interpolate(
+        fd.conditional(fd.SpatialCoordinate(base)[0] < 0.5, 1, 0)
+    )
     mesh = fd.RelabeledMesh(base, [left], [7])
     vectors = fd.VectorFunctionSpace(mesh, "CG", 1)
     space = fd.FunctionSpace(mesh, "CG", 1) * vectors
@@ -138,7 +148,10 @@ def test_fourier_covariance(dimension, solenoidal):
 def test_noises_add():
     parts = problems.heat_parts()
     space = parts["u"].function_space()
-    first, both = load_matrix(parts["noise"], space), load_matrix(parts["noise"] + ldt.WhiteNoise(space), space)
+    first, both = (
+        load_matrix(parts["noise"], space),
+        load_matrix(parts["noise"] + ldt.WhiteNoise(space), space),
+    )
     assert both @ both.T == approx(first @ first.T + mass(space))
 
 

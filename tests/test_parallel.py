@@ -12,7 +12,13 @@ from fenics_ldt.support.options import type_works
 from . import parallel_cases, problems
 from .processes import python
 
-DEVICE = {"vec_type": "viennacl", "mat_type": "aijviennacl", "bv_type": "vecs", "ksp_type": "gmres", "pc_type": "jacobi"}
+DEVICE = {
+    "vec_type": "viennacl",
+    "mat_type": "aijviennacl",
+    "bv_type": "vecs",
+    "ksp_type": "gmres",
+    "pc_type": "jacobi",
+}
 needs_device = pytest.mark.skipif(not type_works("vec_type", "viennacl"), reason="this PETSc lacks ViennaCL")
 
 
@@ -61,7 +67,18 @@ def test_whole_estimate_on_device_types():
 def test_device_types_on_two_ranks(tmp_path):
     (tmp_path / "m.py").write_text("from tests import problems\nmodel = problems.field_model(steps=2)")
     options = [word for name, value in DEVICE.items() for word in (f"-ldt_{name}", value)]
-    arguments = ["estimate", tmp_path / "m.py", "--z", 2, "--eigenvalues", 2, "--out", tmp_path, "-ldt_eps_view_vectors", "::ascii_info"]
+    arguments = [
+        "estimate",
+        tmp_path / "m.py",
+        "--z",
+        2,
+        "--eigenvalues",
+        2,
+        "--out",
+        tmp_path,
+        "-ldt_eps_view_vectors",
+        "::ascii_info",
+    ]
     assert "mpiviennacl" in python("-m", "fenics_ldt", *arguments, *options, ranks=2).stdout
     host = ldt.estimate(problems.field_model(steps=2), 2, eigenvalues=2)
     assert ldt.load(tmp_path / "estimate.h5").prefactor == approx(host.prefactor, rel=1e-8)

@@ -35,9 +35,7 @@ def test_model_sde_lower_tail(sde_estimate):
     assert lower.density(0.1) > 0
 
 
-@pytest.mark.parametrize(
-    ("method", "value"), [("breitung", 8.593e-6), ("hohenbichler", 8.588e-6), ("tvedt", 8.585e-6)]
-)
+@pytest.mark.parametrize(("method", "value"), [("breitung", 8.593e-6), ("hohenbichler", 8.588e-6), ("tvedt", 8.585e-6)])
 def test_second_order_formulas(sde_estimate, method, value):
     assert sde_estimate.probability(0.5, method) == approx(value, rel=1.5e-4)
 
@@ -47,7 +45,9 @@ def test_kdv(kdv_estimate):
     assert kdv_estimate.prefactor == approx(1.079e-2, rel=1e-3)
     assert kdv_estimate.eigenvalues[:4] == approx([-57.40, -0.9963, -0.09913, 0.05054], rel=2e-3)
     assert kdv_estimate.counts["forward solves"] <= 60
-    assert fd.PointEvaluator(kdv_estimate.model.space.mesh(), [[1e-9]]).evaluate(kdv_estimate.state(1)) == approx(8.39125)
+    assert fd.PointEvaluator(kdv_estimate.model.space.mesh(), [[1e-9]]).evaluate(kdv_estimate.state(1)) == approx(
+        8.39125
+    )
 
 
 def test_kdv_iterations_stay_level_under_refinement(kdv_estimate):

@@ -122,7 +122,13 @@ def test_a_symmetry_leaves_only_rounding_errors(nonlinear):
 
 
 @pytest.mark.parametrize(
-    ("observable", "z"), [(lambda x: fd.tanh(x[0]), 2), (lambda x: fd.sin(x[0]), 2), (lambda x: x[0] ** 2, -1), (lambda x: fd.exp(x[0]), -1)]
+    ("observable", "z"),
+    [
+        (lambda x: fd.tanh(x[0]), 2),
+        (lambda x: fd.sin(x[0]), 2),
+        (lambda x: x[0] ** 2, -1),
+        (lambda x: fd.exp(x[0]), -1),
+    ],
 )
 def test_unreachable_threshold(observable, z):
     model = brownian(observable, size=1)
@@ -134,7 +140,10 @@ def test_unreachable_threshold(observable, z):
 
 def test_model_that_blows_up():
     with pytest.raises(ldt.ConvergenceError, match="even without noise"):
-        ldt.estimate(ldt.SDE(initial=2, drift=lambda x: [x[0] ** 2], sigma=1, observable=lambda x: x[0], times=grid(50)), 9)
+        ldt.estimate(
+            ldt.SDE(initial=2, drift=lambda x: [x[0] ** 2], sigma=1, observable=lambda x: x[0], times=grid(50)),
+            9,
+        )
     u, v, _ = problems.interval(2)
     model = ldt.SPDE(u, drift=u**2 * v * fd.dx, noise=ldt.ModalNoise(v * fd.dx), observable=u * fd.dx, times=grid(10))
     with pytest.raises(ldt.ConvergenceError):
@@ -148,7 +157,9 @@ def test_doubtful_probabilities_warn(sde_estimate):
         sde_estimate.probability(100)
     with pytest.warns(ldt.AccuracyWarning, match="log_probability"):
         assert sde_estimate.probability(1e-4) == 0
-    assert sde_estimate.log_probability(1e-4) == pytest.approx(-46103.86 + np.log(0.32301 * np.sqrt(1e-4 / 2 / np.pi)), abs=0.01)
+    assert sde_estimate.log_probability(1e-4) == pytest.approx(
+        -46103.86 + np.log(0.32301 * np.sqrt(1e-4 / 2 / np.pi)), abs=0.01
+    )
 
 
 def test_everyday_types_are_accepted(sde_estimate):

@@ -24,8 +24,13 @@ def test_intervals_cover_at_their_stated_rate():
     model, trials = brownian(lambda x: x[0], size=1, steps=2), 400
     estimate = ldt.estimate(model, 4)
     with ldt.quiet():
-        direct = [covers(ldt.monte_carlo(model, 1.5, 1, 1000, seed, confidence=0.9), norm.sf(1.5)) for seed in range(trials)]
-        shifted = [covers(ldt.importance_sampling(estimate, 1, 1000, seed, confidence=0.9), norm.sf(4)) for seed in range(trials)]
+        direct = [
+            covers(ldt.monte_carlo(model, 1.5, 1, 1000, seed, confidence=0.9), norm.sf(1.5)) for seed in range(trials)
+        ]
+        shifted = [
+            covers(ldt.importance_sampling(estimate, 1, 1000, seed, confidence=0.9), norm.sf(4))
+            for seed in range(trials)
+        ]
     low, high = binom.interval(0.999, trials, 0.9)
     assert low <= sum(direct) <= high
     assert low <= sum(shifted) <= high
@@ -42,7 +47,10 @@ def test_widening_lowers_the_variance():
     estimate = ldt.estimate(model, 4)
     widened = ldt.importance_sampling(estimate, 0.25, samples=50_000)
     estimate.minima[0].curvature.values[:] = 0
-    assert widened.effective_sample_size > 2 * ldt.importance_sampling(estimate, 0.25, samples=50_000).effective_sample_size
+    assert (
+        widened.effective_sample_size
+        > 2 * ldt.importance_sampling(estimate, 0.25, samples=50_000).effective_sample_size
+    )
 
 
 def test_weights_stay_finite_far_below_the_smallest_float():
@@ -71,4 +79,7 @@ def test_failed_samples_are_counted_and_widen_the_interval():
 def test_spde_sampling_agrees_with_the_exact_tail():
     estimate = ldt.estimate(ldt.SPDE(**{**problems.heat_parts(), "times": grid(10)}), 4)
     assert covers(ldt.importance_sampling(estimate, 1, samples=1000, confidence=0.99), estimate.probability(1, "form"))
-    assert covers(ldt.monte_carlo(estimate.model, 4, 16, samples=1000, confidence=0.99), estimate.probability(16, "form"))
+    assert covers(
+        ldt.monte_carlo(estimate.model, 4, 16, samples=1000, confidence=0.99),
+        estimate.probability(16, "form"),
+    )

@@ -1,5 +1,4 @@
 import firedrake as fd
-import numpy as np
 import pyadjoint
 import pytest
 from checkpoint_schedules import Revolve
@@ -32,7 +31,9 @@ def test_rp22(hessian):
     model = ldt.TapedModel(taped(lambda a, b: (a + b) / 2**0.5 - 0.1 * (a - b) * (a - b), 0, 0), hessian=hessian)
     estimate = ldt.estimate(model, 2.5)
     assert (estimate.rate, estimate.determinant) == approx((3.125, 2))
-    assert [estimate.probability(1, each) for each in ("breitung", "hohenbichler", "tvedt")] == approx([4.3909e-3, 4.2557e-3, 4.1951e-3], rel=2e-5)
+    assert [estimate.probability(1, each) for each in ("breitung", "hohenbichler", "tvedt")] == approx(
+        [4.3909e-3, 4.2557e-3, 4.1951e-3], rel=2e-5
+    )
     assert estimate.controls == approx([2.5 / 2**0.5] * 2)
     low, high = ldt.importance_sampling(estimate, samples=2000, confidence=0.99).interval
     assert low < 4.20731e-3 < high
@@ -48,7 +49,12 @@ def test_rp75():
 
 @pytest.mark.parametrize(
     ("options", "mean", "variance"),
-    [({}, 5, 5), ({"covariance": 4}, 5, 20), ({"covariance": [4, 9], "mean": [0, 1]}, 2, 40), ({"covariance": [[4, 1], [1, 9]]}, 5, 44)],
+    [
+        ({}, 5, 5),
+        ({"covariance": 4}, 5, 20),
+        ({"covariance": [4, 9], "mean": [0, 1]}, 2, 40),
+        ({"covariance": [[4, 1], [1, 9]]}, 5, 44),
+    ],
     ids=str,
 )
 def test_mean_and_covariance_of_scalars(options, mean, variance):
@@ -80,7 +86,8 @@ def test_checkpointed_tape_takes_differences_of_gradients(tape):
         control, new = Control(u.interpolate(x)), fd.Function(u.function_space())
         old = fd.Function(u.function_space()).assign(u)
         solver = fd.NonlinearVariationalSolver(
-            fd.NonlinearVariationalProblem((new - old + 0.05 * new**3) * v * fd.dx, new), solver_parameters={"snes_rtol": 1e-13}
+            fd.NonlinearVariationalProblem((new - old + 0.05 * new**3) * v * fd.dx, new),
+            solver_parameters={"snes_rtol": 1e-13},
         )
         for _ in steps:
             solver.solve()

@@ -71,7 +71,9 @@ class TrajectoryBlock(pyadjoint.Block):
         self._move(inputs)
         return self._functions.cofunctions(float(adj_inputs[0]) * self._model.gradient())
 
-    def evaluate_adj_component(self, inputs: Any, adj_inputs: Any, variable: Any, idx: int, prepared: Any = None) -> Any:
+    def evaluate_adj_component(
+        self, inputs: Any, adj_inputs: Any, variable: Any, idx: int, prepared: Any = None
+    ) -> Any:
         return prepared[idx]
 
     def evaluate_tlm_component(self, inputs: list[Any], *_: Any) -> float:
@@ -89,7 +91,14 @@ class TrajectoryBlock(pyadjoint.Block):
         return self._functions.cofunctions(result)
 
     def evaluate_hessian_component(
-        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, variable: Any, idx: int, _: Any, prepared: Any = None
+        self,
+        inputs: Any,
+        hessian_inputs: Any,
+        adj_inputs: Any,
+        variable: Any,
+        idx: int,
+        _: Any,
+        prepared: Any = None,
     ) -> Any:
         return prepared[idx]
 

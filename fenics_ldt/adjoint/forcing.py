@@ -10,9 +10,8 @@ import ufl
 from petsc4py import PETSc
 
 from ..support.parallel import joined, share
-from .forms import derivative
+from .forms import derivative, weighted_by_cell
 from .kernels import Field, VectorKernel, Workspace
-from .forms import weighted_by_cell
 from .spaces import cell_space
 
 

@@ -112,9 +112,7 @@ class ImplicitPart:
             self._shared, self._shared_weight = self.factorised(state, time, weight, self._shared), weight
         return self._shared
 
-    def solve(
-        self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float, solver: Solver | None = None
-    ) -> bool:
+    def solve(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float, solver: Solver | None = None) -> bool:
         """Solve from the guess in `state`, with `solver` as lagged Jacobian. False if that fails."""
         residual = self._residual(rhs, time, weight)
         if self.is_linear:
@@ -122,7 +120,11 @@ class ImplicitPart:
         try:
             first = solver or self.shared(state, time, weight, may_lag=self._lags)
             return self.newton.lagged(
-                residual, state, first.solve, lambda x: self.shared(x, time, weight).solve, self.newton.tolerance
+                residual,
+                state,
+                first.solve,
+                lambda x: self.shared(x, time, weight).solve,
+                self.newton.tolerance,
             )
         except SolveFailure:
             return False

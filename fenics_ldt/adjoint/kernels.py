@@ -81,6 +81,14 @@ class Workspace:
         return storage
 
 
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A copy that stores no zeros, of which a mixed or vector mass matrix is mostly made."""
+    starts, columns, values = matrix.getValuesCSR()
+    kept = values != 0
+    starts = np.concatenate([[0], np.cumsum(kept)]).astype(PETSc.IntType)[starts]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns[kept], values[kept]), comm=matrix.comm)
+
+
 class VectorKernel:
     """A 1-form, or None for zero. It is compiled at its first use."""
 

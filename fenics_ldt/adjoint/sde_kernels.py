@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Sequence
 from importlib.resources import files
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,16 @@ from .kernels import owned_values
 
 _PARAMETER_SLOPES = """
 void parameter_slopes(long points, const double *w, const double *c, const double *dc, double *result)
-{ for (long p = 0; p < points; p++) by_parameter(result + p * OUTPUTS, w + p * WIDTH, c + p * CONSTANTS, dc); }
+{
+    for (long p = 0; p < points; p++)
+        by_parameter(result + p * OUTPUTS, w + p * WIDTH, c + p * CONSTANTS, dc);
+}
 """
 
 
 def _call(function: Any, *arguments: int | float | np.ndarray) -> None:
     arrays = [np.ascontiguousarray(each) if isinstance(each, np.ndarray) else each for each in arguments]
-    kinds = {int: ctypes.c_long, float: ctypes.c_double}
+    kinds: dict[type, Any] = {int: ctypes.c_long, float: ctypes.c_double}
     function(*(each.ctypes if isinstance(each, np.ndarray) else kinds[type(each)](each) for each in arrays))
 
 
@@ -38,7 +42,7 @@ class SDEKernels:
         self.parameters = [each for each in terminals(list(outputs)) if each is not time]
         self._comm = comm
         ends = np.cumsum([1] + [int(np.prod(each.ufl_shape)) for each in self.parameters]).tolist()
-        self._slots = [range(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        self._slots = [range(start, end) for start, end in pairwise(ends)]
         c = internals.point_variable(ends[-1])
         places = {time: c[0]} if time is not None else {}
         for each, slots in zip(self.parameters, self._slots, strict=True):

@@ -91,7 +91,13 @@ class SDESweeps:
     """Implements `Sweeps`. The initial state is `initial + spread @ xi`."""
 
     def __init__(
-        self, kernels: SDEKernels, times: np.ndarray, theta: float, initial: np.ndarray, spread: np.ndarray, comm: MPI.Comm
+        self,
+        kernels: SDEKernels,
+        times: np.ndarray,
+        theta: float,
+        initial: np.ndarray,
+        spread: np.ndarray,
+        comm: MPI.Comm,
     ) -> None:
         self._kernels, self._times, self._theta = kernels, times, theta
         self._initial, self._spread, self._comm = initial, spread, comm

@@ -9,9 +9,8 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from ..support.parallel import joined
-from .forms import derivative, holds, is_uniform
+from .forms import derivative, holds, is_uniform, weighted_by_cell
 from .kernels import VectorKernel, set_owned_values
-from .forms import weighted_by_cell
 from .spaces import cell_space
 
 

@@ -154,7 +154,13 @@ class FormSolver:
     """Firedrake's own linear solver, for preconditioners that need fields, meshes or forms."""
 
     def __init__(
-        self, form: ufl.Form, inputs: list[Any], bcs: list[Any], constant: bool, options: Options, **extras: Any
+        self,
+        form: ufl.Form,
+        inputs: list[Any],
+        bcs: list[Any],
+        constant: bool,
+        options: Options,
+        **extras: Any,
     ) -> None:
         """`inputs` are the terminals of `form` that change. `update` takes copies of them."""
         self._copies = [
@@ -166,7 +172,9 @@ class FormSolver:
         self._rhs, self._solution = fd.Cofunction(space.dual()), fd.Function(space)
         parameters = {"ksp_rtol": _KRYLOV_TOLERANCE}
         parameters.update((name, value) for name, value in options.values.items() if not name.startswith("snes"))
-        bcs = [fd.DirichletBC(bc.function_space(), ufl.zero(*bc.function_space().value_shape), bc.sub_domain) for bc in bcs]
+        bcs = [
+            fd.DirichletBC(bc.function_space(), ufl.zero(*bc.function_space().value_shape), bc.sub_domain) for bc in bcs
+        ]
 
         def solver_of(bilinear: ufl.Form) -> Solve:
             problem = fd.LinearVariationalProblem(

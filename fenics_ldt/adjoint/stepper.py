@@ -58,7 +58,7 @@ class Stepper:
         self._stages = list(enumerate(equation.scheme.stages, start=1))
         self._forcing: Any = equation.forcing
         self._noise_varies = isinstance(equation.forcing, FormForcing)
-        self._multiplicative = self._noise_varies and self._forcing.multiplicative
+        self._multiplicative = isinstance(equation.forcing, FormForcing) and equation.forcing.multiplicative
         self._constrain = equation.boundary.zero if equation.boundary.bcs else None
         self._rhs, self._work, self._sum = (equation.workspace.vector() for _ in range(3))
         # Scratch for the backward sweeps: the cotangents of V_j, and multipliers that are not kept.
@@ -212,7 +212,11 @@ class Stepper:
         self._transpose(step, self._scratch, adjoint, out)
         if self._multiplicative:
             self._forcing.add_curvature(
-                step.noise, self.noise_adjoint(step), (tangents[0], direction), self._noise_scale(step), (adjoint, out)
+                step.noise,
+                self.noise_adjoint(step),
+                (tangents[0], direction),
+                self._noise_scale(step),
+                (adjoint, out),
             )
 
     def noise_adjoint(self, multipliers: Step) -> PETSc.Vec:

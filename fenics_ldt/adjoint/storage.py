@@ -34,7 +34,9 @@ class Storage:
         return f"{kept or f'Revolve with {self.snapshots} snapshots'}, about {in_words(self.size)} per rank"
 
 
-def choose_storage(equation: Equation, start: float, sizes: np.ndarray, budget: float, snapshots: int | None) -> Storage:
+def choose_storage(
+    equation: Equation, start: float, sizes: np.ndarray, budget: float, snapshots: int | None
+) -> Storage:
     """The fastest way that fits in `budget` bytes per rank. `snapshots` forces Revolve."""
     workspace, implicit = equation.workspace, equation.implicit
     stages, steps = len(equation.scheme.stages), len(sizes)

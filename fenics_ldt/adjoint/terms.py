@@ -48,9 +48,7 @@ class Derivative:
         self.bilinear = derivative(form, state)
         self.matrix = MatrixKernel(self.bilinear)
         self._forward = VectorKernel(derivative(form, state, direction))
-        self._transposed = (
-            self._forward if symmetric else VectorKernel(derivative(fd.action(form, direction), state))
-        )
+        self._transposed = self._forward if symmetric else VectorKernel(derivative(fd.action(form, direction), state))
 
     def action(self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None = None) -> _Action:
         return _Action(self._workspace, state, time, adjoint, self._forward, self._transposed)
@@ -112,5 +110,3 @@ class Functional:
         """A 0-form with the same derivatives by the model's parameters, at this state."""
         self._workspace.move(state, time)
         return self._form
-
-

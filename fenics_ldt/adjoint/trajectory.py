@@ -31,9 +31,7 @@ class Trajectory:
         for index, step in enumerate(self._steps):
             self.stepper.place(step, float(times[index]), float(self._sizes[index]))
         self._snapshots: list[tuple[PETSc.Vec, PETSc.Vec]] = []
-        self.final, self.final_tangent, self._adjoint, self._second = (
-            equation.workspace.vector() for _ in range(4)
-        )
+        self.final, self.final_tangent, self._adjoint, self._second = (equation.workspace.vector() for _ in range(4))
         self.noise: Noise = []
         self._solved = self._linearised = self._has_curvature = False
 

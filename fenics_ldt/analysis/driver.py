@@ -10,7 +10,7 @@ from ..errors import ModelError
 from ..laplace.departure import Departure
 from ..laplace.determinant import require_room
 from ..laplace.event import Event
-from ..laplace.instanton import Continuation, Instanton
+from ..laplace.instanton import Continuation
 from ..laplace.search import Search
 from ..laplace.settings import Settings
 from ..models.base import Model, require_model
@@ -20,6 +20,7 @@ from ..support.journal import open_journal
 from ..support.options import logged
 from ..support.parallel import across_groups
 from .result import Estimate
+from .solution import Solution
 
 
 def settings_from(options: dict[str, Any]) -> Settings:
@@ -33,30 +34,33 @@ def _guessed_noises(guess: Any, model: Model) -> list[PETSc.Vec]:
     """The noises of an earlier result, which may lie on another time grid, or on another mesh with the same modes."""
     if guess is None:
         return []
-    checks.instance("guess", guess, Estimate | Instanton, "an Estimate, or the result of ldt.find_instanton")
-    instantons = [each.instanton for each in guess.minima] if isinstance(guess, Estimate) else [guess]
-    source = instantons[0].model
-    if source is None:
-        raise ModelError("`guess` has no vectors: load it with ldt.load(path, model).")
+    checks.instance("guess", guess, Solution, "the result of ldt.estimate or ldt.find_instanton")
+    source = guess.model_for("guess", Model)
     theirs, own = source.layout.signature(), model.layout.signature()
     if isinstance(source, DynamicModel) and isinstance(model, DynamicModel):
         if [block[1:] for block in theirs] == [block[1:] for block in own]:
-            return [model.resampled(each.noise, source.times) for each in instantons]
+            return [model.resampled(noise, source.times) for noise in guess.noises]
     elif theirs == own:
-        return [model.layout.vector(each.noise.array_r) for each in instantons]
+        return [model.layout.vector(noise.array_r) for noise in guess.noises]
     raise ModelError("`guess` has other noise modes than this model: leave it out.")
 
 
 @logged("Estimate")
 def run_estimate(
-    model: Model, z: float, origin: float, settings: Settings, guesses: list[PETSc.Vec], output: Any, groups: MPI.Comm
+    model: Model,
+    z: float,
+    origin: float,
+    settings: Settings,
+    guesses: list[PETSc.Vec],
+    output: Any,
+    groups: MPI.Comm,
 ) -> Estimate:
     """The model must be in session."""
     before = model.counts.copy()
     event = Event(model, z, origin)
     journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
     minima = Search(event, settings, journal, groups).run(guesses)
-    return Estimate(model, z, origin, minima, settings, dict(model.counts - before), model.parameters)
+    return Estimate(z, origin, minima, settings, dict(model.counts - before), model.parameters)
 
 
 def estimate(
@@ -84,13 +88,14 @@ def estimate(
         return run_estimate(model, z, model.noise_free_value(), settings, guesses, output, groups)
 
 
-def find_instanton(model: Model, z: float, *, guess: Any = None, output: Any = None, **options: Any) -> Instanton:
-    """The rate and multiplier alone, by continuation. Without the spectrum, a saddle goes unnoticed."""
+def find_instanton(model: Model, z: float, *, guess: Any = None, output: Any = None, **options: Any) -> Solution:
+    """The instanton and its rate alone, by continuation. Without the spectrum, a saddle goes unnoticed."""
     require_model(model)
     z, settings = checks.finite_number("z", z), settings_from(options)
     with model.session():
-        guesses = _guessed_noises(guess, model)
+        before, guesses = model.counts.copy(), _guessed_noises(guess, model)
         journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
         event = Event(model, z, model.noise_free_value())
         start = (guesses or Departure(event, settings.seed).starts())[0]
-        return Continuation(event, settings, journal).run(start, "instanton-0")
+        instanton = Continuation(event, settings, journal).run(start, "instanton-0")
+        return Solution(instanton, z, event.origin, dict(model.counts - before), model.parameters)

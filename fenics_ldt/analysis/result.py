@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from math import exp, log, sqrt
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -20,26 +20,21 @@ from ..models.dynamic import DynamicModel
 from ..models.parameters import Parameters
 from ..models.spde import SPDE
 from ..models.squares import sum_of_squares
-from ..models.taped import TapedModel
-from ..output import exports, results
+from ..output import results
 from ..support import archive, checks
 from ..support.journal import Journal
 from . import trust
 from .covariance import Covariance
+from .solution import Solution
 
-_Kind = TypeVar("_Kind")
 _NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
 
 
-class Estimate:
-    """P ~ sqrt(eps / 2 pi) C exp(-I / eps). Probabilities sum over `instantons`; all else is of the dominant one.
-
-    An estimate remembers the values of the model's Constants and Functions that it was made with.
-    """
+class Estimate(Solution):
+    """P ~ sqrt(eps / 2 pi) C exp(-I / eps). Probabilities sum over `instantons`; all else is of the dominant one."""
 
     def __init__(
         self,
-        model: Model | None,
         z: float,
         noise_free_value: float,
         minima: list[Minimum],
@@ -47,11 +42,9 @@ class Estimate:
         counts: dict[str, int],
         parameters: Parameters | None,
     ) -> None:
-        self.model, self.z, self.noise_free_value = model, z, noise_free_value
-        self.minima, self.settings, self.counts, self.parameters = minima, settings, counts, parameters
-        instanton, curvature = minima[0].instanton, minima[0].curvature
-        self.rate, self.multiplier, self.iterations = instanton.rate, instanton.multiplier, instanton.iterations
-        self.noise = instanton.noise
+        super().__init__(minima[0].instanton, z, noise_free_value, counts, parameters)
+        self.minima, self.settings = minima, settings
+        curvature = minima[0].curvature
         self.eigenvalues = curvature.values[: settings.eigenvalues].copy()
         self.log_determinant = float(curvature.log_determinant().real)
         self.determinant = exp(min(self.log_determinant, 709))
@@ -62,12 +55,16 @@ class Estimate:
         self._tube: Tube | None = None
 
     def _with(self, minima: list[Minimum], settings: Settings) -> "Estimate":
-        return Estimate(self.model, self.z, self.noise_free_value, minima, settings, self.counts, self.parameters)
+        return Estimate(self.z, self.noise_free_value, minima, settings, self.counts, self.parameters)
 
     @property
     def instantons(self) -> list["Estimate"]:
         """One estimate for each distinct minimum, by rising rate."""
         return [self._with([minimum], self.settings) for minimum in self.minima]
+
+    @property
+    def noises(self) -> list[Any]:
+        return [minimum.instanton.noise for minimum in self.minima]
 
     def __str__(self) -> str:
         leading = ", ".join(f"{value:.4g}" for value in self.eigenvalues[:4])
@@ -115,24 +112,7 @@ class Estimate:
         """May the probability be trusted at this eps? The answer is true or false, and prints its reasons."""
         return trust.check(self, self.model_for("check", Model), eps, samples, seed)
 
-    # Access to the model
-
-    def model_for(self, request: str, kind: type[_Kind] | Any) -> _Kind:
-        if self.model is None:
-            raise ModelError(f"`{request}` needs the model: load the estimate with ldt.load(path, model).")
-        if not isinstance(self.model, kind):
-            raise ModelError(f"`{request}` does not apply to a {type(self.model).__name__}: see docs/api.md.")
-        return self.model
-
-    @contextmanager
-    def at_instanton(self, request: str, kind: type[_Kind] | Any = DynamicModel) -> Iterator[Any]:
-        """The model, with the parameters of this estimate, moved to the dominant instanton."""
-        model: Any = self.model_for(request, kind)
-        with model.session(self.parameters):
-            value, expected = model.value(self.noise), self.minima[0].instanton.value
-            if abs(value - expected) > 1e-4 * abs(self.z - self.noise_free_value):
-                raise ModelError(f"`{request}`: the model has changed since this estimate. Run ldt.estimate again.")
-            yield model
+    # The transition tube
 
     @contextmanager
     def _fluctuations(self, request: str = "covariance") -> Iterator[Tube]:
@@ -140,23 +120,6 @@ class Estimate:
             if self._tube is None:
                 self._tube = Tube(model, self.minima[0], self.settings.seed, self.settings.eigenvalues is None)
             yield self._tube
-
-    # The instanton and its tube
-
-    def state(self, t: float) -> Any:
-        """The instanton at time t: an array for an SDE, a Function for an SPDE."""
-        return self.path([checks.finite_number("t", t)])[0]
-
-    def path(self, times: Any = None) -> Any:
-        """The instanton at several times, by default the model's, from one sweep."""
-        with self.at_instanton("state") as model:
-            return model.present_paths([model.states(model.moments(times))])[0]
-
-    @property
-    def controls(self) -> list[Any]:
-        """The most likely values of a TapedModel's controls."""
-        with self.at_instanton("controls", TapedModel) as model:
-            return model.controls_at(self.noise)
 
     def fluctuation(self, index: int, t: float) -> Any:
         """gamma(t): the change of the state along the eigenvector of `eigenvalues[index]`."""
@@ -204,18 +167,9 @@ class Estimate:
             moments = model.moments(times)
             centre = np.array(model.states(moments))
             draws = (tube.draw(seed, 10, index) for index in range(checks.whole_number("count", count)))
-            return model.present_paths([list(centre + spread * np.array(model.states(moments, each))) for each in draws])
-
-    # Further work
-
-    def sensitivity(self, parameter: Any) -> Any:
-        """dI/dparameter = -lambda dF/dparameter: a number or array for a Constant, a Cofunction for a field."""
-        with self.at_instanton("sensitivity", Model) as model:
-            slope = model.parameter_derivative(parameter)
-            if isinstance(slope, np.ndarray):
-                return -self.multiplier * (slope if slope.ndim else float(slope))
-            slope *= -self.multiplier
-            return slope
+            return model.present_paths(
+                [list(centre + spread * np.array(model.states(moments, each))) for each in draws]
+            )
 
     def extend(self, eigenvalues: int) -> "Estimate":
         """The same estimate with this many eigenvalues. Those already known are not computed again."""
@@ -234,8 +188,6 @@ class Estimate:
                 minima.append(Minimum(instanton, determinant.finish()))
         return self._with(minima, settings)
 
-    # Files
-
     def save(self, path: Any) -> None:
         """Write an HDF5 file, atomically. `ldt.load` reads it on any number of ranks."""
         header = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
@@ -243,18 +195,8 @@ class Estimate:
         results.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
 
     def write_paraview(self, path: Any, times: Any = None, *, variance: bool = False) -> None:
-        """Write the instanton, by default at about 50 times, to a .pvd file."""
-        model: Any = self.model_for("write_paraview", SPDE | TapedModel)
-        with model.session(self.parameters):
-            if isinstance(model, TapedModel):
-                frames = [(0.0, {f"control_{i}": each for i, each in enumerate(self.controls) if model.is_field(i)})]
-            else:
-                every = np.unique(np.linspace(0, len(model.times) - 1, 51).round().astype(int))
-                times = model.times[every] if times is None else checks.finite_vector("times", times)
-                frames = [(t, {"instanton": state}) for t, state in zip(times, self.path(times), strict=True)]
-                for t, fields in frames if variance else []:
-                    fields["variance"] = self.variance(t)
-            exports.write_paraview(checks.file_path("path", path), frames, model.comm)
+        """Write the instanton, by default at about 50 times, and optionally its variance, to a .pvd file."""
+        self._write_fields(path, times, {"variance": self.variance} if variance else {})
 
 
 def _exponential(logarithm: float, alternative: str) -> float:
@@ -279,6 +221,6 @@ def load(path: Any, model: Model | None = None) -> Estimate:
         with model.session():
             minima = results.read_minima(path, record, model)
     settings, parameters = Settings(**record["options"]), model.parameters if model else None
-    result = Estimate(model, record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
+    result = Estimate(record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
     result.versions, result.eps = record["versions"], record["eps"]
     return result

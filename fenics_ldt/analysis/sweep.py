@@ -105,7 +105,7 @@ def sweep(model: Model, zs: Any, *, output: Any = None, ensemble: Any = None, **
                 continue
             try:
                 outcomes[z] = result = run_estimate(model, z, origin, settings, guesses[sign], output, MPI.COMM_SELF)
-                guesses[sign] = [each.instanton.noise for each in result.minima]
+                guesses[sign] = result.noises
             except (ConvergenceError, DegenerateInstantonError) as error:
                 outcomes[z] = error
         for z, parcel in _from_other_groups(outcomes, groups):
@@ -113,11 +113,11 @@ def sweep(model: Model, zs: Any, *, output: Any = None, ensemble: Any = None, **
                 outcomes[z] = parcel
             else:
                 minima = [each.attached(model) for each in parcel[0]]
-                outcomes[z] = Estimate(model, z, origin, minima, settings, parcel[1], model.parameters)
-    result = Sweep(levels, outcomes, model.comm if ensemble is None else ensemble.global_comm)
-    for z, failure in result.failures.items():
+                outcomes[z] = Estimate(z, origin, minima, settings, parcel[1], model.parameters)
+    table = Sweep(levels, outcomes, model.comm if ensemble is None else ensemble.global_comm)
+    for z, failure in table.failures.items():
         doubt(f"The sweep has no estimate for z = {z:g}. {failure}")
-    return result
+    return table
 
 
 def _from_other_groups(outcomes: dict[float, Estimate | Error], groups: MPI.Comm) -> list[tuple[float, Any]]:

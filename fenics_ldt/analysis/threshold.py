@@ -64,7 +64,8 @@ def threshold(
         gain = _first_gain(model, origin, sign, -ndtri(probability) * sqrt(eps), settings.seed)
         below, above = 0.0, float("inf")
         last: tuple[float, float] | None = None
-        guesses, failure = [], ConvergenceError("")
+        guesses: list[Any] = []
+        failure = ConvergenceError("")
         for _ in range(_MOST_ESTIMATES):
             try:
                 result = run_estimate(model, origin + sign * gain, origin, settings, guesses, output, MPI.COMM_SELF)
@@ -78,7 +79,7 @@ def threshold(
             below, above = (gain, above) if excess > 0 else (below, gain)
             if above - below <= 1e-7 * gain and abs(excess) <= result.prefactor_error:
                 return result
-            guesses = [each.instanton.noise for each in result.minima]
+            guesses = result.noises
             beta = sqrt(2 * result.rate / eps)
             shortfall = sqrt(max(beta**2 + 2 * excess, beta**2 / 4)) - beta
             slope = abs(result.multiplier) / (eps * beta)

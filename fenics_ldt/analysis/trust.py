@@ -56,7 +56,10 @@ class Check:
 
 def check(estimate: Any, model: Model, eps: float, samples: int, seed: int) -> Check:
     eps = checks.positive_number("eps", eps)
-    samples, seed = checks.whole_number("samples", samples, least=2), checks.whole_number("seed", seed, least=0)
+    samples, seed = (
+        checks.whole_number("samples", samples, least=2),
+        checks.whole_number("seed", seed, least=0),
+    )
     findings = {"formulas": _formulas(estimate, eps), "spectrum": _spectrum(estimate)}
     if isinstance(model, DynamicModel):
         findings["time step"] = _time_step(estimate, model, eps)
@@ -75,7 +78,9 @@ def _factor(log_ratio: float) -> str:
 def _formulas(estimate: Any, eps: float) -> Finding:
     """FORM is left out: it ignores curvature, so it differs even where the others are right."""
     try:
-        logs = [formulas.total_log_probability(estimate.minima, eps, name) for name in formulas.METHODS if name != "form"]
+        logs = [
+            formulas.total_log_probability(estimate.minima, eps, name) for name in formulas.METHODS if name != "form"
+        ]
     except ModelError as error:
         return Finding(False, str(error).rstrip("."))
     spread = max(logs) - min(logs)
@@ -97,7 +102,7 @@ def _time_step(estimate: Any, model: DynamicModel, eps: float) -> Finding:
         with finer.session(estimate.parameters):
             event = Event(finer, estimate.z, finer.noise_free_value())
             search = Search(event, replace(estimate.settings, starts=None), Journal(None, finer.layout), MPI.COMM_SELF)
-            minima = search.run([finer.resampled(each.instanton.noise, model.times) for each in estimate.minima])
+            minima = search.run([finer.resampled(noise, model.times) for noise in estimate.noises])
     except Error as error:
         return Finding(False, f"with halved steps: {error}")
     change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(estimate.minima, eps)

@@ -45,7 +45,9 @@ def _stack(rows: dict[str, str]) -> bool:
     from ..support.options import type_works
 
     library = MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 ")
-    rows["MPI"] = f"{library}; {MPI.COMM_WORLD.size} rank(s); mpiexec {'found' if shutil.which('mpiexec') else 'missing'}"
+    rows["MPI"] = (
+        f"{library}; {MPI.COMM_WORLD.size} rank(s); mpiexec {'found' if shutil.which('mpiexec') else 'missing'}"
+    )
     rows["PETSc"] = f"{'.'.join(map(str, PETSc.Sys.getVersion()))}, {PETSc.ScalarType.__name__}"
     rows["solvers"] = ", ".join(f"{name} {'yes' if PETSc.Sys.hasExternalPackage(name) else 'no'}" for name in _SOLVERS)
     for vector, matrix in _DEVICES.items():

@@ -32,7 +32,9 @@ def _as_json(estimate: Any, strengths: list[float]) -> dict[str, Any]:
         "z": estimate.z,
         **_numbers(estimate),
         "eigenvalues": estimate.eigenvalues.tolist(),
-        "probabilities": [{"eps": eps, "probability": math.exp(log), "log_probability": log} for eps, log in logs.items()],
+        "probabilities": [
+            {"eps": eps, "probability": math.exp(log), "log_probability": log} for eps, log in logs.items()
+        ],
         "instantons": [_numbers(each) for each in estimate.instantons],
         "options": vars(estimate.settings),
         "versions": estimate.versions,

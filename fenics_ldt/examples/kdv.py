@@ -4,7 +4,18 @@ fenics-ldt estimate kdv.py --z 8.39125 --eps 1 --out results/kdv
 """
 
 import numpy as np
-from firedrake import Function, FunctionSpace, PeriodicIntervalMesh, SpatialCoordinate, TestFunction, cos, dx, pi, sin, sqrt
+from firedrake import (
+    Function,
+    FunctionSpace,
+    PeriodicIntervalMesh,
+    SpatialCoordinate,
+    TestFunction,
+    cos,
+    dx,
+    pi,
+    sin,
+    sqrt,
+)
 
 import fenics_ldt as ldt
 

@@ -12,9 +12,9 @@ from ..models.dynamic import DynamicModel
 from ..support.journal import Journal
 from ..support.memory import memory_per_rank, require_memory
 from ..support.progress import Phase
+from ..support.spectrum import Spectrum, vectors_needed
 from .remainder import ExactRemainder, Remainder, probed_remainder
 from .settings import DEFAULT_PREFACTOR_TOLERANCE, Settings
-from ..support.spectrum import Spectrum, vectors_needed
 
 _FIRST_BATCH = 12
 _LARGEST_BATCH = 48
@@ -66,7 +66,13 @@ class Determinant:
     """Works at the model's present point. `leading` comes first, since it may reveal a saddle."""
 
     def __init__(
-        self, model: Model, multiplier: float, noise: PETSc.Vec | None, settings: Settings, journal: Journal, name: str
+        self,
+        model: Model,
+        multiplier: float,
+        noise: PETSc.Vec | None,
+        settings: Settings,
+        journal: Journal,
+        name: str,
     ) -> None:
         self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed)
         self._model, self._multiplier = model, multiplier

@@ -105,7 +105,12 @@ class _LocalModel:
         """The change of the gain at radius beta, in the direction unit + turn * step."""
         scale = beta / hypot(1.0, turn * self._length)
         a, b = scale - self.beta, scale * turn
-        return self.outward * a + self._slope * b + (self._radial_bend * a * a + self._bend * b * b) / 2 + self._cross * a * b
+        return (
+            self.outward * a
+            + self._slope * b
+            + (self._radial_bend * a * a + self._bend * b * b) / 2
+            + self._cross * a * b
+        )
 
     def trial(self, share: float) -> tuple[PETSc.Vec, float, float, float]:
         """A share of the planned step: the noise, its predicted change, that change's scale, and the length."""
@@ -210,7 +215,11 @@ class Continuation:
                 gain = event.gain(trial)
                 error = (gain - course.gain - predicted) / scale if scale else 0.0
                 is_short = length < _NEWTON_REGIME * local.beta
-                if abs(error) <= (0.75 if trial.norm() <= local.beta * 1.001 else 0.4) or (error > 0 and gain <= event.goal) or is_short:
+                if (
+                    abs(error) <= (0.75 if trial.norm() <= local.beta * 1.001 else 0.4)
+                    or (error > 0 and gain <= event.goal)
+                    or is_short
+                ):
                     event.model.gradient()
                     break
                 share /= 2 if abs(error) < 4 else 4

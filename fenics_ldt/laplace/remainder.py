@@ -79,7 +79,7 @@ class ExactRemainder:
 
     def __call__(self) -> Remainder:
         values = self._spectrum.values
-        return _remainder(self._spectrum, self._trace - values.sum(), self._square_trace - values @ values, 0.0)
+        return _remainder(self._spectrum, self._trace - values.sum(), self._square_trace - float(values @ values), 0.0)
 
 
 @logged("Probes")

@@ -12,6 +12,7 @@ from ..errors import ConvergenceError, DegenerateInstantonError, SolveFailure, d
 from ..models.base import Model
 from ..support import hashing
 from ..support.journal import Journal
+from ..support.parallel import pooled
 from .departure import Departure
 from .determinant import Curvature, Determinant
 from .event import Event
@@ -140,7 +141,7 @@ class Search:
             instanton, _ = self._follow(f"start{index}", start, self._journal)
             if instanton:
                 found.append((index, instanton.detached()))
-        for index, instanton in sorted(sum(groups.allgather(found), []), key=lambda pair: pair[0]):
+        for index, instanton in sorted(pooled(groups, found), key=lambda pair: pair[0]):
             self._examine(f"start{index}", instanton.attached(self._event.model))
             self._work_off()
 
@@ -167,7 +168,7 @@ class Search:
                 "Try `starts`, or a `guess`.",
                 self._event.iterate(last.noise, self._event.goal),
             )
-        for failure in sum(self._groups.allgather([str(each) for each in self._failures]), [])[:1]:
+        for failure in pooled(self._groups, [str(each) for each in self._failures])[:1]:
             doubt(f"A search for a further instanton failed, so one may be missing. {failure}")
         top = minima[0].curvature.values.max(initial=0.0)
         if top > 1 - _NEARLY_DEGENERATE:

@@ -14,9 +14,9 @@ from petsc4py import PETSc
 from ..errors import doubt
 from ..models.dynamic import DynamicModel, Moment
 from ..support.options import logged
+from ..support.spectrum import remove_components
 from .determinant import scaled_hessian
 from .search import Minimum
-from ..support.spectrum import remove_components
 
 _FEWEST_EIGENVALUES = 32
 _FIRST_MODES, _MOST_MODES = 16, 128

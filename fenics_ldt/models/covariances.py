@@ -58,7 +58,7 @@ class MatrixRoot:
 class _DiagonalRoot:
     def __init__(self, variance: Any, space: Any) -> None:
         if isinstance(variance, fd.Function) and variance.function_space() == space:
-            variances = owned_values(variance)
+            variances: Any = owned_values(variance)
             if space.comm.allreduce(not (variances >= 0).all()):
                 raise ModelError("`covariance` holds a negative variance, or NaN: check its values.")
         else:

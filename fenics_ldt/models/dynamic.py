@@ -81,6 +81,10 @@ class DynamicModel(Model):
         table = force * np.sqrt(np.diff(self.times))[:, None]
         return self.layout.vector(np.concatenate([table.ravel(), noise.array_r[rows * columns :]]))
 
+    def some_times(self, most: int) -> np.ndarray:
+        """Up to this many of the grid's times, from first to last."""
+        return self.times[np.unique(np.linspace(0, len(self.times) - 1, most).round().astype(int))]
+
     def moment(self, t: Any, name: str = "t") -> Moment:
         time, times = checks.finite_number(name, t), self.times
         slack = 1e-9 * (times[-1] - times[0])

@@ -95,7 +95,9 @@ def _inspect(path: Path, copy: Path, geometry_dimension: int) -> None:
         )
     shapes = {plex.getConeSize(cell) for cell in range(*plex.getHeightStratum(0))}
     if len(shapes) > 1 or 5 in shapes:
-        raise ModelError(f"{path} mixes cell shapes, or has prisms or pyramids: mesh it with one shape, without Recombine.")
+        raise ModelError(
+            f"{path} mixes cell shapes, or has prisms or pyramids: mesh it with one shape, without Recombine."
+        )
     if dimension > 1 and any(plex.getSupportSize(facet) > 2 for facet in range(*plex.getHeightStratum(1))):
         raise ModelError(f"{path} has overlapping cells, as when one is in two physical groups: keep each in one.")
     if dimension < plex.getCoordinateDim():

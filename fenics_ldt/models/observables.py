@@ -12,8 +12,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..adjoint.forms import holds, is_uniform, terminals
 from ..adjoint.kernels import Workspace, owned_values
-from ..adjoint.terms import Functional
 from ..adjoint.spaces import degree_of, mesh_of
+from ..adjoint.terms import Functional
 from ..errors import ModelError
 from ..support import checks
 from .points import dirac
@@ -75,9 +75,11 @@ class BoundPointValue:
         self._outer = ufl.replace(scalar, dict(zip(self._inputs, variables, strict=True)))
         self._slopes = [expand_derivatives(ufl.diff(self._outer, each)) for each in variables]
         forms = [each * observable.weight * observable.measure for each in self._inputs]
-        self._linearised = sum(
-            weight * each for weight, each in zip(self._weights, self._inputs, strict=True)
-        ) * observable.weight * observable.measure
+        self._linearised = (
+            sum(weight * each for weight, each in zip(self._weights, self._inputs, strict=True))
+            * observable.weight
+            * observable.measure
+        )
         self._functionals = [Functional(form, workspace) for form in forms]
         self._moving = [index for index, each in enumerate(self._inputs) if holds(each, state)]
         self._curvatures = [

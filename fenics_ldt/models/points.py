@@ -35,7 +35,7 @@ def _locate(element: ReferenceElement, nodes: np.ndarray, point: np.ndarray) -> 
             if np.abs(step).max() < 1e-13 or element.distance(reference) > 2:
                 break
         off_surface = np.linalg.norm(element.values(reference) @ corners) / extent[cell, 0]
-        found[cell] = element.distance(reference) + off_surface, reference
+        found[int(cell)] = element.distance(reference) + off_surface, reference
     return found
 
 

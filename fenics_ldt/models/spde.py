@@ -15,11 +15,11 @@ from ..adjoint.equation import Equation, Observable
 from ..adjoint.forcing import RandomField
 from ..adjoint.forms import derivative, holds, is_uniform, terminals, with_fixed_quadrature
 from ..adjoint.implicit import ImplicitPart, SolverHints
-from ..adjoint.kernels import MatrixKernel, VectorKernel, Workspace, owned_values, set_owned_values
+from ..adjoint.kernels import MatrixKernel, VectorKernel, Workspace, owned_values, set_owned_values, without_zeros
+from ..adjoint.spaces import mesh_of
 from ..adjoint.storage import Storage, choose_storage
 from ..adjoint.sweeps import step_sizes
 from ..adjoint.terms import Functional, Term
-from ..adjoint.spaces import mesh_of
 from ..adjoint.trajectory import Trajectory
 from ..errors import ModelError
 from ..support import checks
@@ -98,7 +98,10 @@ class SPDE(DynamicModel):
             raise ModelError("`mass` holds `time`: divide the equation by that factor instead.")
         if self._scheme and (self._scheme == "imex") != (self._stiff is not None):
             raise ModelError("`stiff` and scheme='imex' go together: leave `scheme` out, or add `stiff` to `drift`.")
-        for name, basis in (("nullspace", self._hints.nullspace), ("near_nullspace", self._hints.near_nullspace)):
+        for name, basis in (
+            ("nullspace", self._hints.nullspace),
+            ("near_nullspace", self._hints.near_nullspace),
+        ):
             kinds = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
             checks.instance(name, basis, kinds, "a VectorSpaceBasis or a MixedVectorSpaceBasis")
         if not any(holds(_expression(each), u) for each in (self._observable, self._running)):
@@ -125,7 +128,10 @@ class SPDE(DynamicModel):
     def _outside_forms(self) -> list[Any]:
         """The expressions that the adjoint does not differentiate."""
         noises = [self._initial_noise, None if self._equation.modes else self._noise]
-        return [*map(internals.boundary_value, self._bcs), *(noise.expressions() for noise in noises if noise)]
+        return [
+            *map(internals.boundary_value, self._bcs),
+            *(noise.expressions() for noise in noises if noise),
+        ]
 
     def _sources(self) -> list[Any]:
         sources = terminals(
@@ -173,7 +179,9 @@ class SPDE(DynamicModel):
             modes=modes,
             boundary=boundary,
             initial_state=self.u,
-            initial_noise=self._initial_noise and RandomField(self._initial_noise.bind(self.space), self.space),
+            initial_noise=RandomField(self._initial_noise.bind(self.space), self.space)
+            if self._initial_noise
+            else None,
             observable=observed(self._observable),
             running=observed(self._running),
         )
@@ -187,7 +195,7 @@ class SPDE(DynamicModel):
         if at_zero.norm() > 0:
             raise ModelError("`mass` is not linear in u, as it has a term without u: drop that term.")
         workspace.mat_type = self.options.mat_type
-        matrix = workspace.keep(MatrixKernel(derivative(mass, workspace.state.function))())
+        matrix = workspace.keep(without_zeros(MatrixKernel(derivative(mass, workspace.state.function))()))
         workspace.prototype = matrix.createVecRight()
         return matrix
 
@@ -195,9 +203,7 @@ class SPDE(DynamicModel):
         if self._stiff is not None:
             return schemes.SDIRK2 if self._drift.empty() else schemes.IMEX
         if constrained and self._scheme == "midpoint":
-            raise ModelError(
-                "`mass` leaves out a field, which scheme='midpoint' would make oscillate: use 'sdirk2'."
-            )
+            raise ModelError("`mass` leaves out a field, which scheme='midpoint' would make oscillate: use 'sdirk2'.")
         return _SCHEMES[self._scheme or ("sdirk2" if constrained else "midpoint")]
 
     def _drop_sweeps(self) -> None:

@@ -25,10 +25,7 @@ def plottable(function: fd.Function) -> fd.Function:
 
 def sum_of_squares(space: Any, functions: Sequence[fd.Function]) -> fd.Function:
     """Component by component. A field that is not nodal moves to a DG space that holds its square."""
-    parts = [
-        part if is_nodal(part) else lagrange_like(part, "DG", 2 * degree_of(part))
-        for part in space
-    ]
+    parts = [part if is_nodal(part) else lagrange_like(part, "DG", 2 * degree_of(part)) for part in space]
     if all(map(is_nodal, space)):
         total = fd.Function(space, name="variance")
     else:

@@ -93,7 +93,9 @@ class TapedModel(Model):
         if not isinstance(value, list | tuple | np.ndarray):
             return [value] * len(self._controls)
         if len(value) != len(self._controls) and len(self._controls) > 1:
-            raise ModelError(f"`{name}` has {len(value)} entries: pass one for each of the {len(self._controls)} controls.")
+            raise ModelError(
+                f"`{name}` has {len(value)} entries: pass one for each of the {len(self._controls)} controls."
+            )
         return list(value) if len(value) == len(self._controls) else [value]
 
     def _read_means(self, mean: Any) -> list[np.ndarray]:

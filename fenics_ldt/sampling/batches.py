@@ -11,7 +11,7 @@ import numpy as np
 from ..models.base import Sampler
 from ..support.journal import Journal
 from ..support.options import logged
-from ..support.parallel import across_groups
+from ..support.parallel import across_groups, pooled
 from ..support.progress import Phase
 
 _SECONDS_PER_ROUND = 1.0
@@ -40,7 +40,12 @@ class Tally:
 
 @logged("Sampling")
 def run_batches(
-    sampler: Sampler, samples: int, batch: Callable[[int, int], Tally], ensemble: Any, journal: Journal, keep: int = 0
+    sampler: Sampler,
+    samples: int,
+    batch: Callable[[int, int], Tally],
+    ensemble: Any,
+    journal: Journal,
+    keep: int = 0,
 ) -> Tally:
     """`batch(number, size)` depends on its number alone, so the sum does not depend on who ran it."""
     comm, teams = sampler.model.comm, sampler.teams
@@ -55,14 +60,14 @@ def run_batches(
     saved = groups.bcast(journal.read("tally"))
     if saved:
         total, done = Tally(**saved["tally"]), saved["done"]
-        if not np.isclose(run(0).witness, saved["tally"]["witness"], rtol=1e-7, atol=0, equal_nan=True):
+        if not np.isclose(run(0).witness or 0.0, saved["tally"]["witness"], rtol=1e-7, atol=0, equal_nan=True):
             raise journal.foreign("its first sample gives another value of the observable")
     share = 1
     with Phase("sampling") as phase:
         while done < count:
             began, stop = time.monotonic(), min(done + share * workers, count)
             results = [(number, run(number)) for number in range(done + worker, stop, workers)]
-            results = sum(groups.allgather(sum(teams.allgather(results), [])), [])
+            results = pooled(groups, pooled(teams, results))
             for _, tally in sorted(results, key=lambda pair: pair[0]):
                 total.add(tally, keep)
             done = stop

@@ -73,7 +73,10 @@ def _result(z: float, eps: float, hits: int, failures: int, samples: int, confid
         log_probability=log(probability) if hits else -inf,
         standard_error=error,
         relative_error=error / probability if hits else inf,
-        interval=(wilson_interval(hits, samples, confidence)[0], wilson_interval(hits + failures, samples, confidence)[1]),
+        interval=(
+            wilson_interval(hits, samples, confidence)[0],
+            wilson_interval(hits + failures, samples, confidence)[1],
+        ),
         confidence=confidence,
         samples=samples,
         hits=hits,

@@ -40,7 +40,9 @@ class _Component:
 
     def transform(self, normals: np.ndarray) -> np.ndarray:
         if len(self._values):
-            normals += self._vectors.T @ (((1 - self._values) ** -0.5 - 1) * self._team.allreduce(self._vectors @ normals))
+            normals += self._vectors.T @ (
+                ((1 - self._values) ** -0.5 - 1) * self._team.allreduce(self._vectors @ normals)
+            )
         normals += self._mean[:, None]
         return normals
 

@@ -24,6 +24,11 @@ def joined(comm: MPI.Comm, local: np.ndarray, axis: int = 0) -> np.ndarray:
     return local if comm.size == 1 else np.concatenate(comm.allgather(local), axis=axis)
 
 
+def pooled(comm: MPI.Comm, items: list[Any]) -> list[Any]:
+    """All ranks' lists end to end, on every rank."""
+    return [item for part in comm.allgather(items) for item in part]
+
+
 @contextmanager
 def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank if the block raised on any. The block must not communicate on `comm`."""
@@ -48,7 +53,6 @@ def across_groups(ensemble: Any, comm: MPI.Comm) -> MPI.Comm:
         raise ModelError(f"`ensemble` must be a firedrake.Ensemble, not {type(ensemble).__name__}.")
     if MPI.Comm.Compare(ensemble.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise ModelError(
-            "The model does not live on one group of `ensemble`: build its mesh, or the SDE, "
-            "with comm=ensemble.comm."
+            "The model does not live on one group of `ensemble`: build its mesh, or the SDE, with comm=ensemble.comm."
         )
     return ensemble.ensemble_comm

@@ -47,7 +47,13 @@ class Spectrum:
     """
 
     def __init__(
-        self, layout: NoiseLayout, operator: Operator, excluded: list[PETSc.Vec], seed: int, tolerance: float, prefix: str
+        self,
+        layout: NoiseLayout,
+        operator: Operator,
+        excluded: list[PETSc.Vec],
+        seed: int,
+        tolerance: float,
+        prefix: str,
     ) -> None:
         self.layout, self.excluded, self.seed = layout, excluded, seed
         self._operator, self._tolerance, self._prefix = operator, tolerance, prefix

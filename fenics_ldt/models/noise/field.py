@@ -42,7 +42,9 @@ class FieldNoise(Noise):
         self.sigma = ufl.as_ufl(self.sigma)
         require_finite_literals("sigma", self.sigma)
         if self.sigma.ufl_shape not in ((), V.value_shape * 2):
-            raise ModelError(f"`sigma` has shape {self.sigma.ufl_shape}: pass a scalar, or a matrix for a vector field.")
+            raise ModelError(
+                f"`sigma` has shape {self.sigma.ufl_shape}: pass a scalar, or a matrix for a vector field."
+            )
 
     @abstractmethod
     def generator(self) -> Generator: ...
@@ -56,13 +58,17 @@ class FieldNoise(Noise):
         return _FieldForcing(generator, fd.assemble(form, mat_type="aij").petscmat)
 
     def _test_function(self, space: Any) -> Any:
-        own, tests = self.space, fd.TestFunctions(space)
+        own, tests = self.space, fd.TestFunctions(space) if len(space) > 1 else [fd.TestFunction(space)]
         field = own if own.component is None else own.parent
         if own.mesh() is not space.subspaces[0].mesh():
             raise ModelError("`noise` lives on another mesh than `u`: build it on u.function_space().")
         fits = [index for index, part in enumerate(space) if part.value_shape == field.value_shape]
         if len(fits) > 1:
-            fits = [field.index] if field.index in fits else [i for i in fits if space[i].ufl_element() == field.ufl_element()]
+            fits = (
+                [field.index]
+                if field.index in fits
+                else [i for i in fits if space[i].ufl_element() == field.ufl_element()]
+            )
         if len(fits) != 1:
             raise ModelError("`noise` fits no field of `u`, or several: build it on u.function_space().sub(i).")
         test = tests[fits[0]]

@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.linalg import null_space
 
+from ...adjoint.spaces import lagrange_like
 from ...errors import ModelError
 from ...support import checks, hashing
 from ...support.parallel import joined, share
-from ...adjoint.spaces import lagrange_like
 from .field import FieldNoise
 from .nodes import bounding_box, node_positions
 
@@ -64,19 +63,23 @@ class _Waves:
             if integers < (0,) * len(axes) or size > cutoff * (1 + 1e-9) or (solenoidal and size == 0):
                 continue
             variance = _variance(spectrum, size)
-            polarisations = null_space(np.array([integers], dtype=float)).T if solenoidal else np.eye(self._width)
+            polarisations = _normals(wave) if solenoidal else np.eye(self._width)
             for number, vector in enumerate(polarisations if variance else []):
                 for phase in (1, 1j) if size else (1,):
                     places.append(place)
                     directions.append(np.sqrt((2 if size else 1) * variance) * phase * vector)
                     names.append([*integers, number, int(phase.imag)])
         if not places:
-            raise ModelError(f"`spectrum` is zero up to `cutoff`: the box's longest waves have |k| = {fundamental.min():g}.")
+            raise ModelError(
+                f"`spectrum` is zero up to `cutoff`: the box's longest waves have |k| = {fundamental.min():g}."
+            )
         self._places, self._directions = np.array(places), np.array(directions, dtype=complex)
         self._mine = share(self._comm, len(places))
         self.keys = hashing.mix(*np.array(names).T)[self._mine]
         positions = node_positions(space)
-        self._phases = [np.exp(1j * np.outer(x, k * axis)) for x, k, axis in zip(positions.T, fundamental, axes, strict=True)]
+        self._phases = [
+            np.exp(1j * np.outer(x, k * axis)) for x, k, axis in zip(positions.T, fundamental, axes, strict=True)
+        ]
 
     def _chunks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Nodes, with their phases along the first axis and along all others together."""
@@ -91,7 +94,11 @@ class _Waves:
     def field(self, entries: np.ndarray) -> np.ndarray:
         amplitudes = np.zeros((int(np.prod(self._shape)), self._width), dtype=complex)
         np.add.at(amplitudes, self._places, joined(self._comm, entries)[:, None] * self._directions)
-        table = amplitudes.reshape(self._shape[0], -1, self._width).transpose(1, 0, 2).reshape(-1, self._shape[0] * self._width)
+        table = (
+            amplitudes.reshape(self._shape[0], -1, self._width)
+            .transpose(1, 0, 2)
+            .reshape(-1, self._shape[0] * self._width)
+        )
         values = np.empty((len(self._phases[0]), self._width))
         for nodes, first, rest in self._chunks():
             values[nodes] = np.einsum("nk,nkc->nc", first, (rest @ table).reshape(len(first), -1, self._width)).real
@@ -102,8 +109,19 @@ class _Waves:
         table = np.zeros((int(np.prod(self._shape[1:])), self._shape[0] * self._width), dtype=complex)
         for nodes, first, rest in self._chunks():
             table += rest.T @ (first[:, :, None] * values[nodes]).reshape(len(first), -1)
-        amplitudes = self._comm.allreduce(table).reshape(len(table), -1, self._width).transpose(1, 0, 2).reshape(-1, self._width)
+        amplitudes = (
+            self._comm.allreduce(table).reshape(len(table), -1, self._width).transpose(1, 0, 2).reshape(-1, self._width)
+        )
         return (amplitudes[self._places] * self._directions).sum(axis=1).real[self._mine]
+
+
+def _normals(wave: np.ndarray) -> np.ndarray:
+    """Unit vectors across a wave, by a fixed rule, so that saved noise means the same on any machine."""
+    unit = wave / np.linalg.norm(wave)
+    if len(unit) == 2:
+        return np.array([[-unit[1], unit[0]]])
+    first = np.cross(unit, [0, 0, 1] if unit[:2].any() else [1, 0, 0])
+    return np.array([first, np.cross(unit, first)]) / np.linalg.norm(first)
 
 
 def _variance(spectrum: Callable[[float], float], size: float) -> float:

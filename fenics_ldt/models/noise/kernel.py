@@ -8,13 +8,13 @@ import numpy as np
 import pyadjoint
 from petsc4py import PETSc
 
+from ...adjoint.spaces import lagrange_like
 from ...errors import ModelError, doubt
 from ...support import checks, hashing
 from ...support.layout import NoiseBlock, NoiseLayout
 from ...support.parallel import collective_errors, joined, share
 from ...support.progress import report
 from ...support.spectrum import Spectrum
-from ...adjoint.spaces import lagrange_like
 from .field import FieldNoise
 from .nodes import entry_keys, lumped_weights, node_positions
 
@@ -39,7 +39,9 @@ class KernelNoise(FieldNoise):
         super().__init__(V, sigma, on)
         rank = checks.whole_number("rank", rank)
         if not callable(kernel):
-            raise ModelError("`kernel` must be a function of two points, such as lambda x, y: np.exp(-abs(x[0] - y[0])).")
+            raise ModelError(
+                "`kernel` must be a function of two points, such as lambda x, y: np.exp(-abs(x[0] - y[0]))."
+            )
         with pyadjoint.stop_annotating():
             self._modes = _Modes(lagrange_like(V, "CG"), self.measure, kernel, rank)
         self.eigenvalues, self.variance_captured = self._modes.eigenvalues, self._modes.variance_captured
@@ -91,16 +93,23 @@ class _Modes:
         spectrum.grow(rank + _SPARE_MODES)
         values = spectrum.values
         if values.min() < -1e-8:
-            raise ModelError("`kernel` has a negative eigenvalue, so it is no covariance: choose a positive definite one.")
+            raise ModelError(
+                "`kernel` has a negative eigenvalue, so it is no covariance: choose a positive definite one."
+            )
         # Equal eigenvalues stay together, since any choice among them would be arbitrary.
         count = np.count_nonzero(values > max(values[:rank][-1] * (1 - 1e-6), _NEGLIGIBLE))
-        self.eigenvalues, self.variance_captured = total * values[:count], min(float(values[:count].sum()), 1.0)
+        self.eigenvalues, self.variance_captured = (
+            total * values[:count],
+            min(float(values[:count].sum()), 1.0),
+        )
         vectors = np.column_stack([vector.array_r for vector in spectrum.vectors[:count]])
         # Eigenvectors are fixed only up to signs and rotations, so the modes are turned to a fixed reference.
         reference = hashing.normal(layout.blocks[0].keys[:, None], np.arange(count))
         rotation, triangle = np.linalg.qr(self._comm.allreduce(vectors.T @ reference))
         self._table = np.zeros((len(weights), count))
-        self._table[active] = (vectors * np.sqrt(self.eigenvalues) / roots[:, None]) @ (rotation * np.sign(triangle.diagonal()))
+        self._table[active] = (vectors * np.sqrt(self.eigenvalues) / roots[:, None]) @ (
+            rotation * np.sign(triangle.diagonal())
+        )
         self._mine = share(self._comm, count * self._width)
         self.keys = np.arange(count * self._width, dtype=np.uint64)[self._mine]
 
@@ -112,7 +121,9 @@ class _Modes:
         with collective_errors(comm):
             table = _tabulator(kernel, everywhere)
             cache = [table(chunk, everywhere) for chunk in chunks[: _CACHED_ENTRIES // (height * len(everywhere))]]
-            diagonal = [table(points[top : top + 16], points[top : top + 16]).diagonal() for top in range(0, len(points), 16)]
+            diagonal = [
+                table(points[top : top + 16], points[top : top + 16]).diagonal() for top in range(0, len(points), 16)
+            ]
             if not all(np.isfinite(block).all() for block in cache + diagonal):
                 raise ModelError("`kernel` returns NaN or infinity: check it at x = y.")
         total = comm.allreduce(float(np.concatenate([[], *diagonal]) @ roots**2))

@@ -5,27 +5,26 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.integrate import quad
 from scipy.optimize import brentq
-from scipy.special import gammaln
 
+from ...adjoint.spaces import lagrange_like
 from ...errors import doubt
 from ...support import checks
-from ...adjoint.spaces import lagrange_like
+from ..parameters import Parameters
 from .field import FieldNoise
 from .nodes import entry_keys, lumped_weights
+from .variance import pointwise_variance
 
-_SPOT_CHECKS = 12
-_TOLERATED_VARIANCE = (0.7, 1.4)
+_REACH = 3.5  # In length scales.
 
 
 class MaternNoise(FieldNoise):
     """The covariance sigma^2 2^(1 - nu) / Gamma(nu) (kappa r)^nu K_nu(kappa r), with kappa = sqrt(2 nu) / length_scale.
 
     nu is `smoothness`. Its default, 2 - d/2, takes one solve per field. The components of a vector
-    field are independent. docs/noise.md gives the variance near boundaries.
+    field are independent. docs/noise.md gives the measured accuracy.
     """
 
     def __init__(self, V: Any, length_scale: Any, sigma: Any = 1.0, smoothness: Any = None, *, on: Any = None) -> None:
@@ -34,20 +33,17 @@ class MaternNoise(FieldNoise):
         self.length_scale = length_scale
         self.smoothness = checks.positive_number("smoothness", 2 - dimension / 2 if smoothness is None else smoothness)
         checks.positive_number("length_scale", length_scale)
+        self._kept: tuple[float, Parameters, _Smoother] | None = None
 
     def expressions(self) -> list[Any]:
         return [self.sigma, self.length_scale]
 
     def generator(self) -> "_Smoother":
-        kappa = sqrt(2 * self.smoothness) / checks.positive_number("length_scale", self.length_scale)
-        smoother = _Smoother(lagrange_like(self.space, "CG"), kappa, self.smoothness)
-        low, high = smoother.variance_range()
-        if low < _TOLERATED_VARIANCE[0] or high > _TOLERATED_VARIANCE[1]:
-            doubt(
-                f"MaternNoise has {low:.2f} to {high:.2f} times the variance sigma^2 at sampled nodes. `length_scale` "
-                "should be a few cells, and less than the domain's thickness: otherwise use KernelNoise."
-            )
-        return smoother
+        length = checks.positive_number("length_scale", self.length_scale)
+        shape = Parameters([self.space.mesh().coordinates], self.space.comm)
+        if self._kept is None or self._kept[0] != length or not shape.matches(self._kept[1]):
+            self._kept = length, shape, _Smoother(lagrange_like(self.space, "CG"), length, self.smoothness)
+        return self._kept[2]
 
 
 def _robin_coefficient(smoothness: float) -> float:
@@ -76,12 +72,16 @@ def _partial_fractions(power: float, largest: float) -> list[tuple[float, float]
 
 
 class _Smoother:
-    """(1 - Laplacian / kappa^2)^(-alpha/2) applied to white noise with a lumped mass, alpha = nu + d/2."""
+    """(1 - Laplacian / kappa^2)^(-alpha/2) applied to white noise with a lumped mass, alpha = nu + d/2.
 
-    def __init__(self, space: Any, kappa: float, smoothness: float) -> None:
+    A Robin condition limits the boundary's effect on the correlation, and a scale removes its effect
+    on the variance.
+    """
+
+    def __init__(self, space: Any, length: float, smoothness: float) -> None:
         self.space, self.keys = space, entry_keys(space)
         mesh = space.mesh()
-        dimension = mesh.topological_dimension
+        dimension, kappa = mesh.topological_dimension, sqrt(2 * smoothness) / length
         u, v = fd.TrialFunction(space), fd.TestFunction(space)
         boundary = fd.ds_v + fd.ds_t + fd.ds_b if mesh.extruded else fd.ds
         mass = fd.inner(u, v) * fd.dx
@@ -90,14 +90,23 @@ class _Smoother:
         self._mass, operator = (fd.assemble(each, mat_type="aij").petscmat for each in (mass, form))
         self._in, self._out = operator.createVecs()
         alpha = smoothness + dimension / 2
-        log_variance = gammaln(smoothness) - gammaln(alpha) + dimension * np.log(kappa / sqrt(4 * pi))
-        self._amplitudes = np.sqrt(lumped_weights(space, fd.dx) / np.exp(log_variance))
+        weights = lumped_weights(space, fd.dx)
+        self._amplitudes = np.sqrt(weights)
+        spacing = (space.comm.allreduce(weights @ weights) / space.comm.allreduce(weights.sum())) ** (1 / dimension)
+        if length < spacing:
+            doubt(
+                f"`length_scale` is below the spacing of the nodes, {spacing:.3g}, which takes its place: refine the mesh."
+            )
         whole, part = divmod(round(alpha / 2, 9), 1)
         self._factors = [[(1.0, _factorised(operator))]] * int(whole) if whole else []
         if part:
             largest = 10 * (operator.getDiagonal() / self._mass.getDiagonal()).max()[1]
             fractions = _partial_fractions(part, largest)
             self._factors.append([(weight, _factorised(operator + self._mass * shift)) for weight, shift in fractions])
+        variance = pointwise_variance(
+            space, lambda probe: self._solve(weights * self._solve(probe)), _REACH * max(length, spacing)
+        )
+        self._scale = np.repeat(variance**-0.5, space.block_size)
 
     def _solve(self, load: np.ndarray) -> np.ndarray:
         """The operator is symmetric, so it is its own transpose."""
@@ -113,18 +122,10 @@ class _Smoother:
         return total
 
     def field(self, entries: np.ndarray) -> np.ndarray:
-        return self._solve(self._amplitudes * entries)
+        return self._scale * self._solve(self._amplitudes * entries)
 
     def transpose(self, covector: np.ndarray) -> np.ndarray:
-        return self._amplitudes * self._solve(covector)
-
-    def variance_range(self) -> tuple[float, float]:
-        """The exact variance's extremes over a few nodes."""
-        comm = self.space.comm
-        chosen = sorted(comm.allreduce(np.sort(self.keys)[:_SPOT_CHECKS].tolist(), op=MPI.SUM))[:_SPOT_CHECKS]
-        rows = [self.transpose(1.0 * (self.keys == np.uint64(key))) for key in chosen]
-        variances = comm.allreduce(np.array([row @ row for row in rows]))
-        return variances.min(), variances.max()
+        return self._amplitudes * self._solve(self._scale * covector)
 
 
 def _factorised(matrix: PETSc.Mat) -> PETSc.KSP:

@@ -32,6 +32,12 @@ def bounding_box(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
+def grid_places(mesh: Any, positions: np.ndarray) -> np.ndarray:
+    """Positions as fractions of the bounding box, rounded so that all partitions agree to the last bit."""
+    low, high = bounding_box(mesh)
+    return np.floor((positions - low) / np.where(high > low, high - low, 1.0) * _GRID + _OFF_GRID) / _GRID
+
+
 def entry_keys(space: Any) -> np.ndarray:
     """A hash of position and component for each owned entry, and of the cell too in a DG space."""
     mesh, positions = space.mesh(), node_positions(space)
@@ -39,9 +45,7 @@ def entry_keys(space: Any) -> np.ndarray:
         cells = cell_space(space, positions.shape[1:])
         centres = fd.Function(cells).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro.reshape(-1, positions.shape[1])
         positions = (positions + np.repeat(centres, len(positions) // max(len(centres), 1), axis=0)) / 2
-    low, high = bounding_box(mesh)
-    extent = np.where(high > low, high - low, 1.0)
-    places = np.floor((positions - low) / extent * _GRID + _OFF_GRID).astype(np.int64)
+    places = (grid_places(mesh, positions) * _GRID).astype(np.int64)
     return hashing.mix(hashing.mix(*places.T)[:, None], np.arange(space.block_size)).ravel()
 
 

@@ -1,16 +1,20 @@
 """Noise that is white in space."""
 
+from math import ceil, log, sqrt
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from slepc4py import SLEPc
+from petsc4py import PETSc
 
-from ...errors import doubt
 from ...adjoint.spaces import lagrange_like
+from ...errors import doubt
+from ...support import hashing
 from .field import FieldNoise
 from .nodes import entry_keys, lumped_weights
+
+_ACCURACY = 1e-13
 
 
 class WhiteField(FieldNoise):
@@ -52,19 +56,23 @@ class _InverseRootOfMass:
         self._in, self._out = matrix.createVecs()
         self._in.setArray(self._scale)
         matrix.diagonalScale(self._in, self._in)
-        self._root = SLEPc.MFN().create(space.comm)
-        self._root.setOperator(matrix)
-        self._root.getFN().setType(SLEPc.FN.Type.INVSQRT)
-        self._root.setDimensions(min(15, space.comm.allreduce(len(self.keys))))
-        self._root.setTolerances(1e-13, 100)
+        self._in.setArray(self._active * hashing.normal(entry_keys(space)))
+        low, high = _spectral_bounds(matrix, self._in, self._out)
+        degree = ceil(log(_ACCURACY) / log((sqrt(high) - sqrt(low)) / (sqrt(high) + sqrt(low))))
+        self._coefficients = np.polynomial.Chebyshev.interpolate(lambda x: x**-0.5, degree, (low, high)).coef
+        matrix.shift(-(high + low) / 2)
+        matrix.scale(2 / (high - low))
+        self._matrix = matrix
 
     def _inverse_root(self, values: np.ndarray) -> np.ndarray:
-        self._in.setArray(values)
-        size = self._in.normalize()
-        if size == 0 or not np.isfinite(size):
-            return size * values
-        self._root.solve(self._in, self._out)
-        return size * self._out.array_r
+        """Clenshaw's recurrence. SLEPc's MFN would do, but it fails when its Krylov space closes early."""
+        current, previous = np.zeros((2, len(values)))
+        for index in reversed(range(len(self._coefficients))):
+            self._in.setArray(current)
+            self._matrix.mult(self._in, self._out)
+            product = (2 if index else 1) * self._out.array_r
+            current, previous = self._coefficients[index] * values + product - previous, current
+        return current
 
     def field(self, entries: np.ndarray) -> np.ndarray:
         values = np.zeros(len(self._active))
@@ -73,3 +81,15 @@ class _InverseRootOfMass:
 
     def transpose(self, covector: np.ndarray) -> np.ndarray:
         return self._inverse_root(self._scale * covector)[self._active]
+
+
+def _spectral_bounds(matrix: PETSc.Mat, rhs: PETSc.Vec, work: PETSc.Vec) -> tuple[float, float]:
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOperators(matrix)
+    solver.setType("cg")
+    solver.pc.setType("none")
+    solver.setTolerances(rtol=1e-13)
+    solver.setComputeSingularValues(True)
+    solver.solve(rhs, work)
+    high, low = solver.computeExtremeSingularValues()
+    return 0.9 * low, 1.1 * high
