@@ -4,12 +4,14 @@ import argparse
 import json
 from pathlib import Path
 
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 MESHES = Path(__file__).resolve().parents[1] / "meshes"
 
 
 def parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    PETSc.Options()["options_left"] = False  # PETSc sees the demo's arguments too, and would list them as unused.
     result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     result.add_argument("--coarse", action="store_true", help="a quick run at low resolution")
     result.add_argument("--out", type=Path, default=Path("results", name), help="folder for the results")

@@ -48,7 +48,7 @@ def main() -> None:
     arguments.add_argument("--cells", type=int, default=6, help="along each axis")
     arguments.add_argument("--degree", type=int, default=3, help="of the velocity")
     arguments.add_argument("--steps", type=int, default=32)
-    arguments.add_argument("--eigenvalues", type=int, help="also find the prefactor, with this many eigenvalues")
+    arguments.add_argument("--actions", type=int, help="also find the prefactor, with about this many Hessian actions")
     options, _ = arguments.parse_known_args()
     if options.coarse:
         options.z, options.cells, options.degree, options.steps = [-5], 4, 2, 8
@@ -58,8 +58,8 @@ def main() -> None:
     for z in options.z:
         # The rate's error is the square of this tolerance.
         settings = {"guess": result, "tolerance": 3e-3, "output": options.out}
-        if options.eigenvalues:
-            result = ldt.estimate(model, z, eigenvalues=options.eigenvalues, **settings)
+        if options.actions:
+            result = ldt.estimate(model, z, max_actions=options.actions, **settings)
             result.save(options.out / f"z={z:g}.h5")
             say(result, "\nAll eigenvalues:", result.eigenvalues.round(4))
         else:

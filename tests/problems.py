@@ -35,8 +35,8 @@ def brownian(observable, size=2, steps=30, **options):
     )
 
 
-def kdv(cells=128, steps=500, **options):
-    mesh = fd.PeriodicIntervalMesh(cells, 2 * np.pi)
+def kdv(cells=128, steps=500, comm=fd.COMM_WORLD, **options):
+    mesh = fd.PeriodicIntervalMesh(cells, 2 * np.pi, comm=comm)
     space = fd.FunctionSpace(mesh, "Hermite", 3)
     u, v = fd.Function(space), fd.TestFunction(space)
     (x,) = fd.SpatialCoordinate(mesh)

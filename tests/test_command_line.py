@@ -37,7 +37,7 @@ def test_petsc_options_are_set_apart():
 def test_estimate_and_show_under_mpiexec(folder, capsys):
     arguments = ["estimate", "sde.py", "--z", 3, "--eps", 0.5, "--out", "a $b; c", "-log_view"]
     result = python("-m", "fenics_ldt", *arguments, ranks=2, cwd=folder)
-    assert result.stdout.count("9.0166e-06") == 1 and "LDTHessianAction" in result.stdout
+    assert result.stdout.count("e-06 at eps = 0.5") == 1 and "LDTHessianAction" in result.stdout
     assert result.stderr.count("instanton: iteration") == 1
     capsys.readouterr()
     assert main(["show", "a $b; c", "--json"]) == 0

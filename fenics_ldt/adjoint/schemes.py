@@ -28,7 +28,7 @@ class Scheme:
     """The factor a, which all stages share, so that they share a matrix."""
     stages: tuple[Stage, ...]
     output: tuple[float, ...]
-    """The state after the step is the sum of output_j V_j."""
+    """The state after the step is the sum of output_j V_j, over V_0 and the last of at most two stages."""
 
 
 MIDPOINT = Scheme(0.5, (Stage(0.5, (1.0,), (), ((0.5, 0.0), (0.5, 1.0)), 1.0),), (-1.0, 2.0))

@@ -41,12 +41,12 @@ class Step:
 
 
 def _combine(weights: Sequence[float], vectors: Sequence[PETSc.Vec], out: PETSc.Vec) -> PETSc.Vec:
-    """The weighted sum: in `out`, or the first vector itself if that is all."""
+    """A sum of the first and the last vector that have weights: in `out`, or the first itself if it is alone."""
     if len(weights) == 1:
         return vectors[0]
     vectors[len(weights) - 1].copy(out)
     if weights[0]:
-        out.axpby(weights[0], weights[1], vectors[0])
+        out.axpby(weights[0], weights[-1], vectors[0])
     return out
 
 
@@ -56,6 +56,8 @@ class Stepper:
         self.keeps_factors = self.keeps_derivatives = False
         self._scheme = equation.scheme
         self._stages = list(enumerate(equation.scheme.stages, start=1))
+        self._stages_reversed = self._stages[::-1]
+        self._explicit = equation.explicit is not None
         self._forcing: Any = equation.forcing
         self._noise_varies = isinstance(equation.forcing, FormForcing)
         self._multiplicative = isinstance(equation.forcing, FormForcing) and equation.forcing.multiplicative
@@ -119,12 +121,12 @@ class Stepper:
             stage.quadrature * running.value(step.values[index], step.times[index]) for index, stage in self._stages
         )
 
-    def _derivative(self, derivative: Derivative | None, step: Step, index: int, adjoint: Any, old: Any) -> Any:
+    def _derivative(self, derivative: Derivative | None, step: Step, index: int, adjoint: Any, old: Any, scale: float = 1.0) -> Any:
         if derivative is None:
             return None
         if self.keeps_derivatives:
-            return derivative.assembled(step.values[index], step.times[index], adjoint, old)
-        return derivative.action(step.values[index], step.times[index], adjoint)
+            return derivative.assembled(step.values[index], step.times[index], adjoint, scale, old)
+        return derivative.action(step.values[index], step.times[index], adjoint, scale)
 
     def linearise(self, step: Step) -> None:
         """Prepare the first derivatives, after `advance`."""
@@ -146,8 +148,7 @@ class Stepper:
         curvature, explicit = self.equation.implicit.drift.curvature, self.equation.explicit
         for index, _ in self._stages:
             step.curvatures[index] = self._derivative(
-                curvature, step, index, step.adjoints[index], step.curvatures[index]
-            )
+                curvature, step, index, step.adjoints[index], step.curvatures[index], self._scheme.diagonal * step.size)
             if explicit:
                 j = index - 1
                 step.explicit_curvatures[j] = self._derivative(
@@ -195,14 +196,14 @@ class Stepper:
         """The tangent of `adjoint`: the same transposed step, driven by the Lagrangian's curvature."""
         sources, tangents, work = self._scratch.values, step.tangents, self._work
         running = self.equation.running
-        sources[0].zeroEntries()
+        if self._explicit:
+            sources[0].zeroEntries()
         for index, stage in self._stages:
             source = sources[index]
             if step.curvatures[index] is None:
                 source.zeroEntries()
             else:
                 step.curvatures[index].mult(tangents[index], source)
-                source.scale(self._scheme.diagonal * step.size)
             if step.explicit_curvatures[0] is not None:
                 step.explicit_curvatures[index - 1].mult(tangents[index - 1], work)
                 sources[index - 1].axpy(1.0, work)
@@ -225,11 +226,9 @@ class Stepper:
 
     def _transpose(self, step: Step, multipliers: Step, adjoint: PETSc.Vec, out: np.ndarray) -> None:
         """Solve the stages' transposed equations, last first. The scratch values hold the sources."""
-        cotangents, work = self._scratch.values, self._work
-        for cotangent, weight in zip(cotangents, self._scheme.output, strict=True):
-            if weight:
-                cotangent.axpy(weight, adjoint)
-        for index, stage in reversed(self._stages):
+        cotangents, work, carried = self._scratch.values, self._work, self._scheme.output[0]
+        cotangents[-1].axpy(self._scheme.output[-1], adjoint)
+        for index, stage in self._stages_reversed:
             if self._constrain:
                 self._constrain(cotangents[index])
             step.transposed_solves[index](cotangents[index], multipliers.adjoints[index])
@@ -237,9 +236,11 @@ class Stepper:
             if stage.explicit:
                 self._transpose_explicit(step, multipliers, index - 1)
             if index > 1:
-                for cotangent, weight in zip(cotangents, stage.previous, strict=False):
-                    cotangent.axpy(weight, work)
-        adjoint.waxpy(1.0, work, cotangents[0])  # The first stage starts from V_0 alone.
+                cotangents[1].axpy(stage.previous[1], work)
+            adjoint.axpby(stage.previous[0], carried, work)
+            carried = 1.0
+        if self._explicit:
+            adjoint.axpy(1.0, cotangents[0])
         total, scale = self.noise_adjoint(multipliers), self._noise_scale(step)
         self._forcing.transpose(total, scale, out)
         if self._multiplicative:

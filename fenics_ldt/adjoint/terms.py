@@ -22,6 +22,7 @@ class _Action:
     state: PETSc.Vec
     time: float
     adjoint: PETSc.Vec | None
+    scale: float
     forward: VectorKernel
     transposed: VectorKernel
 
@@ -31,6 +32,7 @@ class _Action:
         if self.adjoint is not None:
             self.workspace.adjoint.set(self.adjoint)
         kernel(out)
+        out.scale(self.scale)
 
     def mult(self, direction: PETSc.Vec, out: PETSc.Vec) -> None:
         self._apply(self.forward, direction, out)
@@ -50,14 +52,16 @@ class Derivative:
         self._forward = VectorKernel(derivative(form, state, direction))
         self._transposed = self._forward if symmetric else VectorKernel(derivative(fd.action(form, direction), state))
 
-    def action(self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None = None) -> _Action:
-        return _Action(self._workspace, state, time, adjoint, self._forward, self._transposed)
+    def action(self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None = None, scale: float = 1.0) -> _Action:
+        return _Action(self._workspace, state, time, adjoint, scale, self._forward, self._transposed)
 
-    def assembled(self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None, storage: Any) -> PETSc.Mat:
+    def assembled(self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None, scale: float, storage: Any) -> PETSc.Mat:
         self._workspace.move(state, time)
         if adjoint is not None:
             self._workspace.adjoint.set(adjoint)
-        return self._workspace.keep(self.matrix(), storage)
+        matrix = self.matrix()
+        matrix.scale(scale)
+        return self._workspace.keep(matrix, storage)
 
 
 def _derivative_or_none(form: ufl.Form | None, workspace: Workspace, symmetric: bool) -> Derivative | None:

@@ -19,7 +19,7 @@ from .settings import DEFAULT_PREFACTOR_TOLERANCE, Settings
 _FIRST_BATCH = 12
 _LARGEST_BATCH = 48
 _PILOT_PROBES = 8
-_ACTIONS_PER_EIGENVALUE = 3
+_ACTIONS_PER_EIGENVALUE = 2
 _SMALL_STATE = 100  # Exact traces cost as many sweeps as the state and one step's noise have entries.
 _WORTH_A_WARNING = 0.02
 _SHARE_OF_MEMORY = 0.5
@@ -152,31 +152,33 @@ class Determinant:
         """Spend Hessian actions on eigenvalues or on probes, whichever lowers the error more."""
         spectrum = self.spectrum
         if self._settings.eigenvalues is not None:
-            return self._probe(max(_PILOT_PROBES, self._settings.eigenvalues // 2))
+            return self._probe(max(_PILOT_PROBES, self._settings.eigenvalues // 2)).without_insignificant_trace()
         while spectrum.remaining:
-            probes, remainder = _PILOT_PROBES, self._probe(_PILOT_PROBES)
+            remainder = self._probe(_PILOT_PROBES)
+            spent = last = _PILOT_PROBES
             while remainder.prefactor_error > self._tolerance:
                 budget = self._settings.max_actions - spectrum.actions
                 allowed = max(2 * self._tolerance - remainder.truncation_error, self._tolerance)
-                needed = ceil(1.2 * probes * (remainder.sampling_error / allowed) ** 2)
-                if self._may_grow() and self._eigenvalues_pay(remainder, probes, needed, budget):
+                needed = ceil(spent * (1.2 * (remainder.sampling_error / allowed) ** 2 - 1))
+                if self._may_grow() and self._eigenvalues_pay(remainder, spent, needed, budget):
                     break
-                if min(needed, budget) <= probes:
+                if budget < last + 2:
                     return remainder
-                probes = min(needed, budget)
-                remainder = self._probe(probes)
+                # Rounds differ in size, and so in their signs.
+                last = 2 * ceil(min(max(needed, last + 2), budget) / 2)
+                remainder, spent = remainder.pooled_with(self._probe(last)), spent + last
             else:
                 return remainder
             self._grow(self._next_count())
         return Remainder()
 
-    def _eigenvalues_pay(self, remainder: Remainder, probes: int, needed: int, budget: int) -> bool:
+    def _eigenvalues_pay(self, remainder: Remainder, spent: int, needed: int, budget: int) -> bool:
         """Predict the next batch's effect from the power law |mu_k| ~ k^-p that the square trace implies."""
         known, count = len(self.spectrum.values), self._next_count()
         cost = _ACTIONS_PER_EIGENVALUE * (count - known) + 3 * _PILOT_PROBES
         if cost + _PILOT_PROBES > budget:
             return False
-        sampling_error = remainder.sampling_error * (probes / max(min(needed, budget), probes)) ** 0.5
+        sampling_error = remainder.sampling_error * (spent / (spent + max(min(needed, budget), 0))) ** 0.5
         if remainder.truncation_error > max(self._tolerance, sampling_error):
             return True
         exponent = known * self.spectrum.values[-1] ** 2 / remainder.square_trace

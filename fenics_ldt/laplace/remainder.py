@@ -1,8 +1,8 @@
 """The eigenvalues that were not computed, through the trace and square trace of the deflated operator."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from math import inf, sqrt
+from dataclasses import dataclass, replace
+from math import ceil, inf, sqrt
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from ..adjoint.sweeps import LinearStep
 from ..support.journal import Journal
 from ..support.options import logged
 from ..support.spectrum import Spectrum
+
+_DEVIATIONS = 2.5  # 99 % of a normal law, which leaves room for the deviation being an estimate too.
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,27 @@ class Remainder:
 
     @property
     def sampling_error(self) -> float:
-        """Two standard deviations of log det."""
-        return 2 * self.deviation * (1 + self.largest / 2)
+        return _DEVIATIONS * self.deviation * (1 + self.largest / 2)
 
     @property
     def prefactor_error(self) -> float:
         return float(np.expm1(min((self.truncation_error + self.sampling_error) / 2, 700)))
+
+    def pooled_with(self, other: "Remainder") -> "Remainder":
+        """The best combination of two independent estimates."""
+        weight = other.deviation**2 / ((self.deviation**2 + other.deviation**2) or 1.0)
+        return Remainder(
+            weight * self.trace + (1 - weight) * other.trace,
+            weight * self.square_trace + (1 - weight) * other.square_trace,
+            sqrt(weight) * self.deviation,
+            max(self.largest, other.largest),
+        )
+
+    def without_insignificant_trace(self) -> "Remainder":
+        """Few probes can add more error than they remove: then count the trace as zero, with a wider bar."""
+        if abs(self.trace) > _DEVIATIONS * self.deviation:
+            return self
+        return replace(self, trace=0.0, deviation=self.deviation + abs(self.trace) / _DEVIATIONS)
 
 
 def _remainder(spectrum: Spectrum, trace: float, square_trace: float, deviation: float) -> Remainder:
@@ -84,28 +101,30 @@ class ExactRemainder:
 
 @logged("Probes")
 def probed_remainder(spectrum: Spectrum, count: int, journal: Journal, name: str) -> Remainder:
-    """Estimate the traces from `count` vectors of random signs, one on each colour of the entries.
+    """Estimate the traces from about `count` vectors of random signs, two on each colour of the entries.
 
     Neighbours in time differ in colour, which removes the largest off-diagonal entries from the
-    variance. That variance is twice the square sum of the others within a colour, which the
-    images themselves bound.
+    variance. What is left of it is the square sum of the others within a colour. The two probes
+    share the diagonal, so their difference measures just that, entry by entry.
     """
-    layout = spectrum.layout
-    colours = layout.colours(count)
-    signs = np.sign(layout.normal(spectrum.seed, 4, count)).astype(np.int8)
-    name = f"{name}-probes-{len(spectrum.values)}-{count}"
+    layout, pairs = spectrum.layout, ceil(count / 2)
+    colours = layout.colours(pairs)
+    signs = [np.sign(layout.normal(spectrum.seed, 4, pairs, copy)).astype(np.int8) for copy in range(2)]
+    name = f"{name}-probes-{len(spectrum.values)}-{pairs}"
     saved = journal.read(name)
     done, sums = (saved["done"], np.array(saved["sums"])) if saved else (0, np.zeros(3))
-    spectrum.actions += done
+    spectrum.actions += 2 * done
     probe, image = layout.vector(), layout.vector()
-    for colour in range(done, count):
-        mine = colours == colour
-        probe.setArray(signs * mine)
-        spectrum.deflate(probe)
-        spectrum.apply(probe, image)
-        spectrum.deflate(image)
-        within = image.array_r[mine]
-        sums += [probe.dot(image), image.dot(image), layout.comm.allreduce(within @ within)]
-        if journal.due():
+    for colour in range(done, pairs):
+        mine, diagonals = colours == colour, []
+        for each in signs:
+            probe.setArray(each * mine)
+            spectrum.deflate(probe)
+            spectrum.apply(probe, image)
+            spectrum.deflate(image)
+            sums[:2] += probe.dot(image) / 2, image.dot(image) / 2
+            diagonals.append(each[mine] * image.array_r[mine])
+        sums[2] += layout.comm.allreduce(((diagonals[0] - diagonals[1]) ** 2).sum()) / 2
+        if colour + 1 == pairs or journal.due():
             journal.write(name, {"done": colour + 1, "sums": sums})
-    return _remainder(spectrum, sums[0], sums[1], sqrt(2 * sums[2]))
+    return _remainder(spectrum, sums[0], sums[1], sqrt(sums[2]))

@@ -1,5 +1,6 @@
 """Atomic HDF5 files that hold a JSON record and distributed noise vectors. See docs/files.md."""
 
+import io
 import json
 import os
 import uuid
@@ -64,9 +65,43 @@ def storage_errors(path: Path) -> Iterator[None]:
         ) from error
 
 
+class _PatientFile(io.FileIO):
+    """Hides a failed write from HDF5, which would crash the process on closing the file."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+
+@contextmanager
+def _writing(path: Path, mode: str) -> Iterator[h5py.File]:
+    with _PatientFile(path, mode[0] + "+") as stream:
+        try:
+            with h5py.File(stream, mode) as file:
+                yield file
+        finally:
+            if stream.failure:
+                raise stream.failure
+        os.fsync(stream.fileno())
+
+
 def _create(path: Path, kind: str, record: Mapping[str, Any], signature: list, vectors: Vectors) -> None:
-    # Through a Python stream, a full disk is an ordinary OSError.
-    with open(path, "w+b") as stream, h5py.File(stream, "w") as file:
+    with _writing(path, "w") as file:
         file.attrs.update({"format": f"fenics_ldt {kind}", "format_version": FORMAT_VERSION})
         file["record"] = json.dumps({**record, "layout": signature}, default=lambda value: value.tolist())
         for number, (rows, columns, _) in enumerate(signature if vectors else []):
@@ -76,16 +111,13 @@ def _create(path: Path, kind: str, record: Mapping[str, Any], signature: list, v
 
 
 def _write_columns(path: Path, layout: NoiseLayout, starts: list[int], vectors: Vectors) -> None:
-    with open(path, "r+b") as stream:
-        with h5py.File(stream, "r+") as file:
-            for number, block in enumerate(layout.blocks if vectors else []):
-                mine = slice(starts[number], starts[number] + len(block.keys))
-                file[f"keys/{number}"][mine] = block.keys
-                for name, group in vectors.items():
-                    for index, vector in enumerate(group):
-                        file[f"{name}/{number}"][index, mine] = layout.split(vector.array_r)[number].T
-        stream.flush()
-        os.fsync(stream.fileno())
+    with _writing(path, "r+") as file:
+        for number, block in enumerate(layout.blocks if vectors else []):
+            mine = slice(starts[number], starts[number] + len(block.keys))
+            file[f"keys/{number}"][mine] = block.keys
+            for name, group in vectors.items():
+                for index, vector in enumerate(group):
+                    file[f"{name}/{number}"][index, mine] = layout.split(vector.array_r)[number].T
 
 
 @contextmanager

@@ -1,0 +1,1 @@
+"""The product beside its baselines. Run `make bench`, or `python -m benchmarks NAME...`."""

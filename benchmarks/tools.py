@@ -1,0 +1,51 @@
+"""Timing, and the models that several benchmarks use."""
+
+import os
+import time
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+
+import fenics_ldt as ldt
+
+
+def use_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+
+
+def timed(work: Callable[[], object], repeats: int = 1):
+    """The shortest wall time, and the last result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        seconds.append(time.perf_counter() - began)
+    return min(seconds), result
+
+
+def fresh_noises(model):
+    """Noises far enough apart that no solve starts from the last trajectory."""
+    for stream in range(10**6):
+        yield model.layout.vector(model.layout.normal(stream))
+
+
+def reaction_diffusion(unknowns: int, steps: int, imex: bool = False, comm=fd.COMM_WORLD, **options) -> ldt.SPDE:
+    """u_t = 0.01 Laplacian u + u - u^3 on the unit square, with P1 elements and four noise modes."""
+    cells = round(unknowns**0.5) - 1
+    mesh = fd.UnitSquareMesh(cells, cells, comm=comm)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    u, v = fd.Function(space), fd.TestFunction(space)
+    x, y = fd.SpatialCoordinate(mesh)
+    diffusion, reaction = -0.01 * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, (u - u**3) * v * fd.dx
+    return ldt.SPDE(
+        u,
+        drift=reaction if imex else diffusion + reaction,
+        stiff=diffusion if imex else None,
+        noise=ldt.ModalNoise([mode * v * fd.dx for mode in (x, y, x * y, 1 - x**2)]),
+        observable=ldt.PointValue(u, [0.5, 0.5]),
+        bcs=fd.DirichletBC(space, 0, "on_boundary"),
+        times=np.linspace(0, 1, steps + 1),
+        **options,
+    )
