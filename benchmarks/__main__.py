@@ -17,4 +17,6 @@ processor = next((line.split(":")[1].strip() for line in info if line.startswith
 print(f"{processor}, {os.cpu_count()} cores", flush=True)
 for name in names:
     print(f"\n== {name}", flush=True)
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True, env={**os.environ, "FENICS_LDT_PROGRESS": "quiet"})
+    subprocess.run(
+        [sys.executable, "-m", f"benchmarks.{name}"], check=True, env={**os.environ, "FENICS_LDT_PROGRESS": "quiet"}
+    )

@@ -1,7 +1,7 @@
 """Overheating of a steel bracket that carries a heater, is cooled at its mount, and radiates.
 
 The heat source fluctuates throughout the part, with a Matern covariance in space. How likely is it
-that the top of the heater exceeds 900 K after ten minutes? All units are SI.
+that the top of the heater exceeds 750 K after ten minutes? All units are SI.
 """
 
 import firedrake as fd
@@ -30,7 +30,7 @@ model = ldt.SPDE(
     times=np.linspace(0, 600, 21 if options.coarse else 41),
 )
 say(f"Without noise, the heater reaches {model.noise_free_value():.1f} K")
-estimate = ldt.estimate(model, z=900, eigenvalues=8 if options.coarse else None)
+estimate = ldt.estimate(model, z=750, eigenvalues=8 if options.coarse else None)
 sampled = ldt.importance_sampling(estimate, eps=1, samples=300 if options.coarse else 1000)
 summary = compare_with_sampling(estimate, sampled)
 say(f"One per cent less power multiplies P by about {np.exp(0.01 * heating * estimate.sensitivity(power)):.2f}")

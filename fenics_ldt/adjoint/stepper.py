@@ -121,7 +121,9 @@ class Stepper:
             stage.quadrature * running.value(step.values[index], step.times[index]) for index, stage in self._stages
         )
 
-    def _derivative(self, derivative: Derivative | None, step: Step, index: int, adjoint: Any, old: Any, scale: float = 1.0) -> Any:
+    def _derivative(
+        self, derivative: Derivative | None, step: Step, index: int, adjoint: Any, old: Any, scale: float = 1.0
+    ) -> Any:
         if derivative is None:
             return None
         if self.keeps_derivatives:
@@ -148,7 +150,8 @@ class Stepper:
         curvature, explicit = self.equation.implicit.drift.curvature, self.equation.explicit
         for index, _ in self._stages:
             step.curvatures[index] = self._derivative(
-                curvature, step, index, step.adjoints[index], step.curvatures[index], self._scheme.diagonal * step.size)
+                curvature, step, index, step.adjoints[index], step.curvatures[index], self._scheme.diagonal * step.size
+            )
             if explicit:
                 j = index - 1
                 step.explicit_curvatures[j] = self._derivative(

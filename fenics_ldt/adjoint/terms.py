@@ -55,7 +55,9 @@ class Derivative:
     def action(self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None = None, scale: float = 1.0) -> _Action:
         return _Action(self._workspace, state, time, adjoint, scale, self._forward, self._transposed)
 
-    def assembled(self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None, scale: float, storage: Any) -> PETSc.Mat:
+    def assembled(
+        self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None, scale: float, storage: Any
+    ) -> PETSc.Mat:
         self._workspace.move(state, time)
         if adjoint is not None:
             self._workspace.adjoint.set(adjoint)

@@ -94,9 +94,7 @@ class _Smoother:
         self._amplitudes = np.sqrt(weights)
         spacing = (space.comm.allreduce(weights @ weights) / space.comm.allreduce(weights.sum())) ** (1 / dimension)
         if length < spacing:
-            doubt(
-                f"`length_scale` is below the node spacing, {spacing:.3g}, so it is not resolved: refine the mesh."
-            )
+            doubt(f"`length_scale` is below the node spacing, {spacing:.3g}, so it is not resolved: refine the mesh.")
         whole, part = divmod(round(alpha / 2, 9), 1)
         self._factors = [[(1.0, _factorised(operator))]] * int(whole) if whole else []
         if part:
