@@ -6,7 +6,8 @@ demo:
 	$(RUN) python demos/kdv.py
 
 test:
-	$(RUN) python -m pytest -m "not slow"
+	$(RUN) python -m pytest -m "not slow and not mpiexec" -n 2 --dist loadfile
+	$(RUN) python -m pytest -m "not slow and mpiexec"
 
 test-slow:
 	$(RUN) python -m pytest -m slow

@@ -17,11 +17,7 @@ log_permeability, pressure, v = fd.Function(space), fd.Function(space), fd.TestF
 continue_annotation()
 flux = -fd.exp(log_permeability) * fd.grad(pressure)
 dx = fd.dx(degree=2)
-fd.solve(
-    fd.inner(flux, fd.grad(v)) * dx == 0,
-    pressure,
-    bcs=[fd.DirichletBC(space, 1, 1), fd.DirichletBC(space, 0, 2)],
-)
+fd.solve(fd.inner(flux, fd.grad(v)) * dx == 0, pressure, bcs=[fd.DirichletBC(space, 1, 1), fd.DirichletBC(space, 0, 2)])
 outflow = ReducedFunctional(fd.assemble(flux[0] * dx), Control(log_permeability))
 pause_annotation()
 

@@ -30,10 +30,7 @@ def navier_stokes(cells: int, degree: int, steps: int) -> ldt.SPDE:
         stiff=(-fd.inner(fd.grad(u), fd.grad(v)) + p * fd.div(v) + q * fd.div(u)) * dx,
         drift=-fd.inner(fd.dot(fd.grad(u), u), v) * dx,
         noise=ldt.FourierNoise(
-            space.sub(0),
-            lambda k: (2 * np.pi) ** -1.5 * k**2 * np.exp(-(k**2) / 2) / 2,
-            cutoff=6,
-            solenoidal=True,
+            space.sub(0), lambda k: (2 * np.pi) ** -1.5 * k**2 * np.exp(-(k**2) / 2) / 2, cutoff=6, solenoidal=True
         ),
         observable=ldt.PointValue(u[2].dx(2), [0, 0, 0]),
         times=np.interp(np.arange(steps + 1), knots, [0, 0.5, 0.8, 1]),

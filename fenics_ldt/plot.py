@@ -50,20 +50,9 @@ def tail(
     if samples:
         low, high = np.array([each.interval for each in samples]).T
         label = None if ax.collections else f"sampling, {samples[0].confidence:.0%} intervals"
-        ax.vlines(
-            [each.z for each in samples],
-            low,
-            high,
-            color=line.get_color(),
-            linewidth=5,
-            alpha=0.4,
-            label=label,
-        )
+        ax.vlines([each.z for each in samples], low, high, color=line.get_color(), linewidth=5, alpha=0.4, label=label)
         ax.plot(
-            [each.z for each in samples],
-            [each.probability or np.nan for each in samples],
-            "_",
-            color=line.get_color(),
+            [each.z for each in samples], [each.probability or np.nan for each in samples], "_", color=line.get_color()
         )
     ax.set(xlabel="threshold $z$", ylabel="tail probability")
     ax.legend()

@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("POCL_DEVICES", "basic")  # One thread, so that OpenCL does not compete with MPI ranks.
 
 import pytest
 

@@ -25,11 +25,7 @@ def numbers(estimate):
 
 def derivatives(model):
     value = model.value(model.layout.vector(model.layout.normal(1)))
-    return [
-        value,
-        model.gradient().norm(),
-        model.hessian_action(model.layout.vector(model.layout.normal(2))).norm(),
-    ]
+    return [value, model.gradient().norm(), model.hessian_action(model.layout.vector(model.layout.normal(2))).norm()]
 
 
 def sde(_):
@@ -126,16 +122,7 @@ def errors_reach_every_rank(folder):
     return [fd.assemble(1 * fd.ds(mesh.boundaries["cylinder"], domain=mesh))]
 
 
-CASES = [
-    sde,
-    modal_with_revolve,
-    matern_field,
-    other_noises,
-    flow,
-    taped,
-    ensemble_groups,
-    errors_reach_every_rank,
-]
+CASES = [sde, modal_with_revolve, matern_field, other_noises, flow, taped, ensemble_groups, errors_reach_every_rank]
 
 if __name__ == "__main__":
     results = {case.__name__: case(Path(sys.argv[1])) for case in CASES}

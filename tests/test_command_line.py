@@ -34,6 +34,7 @@ def test_petsc_options_are_set_apart():
     assert [word.strip() for word in own] == ["estimate", "m.py", "--z", "-1e-3", "2", "--quiet"]
 
 
+@pytest.mark.mpiexec
 def test_estimate_and_show_under_mpiexec(folder, capsys):
     arguments = ["estimate", "sde.py", "--z", 3, "--eps", 0.5, "--out", "a $b; c", "-log_view"]
     result = python("-m", "fenics_ldt", *arguments, ranks=2, cwd=folder)
@@ -74,24 +75,7 @@ def test_exit_codes(folder, capsys, arguments, code, message):
 
 def test_heat_example_runs(folder):
     assert main(["example", "heat"]) == 0
-    assert (
-        main(
-            [
-                "estimate",
-                "heat.py",
-                "--z",
-                "1",
-                "--eps",
-                "0.1",
-                "--eigenvalues",
-                "4",
-                "--out",
-                "o",
-                "--paraview",
-            ]
-        )
-        == 0
-    )
+    assert main(["estimate", "heat.py", "--z", "1", "--eps", "0.1", "--out", "o", "--paraview"]) == 0
     assert ldt.load("o/estimate.h5").rate > 0 and (folder / "o" / "estimate.pvd").exists()
 
 
@@ -115,11 +99,7 @@ def test_killed_runs_go_on_and_reach_the_same_answer(tmp_path):
     script = RESTARTED_JOB.format(folder=str(tmp_path))
     model = problems.reaction(12, 60)
     results = ldt.sweep(model, [1, 1.5], prefactor_tolerance=3e-4)
-    expected = [
-        *results.rates,
-        *results.prefactors,
-        ldt.importance_sampling(results[1], 0.1, samples=60).probability,
-    ]
+    expected = [*results.rates, *results.prefactors, ldt.importance_sampling(results[1], 0.1, samples=60).probability]
     for pattern, kind in (
         ("instanton-0.h5", signal.SIGTERM),
         ("*probes*.h5", signal.SIGKILL),

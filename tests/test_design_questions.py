@@ -114,12 +114,7 @@ def test_random_initial_field_in_a_nonlinear_spde():
 def test_explicit_time_dependence():
     t = fd.Constant(7.0)
     sde = ldt.SDE(
-        initial=0,
-        drift=lambda x: [fd.cos(t)],
-        sigma=[[t]],
-        observable=lambda x: x[0],
-        times=grid(400),
-        time=t,
+        initial=0, drift=lambda x: [fd.cos(t)], sigma=[[t]], observable=lambda x: x[0], times=grid(400), time=t
     )
     u, v, _ = problems.interval(2)
     spde = ldt.SPDE(

@@ -148,10 +148,7 @@ def test_fourier_covariance(dimension, solenoidal):
 def test_noises_add():
     parts = problems.heat_parts()
     space = parts["u"].function_space()
-    first, both = (
-        load_matrix(parts["noise"], space),
-        load_matrix(parts["noise"] + ldt.WhiteNoise(space), space),
-    )
+    first, both = (load_matrix(parts["noise"], space), load_matrix(parts["noise"] + ldt.WhiteNoise(space), space))
     assert both @ both.T == approx(first @ first.T + mass(space))
 
 

@@ -30,6 +30,7 @@ def on_ranks(tmp_path_factory):
     return folder, {ranks: json.loads(text.splitlines()[-1]) for ranks, text in runs.items()}
 
 
+@pytest.mark.mpiexec
 @pytest.mark.parametrize("case", parallel_cases.CASES, ids=lambda case: case.__name__)
 def test_same_numbers_on_1_2_and_3_ranks(on_ranks, case):
     folder, results = on_ranks
@@ -38,6 +39,7 @@ def test_same_numbers_on_1_2_and_3_ranks(on_ranks, case):
         assert results[ranks][case.__name__] == approx(serial, rel=1e-8, abs=1e-11)
 
 
+@pytest.mark.mpiexec
 def test_a_user_s_error_on_one_rank_ends_all(tmp_path):
     (tmp_path / "m.py").write_text("from mpi4py import MPI\nassert MPI.COMM_WORLD.rank == 0\nMPI.COMM_WORLD.barrier()")
     result = python("-m", "fenics_ldt", "estimate", tmp_path / "m.py", "--z", 1, ranks=2, timeout=120, code=2)
@@ -63,6 +65,7 @@ def test_whole_estimate_on_device_types():
     assert (estimate.rate, estimate.prefactor) == approx((host.rate, host.prefactor), rel=1e-8)
 
 
+@pytest.mark.mpiexec
 @needs_device
 def test_device_types_on_two_ranks(tmp_path):
     (tmp_path / "m.py").write_text("from tests import problems\nmodel = problems.field_model(steps=2)")

@@ -141,8 +141,7 @@ def test_unreachable_threshold(observable, z):
 def test_model_that_blows_up():
     with pytest.raises(ldt.ConvergenceError, match="even without noise"):
         ldt.estimate(
-            ldt.SDE(initial=2, drift=lambda x: [x[0] ** 2], sigma=1, observable=lambda x: x[0], times=grid(50)),
-            9,
+            ldt.SDE(initial=2, drift=lambda x: [x[0] ** 2], sigma=1, observable=lambda x: x[0], times=grid(50)), 9
         )
     u, v, _ = problems.interval(2)
     model = ldt.SPDE(u, drift=u**2 * v * fd.dx, noise=ldt.ModalNoise(v * fd.dx), observable=u * fd.dx, times=grid(10))

@@ -80,6 +80,5 @@ def test_spde_sampling_agrees_with_the_exact_tail():
     estimate = ldt.estimate(ldt.SPDE(**{**problems.heat_parts(), "times": grid(10)}), 4)
     assert covers(ldt.importance_sampling(estimate, 1, samples=1000, confidence=0.99), estimate.probability(1, "form"))
     assert covers(
-        ldt.monte_carlo(estimate.model, 4, 16, samples=1000, confidence=0.99),
-        estimate.probability(16, "form"),
+        ldt.monte_carlo(estimate.model, 4, 16, samples=1000, confidence=0.99), estimate.probability(16, "form")
     )

@@ -91,14 +91,7 @@ class TrajectoryBlock(pyadjoint.Block):
         return self._functions.cofunctions(result)
 
     def evaluate_hessian_component(
-        self,
-        inputs: Any,
-        hessian_inputs: Any,
-        adj_inputs: Any,
-        variable: Any,
-        idx: int,
-        _: Any,
-        prepared: Any = None,
+        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, variable: Any, idx: int, _: Any, prepared: Any = None
     ) -> Any:
         return prepared[idx]
 

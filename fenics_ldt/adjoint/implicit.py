@@ -120,11 +120,7 @@ class ImplicitPart:
         try:
             first = solver or self.shared(state, time, weight, may_lag=self._lags)
             return self.newton.lagged(
-                residual,
-                state,
-                first.solve,
-                lambda x: self.shared(x, time, weight).solve,
-                self.newton.tolerance,
+                residual, state, first.solve, lambda x: self.shared(x, time, weight).solve, self.newton.tolerance
             )
         except SolveFailure:
             return False

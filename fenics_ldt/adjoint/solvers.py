@@ -154,13 +154,7 @@ class FormSolver:
     """Firedrake's own linear solver, for preconditioners that need fields, meshes or forms."""
 
     def __init__(
-        self,
-        form: ufl.Form,
-        inputs: list[Any],
-        bcs: list[Any],
-        constant: bool,
-        options: Options,
-        **extras: Any,
+        self, form: ufl.Form, inputs: list[Any], bcs: list[Any], constant: bool, options: Options, **extras: Any
     ) -> None:
         """`inputs` are the terminals of `form` that change. `update` takes copies of them."""
         self._copies = [

@@ -216,11 +216,7 @@ class Stepper:
         self._transpose(step, self._scratch, adjoint, out)
         if self._multiplicative:
             self._forcing.add_curvature(
-                step.noise,
-                self.noise_adjoint(step),
-                (tangents[0], direction),
-                self._noise_scale(step),
-                (adjoint, out),
+                step.noise, self.noise_adjoint(step), (tangents[0], direction), self._noise_scale(step), (adjoint, out)
             )
 
     def noise_adjoint(self, multipliers: Step) -> PETSc.Vec:

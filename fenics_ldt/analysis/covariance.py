@@ -24,12 +24,7 @@ class Covariance:
     """
 
     def __init__(
-        self,
-        model: SPDE,
-        tube: Callable[[], AbstractContextManager[Tube]],
-        t: Moment,
-        s: Moment,
-        rank: int | None,
+        self, model: SPDE, tube: Callable[[], AbstractContextManager[Tube]], t: Moment, s: Moment, rank: int | None
     ) -> None:
         self._model, self._tube, self._t, self._s, self._rank = model, tube, t, s, rank
 

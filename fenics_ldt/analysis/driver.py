@@ -47,13 +47,7 @@ def _guessed_noises(guess: Any, model: Model) -> list[PETSc.Vec]:
 
 @logged("Estimate")
 def run_estimate(
-    model: Model,
-    z: float,
-    origin: float,
-    settings: Settings,
-    guesses: list[PETSc.Vec],
-    output: Any,
-    groups: MPI.Comm,
+    model: Model, z: float, origin: float, settings: Settings, guesses: list[PETSc.Vec], output: Any, groups: MPI.Comm
 ) -> Estimate:
     """The model must be in session."""
     before = model.counts.copy()

@@ -29,11 +29,7 @@ class Solution:
         parameters: Parameters | None,
     ) -> None:
         self.model, self.noise, self._value = instanton.model, instanton.noise, instanton.value
-        self.rate, self.multiplier, self.iterations = (
-            instanton.rate,
-            instanton.multiplier,
-            instanton.iterations,
-        )
+        self.rate, self.multiplier, self.iterations = (instanton.rate, instanton.multiplier, instanton.iterations)
         self.z, self.noise_free_value, self.counts, self.parameters = z, noise_free_value, counts, parameters
 
     def __repr__(self) -> str:

@@ -56,10 +56,7 @@ class Check:
 
 def check(estimate: Any, model: Model, eps: float, samples: int, seed: int) -> Check:
     eps = checks.positive_number("eps", eps)
-    samples, seed = (
-        checks.whole_number("samples", samples, least=2),
-        checks.whole_number("seed", seed, least=0),
-    )
+    samples, seed = (checks.whole_number("samples", samples, least=2), checks.whole_number("seed", seed, least=0))
     findings = {"formulas": _formulas(estimate, eps), "spectrum": _spectrum(estimate)}
     if isinstance(model, DynamicModel):
         findings["time step"] = _time_step(estimate, model, eps)

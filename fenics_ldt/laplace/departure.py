@@ -66,8 +66,7 @@ class Departure:
         spectrum = model.spectrum(lambda x, out: event.bend(x, out).scale(1 / scale), [], self._seed)
         spectrum.grow(2 * _RISING_DIRECTIONS)
         rising = sorted(
-            ((scale * value, vector) for value, vector in spectrum.pairs() if value > 1e-6),
-            key=lambda pair: -pair[0],
+            ((scale * value, vector) for value, vector in spectrum.pairs() if value > 1e-6), key=lambda pair: -pair[0]
         )
         return [
             self._walk(sign * vector, sqrt(event.goal / bend), 0.0, bend)

@@ -66,13 +66,7 @@ class Determinant:
     """Works at the model's present point. `leading` comes first, since it may reveal a saddle."""
 
     def __init__(
-        self,
-        model: Model,
-        multiplier: float,
-        noise: PETSc.Vec | None,
-        settings: Settings,
-        journal: Journal,
-        name: str,
+        self, model: Model, multiplier: float, noise: PETSc.Vec | None, settings: Settings, journal: Journal, name: str
     ) -> None:
         self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed)
         self._model, self._multiplier = model, multiplier

@@ -54,10 +54,7 @@ def solve_riccati(model: DynamicModel, instanton: Instanton) -> RiccatiResult:
         for index, (transition, curvature, gradient) in enumerate(model.linear_steps()):
             if index == len(times) - 1:
                 # Conditioning comes before the observable's curvature, which alone may be singular.
-                log_determinant, sign = (
-                    log_determinant + log(abs(covariance[0, 0])),
-                    sign * np.sign(covariance[0, 0]),
-                )
+                log_determinant, sign = (log_determinant + log(abs(covariance[0, 0])), sign * np.sign(covariance[0, 0]))
                 covariance -= np.outer(covariance[0], covariance[0]) / covariance[0, 0]
             joint = np.eye(len(curvature) + 1)
             joint[: n + 1, : n + 1] = covariance

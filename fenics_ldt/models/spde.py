@@ -98,10 +98,7 @@ class SPDE(DynamicModel):
             raise ModelError("`mass` holds `time`: divide the equation by that factor instead.")
         if self._scheme and (self._scheme == "imex") != (self._stiff is not None):
             raise ModelError("`stiff` and scheme='imex' go together: leave `scheme` out, or add `stiff` to `drift`.")
-        for name, basis in (
-            ("nullspace", self._hints.nullspace),
-            ("near_nullspace", self._hints.near_nullspace),
-        ):
+        for name, basis in (("nullspace", self._hints.nullspace), ("near_nullspace", self._hints.near_nullspace)):
             kinds = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
             checks.instance(name, basis, kinds, "a VectorSpaceBasis or a MixedVectorSpaceBasis")
         if not any(holds(_expression(each), u) for each in (self._observable, self._running)):
@@ -128,10 +125,7 @@ class SPDE(DynamicModel):
     def _outside_forms(self) -> list[Any]:
         """The expressions that the adjoint does not differentiate."""
         noises = [self._initial_noise, None if self._equation.modes else self._noise]
-        return [
-            *map(internals.boundary_value, self._bcs),
-            *(noise.expressions() for noise in noises if noise),
-        ]
+        return [*map(internals.boundary_value, self._bcs), *(noise.expressions() for noise in noises if noise)]
 
     def _sources(self) -> list[Any]:
         sources = terminals(

@@ -41,10 +41,7 @@ def _order(remainders: np.ndarray, floor: float) -> float:
 def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verification:
     """Test the derivatives at a random noise of this amplitude, which shrinks if the model fails there."""
     require_model(model)
-    amplitude, seed = (
-        checks.positive_number("amplitude", amplitude),
-        checks.whole_number("seed", seed, least=0),
-    )
+    amplitude, seed = (checks.positive_number("amplitude", amplitude), checks.whole_number("seed", seed, least=0))
     with model.session():
         model.noise_free_value()
         for _ in range(12):
@@ -67,10 +64,7 @@ def _verify(model: Model, amplitude: float, seed: int) -> Verification:
     point, first, second = random(0), random(1), random(2)
     value = model.value(point)
     # A part along the gradient keeps the change of the observable clear of rounding errors.
-    first.axpy(
-        np.copysign(amplitude, model.gradient().dot(first)) / (model.gradient().norm() or 1.0),
-        model.gradient(),
-    )
+    first.axpy(np.copysign(amplitude, model.gradient().dot(first)) / (model.gradient().norm() or 1.0), model.gradient())
     slope, bent_first, bent_second = (
         model.gradient().dot(first),
         model.hessian_action(first),

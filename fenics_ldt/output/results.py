@@ -20,15 +20,7 @@ from ..support import archive
 from ..version import __version__
 
 KIND = "estimate"
-_LIBRARIES = (
-    "firedrake",
-    "fenics-ufl",
-    "pyadjoint-ad",
-    "checkpoint_schedules",
-    "petsc4py",
-    "slepc4py",
-    "numpy",
-)
+_LIBRARIES = ("firedrake", "fenics-ufl", "pyadjoint-ad", "checkpoint_schedules", "petsc4py", "slepc4py", "numpy")
 _REMEDY = "Pass the model that it was computed with, with the same parameters, or load it without one."
 
 

@@ -40,12 +40,7 @@ class Tally:
 
 @logged("Sampling")
 def run_batches(
-    sampler: Sampler,
-    samples: int,
-    batch: Callable[[int, int], Tally],
-    ensemble: Any,
-    journal: Journal,
-    keep: int = 0,
+    sampler: Sampler, samples: int, batch: Callable[[int, int], Tally], ensemble: Any, journal: Journal, keep: int = 0
 ) -> Tally:
     """`batch(number, size)` depends on its number alone, so the sum does not depend on who ran it."""
     comm, teams = sampler.model.comm, sampler.teams

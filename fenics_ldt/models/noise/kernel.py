@@ -98,10 +98,7 @@ class _Modes:
             )
         # Equal eigenvalues stay together, since any choice among them would be arbitrary.
         count = np.count_nonzero(values > max(values[:rank][-1] * (1 - 1e-6), _NEGLIGIBLE))
-        self.eigenvalues, self.variance_captured = (
-            total * values[:count],
-            min(float(values[:count].sum()), 1.0),
-        )
+        self.eigenvalues, self.variance_captured = (total * values[:count], min(float(values[:count].sum()), 1.0))
         vectors = np.column_stack([vector.array_r for vector in spectrum.vectors[:count]])
         # Eigenvectors are fixed only up to signs and rotations, so the modes are turned to a fixed reference.
         reference = hashing.normal(layout.blocks[0].keys[:, None], np.arange(count))
