@@ -10,6 +10,7 @@ from ..adjoint.sweeps import LinearStep
 from ..support.journal import Journal
 from ..support.options import logged
 from ..support.spectrum import Spectrum
+from .lyapunov import hessian_traces
 
 _DEVIATIONS = 2.5  # 99 % of a normal law, which leaves room for the deviation being an estimate too.
 
@@ -57,27 +58,6 @@ def _remainder(spectrum: Spectrum, trace: float, square_trace: float, deviation:
     square_trace = max(square_trace, 0.0)
     largest = min([sqrt(square_trace), *np.abs(spectrum.values[-1:])])
     return Remainder(float(trace), float(square_trace), deviation, float(largest))
-
-
-def hessian_traces(steps: Iterable[LinearStep]) -> tuple[float, float]:
-    """tr H and tr H^2 of the observable's Hessian, by Lyapunov recursions over the steps.
-
-    With G the map from the noise to the state, Q = G G^T, and R = G H G^T over the earlier steps.
-    """
-    trace = square_trace = 0.0
-    covariance = echo = None
-    for transition, curvature, _ in steps:
-        n = len(transition)
-        if covariance is None or echo is None:
-            covariance = echo = np.zeros((n, n))
-        joint = np.eye(len(curvature))
-        joint[:n, :n] = covariance
-        weighted, spread = curvature @ joint, transition @ joint
-        trace += weighted.trace()
-        square_trace += np.vdot(weighted, weighted.T) + 2 * np.vdot(curvature[:n, :n], echo)
-        echo = transition[:, :n] @ echo @ transition[:, :n].T + spread @ curvature @ spread.T
-        covariance = spread @ transition.T
-    return trace, square_trace
 
 
 class ExactRemainder:
