@@ -65,6 +65,16 @@ def test_other_solvers_give_the_same_derivatives(parameters):
     assert ldt.verify(model)
 
 
+def test_options_reach_mumps_and_outlast_a_new_factorisation():
+    parameters = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0, "mat_mumps_icntl_14": 37}
+    model = problems.reaction(steps=2, solver_parameters=parameters)
+    for size in (1.0, 2.0):
+        model.value(model.layout.vector(size))
+        model.gradient()
+    factors = model.sweeps.curved_steps()[0].solvers[1].ksp.pc.getFactorMatrix()
+    assert (factors.getMumpsIcntl(7), factors.getMumpsIcntl(14)) == (0, 37)
+
+
 def test_options_reach_every_kind_of_solve(capfd):
     model = problems.reaction(steps=2, solver_parameters={"ksp_converged_reason": None}, options_prefix="mine")
     noise = model.layout.vector(1.0)

@@ -51,6 +51,7 @@ class MatrixSolver:
         self._pivot = pivot
         self._matrix: Any = None
         self._transposed: Any = None
+        self._is_set_up = False
         self.ksp = self._new_ksp()
         # With no monitor to serve, the factors are applied without the KSP's overhead.
         self._bare = (
@@ -93,9 +94,10 @@ class MatrixSolver:
         self.ksp.setOperators(matrix)
         pc = self.ksp.pc
         try:
-            if pc.getFactorSolverType() == "mumps" and self._transposed is None:
+            if pc.getFactorSolverType() == "mumps" and not self._is_set_up:
                 self._prepare_mumps(pc, singular=bool(nullspace.handle))
             pc.setUp()
+            self._is_set_up = True
         except PETSc.Error as error:
             raise _refused(error) from None
         if self._bare and not nullspace.handle:
@@ -106,6 +108,7 @@ class MatrixSolver:
     def _prepare_mumps(pc: PETSc.PC, singular: bool) -> None:
         pc.setFactorSetUpSolverType()
         factors = pc.getFactorMatrix()
+        factors.setOptionsPrefix(pc.getOptionsPrefix())  # So that the user's `mat_mumps_` options override these.
         factors.setMumpsIcntl(14, 100)  # Room for the fill-in from pivoting, in per cent.
         if singular:
             factors.setMumpsIcntl(24, 1)  # Detect null pivots.

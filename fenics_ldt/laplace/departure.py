@@ -5,6 +5,7 @@ from math import sqrt
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError, SolveFailure, doubt
+from ..support.progress import Phase
 from .event import Event
 
 _FLAT = 1e-7  # A gradient this small beside the Hessian's effect is taken to vanish.
@@ -64,7 +65,9 @@ class Departure:
         self._moved = self._is_smooth(probe * (sqrt(event.goal / scale) / scale))
         event.gain(self._zero)
         spectrum = model.spectrum(lambda x, out: event.bend(x, out).scale(1 / scale), [], self._seed)
-        spectrum.grow(2 * _RISING_DIRECTIONS)
+        phase = Phase("directions of the Hessian, as the gradient gives none")
+        with phase, spectrum.watched(lambda: phase.update(spectrum.actions / 50, f"{spectrum.actions} actions")):
+            spectrum.grow(2 * _RISING_DIRECTIONS)
         rising = sorted(
             ((scale * value, vector) for value, vector in spectrum.pairs() if value > 1e-6), key=lambda pair: -pair[0]
         )
