@@ -4,7 +4,7 @@ import ctypes
 from collections.abc import Sequence
 from importlib.resources import files
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import ufl
@@ -91,6 +91,11 @@ class SDEKernels:
         shape = len(points), outputs.start, weights.shape[1], columns
         _call(self._library.hessians, *shape, points, self._constants(times), weights, result)
         return result
+
+    def sweep(self, name: Literal["push", "pull", "bend"], matrices: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Run one of the linear loops, in place on the C-ordered table `y`."""
+        _call(getattr(self._library, name), len(matrices), matrices, y)
+        return y
 
     def parameter_slopes(self, parameter: Any, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The derivatives of all outputs, by component of the parameter and by point."""

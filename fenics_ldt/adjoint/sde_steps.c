@@ -176,3 +176,35 @@ void hessians(long points, long first, long rows, long columns, const double *w,
             result[(p * columns + j) * columns + m] = result[(p * columns + m) * columns + j] = sum;
         }
 }
+
+/* The tangent sweep x_(n+1) = transition_n y_n. Rows of `y` are (x, xi), with x_0 and each xi given. */
+void push(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
+{
+    for (long n = 0; n < steps; n++)
+        EACH(i) {
+            double sum = 0;
+            for (int j = WIDTH - 1; j >= 0; j--) sum += transition[n][i][j] * y[n][j];
+            y[n + 1][i] = sum;
+        }
+}
+
+/* Its transpose, in place: `y` holds sources, and takes the adjoints of each x and xi. */
+void pull(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
+{
+    for (long n = steps - 1; n >= 0; n--)
+        EACH(i) {
+            double adjoint = y[n + 1][i];
+            for (int j = 0; j < WIDTH; j++) y[n][j] += transition[n][i][j] * adjoint;
+        }
+}
+
+/* y_n = curvature_n y_n */
+void bend(long rows, const double curvature[][WIDTH][WIDTH], double y[][WIDTH])
+{
+    for (long n = 0; n < rows; n++) {
+        double image[WIDTH] = {0};
+        for (int j = 0; j < WIDTH; j++)
+            for (int i = 0; i < WIDTH; i++) image[i] += curvature[n][j][i] * y[n][j];
+        for (int i = 0; i < WIDTH; i++) y[n][i] = image[i];
+    }
+}

@@ -1,4 +1,4 @@
-"""The sweeps of an SDE: all steps are linearised at once, and one banded solve is a whole sweep.
+"""The sweeps of an SDE: all steps are linearised at once, and one compiled loop is a whole sweep.
 
 A step is x' = x + h (1 - theta) b(x) + h theta b(x') + sqrt(h) sigma(x) xi. At theta = 1/2 the drift
 sees the right variance of the noise, so the determinant is of second order too. An SDE is
@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from scipy.linalg.lapack import dtbtrs
 
 from ..errors import SolveFailure
 from ..support.parallel import joined, share
@@ -19,16 +18,11 @@ from .sde_kernels import SDEKernels
 from .sweeps import LinearStep, Noise
 
 
-def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("nij,nj->ni", matrices, vectors)
-
-
-def _apply_transposed(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("nij,ni->nj", matrices, vectors)
-
-
 class _Linearisation:
-    """Derivatives along one path. Matrices act on y = (change of x, change of xi), one per step."""
+    """Derivatives along one path. Matrices act on y = (change of x, change of xi), one per time.
+
+    The last time has no noise, so that part of its y is idle.
+    """
 
     def __init__(self, kernels: SDEKernels, times: np.ndarray, theta: float, states: np.ndarray, noise: np.ndarray):
         self.kernels, self._theta, self._sizes = kernels, theta, np.diff(times)[:, None]
@@ -44,31 +38,16 @@ class _Linearisation:
         except np.linalg.LinAlgError:
             raise SolveFailure("a step's Jacobian is singular") from None
         self.transition = inverse @ explicit
-        # Block bidiagonal, with x' - transition x in LAPACK's lower band storage.
-        self._bands = np.zeros((2 * n, len(states) * n), order="F")
-        for column in range(n):
-            self._bands[n - column : 2 * n - column, column:-n:n] = -self.transition[:, :, column].T
         sources = np.zeros_like(points)
         sources[:, :n] = self._at_nodes(np.ones_like(self._sizes)) * drift[:, n]
-        final = sources[-1, :n] + kernels.jacobians(kernels.observable, n, *self.end)[0, 0]
-        self.adjoints, self.gradient = self.backward(sources[:-1], final)
-        self._multipliers = _apply_transposed(inverse, self.adjoints[1:])
+        sources[-1, :n] += kernels.jacobians(kernels.observable, n, *self.end)[0, 0]
+        self.cotangents = kernels.sweep("pull", self.transition, sources)
+        self._multipliers = np.einsum("nij,ni->nj", inverse, self.cotangents[1:, :n])
 
     def _at_nodes(self, by_step: np.ndarray) -> np.ndarray:
         """Share h times each step's values between its two ends, as the scheme weighs them."""
         weighted = self._sizes * by_step
         return (1 - self._theta) * np.pad(weighted, ((0, 1), (0, 0))) + self._theta * np.pad(weighted, ((1, 0), (0, 0)))
-
-    def forward(self, initial: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        sources = np.vstack([initial, _apply(self.transition[:, :, len(initial) :], direction)])
-        return dtbtrs(self._bands, sources.ravel(), uplo="L", diag="U")[0].reshape(sources.shape)
-
-    def backward(self, sources: np.ndarray, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The adjoint states and the cotangent of the noise, from cotangents on each y and on the end."""
-        n = len(final)
-        rhs = np.vstack([sources[:, :n], final])
-        adjoints = dtbtrs(self._bands, rhs.ravel(), uplo="L", trans="T", diag="U")[0].reshape(rhs.shape)
-        return adjoints, sources[:, n:] + _apply_transposed(self.transition[:, :, n:], adjoints[1:])
 
     @cached_property
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
@@ -77,14 +56,14 @@ class _Linearisation:
         return self._at_nodes(both), np.sqrt(self._sizes) * self._multipliers
 
     @cached_property
-    def curvature(self) -> tuple[np.ndarray, np.ndarray]:
-        """The Lagrangian's Hessian on each step's y, and on the final state."""
+    def curvature(self) -> np.ndarray:
+        """The Lagrangian's Hessian on each y."""
         kernels, n = self.kernels, self.kernels.state_size
-        drift = kernels.hessians(kernels.drift_and_running, n, *self.nodes, self.weights[0])
-        load = kernels.hessians(kernels.load, kernels.width, *self.starts, self.weights[1])
-        final = kernels.hessians(kernels.observable, n, *self.end, np.ones((1, 1)))[0]
-        load[:, :n, :n] += drift[:-1]
-        return load, final + drift[-1]
+        total = np.zeros((len(self.cotangents), kernels.width, kernels.width))
+        total[:-1] = kernels.hessians(kernels.load, kernels.width, *self.starts, self.weights[1])
+        total[-1:, :n, :n] = kernels.hessians(kernels.observable, n, *self.end, np.ones((1, 1)))
+        total[:, :n, :n] += kernels.hessians(kernels.drift_and_running, n, *self.nodes, self.weights[0])
+        return total
 
 
 class SDESweeps:
@@ -112,8 +91,12 @@ class SDESweeps:
     def _whole(self, noise: Noise) -> list[np.ndarray]:
         return [joined(self._comm, block, axis=1) for block in noise]
 
-    def _store(self, adjoints: np.ndarray, cotangent: np.ndarray, out: Noise) -> None:
-        for block, whole in zip(out, (cotangent, adjoints[:1] @ self._spread), strict=False):
+    def _by_noise(self, cotangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        n = len(self._initial)
+        return cotangents[:-1, n:], cotangents[:1, :n] @ self._spread
+
+    def _store(self, cotangents: np.ndarray, out: Noise) -> None:
+        for block, whole in zip(out, self._by_noise(cotangents), strict=False):
             block[:] = whole[:, share(self._comm, whole.shape[1])]
 
     def forward(self, noise: Noise, warm: bool = False) -> float:
@@ -134,38 +117,38 @@ class SDESweeps:
         return self._linearisation
 
     def gradient(self, out: Noise) -> None:
-        self._store(self._linear.adjoints, self._linear.gradient, out)
+        self._store(self._linear.cotangents, out)
 
     def _tangents(self, direction: Noise) -> np.ndarray:
-        initial = self._spread @ direction[1][0] if len(direction) > 1 else np.zeros_like(self._initial)
-        return self._linear.forward(initial, direction[0])
+        direction, n = self._whole(direction), len(self._initial)
+        y = np.zeros((len(self._times), self._kernels.width))
+        y[:-1, n:] = direction[0]
+        if len(direction) > 1:
+            y[0, :n] = self._spread @ direction[1][0]
+        return self._kernels.sweep("push", self._linear.transition, y)
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
-        direction = self._whole(direction)
-        tangents = self._tangents(direction)
-        curvature, final = self._linear.curvature
-        sources = _apply(curvature, np.hstack([tangents[:-1], direction[0]]))
-        self._store(*self._linear.backward(sources, final @ tangents[-1]), out)
+        sources = self._kernels.sweep("bend", self._linear.curvature, self._tangents(direction))
+        self._store(self._kernels.sweep("pull", self._linear.transition, sources), out)
 
     def states(self, indices: Sequence[int]) -> list[np.ndarray]:
         return list(self._states[list(indices)])
 
     def push(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
-        return list(self._tangents(self._whole(direction))[list(indices)])
+        return list(self._tangents(direction)[list(indices), : len(self._initial)])
 
     def pull(self, covector: np.ndarray, index: int, out: Noise) -> None:
         sources = np.zeros((len(self._times), self._kernels.width))
         sources[index, : len(covector)] = covector
-        self._store(*self._linear.backward(sources[:-1], sources[-1, : len(covector)]), out)
+        self._store(self._kernels.sweep("pull", self._linear.transition, sources), out)
 
     def linear_steps(self) -> Iterator[LinearStep]:
         linear, (n, count) = self._linear, self._spread.shape
-        curvature, final = linear.curvature
+        by_step, (by_start,) = self._by_noise(linear.cotangents)
         if count:
-            start = np.hstack([np.zeros((n, n)), self._spread])
-            yield LinearStep(start, np.zeros((n + count, n + count)), linear.adjoints[0] @ self._spread)
-        yield from map(LinearStep, linear.transition, curvature, linear.gradient)
-        yield LinearStep(np.eye(n), final, np.empty(0))
+            yield LinearStep(np.hstack([np.zeros((n, n)), self._spread]), np.zeros((n + count, n + count)), by_start)
+        yield from map(LinearStep, linear.transition, linear.curvature, by_step)
+        yield LinearStep(np.eye(n), linear.curvature[-1, :n, :n], np.empty(0))
 
     def parameter_derivative(self, parameter: Any) -> np.ndarray:
         kernels, linear = self._kernels, self._linear

@@ -74,10 +74,11 @@ class Determinant:
         self._tolerance = settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
         room = _SHARE_OF_MEMORY * memory_per_rank(model.comm) / max(model.layout.vector_bytes, 1)
         self._most = max(_FIRST_BATCH, int((room - vectors_needed(0)) / 3))
+        self._last_batch_actions = 0
         saved = journal.read(name)
         if saved:
             spectrum.values, spectrum.vectors = np.array(saved["values"]), journal.vectors(name, "vectors")
-            spectrum.actions = saved["actions"]
+            spectrum.actions, self._last_batch_actions = saved["actions"], saved["last_batch_actions"]
             if not is_eigenpair(spectrum, *next(spectrum.pairs())):
                 raise journal.foreign("its saved eigenvectors do not fit this Hessian")
 
@@ -94,8 +95,10 @@ class Determinant:
 
         with Phase("eigenvalues") as phase, spectrum.watched(show):
             while len(spectrum.values) < count and spectrum.remaining:
+                before = spectrum.actions
                 spectrum.grow(min(count, len(spectrum.values) + _LARGEST_BATCH))
-                record = {"values": spectrum.values, "actions": spectrum.actions}
+                self._last_batch_actions = cost = spectrum.actions - before
+                record = {"values": spectrum.values, "actions": spectrum.actions, "last_batch_actions": cost}
                 self._journal.write(self._name, record, {"vectors": spectrum.vectors})
 
     def _next_count(self) -> int:
@@ -169,7 +172,9 @@ class Determinant:
     def _eigenvalues_pay(self, remainder: Remainder, spent: int, needed: int, budget: int) -> bool:
         """Predict the next batch's effect from the power law |mu_k| ~ k^-p that the square trace implies."""
         known, count = len(self.spectrum.values), self._next_count()
-        cost = _ACTIONS_PER_EIGENVALUE * (count - known) + 3 * _PILOT_PROBES
+        # Clustered and multiple eigenvalues cost more, as the last batch will have shown.
+        usual_cost = _ACTIONS_PER_EIGENVALUE * (count - known) + 2 * _PILOT_PROBES
+        cost = max(usual_cost, self._last_batch_actions) + _PILOT_PROBES
         if cost + _PILOT_PROBES > budget:
             return False
         sampling_error = remainder.sampling_error * (spent / (spent + max(min(needed, budget), 0))) ** 0.5

@@ -34,7 +34,7 @@ def hessian_traces(steps: Iterable[LinearStep]) -> tuple[float, float]:
 def _batches(steps: Iterable[LinearStep]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The stacked transitions and curvatures of consecutive steps of one width."""
     for width, group in groupby(steps, key=lambda step: len(step.curvature)):
-        while batch := list(islice(group, 1 + _BATCH_ENTRIES // width**2)):  # noqa: B031
+        while batch := list(islice(group, 1 + _BATCH_ENTRIES // width**2)):
             yield np.array([step.transition for step in batch]), np.array([step.curvature for step in batch])
 
 
