@@ -7,6 +7,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import firedrake  # noqa: F401  It must be the one to start PETSc.
 import numpy as np
 
 import fenics_ldt as ldt

@@ -129,7 +129,7 @@ def compare(name, build, z, reference, baseline):
 
 print(f"importing JAX: {jax_import:.1f} s")
 KDV = (34.696, 1.0793e-2)
-for size in ((128, 1000), (96, 1125), (128, 1125), (128, 1250), (192, 1250), (384, 1500)):
+for size in ((128, 1000), (64, 1125), (80, 1125), (96, 1125), (128, 1250), (192, 1250), (384, 1500)):
     seconds, error = measure(
         f"KdV, JAX {size}",
         lambda size=size: JaxModel(spectral_kdv(*size), size[1]),
