@@ -6,7 +6,7 @@ demo:
 	$(RUN) python demos/kdv.py
 
 test:
-	$(RUN) python -m pytest -m "not slow and not mpiexec" -n 2 --dist loadfile
+	$(RUN) python -m pytest -m "not slow and not mpiexec" -n 2 --dist loadfile --no-loadscope-reorder
 	$(RUN) python -m pytest -m "not slow and mpiexec"
 
 test-slow:

@@ -37,7 +37,7 @@ def sde(_):
 
 
 def modal_with_revolve(_):
-    estimate = ldt.estimate(problems.reaction(steps=5, snapshots=2), 1.5)
+    estimate = ldt.estimate(problems.reaction(cells=3, steps=3, snapshots=2), 1.5)
     functional = estimate.model.reduced_functional()
     slope = fd.norm(functional.derivative(apply_riesz=True))
     field = estimate.sensitivity(estimate.model.u).riesz_representation()
@@ -45,7 +45,7 @@ def modal_with_revolve(_):
 
 
 def matern_field(folder):
-    estimate = ldt.estimate(problems.field_model(), 2, eigenvalues=4, output=folder / f"restart-{WORLD.size}")
+    estimate = ldt.estimate(problems.field_model(steps=2), 2, eigenvalues=4, output=folder / f"restart-{WORLD.size}")
     estimate.save(folder / f"on-{WORLD.size}.h5")
     estimate.write_paraview(folder / f"on-{WORLD.size}.pvd", [1])
     loaded = ldt.load(folder / "on-2.h5", estimate.model)

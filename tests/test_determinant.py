@@ -90,7 +90,7 @@ def test_predator_and_prey_converges_to_the_same_limit():
     assert (estimate.rate, estimate.prefactor) == approx((2 * 0.061777 - 0.061357, 2 * 2.2817 - 2.2878), rel=5e-3)
 
 
-@pytest.mark.parametrize("imex", [False, True])
+@pytest.mark.parametrize("imex", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_multiplicative_spde_against_importance_sampling(imex):
     u, v, x = problems.interval(8)
     u.assign(1)
