@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 import fenics_ldt as ldt
+from fenics_ldt.adjoint.solvers import make_direct
 
 from . import problems
 from .problems import grid
@@ -73,6 +74,14 @@ def test_options_reach_mumps_and_outlast_a_new_factorisation():
         model.gradient()
     factors = model.sweeps.curved_steps()[0].solvers[1].ksp.pc.getFactorMatrix()
     assert (factors.getMumpsIcntl(7), factors.getMumpsIcntl(14)) == (0, 37)
+
+
+@pytest.mark.parametrize(("cells", "package"), [((4, 4, 4), "petsc"), ((100, 100), "petsc"), ((20, 20, 20), "mumps")])
+def test_the_default_factorisation_suits_the_dimension(cells, package):
+    mesh = (fd.UnitSquareMesh if len(cells) == 2 else fd.UnitCubeMesh)(*cells)
+    ksp = fd.PETSc.KSP().create()
+    make_direct(ksp, fd.FunctionSpace(mesh, "CG", 1))
+    assert (ksp.pc.getFactorSolverType() or "petsc") == package
 
 
 def test_options_reach_every_kind_of_solve(capfd):

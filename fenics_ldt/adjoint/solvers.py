@@ -10,11 +10,12 @@ from petsc4py import PETSc
 from ..errors import ModelError, SolveFailure
 from ..support.options import Options
 from .kernels import Workspace, owned_values, set_owned_values
+from .spaces import mesh_of
 
 # Iterative solves must be accurate enough for the Hessian to be symmetric.
 _KRYLOV_TOLERANCE = 1e-12
-# Below this size, PETSc's own LU is faster than MUMPS and takes less memory.
-_MUMPS_SIZE = 50_000
+# Below these sizes, PETSc's own LU is faster than MUMPS. It falls behind as separators grow.
+_MUMPS_SIZE, _MUMPS_SIZE_IN_3D = 50_000, 8_000
 _FACTORISATIONS = ("lu", "cholesky")
 _NEEDS_FORMS = {"fieldsplit", "mg", "python", "patch", "matfree", "nest", "is"}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")}
@@ -39,6 +40,17 @@ def needs_forms(options: Options) -> bool:
 
 def is_direct(options: Options) -> bool:
     return options.values.get("pc_type", "lu") in _FACTORISATIONS and not needs_forms(options)
+
+
+def make_direct(ksp: PETSc.KSP, space: Any, kind: str = "lu", pivot: bool = False) -> None:
+    """Choose the factorisation that suits a matrix on this space."""
+    ksp.setType("preonly")
+    ksp.pc.setType(kind)
+    limit = _MUMPS_SIZE_IN_3D if mesh_of(space).topological_dimension == 3 else _MUMPS_SIZE
+    if (pivot or ksp.comm.size > 1 or space.dim() > limit) and PETSc.Sys.hasExternalPackage("mumps"):
+        ksp.pc.setFactorSolverType("mumps")
+    # PETSc's threshold is absolute, so it would depend on the units.
+    ksp.pc.setFactorPivot(zeropivot=1e-300)
 
 
 class MatrixSolver:
@@ -68,13 +80,7 @@ class MatrixSolver:
         ksp.setOptionsPrefix(self._options.prefix)
         ksp.setTolerances(rtol=_KRYLOV_TOLERANCE)
         if is_direct(self._options):
-            large = self._workspace.comm.size > 1 or self._workspace.prototype.size > _MUMPS_SIZE
-            ksp.setType("preonly")
-            ksp.pc.setType(self._options.values.get("pc_type", "lu"))
-            if (large or self._pivot) and PETSc.Sys.hasExternalPackage("mumps"):
-                ksp.pc.setFactorSolverType("mumps")
-            # PETSc's threshold is absolute, so it would depend on the units.
-            ksp.pc.setFactorPivot(zeropivot=1e-300)
+            make_direct(ksp, self._workspace.space, self._options.values.get("pc_type", "lu"), self._pivot)
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:

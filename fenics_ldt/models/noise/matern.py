@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
+from ...adjoint.solvers import make_direct
 from ...adjoint.spaces import lagrange_like
 from ...errors import doubt
 from ...support import checks
@@ -96,11 +97,13 @@ class _Smoother:
         if length < spacing:
             doubt(f"`length_scale` is below the node spacing, {spacing:.3g}, so it is not resolved: refine the mesh.")
         whole, part = divmod(round(alpha / 2, 9), 1)
-        self._factors = [[(1.0, _factorised(operator))]] * int(whole) if whole else []
+        self._factors = [[(1.0, _factorised(operator, space))]] * int(whole) if whole else []
         if part:
             largest = 10 * (operator.getDiagonal() / self._mass.getDiagonal()).max()[1]
             fractions = _partial_fractions(part, largest)
-            self._factors.append([(weight, _factorised(operator + self._mass * shift)) for weight, shift in fractions])
+            self._factors.append(
+                [(weight, _factorised(operator + self._mass * shift, space)) for weight, shift in fractions]
+            )
         variance = pointwise_variance(
             space, lambda probe: self._solve(weights * self._solve(probe)), _REACH * max(length, spacing)
         )
@@ -126,13 +129,11 @@ class _Smoother:
         return self._amplitudes * self._solve(self._scale * covector)
 
 
-def _factorised(matrix: PETSc.Mat) -> PETSc.KSP:
+def _factorised(matrix: PETSc.Mat, space: Any) -> PETSc.KSP:
     solver = PETSc.KSP().create(matrix.comm)
     solver.setOptionsPrefix("ldt_matern_")
     solver.setOperators(matrix)
-    solver.setType("preonly")
-    solver.pc.setType("lu")
-    solver.pc.setFactorPivot(zeropivot=1e-300)
+    make_direct(solver, space)
     solver.setTolerances(rtol=1e-12)
     solver.setErrorIfNotConverged(True)
     solver.setFromOptions()
