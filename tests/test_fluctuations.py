@@ -154,9 +154,10 @@ def test_kdv_sweep_crosses_the_non_convex_range():
 @pytest.mark.slow
 def test_kdv_far_out():
     model = problems.kdv(384, 3000)
-    results = ldt.sweep(model, [10, 20, 29.9, 30], eigenvalues=12)
-    assert (results[3].rate - results[2].rate) / 0.1 == approx(results.multipliers[2:].mean(), rel=1e-4)
-    assert ldt.find_instanton(model, 30).rate == approx(results[3].rate, rel=1e-7)
+    far, _ = ldt.sweep(model, [30, 10])
+    near = ldt.find_instanton(model, 29.9, guess=far)
+    assert (far.rate - near.rate) / 0.1 == approx((far.multiplier + near.multiplier) / 2, rel=1e-4)
+    assert ldt.find_instanton(model, 30).rate == approx(far.rate, rel=1e-7)
 
 
 @pytest.mark.slow

@@ -88,7 +88,8 @@ class _LocalModel:
             out.axpby(stiffness, -1.0, direction)
 
         # If the sphere's maximum is out of reach, the radius waits for the iterate to catch up.
-        for most in (radius, min(radius, wanted) / 3, min(radius, wanted) / 9 * (self.angle < _ON_PATH)):
+        aim = min(radius, wanted)
+        for most in (radius, aim / 3, aim / 9 if self.angle < _ON_PATH else 0.0):
             self._limits = -min(radius, self.beta / 2), max(most, 0.0)
             self._growth = float(np.clip(wanted, *self._limits))
             rhs = self._sideways + self._growth * turning
