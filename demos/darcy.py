@@ -22,7 +22,7 @@ outflow = ReducedFunctional(fd.assemble(flux[0] * dx), Control(log_permeability)
 pause_annotation()
 
 model = ldt.TapedModel(outflow, covariance=ldt.MaternNoise(space, length_scale=0.3, sigma=0.5, smoothness=3))
-estimate = ldt.estimate(model, z=3, eigenvalues=8 if options.coarse else 30)
+estimate = ldt.estimate(model, z=3, eigenvalues=16 if options.coarse else 30)
 sampled = ldt.importance_sampling(estimate, eps=1, samples=100 if options.coarse else 2000)
 estimate.write_paraview(options.out / "log_permeability.pvd")
 finish(options.out, compare_with_sampling(estimate, sampled))
