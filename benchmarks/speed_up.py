@@ -1,60 +1,86 @@
-"""Two ranks against one, at 100,000 unknowns and for sampling.
+"""Two ranks against one, at 100,000 unknowns and for sampling. Arguments choose cases by a part of their name.
 
-Two independent serial runs at once show the most that the machine's cores and memory allow.
+A shared machine's speed drifts, so the ways of running take turns, and their total times are compared.
+Two independent serial runs at once show the most that the cores and memory allow.
 """
 
-import json
+import subprocess
 import sys
+import time
+from functools import partial
 
-from tests import processes
+import numpy as np
 
-REPEATS = 3
+ROUNDS = 6
+UNKNOWNS = 100_000
 KRYLOV = {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
 
+if sys.argv[1:2] != ["--child"]:
+    launcher = ["timeout", "-k", "10", "7200", "mpiexec", "-n", "2"]
+    sys.exit(subprocess.call([*launcher, sys.executable, "-m", "benchmarks.speed_up", "--child", *sys.argv[1:]]))
 
-def child(independent: bool) -> None:
-    import firedrake as fd
+import firedrake as fd  # noqa: E402
 
-    import fenics_ldt as ldt
-    from tests import problems
+import fenics_ldt as ldt  # noqa: E402
+from tests import problems  # noqa: E402
 
-    from .tools import fresh_noises, reaction_diffusion, timed
+from .tools import fresh_noises, reaction_diffusion, timed  # noqa: E402
 
-    world = fd.COMM_WORLD
-    comm = fd.COMM_SELF if independent else world
+WORLD = fd.COMM_WORLD
 
-    def together(work):
-        world.barrier()
-        return timed(lambda: (work(), world.barrier()), REPEATS)[0]
 
-    def sweeps(steps, **options):
-        model = reaction_diffusion(100_000, steps, comm=comm, **options)
-        noises = fresh_noises(model)
-        return together(lambda: (model.value(next(noises)), model.hessian_action(next(noises))))
+def sweeps(comm, steps, **options):
+    model = reaction_diffusion(UNKNOWNS, steps, comm=comm, **options)
+    noises = fresh_noises(model)
+    return lambda: (model.value(next(noises)), model.hessian_action(next(noises)))
 
+
+def estimate(comm, steps, **options):
+    return partial(ldt.estimate, reaction_diffusion(UNKNOWNS, steps, comm=comm, **options), 1.5)
+
+
+def sde_samples(comm):
+    return partial(ldt.monte_carlo, problems.model_sde(comm=comm), 1, samples=200_000)
+
+
+def kdv_samples(comm):
     ensemble = fd.Ensemble(comm, 1)
-    sde, kdv = problems.model_sde(comm=comm), problems.kdv(64, 125, comm=ensemble.comm)
-    seconds = {
-        "100,000 unknowns, midpoint, MUMPS": sweeps(3),
-        "100,000 unknowns, IMEX, MUMPS": sweeps(5, imex=True),
-        "100,000 unknowns, IMEX, CG and block ICC": sweeps(2, imex=True, solver_parameters=KRYLOV),
-        "sampling the SDE": together(lambda: ldt.monte_carlo(sde, 1, samples=200_000)),
-        "sampling KdV with an Ensemble": together(lambda: ldt.monte_carlo(kdv, 1, samples=200, ensemble=ensemble)),
-    }
-    if world.rank == 0:
-        print(json.dumps(seconds))
+    return partial(ldt.monte_carlo, problems.kdv(64, 125, comm=ensemble.comm), 1, samples=200, ensemble=ensemble)
 
 
-def run(way: str, ranks: int) -> dict[str, float]:
-    return json.loads(processes.python("-m", "benchmarks.speed_up", way, ranks=ranks).stdout)
+CASES = {
+    "2D, midpoint, sweeps": partial(sweeps, steps=3),
+    "2D, IMEX, sweeps": partial(sweeps, steps=5, imex=True),
+    "2D, midpoint, estimate": partial(estimate, steps=4),
+    "2D, IMEX, sweeps by CG and block ICC": partial(sweeps, steps=2, imex=True, solver_parameters=KRYLOV),
+    "3D, IMEX, sweeps by MUMPS": partial(sweeps, steps=2, imex=True, dimension=3),
+    "sampling the SDE": sde_samples,
+    "sampling KdV with an Ensemble": kdv_samples,
+}
 
 
-if len(sys.argv) > 1:
-    child(sys.argv[1] == "independent")
-else:
-    one, two, pair = run("shared", 1), run("shared", 2), run("independent", 2)
-    for name in one:
+def seconds_on(ranks, work):
+    """The mean time that these ranks take. The others sleep, since waiting in MPI would keep a core busy."""
+    WORLD.barrier()
+    seconds = timed(work)[0] if WORLD.rank in ranks else 0.0
+    request = WORLD.Ibarrier()
+    while not request.Test():
+        time.sleep(0.01)
+    return WORLD.allreduce(seconds) / len(ranks)
+
+
+for name, case in CASES.items():
+    if sys.argv[2:] and not any(part in name for part in sys.argv[2:]):
+        continue
+    serial, parallel = case(fd.COMM_SELF), case(WORLD)
+    serial(), parallel()
+    together = partial(seconds_on, [0, 1], lambda work=parallel: (work(), WORLD.barrier()))
+    rounds = np.array([[seconds_on([n % 2], serial), together(), seconds_on([0, 1], serial)] for n in range(ROUNDS)])
+    (one, two, pair), ratios = rounds.mean(axis=0), rounds[:, 0] / rounds[:, 1]
+    if WORLD.rank == 0:
         print(
-            f"{name}: {one[name]:.3g} s on one rank, {two[name]:.3g} s on two, speed-up {one[name] / two[name]:.2f}; "
-            f"two independent runs {2 * one[name] / pair[name]:.2f}"
+            f"{name}: {one:.3g} s on one rank, {two:.3g} s on two, speed-up {one / two:.2f} "
+            f"({ratios.min():.2f} to {ratios.max():.2f}); independent runs {2 * one / pair:.2f}",
+            flush=True,
         )
+    del serial, parallel, together

@@ -31,20 +31,20 @@ def fresh_noises(model):
         yield model.layout.vector(model.layout.normal(stream))
 
 
-def reaction_diffusion(unknowns: int, steps: int, imex: bool = False, comm=fd.COMM_WORLD, **options) -> ldt.SPDE:
-    """u_t = 0.01 Laplacian u + u - u^3 on the unit square, with P1 elements and four noise modes."""
-    cells = round(unknowns**0.5) - 1
-    mesh = fd.UnitSquareMesh(cells, cells, comm=comm)
+def reaction_diffusion(unknowns, steps, imex=False, comm=fd.COMM_WORLD, dimension=2, **options) -> ldt.SPDE:
+    """u_t = 0.01 Laplacian u + u - u^3 on the unit square or cube, with P1 elements and four noise modes."""
+    cells = [round(unknowns ** (1 / dimension)) - 1] * dimension
+    mesh = (fd.UnitSquareMesh if dimension == 2 else fd.UnitCubeMesh)(*cells, comm=comm)
     space = fd.FunctionSpace(mesh, "CG", 1)
     u, v = fd.Function(space), fd.TestFunction(space)
-    x, y = fd.SpatialCoordinate(mesh)
+    x, y, *_ = fd.SpatialCoordinate(mesh)
     diffusion, reaction = -0.01 * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, (u - u**3) * v * fd.dx
     return ldt.SPDE(
         u,
         drift=reaction if imex else diffusion + reaction,
         stiff=diffusion if imex else None,
         noise=ldt.ModalNoise([mode * v * fd.dx for mode in (x, y, x * y, 1 - x**2)]),
-        observable=ldt.PointValue(u, [0.5, 0.5]),
+        observable=ldt.PointValue(u, [0.5] * dimension),
         bcs=fd.DirichletBC(space, 0, "on_boundary"),
         times=np.linspace(0, 1, steps + 1),
         **options,

@@ -73,7 +73,7 @@ def _solver_sizes(equation: Equation, start: float, size: float) -> tuple[float,
     state = equation.workspace.vector()
     state.setArray(owned_values(equation.initial_state))
     solver = equation.implicit.shared(state, start, equation.scheme.diagonal * size)
-    assembled = solver.ksp.getOperators()[0] if isinstance(solver, MatrixSolver) else equation.mass
+    assembled = solver.assembled if isinstance(solver, MatrixSolver) else equation.mass
     entries = assembled.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
     factor_entries = solver.factor_entries() if isinstance(solver, MatrixSolver) else 5 * entries
     factor_entries = equation.workspace.comm.allreduce(factor_entries, op=MPI.MAX)

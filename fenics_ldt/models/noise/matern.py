@@ -9,8 +9,9 @@ from petsc4py import PETSc
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from ...adjoint.solvers import make_direct
+from ...adjoint.solvers import make_direct, suits_substructuring
 from ...adjoint.spaces import lagrange_like
+from ...adjoint.substructure import SubstructuredLU, substructured
 from ...errors import doubt
 from ...support import checks
 from ..parameters import Parameters
@@ -19,6 +20,7 @@ from .nodes import entry_keys, lumped_weights
 from .variance import pointwise_variance
 
 _REACH = 3.5  # In length scales.
+_PREFIX = "ldt_matern_"
 
 
 class MaternNoise(FieldNoise):
@@ -129,9 +131,11 @@ class _Smoother:
         return self._amplitudes * self._solve(self._scale * covector)
 
 
-def _factorised(matrix: PETSc.Mat, space: Any) -> PETSc.KSP:
+def _factorised(matrix: PETSc.Mat, space: Any) -> PETSc.KSP | SubstructuredLU:
+    if suits_substructuring(space, PETSc.Options(_PREFIX).getAll()) and (factors := substructured(matrix)):
+        return factors
     solver = PETSc.KSP().create(matrix.comm)
-    solver.setOptionsPrefix("ldt_matern_")
+    solver.setOptionsPrefix(_PREFIX)
     solver.setOperators(matrix)
     make_direct(solver, space)
     solver.setTolerances(rtol=1e-12)
