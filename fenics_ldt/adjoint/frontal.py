@@ -8,8 +8,6 @@ two triangles share their indices, and a transposed solve merely swaps their val
 """
 
 import ctypes
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -17,19 +15,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from . import internals
-
-
-@cache
-def _library() -> ctypes.CDLL:
-    return internals.compile_library(files(__package__).joinpath("frontal.c").read_text(), MPI.COMM_SELF)
+from . import native
 
 
 def _call(name: str, *arguments: Any) -> None:
-    def converted(each: Any) -> Any:
-        return each.ctypes if isinstance(each, np.ndarray) else ctypes.c_int64(each) if isinstance(each, int) else each
-
-    getattr(_library(), name)(*map(converted, arguments))
+    native.call(getattr(native.library("frontal.c"), name), *arguments)
 
 
 def _integers(size: int, value: int = 0) -> np.ndarray:
@@ -114,7 +104,7 @@ class Factors:
     """The factors of one matrix. `forward` and `backward` act on `vector`, in place."""
 
     def __init__(self, fronts: Fronts) -> None:
-        self._fronts = fronts
+        self._fronts, self._library = fronts, native.library("frontal.c")
         self._triangles = np.empty(fronts.entries), np.empty(fronts.entries)
         self._inverse_pivots = np.empty(fronts.pivots)
         self.vector = np.empty(fronts.size)
@@ -135,8 +125,8 @@ class Factors:
 
     def forward(self, transposed: bool) -> None:
         """Leave the right-hand side for S behind the pivots' entries."""
-        _library().forward(self._fronts.table, self._values[transposed], *self._work)
+        self._library.forward(self._fronts.table, self._values[transposed], *self._work)
 
     def backward(self, transposed: bool) -> None:
         """Complete the solution, once its part for S is in place."""
-        _library().backward(self._fronts.table, self._values[not transposed], self._scales, *self._work)
+        self._library.backward(self._fronts.table, self._values[not transposed], self._scales, *self._work)

@@ -10,6 +10,7 @@ import finat.ufl
 import firedrake as fd
 import loopy
 import numpy as np
+import petsctools
 import tsfc
 import ufl
 from FIAT import create_quadrature
@@ -168,5 +169,7 @@ def point_function(name: str, expression: Any, variables: Sequence[ufl.Coefficie
 
 def compile_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
     """Compile C with Firedrake's compiler and cache, keeping the meaning of NaN."""
-    flags = ("-fno-finite-math-only", "-fno-associative-math", "-fopenmp-simd")
-    return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)
+    flags: tuple[str, ...] = ("-fno-finite-math-only", "-fno-associative-math", "-fopenmp-simd")
+    flags += petsctools.get_petsc_dirs(prefix="-I", subdir="include")
+    paths = [each for prefix in ("-L", "-Wl,-rpath,") for each in petsctools.get_petsc_dirs(prefix=prefix, subdir="lib")]
+    return compilation.load(source, "c", cppargs=flags, ldargs=(*paths, "-lpetsc", "-lm"), comm=comm)

@@ -1,8 +1,6 @@
 """An SDE's UFL expressions and their derivatives, compiled with the loops of sde_steps.c."""
 
-import ctypes
 from collections.abc import Sequence
-from importlib.resources import files
 from itertools import pairwise
 from typing import Any, Literal
 
@@ -11,7 +9,7 @@ import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
-from . import internals
+from . import internals, native
 from .forms import terminals
 from .kernels import owned_values
 
@@ -25,9 +23,7 @@ void parameter_slopes(long points, const double *w, const double *c, const doubl
 
 
 def _call(function: Any, *arguments: int | float | np.ndarray) -> None:
-    arrays = [np.ascontiguousarray(each) if isinstance(each, np.ndarray) else each for each in arguments]
-    kinds: dict[type, Any] = {int: ctypes.c_long, float: ctypes.c_double}
-    function(*(each.ctypes if isinstance(each, np.ndarray) else kinds[type(each)](each) for each in arrays))
+    native.call(function, *(np.ascontiguousarray(each) if isinstance(each, np.ndarray) else each for each in arguments))
 
 
 class SDEKernels:
@@ -60,7 +56,7 @@ class SDEKernels:
             + internals.point_function("value", self._value, (w, c))
             + internals.point_function("slope", slope, (w, c, dw))
             + internals.point_function("curvature", _derivative(slope, w, dv), (w, c, dw, dv))
-            + files(__package__).joinpath("sde_steps.c").read_text()
+            + native.source("sde_steps.c")
         )
         self._library = internals.compile_library(source, comm)
 
@@ -93,7 +89,8 @@ class SDEKernels:
         return result
 
     def sweep(self, name: Literal["push", "pull", "bend"], matrices: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Run one of the linear loops, in place on the C-ordered table `y`."""
+        """Run one of the linear loops, which may overwrite `y`."""
+        y = np.ascontiguousarray(y)
         _call(getattr(self._library, name), len(matrices), matrices, y)
         return y
 

@@ -1,0 +1,36 @@
+"""Compiling and calling this package's C files."""
+
+import ctypes
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from . import internals
+
+
+def source(name: str) -> str:
+    return files(__package__).joinpath(name).read_text()
+
+
+@cache
+def library(name: str) -> ctypes.CDLL:
+    """Each rank loads it alone, since ranks may first need it at different times."""
+    return internals.compile_library(source(name), MPI.COMM_SELF)
+
+
+def call(function: Any, *arguments: Any) -> None:
+    """Pass an int as 64 bits, a float as a double, and an array by its address, so that C can write to it."""
+    function(*map(_converted, arguments))
+
+
+def _converted(argument: Any) -> Any:
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise ValueError("C needs a contiguous array")
+        return argument.ctypes
+    if isinstance(argument, int):
+        return ctypes.c_int64(argument)
+    return ctypes.c_double(argument) if isinstance(argument, float) else argument
