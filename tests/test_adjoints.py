@@ -154,3 +154,15 @@ def test_verify_notices_inexact_solves():
     parameters = {"ksp_type": "gmres", "pc_type": "none", "ksp_rtol": 0.05}
     with pytest.warns(ldt.AccuracyWarning, match="derivatives are not right"):
         assert not ldt.verify(problems.reaction(solver_parameters=parameters))
+
+
+def test_norms_are_right_while_a_sweep_s_arrays_are_still_held(monkeypatch):
+    """A first compilation can leave the sweep's frames in a reference cycle."""
+    model, held = problems.model_sde(5), []
+    for name in ("_backward", "_second_order"):
+        sweep = getattr(model, name)
+        monkeypatch.setattr(model, name, lambda *arrays, sweep=sweep: (held.append(arrays), sweep(*arrays)))
+    model.value(model.layout.vector(1.0))
+    for vector in (model.gradient(), model.hessian_action(model.layout.vector(1.0))):
+        assert vector.norm() == approx(np.linalg.norm(vector.array_r)) != 0
+    assert len(held) == 2

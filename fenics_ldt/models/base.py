@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from math import isfinite
 from typing import Any
 
@@ -139,8 +140,7 @@ class Model(ABC):
                 raise ModelError("The model is at no point, or has changed since: call `value` first.")
             if self._gradient is None:
                 self.counts["gradients"] += 1
-                gradient = self.layout.vector()
-                self._backward(self.layout.split(gradient.array))
+                gradient = self.layout.fill(self.layout.vector(), self._backward)
                 if not isfinite(gradient.norm()):
                     raise SolveFailure("the gradient is not finite, so the model is not smooth there")
                 self._gradient = gradient
@@ -152,7 +152,7 @@ class Model(ABC):
             self.gradient()
             self.counts["Hessian actions"] += 1
             out = self.layout.vector() if out is None else out
-            self._second_order(self.layout.split(direction.array_r), self.layout.split(out.array))
+            self.layout.fill(out, partial(self._second_order, self.layout.split(direction.array_r)))
             if not isfinite(out.norm()):
                 raise SolveFailure("the Hessian is not finite, so the model is not twice differentiable there")
             return out

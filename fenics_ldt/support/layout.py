@@ -1,6 +1,6 @@
 """The distributed vector of whitened noise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,14 @@ class NoiseLayout:
         vector.setType(self.vec_type)
         if values is not None:
             vector.array[:] = values
+        return vector
+
+    def fill(self, vector: PETSc.Vec, write: Callable[[list[np.ndarray]], None]) -> PETSc.Vec:
+        """Set a vector to what `write` puts in the blocks."""
+        # Not through `vector.array`: while any frame still holds that view, PETSc gives the old norm.
+        values = np.zeros(self.local_size)
+        write(self.split(values))
+        vector.setArray(values)
         return vector
 
     def split(self, array: np.ndarray) -> list[np.ndarray]:
