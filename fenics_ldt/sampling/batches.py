@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import islice
 from math import ceil
 from typing import Any
 
@@ -57,16 +58,20 @@ def run_batches(
         total, done = Tally(**saved["tally"]), saved["done"]
         if not np.isclose(run(0).witness or 0.0, saved["tally"]["witness"], rtol=1e-7, atol=0, equal_nan=True):
             raise journal.foreign("its first sample gives another value of the observable")
-    share = 1
+    ahead: dict[int, Tally] = {}
     with Phase("sampling") as phase:
         while done < count:
-            began, stop = time.monotonic(), min(done + share * workers, count)
-            results = [(number, run(number)) for number in range(done + worker, stop, workers)]
-            results = pooled(groups, pooled(teams, results))
-            for _, tally in sorted(results, key=lambda pair: pair[0]):
-                total.add(tally, keep)
-            done = stop
-            share *= 2 if groups.bcast(comm.bcast(time.monotonic() - began < _SECONDS_PER_ROUND / 2)) else 1
+            # A round ends by the clock, so that a slow worker leaves its batches to be shared out again.
+            deadline, results = time.monotonic() + _SECONDS_PER_ROUND, []
+            waiting = (number for number in range(done, count) if number not in ahead)
+            for number in islice(waiting, worker, None, workers):
+                results.append((number, run(number)))
+                if sampler.team.bcast(time.monotonic() > deadline):
+                    break
+            ahead.update(pooled(groups, pooled(teams, results)))
+            while done in ahead:
+                total.add(ahead.pop(done), keep)
+                done += 1
             phase.update(done / count, f"{min(done * sampler.batch_size, samples)} samples, {np.max(total.hits)} hits")
             if groups.rank == 0 and (done == count or journal.due()):
                 journal.write("tally", {"tally": vars(total), "done": done})
