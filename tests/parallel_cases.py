@@ -2,6 +2,7 @@
 
 import json
 import sys
+import time
 from pathlib import Path
 
 import firedrake as fd
@@ -11,8 +12,10 @@ import pytest
 from firedrake.adjoint import Control, ReducedFunctional
 
 import fenics_ldt as ldt
+from fenics_ldt.sampling.batches import Tally, run_batches
+from fenics_ldt.support.journal import Journal
 
-from . import problems
+from . import matrix_cases, problems
 from .problems import grid
 from .processes import ROOT
 
@@ -75,6 +78,43 @@ def flow(_):
     return derivatives(ldt.SPDE(**problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex=True)))
 
 
+def matrices(_):
+    for name in matrix_cases.FORMS:
+        matrix_cases.check_replay(name)
+        matrix_cases.check_factors(name)
+    matrix_cases.check_factors("convection", cells=1)
+    return [matrix_cases.is_declined(name) for name in matrix_cases.HARD_BLOCKS]
+
+
+def pivoting(_):
+    """The mass matrix has a tiny diagonal, so substructuring must give way to MUMPS."""
+    space = fd.VectorFunctionSpace(fd.UnitIntervalMesh(6), "CG", 1, dim=2)
+    u, v = fd.Function(space), fd.TestFunction(space)
+    model = ldt.SPDE(
+        u,
+        mass=(u[0] * v[1] + u[1] * v[0] + 1e-13 * fd.inner(u, v)) * fd.dx,
+        drift=-u[0] * v[1] * fd.dx,
+        noise=ldt.ModalNoise(v[1] * fd.dx),
+        observable=u[0] * fd.dx,
+        times=grid(2),
+        solver_parameters={"pc_factor_mat_solver_type": "mumps"} if WORLD.size == 1 else None,
+    )
+    return derivatives(model)
+
+
+def unequal_workers(_):
+    """Rank 0 falls behind, and the order of the sum must not show it."""
+
+    def batch(number, size):
+        time.sleep(0.3 * (WORLD.rank == 0 and WORLD.size > 1))
+        return Tally(number, first_hits=[[number]])
+
+    sampler = problems.model_sde(5).sampler()
+    tally = run_batches(sampler, 14 * sampler.batch_size, batch, None, Journal(None, sampler.layout), keep=14)
+    assert tally.first_hits == [[number] for number in range(14)]
+    return [int(tally.hits)]
+
+
 def taped(_):
     field, _, x = problems.interval(8)
     with pyadjoint.set_working_tape():
@@ -123,6 +163,7 @@ def errors_reach_every_rank(folder):
 
 
 CASES = [sde, modal_with_revolve, matern_field, other_noises, flow, taped, ensemble_groups, errors_reach_every_rank]
+CASES += [matrices, pivoting, unequal_workers]
 
 if __name__ == "__main__":
     results = {case.__name__: case(Path(sys.argv[1])) for case in CASES}

@@ -99,7 +99,7 @@ class SubstructuredLU:
             comm.Allreduce(MPI.IN_PLACE, schur)
             comm.Allreduce(MPI.IN_PLACE, margins[partition.fronts.pivots :])
             *self._schur_factors, singular = lapack.dgetrf(schur, overwrite_a=True)
-        return not on_any_rank(comm, singular or not (margins >= 0).all())
+        return not on_any_rank(comm, singular or not np.isfinite(values).all() or not (margins >= 0).all())
 
     def solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         self._solve(rhs, out, transposed=False)
@@ -117,7 +117,7 @@ class SubstructuredLU:
             partition.comm.Allreduce(MPI.IN_PLACE, on_interface)
             on_interface[:] = lapack.dgetrs(*self._schur_factors, on_interface, trans=transposed)[0]
         factors.backward(transposed)
-        out.array_w[:] = factors.vector[partition.places]
+        out.setArray(factors.vector[partition.places])
 
 
 def substructured(matrix: PETSc.Mat, old: SubstructuredLU | None = None) -> SubstructuredLU | None:
