@@ -4,6 +4,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#define AHEAD 512
+
 typedef int64_t integer;
 
 typedef struct {
@@ -104,6 +106,12 @@ void factorise(const Fronts *f, const integer *children, const integer *entry_st
     }
 }
 
+/* A solve streams its values from memory, in runs too short for the processor to foresee. */
+static inline void prefetch(const double *values, integer length)
+{
+    for (integer i = 0; i < length; i += 8) __builtin_prefetch(values + i);
+}
+
 /* x <- T^-1 x, for the unit lower triangular T with these values. */
 void forward(const Fronts *f, const double *restrict values, double *restrict x, double *restrict near)
 {
@@ -112,12 +120,14 @@ void forward(const Fronts *f, const double *restrict values, double *restrict x,
         integer height = f->row_starts[s + 1] - f->row_starts[s], width = f->firsts[s + 1] - f->firsts[s];
         if (width == 1) {
             double known = x[rows[0]];
+            prefetch(values + AHEAD, 1);
             for (integer i = 1; i < height; i++) x[rows[i]] -= *values++ * known;
             continue;
         }
         for (integer i = 0; i < height; i++) near[i] = x[rows[i]];
         for (integer j = 0; j < width; j++) {
             double known = near[j];
+            prefetch(values + AHEAD, height - j - 1);
             for (integer i = j + 1; i < height; i++) near[i] -= *values++ * known;
         }
         for (integer i = 0; i < height; i++) x[rows[i]] = near[i];
@@ -132,12 +142,20 @@ void backward(const Fronts *f, const double *restrict values, const double *rest
     for (integer s = f->count - 1; s >= 0; s--) {
         const int32_t *rows = f->rows + f->row_starts[s];
         integer height = f->row_starts[s + 1] - f->row_starts[s], width = f->firsts[s + 1] - f->firsts[s];
+        if (width == 1) {
+            double sum = 0;
+            values -= height - 1;
+            prefetch(values - AHEAD, 1);
+            for (integer i = 1; i < height; i++) sum += values[i - 1] * x[rows[i]];
+            x[rows[0]] = x[rows[0]] * inverse_pivots[rows[0]] - sum;
+            continue;
+        }
         for (integer i = 0; i < height; i++) near[i] = x[rows[i]];
         for (integer j = width - 1; j >= 0; j--) {
             double sum = 0;
             integer length = height - j - 1;
             values -= length;
-            for (integer i = 0; i < length; i += 8) __builtin_prefetch(values + i - 512);
+            prefetch(values - AHEAD, length);
 #pragma omp simd reduction(+ : sum)
             for (integer i = 0; i < length; i++) sum += values[i] * near[j + 1 + i];
             x[rows[j]] = near[j] = near[j] * inverse_pivots[rows[j]] - sum;
