@@ -11,7 +11,10 @@ from .tools import fresh_noises, reaction_diffusion, timed, use_one_core
 
 STEPS = 20
 # PETSc's events that do not nest in one another. Whatever is not listed counts as Python.
-EVENTS = "MatSolve MatSolveTranspos PCSetUp MatMultAdd MatMultTranspose MatScale MatCopy VecAXPY VecMAXPY VecNorm"
+EVENTS = (
+    "MatSolve MatSolveTranspos PCSetUp LDTFactorise LDTSubstitute "
+    "MatMultAdd MatMultTranspose MatScale MatCopy VecAXPY VecMAXPY VecNorm"
+)
 kernel_seconds = 0.0
 
 
@@ -50,7 +53,7 @@ for unknowns in (10_000, 100_000):
         print(f"{model.state_size} unknowns, {'IMEX' if imex else 'implicit'}, {costs(model)}", flush=True)
         before = compiled_seconds()
         seconds, _ = timed(lambda model=model: ldt.estimate(model, 1.5))
-        print(f"  estimate {seconds:.3g} s, {(compiled_seconds() - before) / seconds:.0%} in kernels and PETSc")
+        print(f"  estimate {seconds:.3g} s, {(compiled_seconds() - before) / seconds:.0%} in kernels and solvers")
         if not imex:
             budget = model.storage.size / 4
             del model

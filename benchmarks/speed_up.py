@@ -15,9 +15,9 @@ ROUNDS = 6
 UNKNOWNS = 100_000
 KRYLOV = {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
 
-if sys.argv[1:2] != ["--child"]:
+if sys.argv[1:2] != ["launched"]:
     launcher = ["timeout", "-k", "10", "7200", "mpiexec", "-n", "2"]
-    sys.exit(subprocess.call([*launcher, sys.executable, "-m", "benchmarks.speed_up", "--child", *sys.argv[1:]]))
+    sys.exit(subprocess.call([*launcher, sys.executable, "-m", "benchmarks.speed_up", "launched", *sys.argv[1:]]))
 
 import firedrake as fd  # noqa: E402
 

@@ -171,5 +171,5 @@ def compile_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
     """Compile C with Firedrake's compiler and cache, keeping the meaning of NaN."""
     flags: tuple[str, ...] = ("-fno-finite-math-only", "-fno-associative-math", "-fopenmp-simd")
     flags += petsctools.get_petsc_dirs(prefix="-I", subdir="include")
-    paths = [each for prefix in ("-L", "-Wl,-rpath,") for each in petsctools.get_petsc_dirs(prefix=prefix, subdir="lib")]
+    paths = [each for flag in ("-L", "-Wl,-rpath,") for each in petsctools.get_petsc_dirs(prefix=flag, subdir="lib")]
     return compilation.load(source, "c", cppargs=flags, ldargs=(*paths, "-lpetsc", "-lm"), comm=comm)
