@@ -1,10 +1,11 @@
-"""Checks of substructuring and replayed assembly against PETSc's products and Firedrake's `assemble`, on any ranks."""
+"""Checks of substructuring and direct assembly against PETSc's products and Firedrake's `assemble`, on any ranks."""
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fenics_ldt.adjoint import internals
+from fenics_ldt.adjoint.kernels import MatrixKernel, VectorKernel, owned_values
 from fenics_ldt.adjoint.replay import replayed
 from fenics_ldt.adjoint.substructure import substructured
 
@@ -41,6 +42,26 @@ HARD_BLOCKS = {
 
 def vary(weight, seed):
     weight.dat.data[:] = np.random.default_rng([seed, weight.comm.rank]).uniform(0, 0.3, weight.dat.data.shape)
+
+
+def check_kernels(cells=4):
+    """Several fields, facets and a real space, with inputs that change between calls."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "DG", 1)
+    w, wind = fd.Function(space), fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(space)
+    form = p * fd.inner(u, v) * fd.dx + fd.avg(wind[1]) * fd.jump(p) * fd.avg(q) * fd.dS + u[0] ** 2 * q * fd.ds(2)
+    vectors = VectorKernel(form), VectorKernel(p * fd.TestFunction(fd.FunctionSpace(mesh, "R", 0)) * fd.dx)
+    matrix = MatrixKernel(fd.derivative(form, w))
+    for seed in range(3):
+        for function in (*w.subfunctions, wind):
+            vary(function, seed)
+        for kernel in vectors[:: (-1) ** seed]:
+            found = kernel.array().copy()
+            assert np.allclose(found, owned_values(fd.assemble(kernel.form)), rtol=1e-12, atol=1e-15)
+        vary(wind, seed + 3)
+        found, expected = matrix(), fd.assemble(matrix.form, mat_type="aij").petscmat
+        assert (found - expected).norm() < 1e-14 * expected.norm()
 
 
 def check_replay(name):

@@ -78,11 +78,28 @@ def flow(_):
     return derivatives(ldt.SPDE(**problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex=True)))
 
 
+def stale_halos(_):
+    """A coefficient is a component of a vector field that is written before and after the model is made."""
+    mesh = fd.UnitSquareMesh(4, 4)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    u, v, wind = fd.Function(space), fd.TestFunction(space), fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    wind.dat.data[:] = 2
+    noise = ldt.ModalNoise([v * fd.dx])
+    model = ldt.SPDE(u, drift=wind.sub(1) * v * fd.dx, noise=noise, observable=u * fd.dx, times=[0, 1])
+    means = [model.value(model.layout.vector())]
+    wind.dat.data[:] = 3
+    means.append(model.value(model.layout.vector()))
+    assert np.allclose(means, [2, 3], rtol=1e-12)
+    return means
+
+
 def matrices(_):
     for name in matrix_cases.FORMS:
         matrix_cases.check_replay(name)
         matrix_cases.check_factors(name)
     matrix_cases.check_factors("convection", cells=1)
+    matrix_cases.check_kernels()
+    matrix_cases.check_kernels(cells=1)
     return [matrix_cases.is_declined(name) for name in matrix_cases.HARD_BLOCKS]
 
 
@@ -163,7 +180,7 @@ def errors_reach_every_rank(folder):
 
 
 CASES = [sde, modal_with_revolve, matern_field, other_noises, flow, taped, ensemble_groups, errors_reach_every_rank]
-CASES += [matrices, pivoting, unequal_workers]
+CASES += [stale_halos, matrices, pivoting, unequal_workers]
 
 if __name__ == "__main__":
     results = {case.__name__: case(Path(sys.argv[1])) for case in CASES}

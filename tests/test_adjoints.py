@@ -11,7 +11,6 @@ from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.adjoint import internals
-from fenics_ldt.adjoint.kernels import MatrixKernel, VectorKernel
 
 from . import problems
 from .problems import grid
@@ -116,19 +115,6 @@ def test_a_small_budget_chooses_revolve_and_lagged_factors_stay_exact():
         model.value(model.layout.vector(model.layout.normal(1)))
         results.append(model.hessian_action(model.layout.vector(model.layout.normal(2))).array_r.copy())
     assert results[0] == approx(results[1], abs=1e-10 * np.abs(results[1]).max())
-
-
-@pytest.mark.parametrize("direct", [True, False])
-def test_kernels_equal_assemble(direct, monkeypatch):
-    monkeypatch.setattr(internals, "DIRECT_CALLS", direct)
-    parts = problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex=False)
-    w, form = parts["u"], parts["drift"]
-    vector, matrix = VectorKernel(form), MatrixKernel(fd.derivative(form, w))
-    for seed in range(2):
-        for part in w.dat:
-            part.data[:] = np.random.default_rng(seed).random(part.data.shape)
-        assert vector.array() == approx(np.concatenate([each.ravel() for each in fd.assemble(form).dat.data_ro]))
-        assert matrix()[:, :] == approx(fd.assemble(fd.derivative(form, w)).petscmat[:, :])
 
 
 def test_the_public_route_gives_the_same_estimate(reaction_estimate, monkeypatch):

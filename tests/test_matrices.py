@@ -6,10 +6,17 @@ import pytest
 from pytest import approx
 
 import fenics_ldt as ldt
+from fenics_ldt.adjoint import internals
 from fenics_ldt.adjoint.substructure import SubstructuredLU, substructured
 
 from . import matrix_cases, problems
 from .test_solvers import derivatives
+
+
+@pytest.mark.parametrize("direct", [True, False])
+def test_kernels_equal_assemble(direct, monkeypatch):
+    monkeypatch.setattr(internals, "DIRECT_CALLS", direct)
+    matrix_cases.check_kernels()
 
 
 @pytest.mark.parametrize("name", matrix_cases.FORMS)

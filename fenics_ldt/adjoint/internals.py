@@ -16,7 +16,7 @@ import ufl
 from FIAT import create_quadrature
 from firedrake.assemble import get_assembler
 from mpi4py import MPI
-from pyop2 import compilation, global_kernel
+from pyop2 import compilation, global_kernel, op2
 from tsfc.ufl_utils import compute_form_data
 
 # Direct kernel calls are tested against `assemble` on this release; others take the public route.
@@ -29,11 +29,13 @@ def assembler(form: ufl.Form, tensor: Any) -> Callable[[], Any]:
         return partial(fd.assemble, form, tensor=tensor)
     cached = get_assembler(form, mat_type="aij") if len(form.arguments()) == 2 else get_assembler(form)
     comm = form.arguments()[0].function_space().comm
-    if comm.size > 1 or not hasattr(cached, "parloops"):
+    if not hasattr(cached, "parloops"):
         return partial(cached.assemble, tensor=tensor)
     # Firedrake shares a form's assembler between tensors, so only the addresses of this moment are kept.
     cached.assemble(tensor=tensor)
     loops = cached.parloops(tensor)
+    if any(loop.reduced_globals for loop in loops):  # Kernels leave a real space's entries in a scratch copy.
+        return partial(cached.assemble, tensor=tensor)
     calls = [
         partial(global_kernel.compile_global_kernel(loop.global_kernel, comm), 0, loop.iterset.size, *loop.arglist)
         for loop in loops
@@ -41,13 +43,34 @@ def assembler(form: ufl.Form, tensor: Any) -> Callable[[], Any]:
     if len(form.arguments()) == 2:
         calls = [tensor.petscmat.zeroEntries, *calls, tensor.petscmat.assemble]
     else:
-        calls = [*(partial(view.fill, 0.0) for view in owned_views(tensor)), *calls]
+        calls = [*(partial(part._data.fill, 0.0) for part in tensor.dat), *calls]
+    if comm.size > 1:
+        calls = _with_halo_exchanges(calls, loops, tensor.dat if len(form.arguments()) == 1 else ())
 
     def assemble(owners_of_the_addresses: Any = (loops, tensor, form)) -> None:
         for call in calls:
             call()
 
     return assemble
+
+
+def _with_halo_exchanges(calls: list[Any], loops: Sequence[Any], outputs: Any) -> list[Any]:
+    """First fetch the inputs' stale halos. Afterwards add the outputs' halos to their owners' entries."""
+    inputs = [loop.arguments[index].data for loop in loops for index in loop._g2l_idxs if index > 0]
+    parts = list({id(part): part for data in inputs for part in data}.values())
+
+    def fetch() -> None:
+        for part in parts:
+            if not part.halo_valid:
+                part.global_to_local_begin(op2.READ)
+                part.global_to_local_end(op2.READ)
+
+    def send() -> None:
+        for part in outputs:
+            part.local_to_global_begin(op2.INC)
+            part.local_to_global_end(op2.INC)
+
+    return [fetch, *calls, send]
 
 
 def owned_views(function: Any) -> list[np.ndarray]:
@@ -66,6 +89,15 @@ def write_notifier(function: fd.Function) -> Callable[[], None] | None:
             part.increment_dat_version()
 
     return notify
+
+
+def refresh_component_halo(source: Any) -> None:
+    """For `sub(i)` of a vector field. PyOP2 takes the halo of such a view for valid, and cannot exchange it."""
+    if isinstance(source.dat, op2.DatView):
+        whole = source.dat._parent
+        whole.halo_valid = False
+        whole.global_to_local_begin(op2.READ)
+        whole.global_to_local_end(op2.READ)
 
 
 def estimated_degree(form: ufl.Form) -> Any:

@@ -13,7 +13,7 @@ import pyadjoint
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..adjoint import block
+from ..adjoint import block, internals
 from ..adjoint.sweeps import Noise
 from ..errors import ModelError, SolveFailure
 from ..support import checks
@@ -106,6 +106,8 @@ class Model(ABC):
     def synchronise(self) -> None:
         """Take up any change of the sources or of PETSc's options."""
         present = Parameters(self._sources(), self.comm)
+        for source in present.sources:
+            internals.refresh_component_halo(source)
         if not present.matches(self.parameters) or self.options.values != self._built_with:
             present.require_finite()
             self.parameters = None
