@@ -56,7 +56,7 @@ def check_kernels(cells=4):
     for seed in range(3):
         for function in (*w.subfunctions, wind):
             vary(function, seed)
-        for kernel in vectors[:: (-1) ** seed]:
+        for kernel in reversed(vectors) if seed % 2 else vectors:  # Only the first meets stale halos.
             found = kernel.array().copy()
             assert np.allclose(found, owned_values(fd.assemble(kernel.form)), rtol=1e-12, atol=1e-15)
         vary(wind, seed + 3)

@@ -27,7 +27,8 @@ def assembler(form: ufl.Form, tensor: Any) -> Callable[[], Any]:
     """A function that assembles a 1-form or 2-form into `tensor`, with as little Python as is safe."""
     if not DIRECT_CALLS:
         return partial(fd.assemble, form, tensor=tensor)
-    cached = get_assembler(form, mat_type="aij") if len(form.arguments()) == 2 else get_assembler(form)
+    is_matrix = len(form.arguments()) == 2
+    cached = get_assembler(form, mat_type="aij") if is_matrix else get_assembler(form)
     comm = form.arguments()[0].function_space().comm
     if not hasattr(cached, "parloops"):
         return partial(cached.assemble, tensor=tensor)
@@ -40,18 +41,24 @@ def assembler(form: ufl.Form, tensor: Any) -> Callable[[], Any]:
         partial(global_kernel.compile_global_kernel(loop.global_kernel, comm), 0, loop.iterset.size, *loop.arglist)
         for loop in loops
     ]
-    if len(form.arguments()) == 2:
+    if is_matrix:
         calls = [tensor.petscmat.zeroEntries, *calls, tensor.petscmat.assemble]
     else:
         calls = [*(partial(part._data.fill, 0.0) for part in tensor.dat), *calls]
     if comm.size > 1:
-        calls = _with_halo_exchanges(calls, loops, tensor.dat if len(form.arguments()) == 1 else ())
+        calls = _with_halo_exchanges(calls, loops, () if is_matrix else tensor.dat)
 
     def assemble(owners_of_the_addresses: Any = (loops, tensor, form)) -> None:
         for call in calls:
             call()
 
     return assemble
+
+
+def _fetch_stale_halo(dat: Any) -> None:
+    if not dat.halo_valid:
+        dat.global_to_local_begin(op2.READ)
+        dat.global_to_local_end(op2.READ)
 
 
 def _with_halo_exchanges(calls: list[Any], loops: Sequence[Any], outputs: Any) -> list[Any]:
@@ -61,9 +68,7 @@ def _with_halo_exchanges(calls: list[Any], loops: Sequence[Any], outputs: Any) -
 
     def fetch() -> None:
         for part in parts:
-            if not part.halo_valid:
-                part.global_to_local_begin(op2.READ)
-                part.global_to_local_end(op2.READ)
+            _fetch_stale_halo(part)
 
     def send() -> None:
         for part in outputs:
@@ -96,8 +101,7 @@ def refresh_component_halo(source: Any) -> None:
     if isinstance(source.dat, op2.DatView):
         whole = source.dat._parent
         whole.halo_valid = False
-        whole.global_to_local_begin(op2.READ)
-        whole.global_to_local_end(op2.READ)
+        _fetch_stale_halo(whole)
 
 
 def estimated_degree(form: ufl.Form) -> Any:
