@@ -11,10 +11,7 @@ from .tools import fresh_noises, reaction_diffusion, timed, use_one_core
 
 STEPS = 20
 # PETSc's events that do not nest in one another. Whatever is not listed counts as Python.
-EVENTS = (
-    "MatSolve MatSolveTranspos PCSetUp LDTFactorise LDTSubstitute "
-    "MatMultAdd MatMultTranspose MatScale MatCopy VecAXPY VecMAXPY VecNorm"
-)
+EVENTS = "MatSolve MatSolveTranspos PCSetUp MatMultAdd MatMultTranspose MatScale MatCopy VecAXPY VecMAXPY VecNorm"
 kernel_seconds = 0.0
 
 

@@ -94,17 +94,13 @@ def stale_halos(_):
 
 
 def matrices(_):
-    for name in matrix_cases.FORMS:
-        matrix_cases.check_replay(name)
-        matrix_cases.check_factors(name)
-    matrix_cases.check_factors("convection", cells=1)
     matrix_cases.check_kernels()
     matrix_cases.check_kernels(cells=1)
-    return [matrix_cases.is_declined(name) for name in matrix_cases.HARD_BLOCKS]
+    return []
 
 
 def pivoting(_):
-    """The mass matrix has a tiny diagonal, so substructuring must give way to MUMPS."""
+    """The mass matrix has a tiny diagonal, so the factorisation must pivot."""
     space = fd.VectorFunctionSpace(fd.UnitIntervalMesh(6), "CG", 1, dim=2)
     u, v = fd.Function(space), fd.TestFunction(space)
     model = ldt.SPDE(

@@ -9,10 +9,6 @@ import ufl
 from petsc4py import PETSc
 
 from . import internals
-from .replay import replayed
-
-# Smaller matrices do not repay the recording, and with wider rows the record takes too much memory.
-_REPLAYED_SIZE, _WIDEST_REPLAYED_ROW = 2000, 100
 
 
 class Field:
@@ -121,9 +117,8 @@ class VectorKernel:
 class MatrixKernel:
     """A 2-form. Every call overwrites and returns the same matrix."""
 
-    def __init__(self, form: ufl.Form, repeated: bool = False) -> None:
+    def __init__(self, form: ufl.Form) -> None:
         self.form = form
-        self._repeated = repeated
 
     @cached_property
     def tensor(self) -> Any:
@@ -131,10 +126,7 @@ class MatrixKernel:
 
     @cached_property
     def _compiled(self) -> tuple[Any, PETSc.Mat]:
-        assemble, matrix = internals.assembler(self.form, self.tensor), self.tensor.petscmat
-        size, entries = matrix.size[0], matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-        pays = self._repeated and size >= _REPLAYED_SIZE and entries <= _WIDEST_REPLAYED_ROW * size
-        return replayed(assemble, matrix) if pays and internals.DIRECT_CALLS else assemble, matrix
+        return internals.assembler(self.form, self.tensor), self.tensor.petscmat
 
     def __call__(self) -> PETSc.Mat:
         assemble, matrix = self._compiled

@@ -1,24 +1,14 @@
 """Compiling and calling this package's C files."""
 
 import ctypes
-from functools import cache
 from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
-
-from . import internals
 
 
 def source(name: str) -> str:
     return files(__package__).joinpath(name).read_text()
-
-
-@cache
-def library(name: str) -> ctypes.CDLL:
-    """Each rank loads it alone, since ranks may first need it at different times."""
-    return internals.compile_library(source(name), MPI.COMM_SELF)
 
 
 def call(function: Any, *arguments: Any) -> None:

@@ -1,6 +1,6 @@
 """Linear solvers for a stage's matrix M - a h F_I'(V), and for its transpose."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from math import inf
 from typing import Any, Protocol
@@ -13,13 +13,11 @@ from ..errors import ModelError, SolveFailure
 from ..support.options import Options
 from .kernels import Workspace, owned_values, set_owned_values
 from .spaces import mesh_of
-from .substructure import SubstructuredLU, substructured
 
 # Iterative solves must be accurate enough for the Hessian to be symmetric.
 _KRYLOV_TOLERANCE = 1e-12
-# By dimension, the sizes up to which PETSc's own LU on one rank is faster than MUMPS, and than substructuring.
+# By dimension, the sizes up to which PETSc's own LU on one rank is faster than MUMPS.
 _MUMPS_SIZES = {1: inf, 2: 50_000, 3: 8_000}
-_SUBSTRUCTURED_SIZES = {1: inf, 2: 15_000, 3: 2_000}
 _FACTORISATIONS = ("lu", "cholesky")
 _NEEDS_FORMS = {"fieldsplit", "mg", "python", "patch", "matfree", "nest", "is"}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")}
@@ -46,16 +44,6 @@ def is_direct(options: Options) -> bool:
     return options.values.get("pc_type", "lu") in _FACTORISATIONS and not needs_forms(options)
 
 
-def suits_substructuring(space: Any, options: Mapping[str, Any]) -> bool:
-    """Whether to try it on a matrix without constraints. Any choice of PETSc's solvers or types rules it out."""
-    if any(name.startswith(("ksp_", "pc_", "mat_", "vec_")) for name in options):
-        return False
-    dimension = mesh_of(space).topological_dimension
-    if dimension == 3 and space.dim() > _MUMPS_SIZES[3]:
-        return False  # The fronts are so large that MUMPS's use of BLAS wins.
-    return space.comm.size > 1 or space.dim() > _SUBSTRUCTURED_SIZES[dimension]
-
-
 def make_direct(ksp: PETSc.KSP, space: Any, kind: str = "lu", pivot: bool = False) -> None:
     """Choose the factorisation that suits a matrix on this space."""
     ksp.setType("preonly")
@@ -68,16 +56,13 @@ def make_direct(ksp: PETSc.KSP, space: Any, kind: str = "lu", pivot: bool = Fals
 
 
 class MatrixSolver:
-    """Substructuring or a PETSc KSP on an assembled matrix. It owns its factors, so each stage can keep one."""
+    """A PETSc KSP on an assembled matrix. It owns its factors, so each stage can keep one."""
 
     def __init__(self, assemble: Callable[[], PETSc.Mat], workspace: Workspace, options: Options, pivot: bool):
         self._assemble = assemble
         self._workspace = workspace
         self._options = options
-        self._tries_substructuring = not pivot and suits_substructuring(workspace.space, options.values)
-        self._substructured: SubstructuredLU | None = None
-        # What substructuring declines may need pivoting.
-        self._pivot = pivot or self._tries_substructuring
+        self._pivot = pivot
         self.assembled: Any = None
         self._matrix: Any = None
         self._transposed: Any = None
@@ -110,12 +95,7 @@ class MatrixSolver:
 
     def update(self) -> None:
         self.assembled = self._assemble()
-        if self._tries_substructuring:
-            self._substructured = substructured(self.assembled, self._substructured)
-        if self._substructured:
-            self.solve, self.solve_transpose = self._substructured.solve, self._substructured.solve_transpose
-        else:
-            self._update_ksp(self.assembled)
+        self._update_ksp(self.assembled)
 
     def _update_ksp(self, matrix: PETSc.Mat) -> None:
         nullspace = matrix.getNullSpace()
@@ -150,8 +130,6 @@ class MatrixSolver:
 
     def factor_entries(self) -> float:
         """The entries that one rank stores for this solver, apart from the matrix."""
-        if self._substructured:
-            return self._substructured.entries
         if is_direct(self._options):
             return self.ksp.pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
         vectors = 35 * self._matrix.getLocalSize()[0]

@@ -11,7 +11,7 @@ import firedrake as fd
 import ufl
 from petsc4py import PETSc
 
-from .forms import derivative, holds, weighted_by_cell
+from .forms import derivative, weighted_by_cell
 from .kernels import MatrixKernel, VectorKernel, Workspace
 from .spaces import cell_space
 
@@ -48,8 +48,7 @@ class Derivative:
         state, direction = workspace.state.function, workspace.direction.function
         self._workspace = workspace
         self.bilinear = derivative(form, state)
-        inputs = state, workspace.adjoint.function, workspace.time
-        self.matrix = MatrixKernel(self.bilinear, repeated=any(holds(self.bilinear, each) for each in inputs))
+        self.matrix = MatrixKernel(self.bilinear)
         self._forward = VectorKernel(derivative(form, state, direction))
         self._transposed = self._forward if symmetric else VectorKernel(derivative(fd.action(form, direction), state))
 

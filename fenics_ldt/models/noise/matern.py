@@ -9,9 +9,8 @@ from petsc4py import PETSc
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from ...adjoint.solvers import make_direct, suits_substructuring
+from ...adjoint.solvers import make_direct
 from ...adjoint.spaces import lagrange_like
-from ...adjoint.substructure import SubstructuredLU, substructured
 from ...errors import doubt
 from ...support import checks
 from ..parameters import Parameters
@@ -131,9 +130,7 @@ class _Smoother:
         return self._amplitudes * self._solve(self._scale * covector)
 
 
-def _factorised(matrix: PETSc.Mat, space: Any) -> PETSc.KSP | SubstructuredLU:
-    if suits_substructuring(space, PETSc.Options(_PREFIX).getAll()) and (factors := substructured(matrix)):
-        return factors
+def _factorised(matrix: PETSc.Mat, space: Any) -> PETSc.KSP:
     solver = PETSc.KSP().create(matrix.comm)
     solver.setOptionsPrefix(_PREFIX)
     solver.setOperators(matrix)
