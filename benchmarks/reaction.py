@@ -5,7 +5,7 @@ from time import perf_counter
 from firedrake.petsc import PETSc
 
 import fenics_ldt as ldt
-from fenics_ldt.adjoint import internals
+from fenics_ldt.fem import internals
 
 from .tools import fresh_noises, reaction_diffusion, timed, use_one_core
 

@@ -9,9 +9,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .adjoint.spaces import lagrange, mesh_of
 from .analysis.result import Estimate, require_estimate
 from .errors import ModelError
+from .fem.spaces import lagrange, mesh_of
 from .laplace import formulas
 from .models.dynamic import DynamicModel
 from .models.spde import SPDE

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 
-from fenics_ldt.adjoint.kernels import MatrixKernel, VectorKernel, owned_values
+from fenics_ldt.fem.kernels import MatrixKernel, VectorKernel, owned_values
 
 
 def vary(weight, seed):

@@ -12,8 +12,8 @@ import pytest
 from firedrake.adjoint import Control, ReducedFunctional
 
 import fenics_ldt as ldt
+from fenics_ldt.files.journal import Journal
 from fenics_ldt.sampling.batches import Tally, run_batches
-from fenics_ldt.support.journal import Journal
 
 from . import matrix_cases, problems
 from .problems import grid

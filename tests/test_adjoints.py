@@ -10,7 +10,7 @@ from firedrake.adjoint import Control, ReducedFunctional, taylor_test
 from pytest import approx
 
 import fenics_ldt as ldt
-from fenics_ldt.adjoint import internals
+from fenics_ldt.fem import internals
 
 from . import problems
 from .problems import grid

@@ -7,9 +7,9 @@ from pytest import approx
 from scipy.stats import norm
 
 import fenics_ldt as ldt
-from fenics_ldt.laplace.determinant import Curvature, scaled_hessian
-from fenics_ldt.laplace.remainder import probed_remainder
-from fenics_ldt.support.journal import Journal
+from fenics_ldt.files.journal import Journal
+from fenics_ldt.laplace.determinant.eigenvalues import Curvature, scaled_hessian
+from fenics_ldt.laplace.determinant.remainder import probed_remainder
 
 from . import problems
 from .problems import grid

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import fenics_ldt as ldt
-from fenics_ldt.adjoint import internals
+from fenics_ldt.fem import internals
 
 from . import matrix_cases, problems
 from .test_solvers import derivatives

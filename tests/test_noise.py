@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.special import gamma, kv
 
 import fenics_ldt as ldt
-from fenics_ldt.models.noise.nodes import node_positions
+from fenics_ldt.fem.nodes import node_positions
 
 from . import problems
 

@@ -7,7 +7,10 @@ import pytest
 
 from .processes import ENVIRONMENT, ROOT, python
 
-LAYERS = ["support", "adjoint", "models", "laplace", "sampling", "output", "analysis", "commands"]
+LAYERS = [
+    *("support", "linalg", "fem", "files", "adjoint", "meshes", "observables", "inputs", "models"),
+    *("laplace", "sampling", "analysis", "cli"),
+]
 
 
 def test_a_wheel_runs_outside_the_checkout(tmp_path):

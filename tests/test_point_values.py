@@ -4,8 +4,8 @@ import pytest
 from pytest import approx
 
 import fenics_ldt as ldt
-from fenics_ldt.adjoint.kernels import Workspace, owned_values
-from fenics_ldt.models.observables import BoundPointValue
+from fenics_ldt.fem.kernels import Workspace, owned_values
+from fenics_ldt.observables.point_value import BoundPointValue
 
 
 def value(expression, u, point):

@@ -1,1 +1,1 @@
-"""Time stepping with its first- and second-order adjoints."""
+"""Sweeps: the forward solve, its tangent, and its first- and second-order adjoints."""

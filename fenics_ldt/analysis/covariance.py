@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..adjoint.kernels import owned_values
 from ..errors import ModelError
+from ..fem.kernels import owned_values
 from ..laplace.tube import Modes, Tube
 from ..models.dynamic import Moment
 from ..models.spde import SPDE

@@ -7,16 +7,16 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import ModelError
-from ..laplace.departure import Departure
-from ..laplace.determinant import require_room
+from ..files.journal import open_journal
+from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event
-from ..laplace.instanton import Continuation
-from ..laplace.search import Search
+from ..laplace.instanton.continuation import Continuation
+from ..laplace.instanton.search import Search
+from ..laplace.instanton.starts import Departure
 from ..laplace.settings import Settings
 from ..models.base import Model, require_model
 from ..models.dynamic import DynamicModel
 from ..support import checks
-from ..support.journal import open_journal
 from ..support.options import logged
 from ..support.parallel import across_groups
 from .result import Estimate

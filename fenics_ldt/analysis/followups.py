@@ -3,13 +3,13 @@
 from typing import Any
 
 from ..errors import doubt
-from ..laplace.riccati import RiccatiResult, require_room, solve_riccati
+from ..files.journal import open_journal
+from ..laplace.determinant.riccati import RiccatiResult, require_room, solve_riccati
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..sampling.importance import ImportanceSampler
 from ..sampling.result import SampledProbability, report_failures
 from ..support import checks
-from ..support.journal import open_journal
 from .result import Estimate, require_estimate
 
 _FEW_EFFECTIVE_SAMPLES = 10

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import ConvergenceError, doubt
-from ..laplace.determinant import Determinant, require_room
-from ..laplace.dual import maximise_tilted
+from ..files.journal import Journal
+from ..laplace.determinant.eigenvalues import Determinant, require_room
+from ..laplace.instanton.dual import maximise_tilted
 from ..models.base import Model, require_model
 from ..support import checks
-from ..support.journal import Journal
 from .driver import settings_from
 
 

@@ -10,20 +10,20 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import ModelError, doubt
+from ..fem.parameters import Parameters
+from ..fem.pointwise import sum_of_squares
+from ..files import archive
+from ..files.journal import Journal
 from ..laplace import formulas
-from ..laplace.determinant import Determinant, require_room
-from ..laplace.search import Minimum
+from ..laplace.determinant.eigenvalues import Determinant, require_room
+from ..laplace.instanton.search import Minimum
 from ..laplace.settings import Settings
 from ..laplace.tube import Tube
 from ..models.base import Model, require_model
 from ..models.dynamic import DynamicModel
-from ..models.parameters import Parameters
 from ..models.spde import SPDE
-from ..models.squares import sum_of_squares
-from ..output import results
-from ..support import archive, checks
-from ..support.journal import Journal
-from . import trust
+from ..support import checks
+from . import result_file, trust
 from .covariance import Covariance
 from .solution import Solution
 
@@ -49,7 +49,7 @@ class Estimate(Solution):
         self.log_determinant = float(curvature.log_determinant().real)
         self.determinant = exp(min(self.log_determinant, 709))
         self.prefactor, self.prefactor_error = minima[0].prefactor, curvature.remainder.prefactor_error
-        self.versions = results.library_versions()
+        self.versions = result_file.library_versions()
         self.eps = [1.0]
         """The noise strengths that `fenics-ldt show` prints by default."""
         self._tube: Tube | None = None
@@ -192,7 +192,7 @@ class Estimate(Solution):
         """Write an HDF5 file, atomically. `ldt.load` reads it on any number of ranks."""
         header = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
         header.update(options=asdict(self.settings), eps=self.eps)
-        results.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
+        result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
 
     def write_paraview(self, path: Any, times: Any = None, *, variance: bool = False) -> None:
         """Write the instanton, by default at about 50 times, and optionally its variance, to a .pvd file."""
@@ -214,12 +214,12 @@ def load(path: Any, model: Model | None = None) -> Estimate:
     path = checks.file_path("path", path)
     if model is not None:
         require_model(model)
-    record = archive.read_record(path, results.KIND, model.comm if model else MPI.COMM_SELF)
+    record = archive.read_record(path, result_file.KIND, model.comm if model else MPI.COMM_SELF)
     if model is None:
-        minima = results.read_minima(path, record, None)
+        minima = result_file.read_minima(path, record, None)
     else:
         with model.session():
-            minima = results.read_minima(path, record, model)
+            minima = result_file.read_minima(path, record, model)
     settings, parameters = Settings(**record["options"]), model.parameters if model else None
     result = Estimate(record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
     result.versions, result.eps = record["versions"], record["eps"]

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..errors import ModelError
-from ..laplace.instanton import Instanton
+from ..fem.parameters import Parameters
+from ..files import exports
+from ..laplace.instanton.continuation import Instanton
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
-from ..models.parameters import Parameters
 from ..models.spde import SPDE
 from ..models.taped import TapedModel
-from ..output import exports
 from ..support import checks
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import ConvergenceError, DegenerateInstantonError, Error, doubt
-from ..laplace.determinant import require_room
+from ..files import exports
+from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import tail_sign
 from ..models.base import Model, require_model
-from ..output import exports
 from ..support import checks
 from ..support.parallel import across_groups, share
 from ..support.progress import report

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from ..errors import ConvergenceError, ModelError, SolveFailure
 from ..laplace import formulas
-from ..laplace.determinant import require_room
+from ..laplace.determinant.eigenvalues import require_room
 from ..models.base import Model, require_model
 from ..support import checks
 from ..support.progress import report

@@ -8,14 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import Error, ModelError, doubt
+from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.event import Event
-from ..laplace.search import Search
+from ..laplace.instanton.search import Search
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..sampling.importance import ImportanceSampler
 from ..support import checks
-from ..support.journal import Journal
 
 _TOLERATED_FACTOR = 1.25
 _TOLERATED_STEP_FACTOR = 1.1

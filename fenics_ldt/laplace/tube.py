@@ -12,11 +12,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import doubt
+from ..linalg.spectrum import remove_components
 from ..models.dynamic import DynamicModel, Moment
 from ..support.options import logged
-from ..support.spectrum import remove_components
-from .determinant import scaled_hessian
-from .search import Minimum
+from .determinant.eigenvalues import scaled_hessian
+from .instanton.search import Minimum
 
 _FEWEST_EIGENVALUES = 32
 _FIRST_MODES, _MOST_MODES = 16, 128

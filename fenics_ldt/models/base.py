@@ -13,14 +13,15 @@ import pyadjoint
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..adjoint import block, internals
 from ..adjoint.sweeps import Noise
+from ..adjoint.tape import block
 from ..errors import ModelError, SolveFailure
+from ..fem import internals
+from ..fem.parameters import Parameters
+from ..linalg.layout import NoiseLayout
+from ..linalg.spectrum import Operator, Spectrum
 from ..support import checks
-from ..support.layout import NoiseLayout
 from ..support.options import Options, logged
-from ..support.spectrum import Operator, Spectrum
-from .parameters import Parameters
 
 _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
 

@@ -11,8 +11,8 @@ from petsc4py import PETSc
 
 from ..adjoint.sweeps import LinearStep, Noise, Sweeps
 from ..errors import ModelError
+from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..support import checks
-from ..support.layout import NoiseBlock, NoiseLayout
 from .base import Model
 
 Moment = list[tuple[int, float]]

@@ -8,19 +8,19 @@ import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..adjoint import internals
-from ..adjoint.forms import is_uniform, terminals
-from ..adjoint.sde_kernels import SDEKernels
-from ..adjoint.sde_sweeps import SDESweeps
+from ..adjoint.sde.kernels import SDEKernels
+from ..adjoint.sde.sweeps import SDESweeps
 from ..errors import ModelError
+from ..fem import internals
+from ..fem.forms import is_uniform, terminals
+from ..fem.validation import require_finite_literals, require_time
+from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..support import checks
-from ..support.layout import NoiseBlock, NoiseLayout
 from ..support.memory import memory_per_rank, require_memory
 from ..support.options import Options
 from ..support.parallel import joined, share
 from .base import Sampler
 from .dynamic import DynamicModel
-from .validation import require_finite_literals, require_time
 
 _IMPLICITNESS = {"trapezoidal": 0.5, "euler": 0.0, "backward_euler": 1.0}
 _BATCH_ENTRIES = 2**18

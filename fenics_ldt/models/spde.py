@@ -9,29 +9,29 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ..adjoint import internals, schemes
-from ..adjoint.boundary import Boundary
-from ..adjoint.equation import Equation, Observable
-from ..adjoint.forcing import RandomField
-from ..adjoint.forms import derivative, holds, is_uniform, terminals, with_fixed_quadrature
-from ..adjoint.implicit import ImplicitPart, SolverHints
-from ..adjoint.kernels import MatrixKernel, VectorKernel, Workspace, owned_values, set_owned_values, without_zeros
-from ..adjoint.spaces import mesh_of
-from ..adjoint.storage import Storage, choose_storage
+from ..adjoint.steps import schemes
+from ..adjoint.steps.equation import Equation, Observable
+from ..adjoint.steps.implicit import ImplicitPart, SolverHints
+from ..adjoint.steps.storage import Storage, choose_storage
+from ..adjoint.steps.trajectory import Trajectory
 from ..adjoint.sweeps import step_sizes
-from ..adjoint.terms import Functional, Term
-from ..adjoint.trajectory import Trajectory
 from ..errors import ModelError
+from ..fem import internals, validation
+from ..fem.boundary import Boundary
+from ..fem.forcing import RandomField
+from ..fem.forms import derivative, holds, is_uniform, terminals, with_fixed_quadrature
+from ..fem.kernels import MatrixKernel, VectorKernel, Workspace, owned_values, set_owned_values, without_zeros
+from ..fem.spaces import mesh_of
+from ..fem.terms import Functional, Term
+from ..inputs.noise.base import Noise
+from ..inputs.noise.modal import ModalNoise
+from ..observables.point_value import BoundPointValue, PointValue
 from ..support import checks
 from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
 from ..support.parallel import on_any_rank
 from ..support.progress import report
-from . import validation
 from .dynamic import DynamicModel
-from .noise.base import Noise
-from .noise.modal import ModalNoise
-from .observables import BoundPointValue, PointValue
 
 _SCHEMES = {"midpoint": schemes.MIDPOINT, "sdirk2": schemes.SDIRK2, "imex": schemes.IMEX}
 _SHARE_OF_MEMORY = 0.4  # The rest is for Krylov vectors, the mesh and the user.

@@ -9,18 +9,18 @@ import numpy as np
 import pyadjoint
 from mpi4py import MPI
 
-from ..adjoint import internals
-from ..adjoint.forms import is_uniform, terminals
-from ..adjoint.kernels import owned_values, set_owned_values
 from ..adjoint.sweeps import Noise as Tables
 from ..errors import ModelError, SolveFailure
+from ..fem import internals
+from ..fem.forms import is_uniform, terminals
+from ..fem.kernels import owned_values, set_owned_values
+from ..inputs.covariances import MatrixRoot, Root, field_root
+from ..inputs.noise.base import Noise
+from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..support import checks
-from ..support.layout import NoiseBlock, NoiseLayout
 from ..support.options import Options
 from ..support.progress import report
 from .base import Model
-from .covariances import MatrixRoot, Root, field_root
-from .noise.base import Noise
 
 _DIFFERENCE_STEP = 1e-4
 _DIFFERENCE_ACCURACY = 1e-5

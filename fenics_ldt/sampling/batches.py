@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..files.journal import Journal
 from ..models.base import Sampler
-from ..support.journal import Journal
 from ..support.options import logged
 from ..support.parallel import across_groups, pooled
 from ..support.progress import Phase

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..errors import doubt
+from ..files.journal import open_journal
 from ..laplace.event import tail_sign
 from ..models.base import Model, require_model
 from ..support import checks
-from ..support.journal import open_journal
 from .batches import Tally, run_batches
 from .result import SampledProbability, report_failures
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
+from ..files.journal import Journal
 from ..laplace import formulas
-from ..laplace.search import Minimum
+from ..laplace.instanton.search import Minimum
 from ..models.base import Model, Sampler
 from ..models.dynamic import DynamicModel, Moment
 from ..support import hashing
-from ..support.journal import Journal
 from .batches import Tally, run_batches
 from .result import SampledProbability
 

@@ -1,1 +1,1 @@
-"""What every layer shares: input checks, MPI, noise vectors, options, files and progress."""
+"""What every layer shares: input checks, MPI, memory, PETSc's options and progress."""

@@ -1,0 +1,1 @@
+"""The sweeps of an SDE, as compiled loops."""

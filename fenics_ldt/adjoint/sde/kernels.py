@@ -1,0 +1,121 @@
+"""An SDE's UFL expressions and their derivatives, compiled with the loops of steps.c."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+import ufl
+from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
+
+from ...fem import internals
+from ...fem.forms import terminals
+from ...fem.kernels import owned_values
+from . import native
+
+_PARAMETER_SLOPES = """
+void parameter_slopes(long points, const double *w, const double *c, const double *dc, double *result)
+{
+    for (long p = 0; p < points; p++)
+        by_parameter(result + p * OUTPUTS, w + p * WIDTH, c + p * CONSTANTS, dc);
+}
+"""
+
+
+def _call(function: Any, *arguments: int | float | np.ndarray) -> None:
+    native.call(function, *(np.ascontiguousarray(each) if isinstance(each, np.ndarray) else each for each in arguments))
+
+
+class SDEKernels:
+    """`outputs` are (drift, running observable, sigma xi, observable), as functions of w = (x, xi)."""
+
+    def __init__(self, outputs: Sequence[Any], w: ufl.Coefficient, time: Any, comm: MPI.Comm) -> None:
+        self.state_size = (len(outputs) - 2) // 2
+        self.width = w.ufl_shape[0]
+        self.drift_and_running = slice(0, self.state_size + 1)
+        self.load = slice(self.state_size + 1, len(outputs) - 1)
+        self.observable = slice(len(outputs) - 1, len(outputs))
+        self.parameters = [each for each in terminals(list(outputs)) if each is not time]
+        self._comm = comm
+        ends = np.cumsum([1] + [int(np.prod(each.ufl_shape)) for each in self.parameters]).tolist()
+        self._slots = [range(start, end) for start, end in pairwise(ends)]
+        c = internals.point_variable(ends[-1])
+        places = {time: c[0]} if time is not None else {}
+        for each, slots in zip(self.parameters, self._slots, strict=True):
+            places[each] = _shaped([c[slot] for slot in slots], each.ufl_shape)
+        self._value = ufl.replace(ufl.as_vector(list(outputs)), places)
+        self._variables = (w, c)
+        dw, dv = internals.point_variable(self.width), internals.point_variable(self.width)
+        slope = _derivative(self._value, w, dw)
+        sizes = {"STATE": self.state_size, "MODES": self.width - self.state_size, "WIDTH": self.width}
+        sizes.update(OUTPUTS=len(outputs), CONSTANTS=ends[-1])
+        self._header = "#include <math.h>\n#define INLINE static inline __attribute__((always_inline))\n"
+        self._header += "".join(f"#define {name} {size}\n" for name, size in sizes.items())
+        source = (
+            self._header
+            + internals.point_function("value", self._value, (w, c))
+            + internals.point_function("slope", slope, (w, c, dw))
+            + internals.point_function("curvature", _derivative(slope, w, dv), (w, c, dw, dv))
+            + native.source("steps.c")
+        )
+        self._library = internals.compile_library(source, comm)
+
+    def _constants(self, times: np.ndarray) -> np.ndarray:
+        values = np.concatenate([[0.0], *map(owned_values, self.parameters)])
+        constants = np.tile(values, (len(times), 1))
+        constants[:, 0] = times
+        return constants
+
+    def march(self, times: np.ndarray, theta: float, noise: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """The observable of each path. `states[0]` is the start; further rows, if any, are filled."""
+        paths = noise.shape[-1]
+        observed = np.empty(paths)
+        shape = len(times) - 1, paths, int(len(states) > 1)
+        _call(self._library.march, *shape, theta, times, self._constants(times[:1]), noise, states, observed)
+        return observed
+
+    def jacobians(self, outputs: slice, columns: int, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        result = np.empty((len(points), outputs.stop - outputs.start, columns))
+        shape = len(points), outputs.start, result.shape[1], columns
+        _call(self._library.jacobians, *shape, points, self._constants(times), result)
+        return result
+
+    def hessians(
+        self, outputs: slice, columns: int, points: np.ndarray, times: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        result = np.zeros((len(points), columns, columns))
+        shape = len(points), outputs.start, weights.shape[1], columns
+        _call(self._library.hessians, *shape, points, self._constants(times), weights, result)
+        return result
+
+    def sweep(self, name: Literal["push", "pull", "bend"], matrices: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Run one of the linear loops, which may overwrite `y`."""
+        y = np.ascontiguousarray(y)
+        _call(getattr(self._library, name), len(matrices), matrices, y)
+        return y
+
+    def parameter_slopes(self, parameter: Any, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The derivatives of all outputs, by component of the parameter and by point."""
+        w, c = self._variables
+        dc = internals.point_variable(c.ufl_shape[0])
+        slope = internals.point_function("by_parameter", _derivative(self._value, c, dc), (w, c, dc))
+        library = internals.compile_library(self._header + slope + _PARAMETER_SLOPES, self._comm)
+        slots = next(slots for each, slots in zip(self.parameters, self._slots, strict=True) if each is parameter)
+        result = np.empty((len(slots), len(points), self.observable.stop))
+        for unit, table in zip(np.eye(c.ufl_shape[0])[slots], result, strict=True):
+            _call(library.parameter_slopes, len(points), points, self._constants(times), unit, table)
+        return result
+
+
+def _derivative(expression: Any, variable: ufl.Coefficient, direction: ufl.Coefficient) -> Any:
+    if isinstance(expression, ufl.classes.Zero):
+        return expression
+    return expand_derivatives(ufl.derivative(expression, variable, direction))
+
+
+def _shaped(entries: list[Any], shape: tuple[int, ...]) -> Any:
+    if not shape:
+        return entries[0]
+    length = len(entries) // shape[0]
+    return ufl.as_tensor([_shaped(entries[row * length : (row + 1) * length], shape[1:]) for row in range(shape[0])])

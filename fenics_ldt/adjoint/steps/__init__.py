@@ -1,0 +1,1 @@
+"""The sweeps of a stochastic PDE, one time step at a time."""

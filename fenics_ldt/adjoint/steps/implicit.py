@@ -1,0 +1,162 @@
+"""The implicit equation of a stage, M V - c F_I(V) = rhs, and its linearisations."""
+
+from dataclasses import dataclass
+from math import isfinite
+from typing import Any
+
+import firedrake as fd
+import ufl
+from petsc4py import PETSc
+
+from ...errors import SolveFailure
+from ...fem import internals
+from ...fem.boundary import Boundary
+from ...fem.forms import holds
+from ...fem.kernels import Workspace
+from ...fem.newton import Newton
+from ...fem.solvers import FormSolver, MatrixSolver, Solve, Solver, is_direct, needs_forms
+from ...fem.terms import Term
+from ...support.options import Options
+
+# From this size on, a factorisation costs many solves, and an old one is worth iterating with.
+_LAGGING_SIZE = 2000
+_LINEAR_TOLERANCE = 1e-12
+
+
+@dataclass
+class SolverHints:
+    """What Firedrake's solvers take beside their options."""
+
+    nullspace: Any = None
+    near_nullspace: Any = None
+    appctx: Any = None
+
+
+class ImplicitPart:
+    def __init__(
+        self,
+        mass: ufl.Form,
+        form: ufl.Form,
+        workspace: Workspace,
+        boundary: Boundary,
+        options: Options,
+        hints: SolverHints,
+        constrained: bool,
+    ) -> None:
+        self._workspace, self._boundary, self._options, self._hints = workspace, boundary, options, hints
+        self._pivot = constrained or hints.nullspace is not None
+        self._weight = fd.Constant(1.0)
+        self._weight_view = self._weight.dat.data
+        self.drift = Term(form, workspace)
+        self.equation = Term(mass - self._weight * form, workspace)
+        assert self.equation.jacobian is not None
+        self._jacobian = self.equation.jacobian
+        self.is_linear = self.drift.curvature is None and not holds(self._jacobian.bilinear, workspace.state.function)
+        self.is_constant = self.is_linear and not holds(self._jacobian.bilinear, workspace.time)
+        self.can_keep = not needs_forms(options)
+        large = workspace.prototype.size >= _LAGGING_SIZE
+        self._lags = is_direct(options)
+        self._lags_linear_solves = self._lags and large
+        self.newton = Newton(workspace, options, patience=(15 if large else 5) if self._lags else 0)
+        self.cache_size = 1
+        self._by_weight: dict[float, Solver] = {}
+        self._shared: Solver | None = None
+        self._shared_weight: float | None = None
+        self._has_hints = False
+
+    def _assemble(self) -> PETSc.Mat:
+        matrix = self._jacobian.matrix()
+        self._boundary.eliminate(matrix)
+        if not self._has_hints:
+            for basis, near in ((self._hints.nullspace, False), (self._hints.near_nullspace, True)):
+                if basis is not None:
+                    internals.attach_nullspace(basis, self._jacobian.matrix.tensor, near)
+            self._has_hints = True
+        return matrix
+
+    def _new_solver(self) -> Solver:
+        if self.can_keep:
+            return MatrixSolver(self._assemble, self._workspace, self._options, self._pivot)
+        inputs = [self._workspace.state.function, self._weight, self._workspace.time]
+        return FormSolver(
+            self._jacobian.bilinear,
+            [each for each in inputs if holds(self._jacobian.bilinear, each)],
+            self._boundary.bcs,
+            self.is_constant,
+            self._options,
+            **vars(self._hints),
+        )
+
+    def factorised(self, state: PETSc.Vec, time: float, weight: float, solver: Solver | None = None) -> Solver:
+        """A solver for M - weight F_I'(state), made in the memory of `solver` where possible."""
+        if self.is_constant and weight in self._by_weight:
+            return self._by_weight[weight]
+        if self.is_constant and len(self._by_weight) >= self.cache_size:
+            del self._by_weight[next(iter(self._by_weight))]
+        if solver is None or self.is_constant:
+            solver = self._new_solver()
+        self._weight_view[0] = weight
+        self._workspace.move(state, time)
+        solver.update()
+        if self.is_constant:
+            self._by_weight[weight] = solver
+        return solver
+
+    def forget(self) -> None:
+        """Distrust the lagged matrix, which belongs to another trajectory."""
+        self._shared_weight = None
+
+    def shared(self, state: PETSc.Vec, time: float, weight: float, may_lag: bool = False) -> Solver:
+        """The one solver that serves all stages in turn."""
+        if self._shared is None or not may_lag or self._shared_weight != weight:
+            self._shared, self._shared_weight = self.factorised(state, time, weight, self._shared), weight
+        return self._shared
+
+    def solve(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float, solver: Solver | None = None) -> bool:
+        """Solve from the guess in `state`, with `solver` as lagged Jacobian. False if that fails."""
+        residual = self._residual(rhs, time, weight)
+        if self.is_linear:
+            return isfinite(self.newton.correct_once(residual, state, self.shared(state, time, weight).solve))
+        try:
+            first = solver or self.shared(state, time, weight, may_lag=self._lags)
+            return self.newton.lagged(
+                residual, state, first.solve, lambda x: self.shared(x, time, weight).solve, self.newton.tolerance
+            )
+        except SolveFailure:
+            return False
+
+    def solve_carefully(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float) -> None:
+        self.newton.damped(self._residual(rhs, time, weight), state, lambda x: self.shared(x, time, weight).solve)
+
+    def _residual(self, rhs: PETSc.Vec, time: float, weight: float) -> Solve:
+        self._weight_view[0] = weight
+
+        def residual(state: PETSc.Vec, out: PETSc.Vec) -> None:
+            self.equation.evaluate(state, time, out)
+            out.axpy(-1.0, rhs)
+            self._boundary.zero(out)
+
+        return residual
+
+    def solve_linearised(
+        self, state: PETSc.Vec, time: float, weight: float, transposed: bool, rhs: PETSc.Vec, out: PETSc.Vec
+    ) -> None:
+        """Solve with M - weight F_I'(state), or its transpose, when no factors were kept for it."""
+
+        def solver(may_lag: bool) -> Solve:
+            shared = self.shared(state, time, weight, may_lag)
+            return shared.solve_transpose if transposed else shared.solve
+
+        if self._lags_linear_solves and not self.is_constant:
+            self._weight_view[0] = weight
+            jacobian = self._jacobian.action(state, time)
+
+            def residual(x: PETSc.Vec, result: PETSc.Vec) -> None:
+                (jacobian.multTranspose if transposed else jacobian.mult)(x, result)
+                result.axpy(-1.0, rhs)
+                self._boundary.zero(result)
+
+            out.zeroEntries()
+            if self.newton.lagged(residual, out, solver(True), lambda _: solver(False), _LINEAR_TOLERANCE):
+                return
+        solver(False)(rhs, out)

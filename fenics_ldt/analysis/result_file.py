@@ -1,0 +1,102 @@
+"""The result file: numbers as a JSON record, and vectors by their keys. See docs/files.md."""
+
+import platform
+from dataclasses import asdict, fields
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import ModelError, SolveFailure
+from ..files import archive
+from ..laplace.determinant.eigenvalues import Curvature, is_eigenpair, scaled_hessian
+from ..laplace.determinant.remainder import Remainder
+from ..laplace.instanton.continuation import Instanton
+from ..laplace.instanton.search import Minimum
+from ..models.base import Model
+from ..version import __version__
+
+KIND = "estimate"
+_LIBRARIES = ("firedrake", "fenics-ufl", "pyadjoint-ad", "checkpoint_schedules", "petsc4py", "slepc4py", "numpy")
+_REMEDY = "Pass the model that it was computed with, with the same parameters, or load it without one."
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    versions = {"fenics_ldt": __version__, "python": platform.python_version()}
+    for name in _LIBRARIES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = "unknown"
+    return versions
+
+
+def _numbers(minimum: Minimum) -> dict[str, Any]:
+    instanton, curvature = minimum.instanton, minimum.curvature
+    return {
+        **{each.name: getattr(instanton, each.name) for each in fields(instanton) if each.repr},
+        "log_determinant": float(curvature.log_determinant().real),
+        "prefactor": minimum.prefactor,
+        "prefactor_error": curvature.remainder.prefactor_error,
+        "eigenvalues": curvature.values,
+        "remainder": asdict(curvature.remainder),
+    }
+
+
+def write_result(path: Path, header: dict[str, Any], minima: list[Minimum], model: Model) -> None:
+    vectors = {}
+    for index, minimum in enumerate(minima):
+        vectors[f"instantons/{index}/noise"] = [minimum.instanton.noise]
+        vectors[f"instantons/{index}/eigenvectors"] = minimum.curvature.vectors
+    record = {
+        **header,
+        "model": type(model).__name__,
+        "times": getattr(model, "times", None),
+        "versions": library_versions(),
+        "instantons": [_numbers(minimum) for minimum in minima],
+    }
+    archive.write(path, KIND, record, model.layout, vectors)
+
+
+def read_minima(path: Path, record: dict[str, Any], model: Model | None) -> list[Minimum]:
+    """Without a model, the minima hold numbers alone. With one, it must be in session."""
+    if model is not None:
+        archive.require_same_layout(path, record, model.layout, _REMEDY)
+    minima = []
+    for index, entry in enumerate(record["instantons"]):
+        noise: PETSc.Vec = None
+        vectors = []
+        if model is not None:
+            (noise,) = archive.read_vectors(path, f"instantons/{index}/noise", model.layout)
+            vectors = archive.read_vectors(path, f"instantons/{index}/eigenvectors", model.layout)
+        instanton = Instanton(model, noise, entry["value"], entry["rate"], entry["multiplier"], entry["iterations"])
+        curvature = Curvature(np.array(entry["eigenvalues"]), vectors, Remainder(**entry["remainder"]))
+        minima.append(Minimum(instanton, curvature))
+    if model is not None and (difference := _difference(record, minima[0], model)):
+        raise ModelError(f"{path} belongs to another model: {difference}. {_REMEDY}")
+    return minima
+
+
+def _difference(record: dict[str, Any], minimum: Minimum, model: Model) -> str | None:
+    """Compare the models by what they do at the instanton, which does not depend on how they are written."""
+    instanton, curvature = minimum.instanton, minimum.curvature
+    times = getattr(model, "times", None)
+    if times is not None and not np.allclose(times, record["times"] or np.nan, rtol=0, atol=1e-12 * np.ptp(times)):
+        return "its `times` differ"
+    try:
+        value = model.value(instanton.noise)
+    except SolveFailure:
+        return "this model fails at its instanton"
+    if abs(value - instanton.value) > 1e-7 * abs(instanton.value - record["noise_free_value"]):
+        return f"its instanton gives the observable {value:.9g} here, not {instanton.value:.9g}"
+    slack = max(2e-4, 10 * record["options"]["tolerance"])
+    if (instanton.multiplier * model.gradient() - instanton.noise).norm() > slack * instanton.noise.norm():
+        return "its instanton is not stationary here"
+    spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, 0)
+    if curvature.vectors and not is_eigenpair(spectrum, curvature.values[0], curvature.vectors[0]):
+        return "its eigenvectors do not fit this model's Hessian"
+    return None

@@ -1,0 +1,82 @@
+"""Taylor and symmetry tests of a model's derivatives."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import SolveFailure, doubt
+from ..models.base import Model, require_model
+from ..support import checks
+
+_HALVINGS = 8
+_ROUND_OFF = 1e-11
+
+
+@dataclass(frozen=True)
+class Verification:
+    """True if it passed. An order is infinite where the remainder is a rounding error throughout."""
+
+    gradient_order: float
+    hessian_order: float
+    asymmetry: float
+    passed: bool
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        return (
+            f"gradient: order {self.gradient_order:.2f} (2 wanted); Hessian: order {self.hessian_order:.2f} "
+            f"(3 wanted), asymmetry {self.asymmetry:.1e}; {'passed' if self.passed else 'FAILED'}"
+        )
+
+
+def _order(remainders: np.ndarray, floor: float) -> float:
+    """The best order at the shortest steps above the floor. A wrong derivative lowers all of them."""
+    clear = np.abs(remainders[np.logical_and.accumulate(np.abs(remainders) > floor)])
+    return float(np.log2(clear[:-1] / clear[1:])[-2:].max()) if len(clear) > 1 else np.inf
+
+
+def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verification:
+    """Test the derivatives at a random noise of this amplitude, which shrinks if the model fails there."""
+    require_model(model)
+    amplitude, seed = (checks.positive_number("amplitude", amplitude), checks.whole_number("seed", seed, least=0))
+    with model.session():
+        model.noise_free_value()
+        for _ in range(12):
+            try:
+                result = _verify(model, amplitude, seed)
+                break
+            except SolveFailure:
+                amplitude /= 8
+        else:
+            raise SolveFailure("The model fails at every noise that was tried: take shorter steps.")
+    if not result:
+        doubt(f"The derivatives are not right ({result}). Check that the model is smooth and its solves accurate.")
+    return result
+
+
+def _verify(model: Model, amplitude: float, seed: int) -> Verification:
+    def random(stream: int) -> PETSc.Vec:
+        return model.layout.vector(amplitude * model.layout.normal(seed, 12, stream))
+
+    point, first, second = random(0), random(1), random(2)
+    value = model.value(point)
+    # A part along the gradient keeps the change of the observable clear of rounding errors.
+    first.axpy(np.copysign(amplitude, model.gradient().dot(first)) / (model.gradient().norm() or 1.0), model.gradient())
+    slope, bent_first, bent_second = (
+        model.gradient().dot(first),
+        model.hessian_action(first),
+        model.hessian_action(second),
+    )
+    products = bent_first.dot(second), bent_second.dot(first)
+    scale = max(amplitude * bent_first.norm(), amplitude * bent_second.norm(), *map(abs, products), 1e-3 * abs(slope))
+    asymmetry = abs(products[0] - products[1]) / (scale or 1.0)
+    steps = 0.25 * 0.5 ** np.arange(_HALVINGS)
+    changes = np.array([model.value(point + first * step) - value for step in steps])
+    floor = _ROUND_OFF * (abs(value) + abs(slope) + scale)
+    gradient_order = _order(changes - steps * slope, floor)
+    hessian_order = _order(changes - steps * slope - steps**2 * bent_first.dot(first) / 2, floor)
+    passed = gradient_order > 1.8 and hessian_order > 2.7 and asymmetry < 10 * model.eigenvalue_tolerance
+    return Verification(gradient_order, hessian_order, asymmetry, bool(passed))

@@ -1,1 +1,0 @@
-"""The subcommands of `fenics-ldt`. Each imports Firedrake only if it needs it."""

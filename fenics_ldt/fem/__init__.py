@@ -1,0 +1,1 @@
+"""Finite elements: forms, kernels, and linear and Newton solvers."""

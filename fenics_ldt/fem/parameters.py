@@ -1,0 +1,47 @@
+"""The values of a model's Constants and Functions at one moment."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import ModelError
+from ..support.parallel import on_any_rank
+from .kernels import owned_values, set_owned_values
+
+
+class Parameters:
+    def __init__(self, sources: Sequence[Any], comm: MPI.Comm) -> None:
+        self.sources = list(sources)
+        self._comm = comm
+        self._values = [owned_values(source) for source in sources]
+
+    def _flags(self, local: list[bool]) -> np.ndarray:
+        return self._comm.allreduce(np.array(local, dtype=int)) > 0
+
+    def require_finite(self) -> None:
+        for index in np.flatnonzero(self._flags([not np.isfinite(each).all() for each in self._values])):
+            source = self.sources[index]
+            name = source.name() if callable(source.name) else source.name
+            raise ModelError(f"The {type(source).__name__} '{name}' holds NaN or infinity: give it finite values.")
+
+    def matches(self, other: "Parameters | None") -> bool:
+        if other is None or list(map(id, self.sources)) != list(map(id, other.sources)):
+            return False
+        return not on_any_rank(self._comm, not all(map(np.array_equal, self._values, other._values)))
+
+    @contextmanager
+    def reinstated(self) -> Iterator[None]:
+        """Give the sources these values again, and their present ones back afterwards."""
+        present = [owned_values(source) for source in self.sources]
+        differs = [not np.array_equal(now, then) for now, then in zip(present, self._values, strict=True)]
+        changed = np.flatnonzero(self._flags(differs))
+        try:
+            for index in changed:
+                set_owned_values(self.sources[index], self._values[index])
+            yield
+        finally:
+            for index in changed:
+                set_owned_values(self.sources[index], present[index])

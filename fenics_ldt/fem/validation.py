@@ -1,0 +1,101 @@
+"""Checks of the forms and conditions that users pass."""
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..errors import ModelError
+from ..support import checks
+from .forms import derivative, holds, is_uniform, terminals
+from .spaces import mesh_of
+
+
+def require_time(time: Any) -> None:
+    if time is not None and not (is_uniform(time) and time.ufl_shape == ()):
+        raise ModelError(f"`time` must be a scalar Constant or R-space Function, not {type(time).__name__}.")
+
+
+def require_state(u: Any) -> None:
+    checks.instance("u", u, fd.Function, "a Function that holds the initial state")
+    if any(space.ufl_element().family() == "Real" for space in u.function_space()):
+        raise ModelError("`u` has an R-space field, which cannot be assembled: use `nullspace` instead, or an SDE.")
+
+
+def require_finite_literals(name: str, expression: Any) -> None:
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, ufl.classes.ScalarValue):
+            checks.finite_number(name, node.value())
+
+
+def require_plain_state(name: str, source: Any, u: fd.Function) -> None:
+    if len(u.subfunctions) > 1 and any(holds(source, part) for part in u.subfunctions):
+        raise ModelError(f"`{name}` holds u.sub(i) or u.subfunctions, which do not evolve: use split(u).")
+
+
+def require_form(name: str, form: Any, rank: int, u: fd.Function) -> None:
+    space, mesh = u.function_space(), mesh_of(u.function_space())
+    wanted = "a 1-form, with one test function, such as f * v * dx" if rank else "a 0-form, such as u * dx"
+    checks.instance(name, form, ufl.Form, wanted)
+    if form.empty():
+        return
+    try:
+        arguments = form.arguments()
+        ufl.algorithms.check_arities.check_form_arity(remove_complex_nodes(expand_derivatives(form)), arguments)
+    except (ValueError, ufl.algorithms.check_arities.ArityMismatch) as error:
+        raise ModelError(f"`{name}` must be {wanted}, in every term: {error}") from None
+    if len(arguments) != rank or (rank and arguments[0].number() != 0):
+        raise ModelError(
+            f"`{name}` has rank {len(arguments)} or a trial function, but must be {wanted}. "
+            "Write it in the Function u, not in a TrialFunction."
+        )
+    fields = [each for each in terminals(form) if not is_uniform(each)]
+    meshes = [integral.ufl_domain() for integral in form.integrals()]
+    if any(each is not mesh for each in meshes + [mesh_of(field.function_space()) for field in fields]):
+        raise ModelError(f"`{name}` lives on another mesh than `u`: build both on one mesh.")
+    if rank and arguments[0].function_space() != space:
+        raise ModelError(f"`{name}` has a test function of another space: use TestFunction(u.function_space()).")
+    require_plain_state(name, form, u)
+    for integral in form.integrals():
+        require_finite_literals(name, integral.integrand())
+        require_markers(name, mesh, integral.subdomain_id(), on_facets=integral.integral_type() != "cell")
+
+
+def require_linear(name: str, form: ufl.Form, u: fd.Function) -> None:
+    jacobian = derivative(form, u)
+    if jacobian is None or holds(jacobian, u):
+        remedy = "move the other terms to `drift`" if name == "stiff" else "write it like inner(rho * u, v) * dx"
+        raise ModelError(f"`{name}` is not linear in u: {remedy}.")
+
+
+def markers(mesh: Any, on_facets: bool) -> set[int]:
+    """The boundary or region ids that the mesh has, on any rank."""
+    plex, label = mesh.topology_dm, "Face Sets" if on_facets else "Cell Sets"
+    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return set().union(*mesh.comm.allgather(local))
+
+
+def require_markers(name: str, mesh: Any, ids: Any, on_facets: bool) -> None:
+    if isinstance(ids, list | tuple):
+        for each in ids:
+            require_markers(name, mesh, each, on_facets)
+        return
+    named = {"everywhere", "otherwise", "on_boundary"} | ({"top", "bottom"} if mesh.extruded else set())
+    if ids not in named and ids not in (known := markers(mesh, on_facets)):
+        raise ModelError(
+            f"`{name}` names the {'boundary' if on_facets else 'region'} id {ids!r}, which the mesh lacks: "
+            f"its ids are {sorted(known) or 'none'}."
+        )
+
+
+def dirichlet_conditions(bcs: Any, u: fd.Function) -> list[fd.DirichletBC]:
+    conditions = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+    for bc in conditions:
+        checks.instance("bcs", bc, fd.DirichletBC, "a DirichletBC or a list of them")
+        if bc.parent_function_space != u.function_space():
+            raise ModelError("`bcs` lie on another space than `u`: build them on u.function_space() or its .sub(i).")
+        require_markers("bcs", mesh_of(u.function_space()), bc.sub_domain, on_facets=True)
+    return conditions

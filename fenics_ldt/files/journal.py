@@ -1,0 +1,78 @@
+"""Work in progress, kept in a folder so that a killed run can go on."""
+
+import hashlib
+import json
+import time
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from petsc4py import PETSc
+
+from ..errors import ModelError, StorageError
+from ..linalg.layout import NoiseLayout
+from ..support import checks
+from ..support.parallel import collective_errors
+from . import archive
+
+_WORK_PER_WRITE = 10  # Optional writes take at most about a tenth of the time.
+_REMEDY = "Choose another output folder, or delete this one to start afresh."
+
+
+class Journal:
+    """Named entries in a folder. Without a folder it keeps nothing."""
+
+    def __init__(self, folder: Path | None, layout: NoiseLayout) -> None:
+        self.folder = folder
+        self._layout = layout
+        self._next_write = 0.0
+
+    def within(self, name: str) -> "Journal":
+        return Journal(self.folder and self.folder / name, self._layout)
+
+    def read(self, name: str) -> dict[str, Any] | None:
+        if self.folder is None or not self._layout.comm.bcast(self._path(name).exists()):
+            return None
+        record = archive.read_record(self._path(name), "restart", self._layout.comm)
+        archive.require_same_layout(self._path(name), record, self._layout, _REMEDY)
+        return record
+
+    def vectors(self, name: str, group: str) -> list[PETSc.Vec]:
+        return archive.read_vectors(self._path(name), group, self._layout)
+
+    def due(self) -> bool:
+        """Whether enough work has been done since the last write to be worth another."""
+        return self.folder is not None and self._layout.comm.bcast(time.monotonic() >= self._next_write)
+
+    def write(self, name: str, record: Mapping[str, Any], vectors: archive.Vectors | None = None) -> None:
+        """A write that fails only warns: the run in memory is worth more than its restart file."""
+        if self.folder is None:
+            return
+        began = time.monotonic()
+        try:
+            archive.write(self._path(name), "restart", record, self._layout, vectors or {})
+        except StorageError as error:
+            warnings.warn(f"{error} The run goes on, but a restart would repeat it.", stacklevel=2)
+        self._next_write = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - began)
+
+    def foreign(self, evidence: str) -> ModelError:
+        return ModelError(f"{self.folder} belongs to another model: {evidence}. {_REMEDY}")
+
+    def _path(self, name: str) -> Path:
+        assert self.folder is not None
+        return self.folder / f"{name}.h5"
+
+
+def open_journal(output: Any, layout: NoiseLayout, task: str, *arguments: Any) -> Journal:
+    """The journal of one task under `output`. Tasks with other arguments get other folders."""
+    if output is None:
+        return Journal(None, layout)
+    digest = hashlib.sha256(json.dumps(arguments, default=lambda value: value.tolist()).encode()).hexdigest()
+    folder = checks.file_path("output", output) / "restart" / f"{task}-{digest[:12]}"
+    with collective_errors(layout.comm):
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ModelError(f"`output` cannot be used as a folder ({error}): choose a writable one.") from None
+    return Journal(folder, layout)

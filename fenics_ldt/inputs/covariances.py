@@ -1,0 +1,132 @@
+"""Square roots of the covariances of a taped model's controls."""
+
+from typing import Any, Protocol
+
+import firedrake as fd
+import numpy as np
+from firedrake.adjoint.covariance_operator import CovarianceOperatorBase, MixedCovarianceOperator
+from mpi4py import MPI
+
+from ..errors import ModelError
+from ..fem.forcing import RandomField
+from ..fem.kernels import owned_values, set_owned_values
+from ..fem.nodes import entry_keys
+from ..fem.pointwise import is_nodal
+from ..support import checks, hashing
+from ..support.parallel import joined, share
+from .noise.base import Noise
+from .noise.white import WhiteField
+
+
+class Root(Protocol):
+    """A linear map R from standard normal entries to a control's values, whose covariance is R R^T."""
+
+    keys: np.ndarray
+
+    def field(self, entries: np.ndarray) -> np.ndarray: ...
+
+    def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None: ...
+
+
+class MatrixRoot:
+    """For a few numbers that every rank holds. `covariance` is a variance, variances or a matrix."""
+
+    def __init__(self, covariance: Any, size: int, comm: MPI.Comm) -> None:
+        matrix = checks.finite_array("covariance", 1.0 if covariance is None else covariance)
+        if matrix.shape not in ((), (size,), (size, size)):
+            raise ModelError(
+                f"`covariance` has shape {matrix.shape}, for {size} numbers: pass a variance, {size} of them, "
+                f"or a {size}-by-{size} matrix."
+            )
+        matrix = matrix if matrix.ndim == 2 else matrix * np.eye(size)
+        deviations = np.sqrt(np.abs(matrix.diagonal()))
+        correlation = matrix / np.outer(*[np.where(deviations > 0, deviations, 1.0)] * 2)
+        values, vectors = np.linalg.eigh(correlation)
+        if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-10) or values.min() < -1e-10:
+            raise ModelError("`covariance` is not symmetric and positive semi-definite: check its entries.")
+        self._root = deviations[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        self._comm, self._mine = comm, share(comm, size)
+        self.keys = np.arange(size, dtype=np.uint64)[self._mine]
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        return self._root @ joined(self._comm, entries)
+
+    def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
+        out[:] = (adjoint @ self._root)[self._mine]
+
+
+class _DiagonalRoot:
+    def __init__(self, variance: Any, space: Any) -> None:
+        if isinstance(variance, fd.Function) and variance.function_space() == space:
+            variances: Any = owned_values(variance)
+            if space.comm.allreduce(not (variances >= 0).all()):
+                raise ModelError("`covariance` holds a negative variance, or NaN: check its values.")
+        else:
+            variances = checks.positive_number("covariance", 1.0 if variance is None else variance)
+        self._deviations = np.sqrt(variances)
+        keys = [
+            entry_keys(part) if is_nodal(part) else np.arange(*part.dof_dset.layout_vec.owner_range) for part in space
+        ]
+        self.keys = np.concatenate([hashing.mix(index, each) for index, each in enumerate(keys)])
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        return self._deviations * entries
+
+    def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
+        out[:] = self._deviations * adjoint
+
+
+class _GivenNoise:
+    """Stands in for a covariance operator's random generator, so that its `sample` is a linear map."""
+
+    def __init__(self, function: fd.Function) -> None:
+        self._function = function
+
+    def sample(self, *, apply_riesz: bool = False, **_: Any) -> Any:
+        return self._function.copy(deepcopy=True) if apply_riesz else self._function.riesz_representation()
+
+
+class _OperatorRoot:
+    """Firedrake's operators smooth white noise by a map that is self-adjoint in L2."""
+
+    def __init__(self, operator: CovarianceOperatorBase, space: Any) -> None:
+        if operator.function_space() != space:
+            raise ModelError("`covariance` lies on another space than its control: build it on the control's space.")
+        self._operator, self._input = operator, fd.Function(space)
+        fields: list[Noise] = [WhiteField(part) for part in space.subspaces]
+        self._white = RandomField(sum(fields[1:], fields[0]).bind(space), space)
+        self.keys = self._white.keys
+        self._require_adjoint(space.comm)
+
+    def _smooth(self, values: np.ndarray) -> np.ndarray:
+        set_owned_values(self._input, values)
+        mixed = isinstance(self._operator, MixedCovarianceOperator)
+        source = [_GivenNoise(part) for part in self._input.subfunctions] if mixed else _GivenNoise(self._input)
+        return owned_values(self._operator.sample(rng=source))
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        return self._smooth(self._white.field(entries))
+
+    def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
+        self._white.pair(self._smooth(self._white.riesz(adjoint)), out)
+
+    def _require_adjoint(self, comm: MPI.Comm) -> None:
+        entries, back = hashing.normal(self.keys), np.empty(len(self.keys))
+        try:
+            image = self.field(entries)
+            self.transpose(image, back)
+        except NotImplementedError:
+            raise ModelError("`covariance` has no `sample` method, which is its square root: add one.") from None
+        if not np.isclose(comm.allreduce(image @ image), comm.allreduce(back @ entries), rtol=1e-5, atol=0):
+            raise ModelError(
+                "`covariance.sample` is not a self-adjoint linear map of white noise: give it homogeneous `bcs`, "
+                "a symmetric form and accurate solvers, or use MaternNoise."
+            )
+
+
+def field_root(covariance: Any, space: Any) -> Root:
+    if isinstance(covariance, Noise):
+        return RandomField(covariance.bind(space), space)
+    if isinstance(covariance, CovarianceOperatorBase):
+        return _OperatorRoot(covariance, space)
+    return _DiagonalRoot(covariance, space)

@@ -1,0 +1,52 @@
+"""What every kind of noise provides."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...fem.forcing import Forcing
+from ...support import hashing
+
+
+class Noise(ABC):
+    """A Gaussian load on the test functions: sum_j noise_j(v) xi_j, with xi standard normal."""
+
+    @abstractmethod
+    def expressions(self) -> list[Any]:
+        """The forms, expressions and Constants that the noise is made from."""
+
+    @abstractmethod
+    def bind(self, space: Any) -> Forcing:
+        """The map from xi to a load vector of `space`, for the expressions' present values."""
+
+    def __add__(self, other: "Noise") -> "Noise":
+        """Two independent noises at once."""
+        return _Sum([self, other]) if isinstance(other, Noise) else NotImplemented
+
+
+class _Sum(Noise):
+    def __init__(self, parts: list[Noise]) -> None:
+        self._parts = parts
+
+    def expressions(self) -> list[Any]:
+        return [each for part in self._parts for each in part.expressions()]
+
+    def bind(self, space: Any) -> Forcing:
+        return _SumForcing([part.bind(space) for part in self._parts])
+
+
+class _SumForcing(Forcing):
+    def __init__(self, parts: list[Forcing]) -> None:
+        self.keys = np.concatenate([hashing.mix(index, part.keys) for index, part in enumerate(parts)])
+        ends = np.cumsum([0] + [len(part.keys) for part in parts])
+        self._parts = [(part, slice(*ends[index : index + 2])) for index, part in enumerate(parts)]
+
+    def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
+        for part, mine in self._parts:
+            part.add_load(entries[mine], scale, out)
+
+    def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
+        for part, mine in self._parts:
+            part.transpose(adjoint, scale, out[mine])

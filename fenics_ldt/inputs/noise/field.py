@@ -1,0 +1,98 @@
+"""Noise that is a random field: its load is int sigma field . v, over the domain or a part of it."""
+
+from abc import abstractmethod
+from typing import Any, Protocol
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ...errors import ModelError
+from ...fem.forcing import Forcing
+from ...fem.validation import require_finite_literals, require_markers
+from ...support import checks
+from .base import Noise
+
+
+class Generator(Protocol):
+    """A linear map from standard normal entries to the nodal values of a field in `space`."""
+
+    space: Any
+    keys: np.ndarray
+
+    def field(self, entries: np.ndarray) -> np.ndarray: ...
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray: ...
+
+
+class FieldNoise(Noise):
+    """`V` is the state's space or one of its `.sub(i)`. `on` is a measure such as ds(2) or dx(1)."""
+
+    def __init__(self, V: Any, sigma: Any, on: Any) -> None:
+        if not isinstance(V, fd.functionspaceimpl.WithGeometry) or len(V) > 1:
+            raise ModelError("`V` must be a function space with one field: for a mixed space, pass V.sub(i).")
+        self.space = V
+        self.measure = fd.dx if on is None else on
+        checks.instance("on", self.measure, ufl.Measure, "a measure, such as ds(2) or dx(1)")
+        if self.measure.integral_type().startswith("interior"):
+            raise ModelError("`on` is a measure of interior facets: pass dx or ds.")
+        require_markers("on", V.mesh(), self.measure.subdomain_id(), self.measure.integral_type() != "cell")
+        self.sigma = sigma if isinstance(sigma, ufl.core.expr.Expr) else checks.positive_number("sigma", sigma)
+        self.sigma = ufl.as_ufl(self.sigma)
+        require_finite_literals("sigma", self.sigma)
+        if self.sigma.ufl_shape not in ((), V.value_shape * 2):
+            raise ModelError(
+                f"`sigma` has shape {self.sigma.ufl_shape}: pass a scalar, or a matrix for a vector field."
+            )
+
+    @abstractmethod
+    def generator(self) -> Generator: ...
+
+    def expressions(self) -> list[Any]:
+        return [self.sigma]
+
+    def bind(self, space: Any) -> Forcing:
+        test, generator = self._test_function(space), self.generator()
+        form = fd.inner(self.sigma * fd.TrialFunction(generator.space), test) * self.measure
+        return _FieldForcing(generator, fd.assemble(form, mat_type="aij").petscmat)
+
+    def _test_function(self, space: Any) -> Any:
+        own, tests = self.space, fd.TestFunctions(space) if len(space) > 1 else [fd.TestFunction(space)]
+        field = own if own.component is None else own.parent
+        if own.mesh() is not space.subspaces[0].mesh():
+            raise ModelError("`noise` lives on another mesh than `u`: build it on u.function_space().")
+        fits = [index for index, part in enumerate(space) if part.value_shape == field.value_shape]
+        if len(fits) > 1:
+            fits = (
+                [field.index]
+                if field.index in fits
+                else [i for i in fits if space[i].ufl_element() == field.ufl_element()]
+            )
+        if len(fits) != 1:
+            raise ModelError("`noise` fits no field of `u`, or several: build it on u.function_space().sub(i).")
+        test = tests[fits[0]]
+        return test if own.component is None else test[tuple(map(int, np.unravel_index(own.component, test.ufl_shape)))]
+
+
+class _FieldForcing(Forcing):
+    def __init__(self, generator: Generator, pairing: PETSc.Mat) -> None:
+        self.keys = generator.keys
+        self._generator, self._pairing = generator, pairing
+        self._field, self._load = pairing.createVecs()
+        self._adjoint = self._load.duplicate()
+        self._comm = generator.space.comm
+        self._last: np.ndarray | None = None
+
+    def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
+        # All stages of a step ask for the same load.
+        if self._comm.allreduce(self._last is None or not np.array_equal(entries, self._last)):
+            self._field.setArray(self._generator.field(entries))
+            self._pairing.mult(self._field, self._load)
+            self._last = entries.copy()
+        out.array[:] += scale * self._load.array_r
+
+    def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
+        self._adjoint.setArray(adjoint.array_r)
+        self._pairing.multTranspose(self._adjoint, self._field)
+        out[:] = scale * self._generator.transpose(self._field.array_r)

@@ -1,0 +1,134 @@
+"""Homogeneous noise on a periodic box."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ...errors import ModelError
+from ...fem.nodes import bounding_box, node_positions
+from ...fem.spaces import lagrange_like
+from ...support import checks, hashing
+from ...support.parallel import joined, share
+from .field import FieldNoise
+
+_NODES_PER_CHUNK = 512
+
+
+class FourierNoise(FieldNoise):
+    """The covariance sigma^2 sum_k spectrum(|k|) P_k exp(i k . (x - y)), over the box's waves with |k| <= cutoff.
+
+    P_k is the identity, or Id - k k^T / |k|^2 if `solenoidal`, which leaves out k = 0.
+    """
+
+    def __init__(
+        self,
+        V: Any,
+        spectrum: Callable[[float], float],
+        cutoff: float,
+        *,
+        solenoidal: bool = False,
+        sigma: Any = 1.0,
+        on: Any = None,
+    ) -> None:
+        super().__init__(V, sigma, on)
+        if not callable(spectrum):
+            raise ModelError("`spectrum` must be a function of the wave number |k|, such as lambda k: np.exp(-k**2).")
+        dimension = V.mesh().geometric_dimension
+        if solenoidal and (V.value_shape != (dimension,) or dimension == 1):
+            raise ModelError("`solenoidal` needs a vector field in 2D or 3D: pass the velocity's space as `V`.")
+        self._spectrum, self._solenoidal = spectrum, solenoidal
+        self._cutoff = checks.positive_number("cutoff", cutoff)
+
+    def generator(self) -> "_Waves":
+        return _Waves(lagrange_like(self.space, "CG"), self._spectrum, self._cutoff, self._solenoidal)
+
+
+class _Waves:
+    """Sums the waves at the nodes one axis at a time, so that it stores nodes x wave numbers per axis."""
+
+    def __init__(self, space: Any, spectrum: Callable[[float], float], cutoff: float, solenoidal: bool) -> None:
+        self.space, self._comm, self._width = space, space.comm, space.block_size
+        low, high = bounding_box(space.mesh())
+        fundamental = 2 * np.pi / (high - low)
+        most = np.floor(cutoff / fundamental * (1 + 1e-9)).astype(int)
+        # The real part of half the waves gives them all.
+        axes = [np.arange(-count if axis else 0, count + 1) for axis, count in enumerate(most)]
+        self._shape = tuple(map(len, axes))
+        places, directions, names = [], [], []
+        for place, index in enumerate(np.ndindex(self._shape)):
+            integers = tuple(int(axis[i]) for axis, i in zip(axes, index, strict=True))
+            wave = fundamental * integers
+            size = float(np.linalg.norm(wave))
+            if integers < (0,) * len(axes) or size > cutoff * (1 + 1e-9) or (solenoidal and size == 0):
+                continue
+            variance = _variance(spectrum, size)
+            polarisations = _normals(wave) if solenoidal else np.eye(self._width)
+            for number, vector in enumerate(polarisations if variance else []):
+                for phase in (1, 1j) if size else (1,):
+                    places.append(place)
+                    directions.append(np.sqrt((2 if size else 1) * variance) * phase * vector)
+                    names.append([*integers, number, int(phase.imag)])
+        if not places:
+            raise ModelError(
+                f"`spectrum` is zero up to `cutoff`: the box's longest waves have |k| = {fundamental.min():g}."
+            )
+        self._places, self._directions = np.array(places), np.array(directions, dtype=complex)
+        self._mine = share(self._comm, len(places))
+        self.keys = hashing.mix(*np.array(names).T)[self._mine]
+        positions = node_positions(space)
+        self._phases = [
+            np.exp(1j * np.outer(x, k * axis)) for x, k, axis in zip(positions.T, fundamental, axes, strict=True)
+        ]
+
+    def _chunks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Nodes, with their phases along the first axis and along all others together."""
+        for top in range(0, len(self._phases[0]), _NODES_PER_CHUNK):
+            nodes = slice(top, top + _NODES_PER_CHUNK)
+            first, *others = (phases[nodes] for phases in self._phases)
+            rest = np.ones((len(first), 1), dtype=complex)
+            for phases in others:
+                rest = (rest[:, :, None] * phases[:, None, :]).reshape(len(first), -1)
+            yield nodes, first, rest
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        amplitudes = np.zeros((int(np.prod(self._shape)), self._width), dtype=complex)
+        np.add.at(amplitudes, self._places, joined(self._comm, entries)[:, None] * self._directions)
+        table = (
+            amplitudes.reshape(self._shape[0], -1, self._width)
+            .transpose(1, 0, 2)
+            .reshape(-1, self._shape[0] * self._width)
+        )
+        values = np.empty((len(self._phases[0]), self._width))
+        for nodes, first, rest in self._chunks():
+            values[nodes] = np.einsum("nk,nkc->nc", first, (rest @ table).reshape(len(first), -1, self._width)).real
+        return values.ravel()
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray:
+        values = covector.reshape(-1, 1, self._width)
+        table = np.zeros((int(np.prod(self._shape[1:])), self._shape[0] * self._width), dtype=complex)
+        for nodes, first, rest in self._chunks():
+            table += rest.T @ (first[:, :, None] * values[nodes]).reshape(len(first), -1)
+        amplitudes = (
+            self._comm.allreduce(table).reshape(len(table), -1, self._width).transpose(1, 0, 2).reshape(-1, self._width)
+        )
+        return (amplitudes[self._places] * self._directions).sum(axis=1).real[self._mine]
+
+
+def _normals(wave: np.ndarray) -> np.ndarray:
+    """Unit vectors across a wave, by a fixed rule, so that saved noise means the same on any machine."""
+    unit = wave / np.linalg.norm(wave)
+    if len(unit) == 2:
+        return np.array([[-unit[1], unit[0]]])
+    first = np.cross(unit, [0, 0, 1] if unit[:2].any() else [1, 0, 0])
+    return np.array([first, np.cross(unit, first)]) / np.linalg.norm(first)
+
+
+def _variance(spectrum: Callable[[float], float], size: float) -> float:
+    try:
+        variance = checks.finite_number(f"spectrum({size:g})", spectrum(size))
+    except ZeroDivisionError:
+        raise ModelError(f"`spectrum` divides by zero at |k| = {size:g}: return 0 there.") from None
+    if variance < 0:
+        raise ModelError(f"`spectrum` is negative at |k| = {size:g}: it must return a variance.")
+    return variance

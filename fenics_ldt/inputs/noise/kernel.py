@@ -1,0 +1,141 @@
+"""A truncated Karhunen-Loeve expansion of any covariance function."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pyadjoint
+from petsc4py import PETSc
+
+from ...errors import ModelError, doubt
+from ...fem.nodes import entry_keys, lumped_weights, node_positions
+from ...fem.spaces import lagrange_like
+from ...linalg.layout import NoiseBlock, NoiseLayout
+from ...linalg.spectrum import Spectrum
+from ...support import checks, hashing
+from ...support.parallel import collective_errors, joined, share
+from ...support.progress import report
+from .field import FieldNoise
+
+_ENTRIES_PER_CHUNK = 2**20
+_CACHED_ENTRIES = 2**27
+_NEGLIGIBLE = 1e-10  # Of the total variance.
+_SPARE_MODES = 6
+_ENOUGH_VARIANCE = 0.9
+
+Table = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class KernelNoise(FieldNoise):
+    """The covariance sigma^2 kernel(x, y), cut to its `rank` leading modes.
+
+    `kernel` takes two points as arrays, and is much faster if it broadcasts. `variance_captured`
+    is the share of the variance in the modes, and `eigenvalues` are theirs. The components of a
+    vector field are independent.
+    """
+
+    def __init__(self, V: Any, kernel: Callable[..., Any], rank: int = 20, sigma: Any = 1.0, *, on: Any = None) -> None:
+        super().__init__(V, sigma, on)
+        rank = checks.whole_number("rank", rank)
+        if not callable(kernel):
+            raise ModelError(
+                "`kernel` must be a function of two points, such as lambda x, y: np.exp(-abs(x[0] - y[0]))."
+            )
+        with pyadjoint.stop_annotating():
+            self._modes = _Modes(lagrange_like(V, "CG"), self.measure, kernel, rank)
+        self.eigenvalues, self.variance_captured = self._modes.eigenvalues, self._modes.variance_captured
+        report(f"KernelNoise: {len(self.eigenvalues)} modes capture {self.variance_captured:.2%} of the variance")
+        if self.variance_captured < _ENOUGH_VARIANCE:
+            doubt(f"KernelNoise captures only {self.variance_captured:.0%} of the variance: raise `rank`.")
+
+    def generator(self) -> "_Modes":
+        return self._modes
+
+
+def _tabulator(kernel: Callable[..., Any], points: np.ndarray) -> Table:
+    """The fastest way to call the kernel that agrees with calling it point by point."""
+
+    def pointwise(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.array([[np.asarray(kernel(a, b), dtype=float).item() for b in y] for a in x]).reshape(len(x), len(y))
+
+    def coordinates_last(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.reshape(kernel(x[:, None, :], y[None, :, :]), (len(x), len(y)))
+
+    def coordinates_first(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.reshape(kernel(x.T[:, :, None], y.T[:, None, :]), (len(x), len(y)))
+
+    sample = points[np.linspace(0, len(points) - 1, 7).astype(int)]
+    try:
+        expected = pointwise(sample, sample)
+    except (TypeError, ValueError, IndexError) as error:
+        raise ModelError(f"`kernel` must return one number for two points given as arrays: {error}") from error
+    if not np.allclose(expected, expected.T, rtol=1e-9, atol=0):
+        raise ModelError("`kernel` must be finite and symmetric, kernel(x, y) = kernel(y, x), to be a covariance.")
+    for candidate in (coordinates_last, coordinates_first):
+        with suppress(Exception):
+            if np.allclose(candidate(sample[:5], sample), expected[:5], rtol=1e-9, atol=0):
+                return candidate
+    return pointwise
+
+
+class _Modes:
+    """Eigenvectors of W^(1/2) K W^(1/2), for the kernel K at the nodes and their weights W."""
+
+    def __init__(self, space: Any, measure: Any, kernel: Callable[..., Any], rank: int) -> None:
+        self.space, self._comm, self._width = space, space.comm, space.block_size
+        weights = lumped_weights(space, measure)[:: self._width]
+        active = weights > 0
+        roots, points = np.sqrt(weights[active]), node_positions(space)[active]
+        layout = NoiseLayout(self._comm, [NoiseBlock(1, entry_keys(space)[:: self._width][active])])
+        operator, total = self._operator(kernel, points, roots)
+        spectrum = Spectrum(layout, operator, [], 0, 1e-13, "ldt_kernel_")
+        spectrum.grow(rank + _SPARE_MODES)
+        values = spectrum.values
+        if values.min() < -1e-8:
+            raise ModelError(
+                "`kernel` has a negative eigenvalue, so it is no covariance: choose a positive definite one."
+            )
+        # Equal eigenvalues stay together, since any choice among them would be arbitrary.
+        count = np.count_nonzero(values > max(values[:rank][-1] * (1 - 1e-6), _NEGLIGIBLE))
+        self.eigenvalues, self.variance_captured = (total * values[:count], min(float(values[:count].sum()), 1.0))
+        vectors = np.column_stack([vector.array_r for vector in spectrum.vectors[:count]])
+        # Eigenvectors are fixed only up to signs and rotations, so the modes are turned to a fixed reference.
+        reference = hashing.normal(layout.blocks[0].keys[:, None], np.arange(count))
+        rotation, triangle = np.linalg.qr(self._comm.allreduce(vectors.T @ reference))
+        self._table = np.zeros((len(weights), count))
+        self._table[active] = (vectors * np.sqrt(self.eigenvalues) / roots[:, None]) @ (
+            rotation * np.sign(triangle.diagonal())
+        )
+        self._mine = share(self._comm, count * self._width)
+        self.keys = np.arange(count * self._width, dtype=np.uint64)[self._mine]
+
+    def _operator(self, kernel: Callable[..., Any], points: np.ndarray, roots: np.ndarray) -> tuple[Any, float]:
+        """The weighted kernel over its trace, and that trace."""
+        comm, everywhere = self._comm, joined(self._comm, points)
+        height = 1 + _ENTRIES_PER_CHUNK // len(everywhere)
+        chunks = [points[top : top + height] for top in range(0, len(points), height)]
+        with collective_errors(comm):
+            table = _tabulator(kernel, everywhere)
+            cache = [table(chunk, everywhere) for chunk in chunks[: _CACHED_ENTRIES // (height * len(everywhere))]]
+            diagonal = [
+                table(points[top : top + 16], points[top : top + 16]).diagonal() for top in range(0, len(points), 16)
+            ]
+            if not all(np.isfinite(block).all() for block in cache + diagonal):
+                raise ModelError("`kernel` returns NaN or infinity: check it at x = y.")
+        total = comm.allreduce(float(np.concatenate([[], *diagonal]) @ roots**2))
+        if not total > 0:
+            raise ModelError("`kernel` has no variance: kernel(x, x) must be positive.")
+
+        def operator(x: PETSc.Vec, out: PETSc.Vec) -> None:
+            whole = joined(comm, roots * x.array_r)
+            rest = (table(chunk, everywhere) @ whole for chunk in chunks[len(cache) :])
+            out.setArray(roots * np.concatenate([[], *(block @ whole for block in cache), *rest]) / total)
+
+        return operator, total
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        return (self._table @ joined(self._comm, entries).reshape(-1, self._width)).ravel()
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray:
+        return self._comm.allreduce(self._table.T @ covector.reshape(-1, self._width)).ravel()[self._mine]

@@ -1,0 +1,49 @@
+"""Noise with a few given modes."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ...errors import ModelError
+from ...fem.forcing import Forcing, FormForcing, MatrixForcing
+from ...fem.forms import with_fixed_quadrature
+from ...fem.kernels import Workspace, owned_values
+from ...fem.validation import require_form
+from .base import Noise
+
+
+class ModalNoise(Noise):
+    """sum_j forms[j](v) dB_j. Forms may hold the time; forms that hold u are multiplicative (Ito)."""
+
+    def __init__(self, forms: Iterable[Any]) -> None:
+        self.forms = list(forms) if isinstance(forms, Iterable) and not isinstance(forms, ufl.BaseForm) else [forms]
+        if not self.forms:
+            raise ModelError("`forms` is empty: pass at least one 1-form, such as sin(x) * v * dx.")
+
+    def expressions(self) -> list[Any]:
+        return self.forms
+
+    def require_forms_on(self, u: fd.Function) -> None:
+        for index, form in enumerate(self.forms):
+            if not (isinstance(form, fd.Cofunction) and form.function_space() == u.function_space().dual()):
+                require_form(f"noise.forms[{index}]", form, 1, u)
+        if all(isinstance(form, ufl.Form) and form.empty() for form in self.forms):
+            raise ModelError("`noise` is zero, so it cannot move the observable: give a mode an amplitude.")
+
+    def compile(self, workspace: Workspace, u: fd.Function | None = None) -> FormForcing | None:
+        """The modes as one kernel, or None if some are assembled already."""
+        if not all(isinstance(form, ufl.Form) for form in self.forms):
+            return None
+        state = {} if u is None else {u: workspace.state.function}
+        return FormForcing([ufl.replace(with_fixed_quadrature(form), state) for form in self.forms], workspace)
+
+    def bind(self, space: Any) -> Forcing:
+        self.require_forms_on(fd.Function(space))
+        modes = self.compile(Workspace(space, None))
+        columns = [
+            modes.mode(index) if modes else owned_values(fd.assemble(form)) for index, form in enumerate(self.forms)
+        ]
+        return MatrixForcing(np.column_stack(columns), space.comm)

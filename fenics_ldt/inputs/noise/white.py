@@ -1,0 +1,95 @@
+"""Noise that is white in space."""
+
+from math import ceil, log, sqrt
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ...errors import doubt
+from ...fem.nodes import entry_keys, lumped_weights
+from ...fem.spaces import lagrange_like
+from ...support import hashing
+from .field import FieldNoise
+
+_ACCURACY = 1e-13
+
+
+class WhiteField(FieldNoise):
+    """The load has the covariance int sigma^2 v . w: the mass matrix."""
+
+    def __init__(self, V: Any, sigma: Any = 1.0, *, on: Any = None) -> None:
+        super().__init__(V, sigma, on)
+
+    def generator(self) -> "_InverseRootOfMass":
+        family = "CG" if self.space.ufl_element() in ufl.H1 else "DG"
+        return _InverseRootOfMass(lagrange_like(self.space, family), self.measure)
+
+
+class WhiteNoise(WhiteField):
+    """Space-time white noise of amplitude `sigma`. Beyond one dimension, the theory needs smoother noise."""
+
+    def __init__(self, V: Any, sigma: Any = 1.0, *, on: Any = None) -> None:
+        super().__init__(V, sigma, on=on)
+        if V.mesh().topological_dimension > 1:
+            doubt(
+                "White noise in 2D or 3D is too rough for this method: point values have infinite variance, and "
+                "nonlinear terms need renormalising, so results depend on the mesh. Use MaternNoise."
+            )
+
+
+class _InverseRootOfMass:
+    """D (D M D)^(-1/2), with D from the lumped mass. Unlike a Cholesky factor, it ignores the numbering."""
+
+    def __init__(self, space: Any, measure: Any) -> None:
+        self.space = space
+        weights = lumped_weights(space, measure)
+        self._active = weights > 0
+        self._scale = np.where(self._active, weights, np.inf) ** -0.5
+        self.keys = entry_keys(space)[self._active]
+        form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * measure
+        # The zero term gives the matrix a full diagonal where the measure does not reach.
+        filler = fd.Constant(0.0) * fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+        matrix = fd.assemble(form + filler, mat_type="aij").petscmat
+        self._in, self._out = matrix.createVecs()
+        self._in.setArray(self._scale)
+        matrix.diagonalScale(self._in, self._in)
+        self._in.setArray(self._active * hashing.normal(entry_keys(space)))
+        low, high = _spectral_bounds(matrix, self._in, self._out)
+        degree = ceil(log(_ACCURACY) / log((sqrt(high) - sqrt(low)) / (sqrt(high) + sqrt(low))))
+        self._coefficients = np.polynomial.Chebyshev.interpolate(lambda x: x**-0.5, degree, (low, high)).coef
+        matrix.shift(-(high + low) / 2)
+        matrix.scale(2 / (high - low))
+        self._matrix = matrix
+
+    def _inverse_root(self, values: np.ndarray) -> np.ndarray:
+        """Clenshaw's recurrence. SLEPc's MFN would do, but it fails when its Krylov space closes early."""
+        current, previous = np.zeros((2, len(values)))
+        for index in reversed(range(len(self._coefficients))):
+            self._in.setArray(current)
+            self._matrix.mult(self._in, self._out)
+            product = (2 if index else 1) * self._out.array_r
+            current, previous = self._coefficients[index] * values + product - previous, current
+        return current
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        values = np.zeros(len(self._active))
+        values[self._active] = entries
+        return self._scale * self._inverse_root(values)
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray:
+        return self._inverse_root(self._scale * covector)[self._active]
+
+
+def _spectral_bounds(matrix: PETSc.Mat, rhs: PETSc.Vec, work: PETSc.Vec) -> tuple[float, float]:
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOperators(matrix)
+    solver.setType("cg")
+    solver.pc.setType("none")
+    solver.setTolerances(rtol=1e-13)
+    solver.setComputeSingularValues(True)
+    solver.solve(rhs, work)
+    high, low = solver.computeExtremeSingularValues()
+    return 0.9 * low, 1.1 * high

@@ -1,0 +1,185 @@
+"""det(Id - A) for A = multiplier * P H P, with an error bar."""
+
+from dataclasses import dataclass
+from math import ceil, log
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...errors import doubt
+from ...files.journal import Journal
+from ...linalg.spectrum import Spectrum, vectors_needed
+from ...models.base import Model
+from ...models.dynamic import DynamicModel
+from ...support.memory import memory_per_rank, require_memory
+from ...support.progress import Phase
+from ..settings import DEFAULT_PREFACTOR_TOLERANCE, Settings
+from .remainder import ExactRemainder, Remainder, probed_remainder
+
+_FIRST_BATCH = 12
+_LARGEST_BATCH = 48
+_PILOT_PROBES = 8
+_ACTIONS_PER_EIGENVALUE = 2
+_SMALL_STATE = 100  # Exact traces cost as many sweeps as the state and one step's noise have entries.
+_WORTH_A_WARNING = 0.02
+_SHARE_OF_MEMORY = 0.5
+
+
+@dataclass
+class Curvature:
+    """What is known of the spectrum of A."""
+
+    values: np.ndarray
+    vectors: list[PETSc.Vec]
+    remainder: Remainder
+
+    def log_determinant(self, factor: complex = 1.0) -> complex:
+        """log det(Id - factor * A)."""
+        rest = factor * self.remainder.trace + factor**2 * self.remainder.square_trace / 2
+        return np.log(1 - factor * self.values).sum() - rest
+
+
+def require_room(model: Model, settings: Settings) -> None:
+    count = min(_FIRST_BATCH if settings.eigenvalues is None else settings.eigenvalues, model.layout.size)
+    require_memory(
+        vectors_needed(count) * model.layout.vector_bytes,
+        memory_per_rank(model.comm),
+        f"A Krylov basis for {count} eigenvalues",
+        "lower `eigenvalues`, take fewer `times` or noise modes, or use more nodes",
+    )
+
+
+def scaled_hessian(model: Model, multiplier: float, noise: PETSc.Vec | None, seed: int) -> Spectrum:
+    """The spectrum, none of it computed yet, of multiplier * H on the complement of `noise`."""
+    excluded = [] if noise is None else [noise / noise.norm()]
+    return model.spectrum(lambda x, out: model.hessian_action(x, out).scale(multiplier), excluded, seed)
+
+
+def is_eigenpair(spectrum: Spectrum, value: float, vector: PETSc.Vec) -> bool:
+    image = vector.duplicate()
+    spectrum.apply(vector, image)
+    spectrum.actions -= 1
+    return abs(image.dot(vector) - value) <= 1e-5 * (1 + abs(value))
+
+
+class Determinant:
+    """Works at the model's present point. `leading` comes first, since it may reveal a saddle."""
+
+    def __init__(
+        self, model: Model, multiplier: float, noise: PETSc.Vec | None, settings: Settings, journal: Journal, name: str
+    ) -> None:
+        self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed)
+        self._model, self._multiplier = model, multiplier
+        self._settings, self._journal, self._name = settings, journal, name
+        self._tolerance = settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
+        room = _SHARE_OF_MEMORY * memory_per_rank(model.comm) / max(model.layout.vector_bytes, 1)
+        self._most = max(_FIRST_BATCH, int((room - vectors_needed(0)) / 3))
+        self._last_batch_actions = 0
+        saved = journal.read(name)
+        if saved:
+            spectrum.values, spectrum.vectors = np.array(saved["values"]), journal.vectors(name, "vectors")
+            spectrum.actions, self._last_batch_actions = saved["actions"], saved["last_batch_actions"]
+            if not is_eigenpair(spectrum, *next(spectrum.pairs())):
+                raise journal.foreign("its saved eigenvectors do not fit this Hessian")
+
+    def _grow(self, count: int) -> None:
+        spectrum = self.spectrum
+        if len(spectrum.values) >= count or not spectrum.remaining:
+            return
+        began, expected = spectrum.actions, 30 + _ACTIONS_PER_EIGENVALUE * (count - len(spectrum.values))
+
+        def show() -> None:
+            last = f", last {spectrum.values[-1]:.2e}" if len(spectrum.values) else ""
+            status = f"{len(spectrum.values)} of {count}{last}, {spectrum.actions} Hessian actions"
+            phase.update(min((spectrum.actions - began) / expected, 0.95), status)
+
+        with Phase("eigenvalues") as phase, spectrum.watched(show):
+            while len(spectrum.values) < count and spectrum.remaining:
+                before = spectrum.actions
+                spectrum.grow(min(count, len(spectrum.values) + _LARGEST_BATCH))
+                self._last_batch_actions = cost = spectrum.actions - before
+                record = {"values": spectrum.values, "actions": spectrum.actions, "last_batch_actions": cost}
+                self._journal.write(self._name, record, {"vectors": spectrum.vectors})
+
+    def _next_count(self) -> int:
+        return min(len(self.spectrum.values) + min(len(self.spectrum.values), _LARGEST_BATCH), self._most)
+
+    def _may_grow(self) -> bool:
+        spectrum = self.spectrum
+        has_budget = spectrum.actions < self._settings.max_actions and len(spectrum.values) < self._most
+        return self._settings.eigenvalues is None and spectrum.remaining > 0 and has_budget
+
+    def leading(self) -> np.ndarray:
+        """The count asked for, or enough eigenvalues that none near or above 1 can be missing."""
+        self._grow(_FIRST_BATCH if self._settings.eigenvalues is None else self._settings.eigenvalues)
+        while self._may_grow() and abs(self.spectrum.values[-1]) > 0.5 and self.spectrum.values.max() < 1:
+            self._grow(self._next_count())
+        return self.spectrum.values
+
+    def finish(self) -> Curvature:
+        spectrum, model = self.spectrum, self._model
+        if not spectrum.remaining:
+            remainder = Remainder()
+        elif isinstance(model, DynamicModel) and model.state_size + max(model.layout.columns) <= _SMALL_STATE:
+            exact = ExactRemainder(spectrum, model.linear_steps(), self._multiplier)
+            while exact().prefactor_error > self._tolerance / 20 and self._may_grow():
+                self._grow(self._next_count())
+            remainder = exact()
+        else:
+            remainder = self._balance()
+        remainder = remainder if spectrum.remaining else Remainder()
+        if remainder.prefactor_error > (self._settings.prefactor_tolerance or _WORTH_A_WARNING):
+            size = f"by {remainder.prefactor_error:.2%}" if remainder.largest < 1 else "without bound"
+            doubt(
+                f"The prefactor is uncertain {size} after {len(spectrum.values)} eigenvalues: raise "
+                f"`{'max_actions' if self._settings.eigenvalues is None else 'eigenvalues'}`."
+            )
+        return Curvature(spectrum.values, spectrum.vectors, remainder)
+
+    def _probe(self, count: int) -> Remainder:
+        spectrum, began = self.spectrum, self.spectrum.actions
+
+        def show() -> None:
+            phase.update((spectrum.actions - began) / count, f"{spectrum.actions - began} of {count} probes")
+
+        with Phase("trace of the rest") as phase, spectrum.watched(show):
+            return probed_remainder(spectrum, count, self._journal, self._name)
+
+    def _balance(self) -> Remainder:
+        """Spend Hessian actions on eigenvalues or on probes, whichever lowers the error more."""
+        spectrum = self.spectrum
+        if self._settings.eigenvalues is not None:
+            return self._probe(max(_PILOT_PROBES, self._settings.eigenvalues // 2)).without_insignificant_trace()
+        while spectrum.remaining:
+            remainder = self._probe(_PILOT_PROBES)
+            spent = last = _PILOT_PROBES
+            while remainder.prefactor_error > self._tolerance:
+                budget = self._settings.max_actions - spectrum.actions
+                allowed = max(2 * self._tolerance - remainder.truncation_error, self._tolerance)
+                needed = ceil(spent * (1.2 * (remainder.sampling_error / allowed) ** 2 - 1))
+                if self._may_grow() and self._eigenvalues_pay(remainder, spent, needed, budget):
+                    break
+                if budget < last + 2:
+                    return remainder
+                # Rounds differ in size, and so in their signs.
+                last = 2 * ceil(min(max(needed, last + 2), budget) / 2)
+                remainder, spent = remainder.pooled_with(self._probe(last)), spent + last
+            else:
+                return remainder
+            self._grow(self._next_count())
+        return Remainder()
+
+    def _eigenvalues_pay(self, remainder: Remainder, spent: int, needed: int, budget: int) -> bool:
+        """Predict the next batch's effect from the power law |mu_k| ~ k^-p that the square trace implies."""
+        known, count = len(self.spectrum.values), self._next_count()
+        # Clustered and multiple eigenvalues cost more, as the last batch will have shown.
+        usual_cost = _ACTIONS_PER_EIGENVALUE * (count - known) + 2 * _PILOT_PROBES
+        cost = max(usual_cost, self._last_batch_actions) + _PILOT_PROBES
+        if cost + _PILOT_PROBES > budget:
+            return False
+        sampling_error = remainder.sampling_error * (spent / (spent + max(min(needed, budget), 0))) ** 0.5
+        if remainder.truncation_error > max(self._tolerance, sampling_error):
+            return True
+        exponent = known * self.spectrum.values[-1] ** 2 / remainder.square_trace
+        variance_factor = np.exp(-exponent * log(count / known))
+        return cost < (1 - variance_factor) * min(needed, budget)

@@ -1,0 +1,82 @@
+"""The prefactor and the final covariance from the discrete Riccati recursion.
+
+Each step adds its curvature to a Gaussian integral over the noise so far. The result is the
+discrete model's determinant, with no eigenvalue left out. Where the Riccati equation has a
+removable singularity, a step's determinant changes sign and the recursion passes through.
+"""
+
+from dataclasses import dataclass
+from math import exp, log
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+
+from ...errors import ConvergenceError, doubt
+from ...models.dynamic import DynamicModel
+from ...support.memory import memory_per_rank, require_memory
+from ...support.options import logged
+from ...support.progress import Phase
+from ..instanton.continuation import Instanton
+
+_MATRICES_HELD = 14
+_TOO_NEAR_A_POLE = 1e-9
+
+
+@dataclass(frozen=True)
+class RiccatiResult:
+    prefactor: float
+    determinant: float
+    covariance: np.ndarray
+    """Of the final state's entries, conditioned on the event, without the factor eps."""
+    singularities: tuple[float, ...]
+    """The times of the removable singularities that were passed."""
+
+
+def require_room(model: DynamicModel) -> None:
+    width = model.state_size + max(model.layout.columns)
+    require_memory(
+        _MATRICES_HELD * 8 * width**2,
+        memory_per_rank(model.comm) / 2,
+        f"The Riccati equation for a state of {model.state_size} unknowns",
+        "use the estimate's own prefactor and `covariance`, which form no dense matrix",
+    )
+
+
+@logged("Riccati")
+def solve_riccati(model: DynamicModel, instanton: Instanton) -> RiccatiResult:
+    """The state is extended by s = e . (change of the noise), on which the event conditions: s = 0."""
+    n, multiplier = model.state_size, instanton.multiplier
+    unit = multiplier / instanton.noise.norm()
+    times = np.concatenate([model.times[: len(model.layout.blocks) - 1], model.times])
+    covariance = np.zeros((n + 1, n + 1))
+    log_determinant, sign, singularities = 0.0, 1.0, []
+    with Phase("Riccati") as phase:
+        for index, (transition, curvature, gradient) in enumerate(model.linear_steps()):
+            if index == len(times) - 1:
+                # Conditioning comes before the observable's curvature, which alone may be singular.
+                log_determinant, sign = (log_determinant + log(abs(covariance[0, 0])), sign * np.sign(covariance[0, 0]))
+                covariance -= np.outer(covariance[0], covariance[0]) / covariance[0, 0]
+            joint = np.eye(len(curvature) + 1)
+            joint[: n + 1, : n + 1] = covariance
+            tilt = np.eye(len(joint))
+            tilt[:, 1:] -= multiplier * joint[:, 1:] @ curvature
+            factors, pivots = lu_factor(tilt, check_finite=False)
+            step_sign = np.prod(np.sign(factors.diagonal())) * (-1) ** np.count_nonzero(pivots != np.arange(len(tilt)))
+            step_log = np.log(np.abs(factors.diagonal())).sum()
+            if step_sign < 0 and index < len(times) - 1:
+                singularities.append(float(times[index]))
+            if not step_log > log(_TOO_NEAR_A_POLE):
+                doubt(f"The Riccati recursion met a singularity at t = {times[index]:g}: change `times` slightly.")
+            log_determinant, sign = log_determinant + step_log, sign * step_sign
+            extended = np.zeros((n + 1, len(joint)))
+            extended[0, 0], extended[0, n + 1 :], extended[1:, 1:] = 1.0, unit * gradient, transition
+            covariance = extended @ lu_solve((factors, pivots), joint @ extended.T, check_finite=False)
+            covariance = (covariance + covariance.T) / 2
+            phase.update((index + 1) / len(times), f"t = {times[index]:.4g}")
+    if not (sign > 0 and np.isfinite(log_determinant)):
+        raise ConvergenceError(
+            "The Riccati recursion met a true singularity: its determinant is not positive, so the point "
+            "is no minimum. Compute the estimate again with more `eigenvalues`."
+        )
+    prefactor = exp(-(log(2 * instanton.rate) + log_determinant) / 2)
+    return RiccatiResult(prefactor, exp(log_determinant), covariance[1:, 1:], tuple(singularities))

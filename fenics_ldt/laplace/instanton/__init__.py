@@ -1,0 +1,1 @@
+"""Finding instantons: starts, continuation, and the search for all of them."""

@@ -1,0 +1,177 @@
+"""The dominant eigenpairs of a symmetric operator on noise vectors, by SLEPc's Krylov-Schur."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from ..errors import ConvergenceError
+from ..support.options import logged
+from .layout import NoiseLayout
+
+Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
+
+_EXTRA_VECTORS = 18
+_LOOKOUT_VECTORS = 8
+
+
+def vectors_needed(count: int) -> int:
+    """The most noise vectors held at once for so many eigenpairs: the pairs, SLEPc's copies and its basis."""
+    return 3 * count + _EXTRA_VECTORS + 12
+
+
+class _Shell:
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        self.error: BaseException | None = None
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        # PETSc would wrap an exception in its own, so it is kept, and zeros end the iteration.
+        try:
+            if self.error is None:
+                self._operator(x, out)
+        except BaseException as error:
+            self.error = error
+        if self.error is not None:
+            out.zeroEntries()
+
+
+class Spectrum:
+    """Eigenpairs by falling modulus, on the complement of the orthonormal vectors `excluded`.
+
+    Pairs come in batches, each deflated by those before it, so none is computed twice. The
+    tolerance is absolute, since many eigenvalues may be zero: scale the operator to match.
+    """
+
+    def __init__(
+        self,
+        layout: NoiseLayout,
+        operator: Operator,
+        excluded: list[PETSc.Vec],
+        seed: int,
+        tolerance: float,
+        prefix: str,
+    ) -> None:
+        self.layout, self.excluded, self.seed = layout, excluded, seed
+        self._operator, self._tolerance, self._prefix = operator, tolerance, prefix
+        self.values = np.empty(0)
+        self.vectors: list[PETSc.Vec] = []
+        self.actions = 0
+        self._after_action: Callable[[], None] | None = None
+
+    @property
+    def remaining(self) -> int:
+        """The dimension of the space whose eigenpairs are not known."""
+        return self.layout.size - len(self.excluded) - len(self.vectors)
+
+    def pairs(self) -> Iterator[tuple[float, PETSc.Vec]]:
+        return zip(self.values.tolist(), self.vectors, strict=True)
+
+    def apply(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._operator(x, out)
+        self.actions += 1
+        if self._after_action:
+            self._after_action()
+
+    @contextmanager
+    def watched(self, after_action: Callable[[], None]) -> Iterator[None]:
+        self._after_action = after_action
+        try:
+            yield
+            after_action()
+        finally:
+            self._after_action = None
+
+    def deflate(self, x: PETSc.Vec) -> None:
+        """Remove the excluded and the known directions."""
+        remove_components(x, self.excluded + self.vectors)
+
+    def _random(self, *stream: int) -> PETSc.Vec:
+        return self.layout.vector(self.layout.normal(self.seed, 3, len(self.vectors), *stream))
+
+    @logged("Spectrum")
+    def grow(self, count: int) -> None:
+        """Have the `count` dominant pairs, or all if that costs no more."""
+        needed = count - len(self.vectors)
+        if needed <= 0:
+            return
+        for attempt in range(count + 1):
+            if self.remaining <= 2 * needed + _EXTRA_VECTORS + _LOOKOUT_VECTORS:
+                self._complete()
+                return
+            tolerance = self._tolerance
+            self._merge(*self._solve(needed, needed + max(needed, _EXTRA_VECTORS), tolerance, 2 * attempt), count)
+            # One Krylov space holds one copy of a multiple eigenvalue, so a fresh start looks for more.
+            (largest_left, *_), _ = self._solve(1, _LOOKOUT_VECTORS, np.finfo(float).max, 2 * attempt + 1)
+            missed = np.count_nonzero(np.abs(self.values) * (1 + 1e-3) + tolerance < abs(largest_left))
+            if not missed:
+                return
+            needed = max(1, min(needed, int(missed) // 2))
+
+    def _merge(self, values: Any, vectors: list[PETSc.Vec], count: int) -> None:
+        values, vectors = np.concatenate([self.values, values]), self.vectors + vectors
+        order = np.argsort(-np.abs(values), kind="stable")[:count]
+        self.values, self.vectors = values[order], [vectors[index] for index in order]
+        PETSc.garbage_cleanup(self.layout.comm)
+
+    def _solve(self, count: int, basis: int, tolerance: float, stream: int) -> tuple[list[float], list[PETSc.Vec]]:
+        layout, shell = self.layout, _Shell(self.apply)
+        matrix = PETSc.Mat().createPython([(layout.local_size, layout.size)] * 2, shell, comm=layout.comm)
+        matrix.setVecType(layout.vec_type)
+        matrix.setUp()
+        solver = SLEPc.EPS().create(layout.comm)
+        try:
+            solver.setOptionsPrefix(self._prefix)
+            solver.setOperators(matrix)
+            solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+            solver.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
+            solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+            solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+            if layout.vec_type != "standard":
+                solver.getBV().setType(SLEPc.BV.Type.VECS)  # The one type that suits every device.
+            solver.setTolerances(tolerance, 200)
+            solver.setFromOptions()
+            solver.setDimensions(count, basis)
+            if self.excluded or self.vectors:
+                solver.setDeflationSpace(self.excluded + self.vectors)
+            solver.setInitialSpace([self._random(stream)])
+            solver.solve()
+            if shell.error is not None:
+                raise shell.error
+            if solver.getConverged() < count:
+                raise ConvergenceError(
+                    f"Only {solver.getConverged()} of {count} eigenvalues converged. Run ldt.verify(model): "
+                    "the Hessian may be inexact, for instance through loose solver tolerances."
+                )
+            vectors = [layout.vector() for _ in range(count)]
+            return [solver.getEigenpair(index, vector).real for index, vector in enumerate(vectors)], vectors
+        finally:
+            solver.destroy()
+            matrix.destroy()
+
+    def _complete(self) -> None:
+        """Diagonalise the operator on a basis of all that remains."""
+        basis: list[PETSc.Vec] = []
+        for index in range(self.remaining):
+            vector = self._random(0, index)
+            for _ in range(2):
+                remove_components(vector, self.excluded + self.vectors + basis)
+            vector.normalize()
+            basis.append(vector)
+        image, matrix = self.layout.vector(), np.empty((len(basis), len(basis)))
+        for row, vector in zip(matrix, basis, strict=True):
+            self.apply(vector, image)
+            row[:] = image.mDot(basis)
+        values, rotation = self.layout.comm.bcast(np.linalg.eigh((matrix + matrix.T) / 2))
+        vectors = [self.layout.vector(0.0) for _ in basis]
+        for vector, weights in zip(vectors, rotation.T, strict=True):
+            vector.maxpy(weights, basis)
+        self._merge(values, vectors, len(self.vectors) + len(vectors))
+
+
+def remove_components(x: PETSc.Vec, basis: list[PETSc.Vec]) -> None:
+    if basis:
+        x.maxpy(-np.asarray(x.mDot(basis)), basis)

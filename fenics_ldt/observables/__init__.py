@@ -1,0 +1,1 @@
+"""Quantities of interest that a form cannot express."""

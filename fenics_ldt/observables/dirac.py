@@ -1,0 +1,84 @@
+"""A function that acts as Dirac's delta on piecewise polynomials."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import ModelError
+from ..fem.internals import ReferenceElement
+from ..fem.spaces import degree_of, lagrange
+
+_ON_CELL = 1e-9  # In reference coordinates.
+_NEAR_CELL = 0.02  # A point on a curved boundary may lie this far outside the mesh's polygon.
+
+
+def _by_cell(expression: Any, mesh: Any, degree: int) -> np.ndarray:
+    """Values at each cell's equispaced nodes, as (cell, node, component)."""
+    space = lagrange(mesh, "DG", degree, expression.ufl_shape, "equispaced")
+    size = lagrange(mesh, "DG", degree).finat_element.space_dimension()
+    values = fd.Function(space).interpolate(expression).dat.data_ro
+    return values.reshape(-1, size, int(np.prod(expression.ufl_shape)))
+
+
+def _locate(element: ReferenceElement, nodes: np.ndarray, point: np.ndarray) -> dict[int, tuple[float, np.ndarray]]:
+    """For each cell near the point: the point's distance from it, and its reference coordinates."""
+    low, high = nodes.min(axis=1), nodes.max(axis=1)
+    extent = (high - low).max(axis=1, keepdims=True)
+    found = {}
+    for cell in np.flatnonzero(((low - extent / 4 <= point) & (point <= high + extent / 4)).all(axis=1)):
+        reference, corners = element.centre.copy(), nodes[cell] - point
+        for _ in range(20):
+            jacobian = element.gradients(reference) @ corners
+            step = np.linalg.lstsq(jacobian.T, element.values(reference) @ corners, rcond=None)[0]
+            reference -= step
+            if np.abs(step).max() < 1e-13 or element.distance(reference) > 2:
+                break
+        off_surface = np.linalg.norm(element.values(reference) @ corners) / extent[cell, 0]
+        found[int(cell)] = element.distance(reference) + off_surface, reference
+    return found
+
+
+def dirac(mesh: Any, point: np.ndarray, degree: int) -> tuple[Any, Any]:
+    """A weight and a measure such that q * weight * measure is q(point), for q of this degree.
+
+    On a face or vertex, it is the mean over the cells that meet there, also across a periodic seam.
+    """
+    if len(point) != mesh.geometric_dimension:
+        raise ModelError(f"`point` has {len(point)} coordinates: pass {mesh.geometric_dimension}, as the mesh has.")
+    degree = max(degree, degree_of(mesh.coordinates))
+    space = lagrange(mesh, "DG", degree, variant="equispaced")
+    element = ReferenceElement(space)
+    nodes = _by_cell(fd.SpatialCoordinate(mesh), mesh, degree)
+    inverse_mass = np.linalg.inv(element.mass(2 * degree))
+    delta = fd.Function(space)
+    weight = delta / abs(fd.JacobianDeterminant(mesh))
+    measure = fd.dx(domain=mesh, degree=2 * degree)
+
+    def place(images: list[np.ndarray]) -> float:
+        found: dict[int, tuple[float, np.ndarray]] = {}
+        for image in images:
+            for cell, hit in _locate(element, nodes, image).items():
+                found[cell] = min(hit, found.get(cell, hit), key=lambda each: each[0])
+        nearest = min(mesh.comm.allgather(min((distance for distance, _ in found.values()), default=np.inf)))
+        cells = {cell: at for cell, (distance, at) in found.items() if distance <= nearest + _ON_CELL}
+        count = mesh.comm.allreduce(len(cells))
+        table = delta.dat.data.reshape(-1, element.size)
+        for cell, reference in cells.items():
+            table[cell] = inverse_mass @ element.values(reference) / count
+        return nearest
+
+    if place([point]) > _NEAR_CELL:
+        raise ModelError(f"`point` {point.tolist()} is outside the mesh: move it into the domain.")
+    if mesh.coordinates.function_space().finat_element.is_dg():
+        place(_periodic_images(mesh, weight, measure))
+    return weight, measure
+
+
+def _periodic_images(mesh: Any, weight: Any, measure: Any) -> list[np.ndarray]:
+    """The point's coordinates in each cell that has all the vertices whose hats reach it."""
+    hats = fd.FunctionSpace(mesh, "CG", 1)
+    barycentric = fd.Function(hats, val=fd.assemble(weight * fd.TestFunction(hats) * measure).dat.data_ro_with_halos)
+    shares, nodes = _by_cell(barycentric, mesh, 1), _by_cell(fd.SpatialCoordinate(mesh), mesh, 1)
+    touching = np.abs(shares.sum(axis=(1, 2)) - 1) < _ON_CELL
+    return [image for images in mesh.comm.allgather((shares * nodes).sum(axis=1)[touching]) for image in images]

@@ -1,0 +1,134 @@
+"""The value of an expression at a point."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import ufl
+from petsc4py import PETSc
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.corealg.traversal import unique_pre_traversal
+
+from ..errors import ModelError
+from ..fem.forms import holds, is_uniform, terminals
+from ..fem.kernels import Workspace, owned_values
+from ..fem.spaces import degree_of, mesh_of
+from ..fem.terms import Functional
+from ..support import checks
+from .dirac import dirac
+
+
+class PointValue:
+    """A scalar UFL expression at a point. It may be nonlinear, and may hold derivatives.
+
+    Where a field or derivative jumps at the point, its mean over the cells that meet there counts.
+    """
+
+    def __init__(self, expression: Any, point: Any) -> None:
+        checks.instance("expression", expression, ufl.core.expr.Expr, "a UFL expression, without dx")
+        if expression.ufl_shape or ufl.algorithms.extract_arguments(expression):
+            raise ModelError("`expression` must be a scalar without test functions: pick a component, such as u[0].")
+        self.expression = expression
+        self.point = checks.finite_vector("point", point)
+        meshes = {mesh_of(each.function_space()) for each in terminals(expression) if not is_uniform(each)}
+        if len(meshes) != 1:
+            raise ModelError("`expression` must hold the state u, and only fields on the mesh of u.")
+        (self.mesh,) = meshes
+        fields = [each for each in terminals(expression) if not is_uniform(each)]
+        degree = max(map(degree_of, fields))
+        with pyadjoint.stop_annotating():
+            self.weight, self.measure = dirac(self.mesh, self.point, degree)
+
+
+def _is_input(node: Any) -> bool:
+    """Whether the node is one component of a field, of one of its derivatives, or of a Constant."""
+    inner = node.ufl_operands[0] if isinstance(node, ufl.classes.Indexed) else node
+    while isinstance(inner, ufl.classes.Grad):
+        inner = inner.ufl_operands[0]
+    return isinstance(inner, fd.Function | fd.Constant) and not node.ufl_shape
+
+
+def _inputs(node: Any, found: dict[Any, None]) -> dict[Any, None]:
+    if _is_input(node):
+        found[node] = None
+    else:
+        for operand in node.ufl_operands:
+            _inputs(operand, found)
+    return found
+
+
+class BoundPointValue:
+    """g(y), where each y_i is linear in one field. Derivatives of g come from UFL, by the chain rule."""
+
+    def __init__(self, observable: PointValue, u: fd.Function, workspace: Workspace) -> None:
+        self._workspace, self._point = workspace, tuple(observable.point)
+        state = workspace.state.function
+        scalar = expand_indices(expand_derivatives(ufl.replace(observable.expression, {u: state})))
+        for node in unique_pre_traversal(scalar):
+            if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
+                raise ModelError(f"A PointValue cannot hold {type(node).__name__}: interpolate it to a Function.")
+        self._inputs = list(_inputs(scalar, {}))
+        self._numbers = [fd.Constant(0.0) for _ in self._inputs]
+        self._weights = [fd.Constant(0.0) for _ in self._inputs]
+        variables = [ufl.variable(number) for number in self._numbers]
+        self._outer = ufl.replace(scalar, dict(zip(self._inputs, variables, strict=True)))
+        self._slopes = [expand_derivatives(ufl.diff(self._outer, each)) for each in variables]
+        forms = [each * observable.weight * observable.measure for each in self._inputs]
+        self._linearised = (
+            sum(weight * each for weight, each in zip(self._weights, self._inputs, strict=True))
+            * observable.weight
+            * observable.measure
+        )
+        self._functionals = [Functional(form, workspace) for form in forms]
+        self._moving = [index for index, each in enumerate(self._inputs) if holds(each, state)]
+        self._curvatures = [
+            [expand_derivatives(ufl.diff(ufl.diff(self._outer, variables[i]), variables[j])) for j in self._moving]
+            for i in self._moving
+        ]
+        self._rows = [workspace.vector() for _ in self._moving]
+        for index, row in zip(self._moving, self._rows, strict=True):
+            self._functionals[index].gradient(row, 0.0, row)
+
+    def _evaluate(self, expression: Any) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                return float(expression.evaluate(self._point, {}, (), ufl.utils.stacks.StackDict()))
+        except (ValueError, TypeError, ArithmeticError):
+            return np.nan
+
+    def _move(self, state: PETSc.Vec, time: float) -> None:
+        self._workspace.set_time(time)
+        rows = dict(zip(self._moving, self._rows, strict=True))
+        for index, (number, each) in enumerate(zip(self._numbers, self._inputs, strict=True)):
+            if index in rows:
+                number.dat.data[0] = rows[index].dot(state)
+            elif is_uniform(each):
+                number.dat.data[0] = owned_values(each)[0]
+            else:
+                number.dat.data[0] = self._functionals[index].value(state, time)
+
+    def _combine(self, weights: list[float], out: PETSc.Vec) -> None:
+        out.zeroEntries()
+        for weight, row in zip(weights, self._rows, strict=True):
+            out.axpy(weight, row)
+
+    def value(self, state: PETSc.Vec, time: float) -> float:
+        self._move(state, time)
+        return self._evaluate(self._outer)
+
+    def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
+        self._move(state, time)
+        self._combine([self._evaluate(self._slopes[index]) for index in self._moving], out)
+
+    def hessian_action(self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec) -> None:
+        self._move(state, time)
+        changes = [row.dot(direction) for row in self._rows]
+        self._combine([float(np.dot(list(map(self._evaluate, row)), changes)) for row in self._curvatures], out)
+
+    def form_at(self, state: PETSc.Vec, time: float) -> ufl.Form:
+        self._move(state, time)
+        self._workspace.state.set(state)
+        for weight, slope in zip(self._weights, self._slopes, strict=True):
+            weight.dat.data[0] = self._evaluate(slope)
+        return self._linearised
