@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import fenics_ldt as ldt
-from fenics_ldt.fem.solvers import make_direct
+from fenics_ldt.fem.direct import make_direct
 
 from . import problems
 from .problems import grid

@@ -1,6 +1,6 @@
 """From a model and a threshold to an estimate."""
 
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any
 
 from mpi4py import MPI
@@ -14,11 +14,12 @@ from ..laplace.instanton.continuation import Continuation
 from ..laplace.instanton.search import Search
 from ..laplace.instanton.starts import Departure
 from ..laplace.settings import Settings
+from ..linalg.transfer import Parcel
 from ..models.base import Model, require_model
 from ..models.dynamic import DynamicModel
+from ..models.ensemble import across_groups
 from ..support import checks
 from ..support.options import logged
-from ..support.parallel import across_groups
 from .result import Estimate
 from .solution import Solution
 
@@ -39,9 +40,12 @@ def _guessed_noises(guess: Any, model: Model) -> list[PETSc.Vec]:
     theirs, own = source.layout.signature(), model.layout.signature()
     if isinstance(source, DynamicModel) and isinstance(model, DynamicModel):
         if [block[1:] for block in theirs] == [block[1:] for block in own]:
-            return [model.resampled(noise, source.times) for noise in guess.noises]
+            twin = model.with_times(source.times).layout
+            return [
+                model.resampled(noise, source.times) for noise in Parcel.of(source.layout, guess.noises).vectors(twin)
+            ]
     elif theirs == own:
-        return [model.layout.vector(noise.array_r) for noise in guess.noises]
+        return Parcel.of(source.layout, guess.noises).vectors(model.layout)
     raise ModelError("`guess` has other noise modes than this model: leave it out.")
 
 
@@ -74,10 +78,11 @@ def estimate(
     `output`, a run that is killed goes on where it was. docs/api.md lists the further options.
     """
     require_model(model)
-    z, groups = checks.finite_number("z", z), across_groups(ensemble, model.comm)
+    z = checks.finite_number("z", z)
     settings = settings_from({"eigenvalues": eigenvalues, "starts": starts, **options})
     require_room(model, settings)
     with model.session():
+        groups = across_groups(ensemble, model, z, asdict(settings))
         guesses = _guessed_noises(guess, model)
         return run_estimate(model, z, model.noise_free_value(), settings, guesses, output, groups)
 

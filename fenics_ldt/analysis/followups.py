@@ -5,8 +5,10 @@ from typing import Any
 from ..errors import doubt
 from ..files.journal import open_journal
 from ..laplace.determinant.riccati import RiccatiResult, require_room, solve_riccati
+from ..laplace.instanton.search import first_group_s
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
+from ..models.ensemble import across_groups
 from ..sampling.importance import ImportanceSampler
 from ..sampling.result import SampledProbability, report_failures
 from ..support import checks
@@ -46,10 +48,12 @@ def importance_sampling(
     model: Any = estimate.model_for("paths" if paths else "importance_sampling", DynamicModel if paths else Model)
     moments = model.moments(times) if paths else []
     with estimate.at_instanton("importance_sampling", Model):
-        proposal = [len(each.curvature.values) for each in estimate.minima]
+        groups = across_groups(ensemble, model, estimate.z, eps, samples, seed, paths)
+        minima = first_group_s(estimate.minima, model, groups)
+        proposal = [len(each.curvature.values) for each in minima]
         journal = open_journal(output, model.layout, "importance", estimate.z, proposal, eps, samples, seed, paths)
-        sampler = ImportanceSampler(model, estimate.minima, estimate.z, eps, seed)
-        result, tally = sampler.run(samples, confidence, paths, ensemble, journal)
+        sampler = ImportanceSampler(model, minima, estimate.z, eps, seed)
+        result, tally = sampler.run(samples, confidence, paths, groups, journal)
         if paths:
             result = sampler.with_paths(result, tally, moments)
     report_failures(result.failures, samples)

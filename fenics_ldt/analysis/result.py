@@ -1,7 +1,7 @@
 """The result of an estimate, and all that can be asked of it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
 from math import exp, log, sqrt
 from typing import Any
@@ -214,12 +214,11 @@ def load(path: Any, model: Model | None = None) -> Estimate:
     path = checks.file_path("path", path)
     if model is not None:
         require_model(model)
-    record = archive.read_record(path, result_file.KIND, model.comm if model else MPI.COMM_SELF)
-    if model is None:
-        minima = result_file.read_minima(path, record, None)
-    else:
-        with model.session():
-            minima = result_file.read_minima(path, record, model)
+    with (
+        archive.Reader(path, result_file.KIND, model.comm if model else MPI.COMM_SELF) as file,
+        model.session() if model else nullcontext(),
+    ):
+        record, minima = file.record, result_file.read_minima(file, model)
     settings, parameters = Settings(**record["options"]), model.parameters if model else None
     result = Estimate(record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
     result.versions, result.eps = record["versions"], record["eps"]

@@ -62,22 +62,23 @@ def write_result(path: Path, header: dict[str, Any], minima: list[Minimum], mode
     archive.write(path, KIND, record, model.layout, vectors)
 
 
-def read_minima(path: Path, record: dict[str, Any], model: Model | None) -> list[Minimum]:
+def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
     """Without a model, the minima hold numbers alone. With one, it must be in session."""
+    record = file.record
     if model is not None:
-        archive.require_same_layout(path, record, model.layout, _REMEDY)
+        file.require_layout(model.layout, _REMEDY)
     minima = []
     for index, entry in enumerate(record["instantons"]):
         noise: PETSc.Vec = None
         vectors = []
         if model is not None:
-            (noise,) = archive.read_vectors(path, f"instantons/{index}/noise", model.layout)
-            vectors = archive.read_vectors(path, f"instantons/{index}/eigenvectors", model.layout)
+            (noise,) = file.vectors(f"instantons/{index}/noise", model.layout)
+            vectors = file.vectors(f"instantons/{index}/eigenvectors", model.layout)
         instanton = Instanton(model, noise, entry["value"], entry["rate"], entry["multiplier"], entry["iterations"])
         curvature = Curvature(np.array(entry["eigenvalues"]), vectors, Remainder(**entry["remainder"]))
         minima.append(Minimum(instanton, curvature))
     if model is not None and (difference := _difference(record, minima[0], model)):
-        raise ModelError(f"{path} belongs to another model: {difference}. {_REMEDY}")
+        raise ModelError(f"{file.path} belongs to another model: {difference}. {_REMEDY}")
     return minima
 
 

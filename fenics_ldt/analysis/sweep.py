@@ -1,6 +1,7 @@
 """Estimates over a range of thresholds."""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from math import exp, log
 from typing import Any
 
@@ -11,9 +12,12 @@ from ..errors import ConvergenceError, DegenerateInstantonError, Error, doubt
 from ..files import exports
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import tail_sign
+from ..laplace.settings import Settings
 from ..models.base import Model, require_model
+from ..models.ensemble import across_groups
 from ..support import checks
-from ..support.parallel import across_groups, share
+from ..support.failures import collective_errors, portable
+from ..support.parallel import share
 from ..support.progress import report
 from .driver import run_estimate, settings_from
 from .result import Estimate
@@ -89,42 +93,53 @@ def sweep(model: Model, zs: Any, *, output: Any = None, ensemble: Any = None, **
     """
     require_model(model)
     levels = checks.finite_vector("zs", list(zs) if hasattr(zs, "__next__") else zs)
-    settings, groups = settings_from(options), across_groups(ensemble, model.comm)
+    settings = settings_from(options)
     require_room(model, settings)
-    outcomes: dict[float, Estimate | Error] = {}
     with model.session():
-        origin = model.noise_free_value()
+        groups = across_groups(ensemble, model, levels, asdict(settings))
+        origin = groups.bcast(model.noise_free_value())
         order = sorted(set(levels.tolist()), key=lambda z: (z < origin, abs(z - origin)))
-        guesses: dict[float, list] = {1.0: [], -1.0: []}
-        for z in order[share(groups, len(order))]:
-            report(f"threshold z = {z:g}")
-            try:
-                sign = tail_sign(z, origin)
-            except Error as error:
-                outcomes[z] = error
-                continue
-            try:
-                outcomes[z] = result = run_estimate(model, z, origin, settings, guesses[sign], output, MPI.COMM_SELF)
-                guesses[sign] = result.noises
-            except (ConvergenceError, DegenerateInstantonError) as error:
-                outcomes[z] = error
-        for z, parcel in _from_other_groups(outcomes, groups):
+        with collective_errors(groups):
+            outcomes = _in_turn(model, order[share(groups, len(order))], origin, settings, output)
+        for z, parcel in _from_other_groups(outcomes, model, groups):
             if isinstance(parcel, Error):
                 outcomes[z] = parcel
             else:
                 minima = [each.attached(model) for each in parcel[0]]
                 outcomes[z] = Estimate(z, origin, minima, settings, parcel[1], model.parameters)
     table = Sweep(levels, outcomes, model.comm if ensemble is None else ensemble.global_comm)
-    for z, failure in table.failures.items():
+    for z, failure in sorted(table.failures.items()):
         doubt(f"The sweep has no estimate for z = {z:g}. {failure}")
     return table
 
 
-def _from_other_groups(outcomes: dict[float, Estimate | Error], groups: MPI.Comm) -> list[tuple[float, Any]]:
+def _in_turn(
+    model: Model, levels: list[float], origin: float, settings: Settings, output: Any
+) -> dict[float, Estimate | Error]:
+    outcomes: dict[float, Estimate | Error] = {}
+    guesses: dict[float, list] = {1.0: [], -1.0: []}
+    for z in levels:
+        report(f"threshold z = {z:g}")
+        try:
+            sign = tail_sign(z, origin)
+        except Error as error:
+            outcomes[z] = error
+            continue
+        try:
+            outcomes[z] = result = run_estimate(model, z, origin, settings, guesses[sign], output, MPI.COMM_SELF)
+            guesses[sign] = result.noises
+        except (ConvergenceError, DegenerateInstantonError) as error:
+            outcomes[z] = error
+    return outcomes
+
+
+def _from_other_groups(
+    outcomes: dict[float, Estimate | Error], model: Model, groups: MPI.Comm
+) -> list[tuple[float, Any]]:
     def packed(outcome: Estimate | Error) -> Any:
         if isinstance(outcome, Estimate):
-            return [each.detached() for each in outcome.minima], outcome.counts
-        return ConvergenceError(str(outcome)) if isinstance(outcome, ConvergenceError) else outcome
+            return [each.detached(model.layout) for each in outcome.minima], outcome.counts
+        return portable(outcome)
 
     if groups.size == 1:
         return []

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ..errors import Error, ModelError, doubt
 from ..files.journal import Journal
 from ..laplace import formulas
+from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event
 from ..laplace.instanton.search import Search
 from ..models.base import Model
@@ -95,8 +96,10 @@ def _spectrum(estimate: Any) -> Finding:
 def _time_step(estimate: Any, model: DynamicModel, eps: float) -> Finding:
     steps = len(model.times) - 1
     finer = model.with_times(np.interp(np.arange(2 * steps + 1) / 2, np.arange(steps + 1), model.times))
+    model.release_memory()
     try:
         with finer.session(estimate.parameters):
+            require_room(finer, estimate.settings)
             event = Event(finer, estimate.z, finer.noise_free_value())
             search = Search(event, replace(estimate.settings, starts=None), Journal(None, finer.layout), MPI.COMM_SELF)
             minima = search.run([finer.resampled(noise, model.times) for noise in estimate.noises])
@@ -109,7 +112,7 @@ def _time_step(estimate: Any, model: DynamicModel, eps: float) -> Finding:
 def _sampling(estimate: Any, model: Model, eps: float, samples: int, seed: int) -> Finding:
     with estimate.at_instanton("check", Model):
         sampler = ImportanceSampler(model, estimate.minima, estimate.z, eps, seed)
-        sampled, _ = sampler.run(samples, 0.95, 0, None, Journal(None, model.layout))
+        sampled, _ = sampler.run(samples, 0.95, 0, MPI.COMM_SELF, Journal(None, model.layout))
     if sampled.failures or not sampled.hits:
         return Finding(False, f"of {samples} importance samples, {sampled.hits} hit and {sampled.failures} failed")
     ratio = sampled.log_probability - formulas.total_log_probability(estimate.minima, eps)

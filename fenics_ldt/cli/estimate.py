@@ -17,7 +17,7 @@ from ..analysis.driver import settings_from
 from ..errors import Error, ModelError
 from ..models.base import Model
 from ..support import checks
-from ..support.parallel import collective_errors
+from ..support.failures import collective_errors
 from . import codes
 from .show import describe
 

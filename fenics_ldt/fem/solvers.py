@@ -1,8 +1,8 @@
 """Linear solvers for a stage's matrix M - a h F_I'(V), and for its transpose."""
 
 from collections.abc import Callable
-from functools import cached_property
-from math import inf
+from functools import partial
+from math import isfinite
 from typing import Any, Protocol
 
 import firedrake as fd
@@ -11,16 +11,17 @@ from petsc4py import PETSc
 
 from ..errors import ModelError, SolveFailure
 from ..support.options import Options
+from .direct import make_direct, own_factor_entries, prepare_mumps
 from .kernels import Workspace, owned_values, set_owned_values
-from .spaces import mesh_of
 
 # Iterative solves must be accurate enough for the Hessian to be symmetric.
 _KRYLOV_TOLERANCE = 1e-12
-# By dimension, the sizes up to which PETSc's own LU on one rank is faster than MUMPS.
-_MUMPS_SIZES = {1: inf, 2: 50_000, 3: 8_000}
+_FIRST_ROOM, _MOST_ROOM = 100, 1600  # For MUMPS's fill-in from pivoting, in per cent.
+_NO_FACTORS = "the last factorisation failed"
 _FACTORISATIONS = ("lu", "cholesky")
 _NEEDS_FORMS = {"fieldsplit", "mg", "python", "patch", "matfree", "nest", "is"}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")}
+_PC_REASONS = {code: name for name, code in vars(PETSc.PC.FailedReason).items() if name.isupper()}
 
 Solve = Callable[[PETSc.Vec, PETSc.Vec], None]
 
@@ -44,17 +45,6 @@ def is_direct(options: Options) -> bool:
     return options.values.get("pc_type", "lu") in _FACTORISATIONS and not needs_forms(options)
 
 
-def make_direct(ksp: PETSc.KSP, space: Any, kind: str = "lu", pivot: bool = False) -> None:
-    """Choose the factorisation that suits a matrix on this space."""
-    ksp.setType("preonly")
-    ksp.pc.setType(kind)
-    limit = _MUMPS_SIZES[mesh_of(space).topological_dimension]
-    if (pivot or ksp.comm.size > 1 or space.dim() > limit) and PETSc.Sys.hasExternalPackage("mumps"):
-        ksp.pc.setFactorSolverType("mumps")
-    # PETSc's threshold is absolute, so it would depend on the units.
-    ksp.pc.setFactorPivot(zeropivot=1e-300)
-
-
 class MatrixSolver:
     """A PETSc KSP on an assembled matrix. It owns its factors, so each stage can keep one."""
 
@@ -65,8 +55,9 @@ class MatrixSolver:
         self._pivot = pivot
         self.assembled: Any = None
         self._matrix: Any = None
-        self._transposed: Any = None
-        self._is_set_up = False
+        self._ksp: PETSc.KSP | None = None
+        self._transposed: PETSc.KSP | None = None
+        self._room = _FIRST_ROOM
         # With no monitor to serve, the factors are applied without the KSP's overhead.
         self._bare = (
             is_direct(options)
@@ -74,12 +65,14 @@ class MatrixSolver:
             and not any(name.startswith(("ksp_mon", "ksp_view", "ksp_conv")) for name in options.values)
             and workspace.mat_type == "aij"
         )
-        self.solve: Solve = self._solve
-        self.solve_transpose: Solve = self._solve_transpose
+        self.solve: Solve = _no_factors
+        self.solve_transpose: Solve = _no_factors
 
-    @cached_property
+    @property
     def ksp(self) -> PETSc.KSP:
-        return self._new_ksp()
+        if self._ksp is None:
+            raise SolveFailure(_NO_FACTORS)
+        return self._ksp
 
     def _new_ksp(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._workspace.comm)
@@ -94,10 +87,11 @@ class MatrixSolver:
         return ksp
 
     def update(self) -> None:
-        self.assembled = self._assemble()
-        self._update_ksp(self.assembled)
-
-    def _update_ksp(self, matrix: PETSc.Mat) -> None:
+        self.solve = self.solve_transpose = _no_factors
+        matrix = self.assembled = self._assemble()
+        # Some preconditioners crash on NaN, rather than fail.
+        if not isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
+            raise SolveFailure("the Jacobian is not finite, so the state may have left a function's domain")
         nullspace = matrix.getNullSpace()
         if not self._bare or nullspace.handle:
             self._matrix = self._workspace.keep(matrix, self._matrix)
@@ -106,43 +100,63 @@ class MatrixSolver:
             self._matrix.setTransposeNullSpace(nullspace)
             matrix = self._matrix
         self._transpose_is_stale = True
-        self.ksp.setOperators(matrix)
-        pc = self.ksp.pc
-        try:
-            if pc.getFactorSolverType() == "mumps" and not self._is_set_up:
-                self._prepare_mumps(pc, singular=bool(nullspace.handle))
-            pc.setUp()
-            self._is_set_up = True
-        except PETSc.Error as error:
-            raise _refused(error) from None
+        while reason := self._set_up(matrix):
+            self._discard()
+            if reason != PETSc.PC.FailedReason.FACTOR_OUTMEMORY or self._room >= _MOST_ROOM:
+                raise SolveFailure(f"a factorisation ended with {_PC_REASONS.get(reason, reason)}")
+            self._room *= 4
         if self._bare and not nullspace.handle:
-            factors = pc.getFactorMatrix()
+            factors = self.ksp.pc.getFactorMatrix()
             self.solve, self.solve_transpose = factors.solve, factors.solveTranspose
+        else:
+            self.solve, self.solve_transpose = self._solve, self._solve_transpose
 
-    @staticmethod
-    def _prepare_mumps(pc: PETSc.PC, singular: bool) -> None:
-        pc.setFactorSetUpSolverType()
-        factors = pc.getFactorMatrix()
-        factors.setOptionsPrefix(pc.getOptionsPrefix())  # So that the user's `mat_mumps_` options override these.
-        factors.setMumpsIcntl(14, 100)  # Room for the fill-in from pivoting, in per cent.
-        if singular:
-            factors.setMumpsIcntl(24, 1)  # Detect null pivots.
+    def _set_up(self, matrix: PETSc.Mat) -> int:
+        """PETSc's reason for a failure on any rank, or 0."""
+        is_new = self._ksp is None
+        self._ksp = self._ksp or self._new_ksp()
+        self._ksp.setOperators(matrix)
+        pc = self._ksp.pc
+        try:
+            if is_new and pc.getFactorSolverType() == "mumps":
+                prepare_mumps(pc, self._room, singular=bool(matrix.getNullSpace().handle))
+            pc.setUp()
+        except PETSc.Error as error:
+            self._discard()
+            raise _refused(error) from None
+        return max(self._workspace.comm.allgather(pc.getFailedReason()), key=abs)
+
+    def _discard(self) -> None:
+        """A factor or preconditioner that has failed stays failed, so the next matrix gets a new one."""
+        for ksp in filter(None, (self._ksp, self._transposed)):
+            ksp.destroy()
+        self._ksp = self._transposed = None
 
     def factor_entries(self) -> float:
-        """The entries that one rank stores for this solver, apart from the matrix."""
+        """The entries that this rank stores for this solver, apart from the matrix."""
         if is_direct(self._options):
-            return self.ksp.pc.getFactorMatrix().getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
+            return own_factor_entries(self.ksp.pc)
         vectors = 35 * self._matrix.getLocalSize()[0]
-        return 2 * vectors + 5 * self._matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
+        return 2 * vectors + 5 * self._matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+
+    def _require_convergence(self, ksp: PETSc.KSP) -> None:
+        reason = ksp.getConvergedReason()
+        if reason < 0:
+            # The preconditioner may be spoilt, but the matrix is still wanted: by a shorter Newton step, say.
+            self._discard()
+            self._transpose_is_stale = True
+            if self._set_up(self._matrix):
+                self._discard()
+            raise SolveFailure(f"a linear solve ended with {_REASONS.get(reason, reason)} (see `solver_parameters`)")
 
     def _solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         self.ksp.solve(rhs, out)
-        _require_convergence(self.ksp)
+        self._require_convergence(self.ksp)
 
     def _solve_transpose(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         if is_direct(self._options):
             self.ksp.solveTranspose(rhs, out)
-            _require_convergence(self.ksp)
+            self._require_convergence(self.ksp)
             return
         # Many preconditioners cannot apply their transpose, so the transposed matrix gets its own.
         if self._transpose_is_stale:
@@ -154,13 +168,11 @@ class MatrixSolver:
             self._transposed.setOperators(matrix)
             self._transpose_is_stale = False
         self._transposed.solve(rhs, out)
-        _require_convergence(self._transposed)
+        self._require_convergence(self._transposed)
 
 
-def _require_convergence(ksp: PETSc.KSP) -> None:
-    reason = ksp.getConvergedReason()
-    if reason < 0:
-        raise SolveFailure(f"a linear solve ended with {_REASONS.get(reason, reason)} (see `solver_parameters`)")
+def _no_factors(rhs: PETSc.Vec, out: PETSc.Vec) -> None:
+    raise SolveFailure(_NO_FACTORS)
 
 
 def _refused(error: PETSc.Error) -> ModelError:
@@ -188,32 +200,40 @@ class FormSolver:
             fd.DirichletBC(bc.function_space(), ufl.zero(*bc.function_space().value_shape), bc.sub_domain) for bc in bcs
         ]
 
-        def solver_of(bilinear: ufl.Form) -> Solve:
-            problem = fd.LinearVariationalProblem(
-                bilinear, self._rhs, self._solution, bcs=bcs, constant_jacobian=constant
-            )
-            solver = fd.LinearVariationalSolver(
-                problem,
-                solver_parameters={**parameters, "snes_type": "ksponly"},
-                options_prefix=options.prefix,
-                transpose_nullspace=extras["nullspace"],
-                **extras,
-            )
-            return lambda rhs, out: self._run(solver, rhs, out)
+        self._forms = form, fd.adjoint(form)
+        self._solvers: dict[bool, fd.LinearVariationalSolver] = {}
+        self._problem_options = {"bcs": bcs, "constant_jacobian": constant}
+        self._solver_options = {
+            "solver_parameters": {**parameters, "snes_type": "ksponly"},
+            "options_prefix": options.prefix,
+            "transpose_nullspace": extras["nullspace"],
+            **extras,
+        }
+        self._has_worked = False
+        self.solve: Solve = partial(self._run, False)
+        self.solve_transpose: Solve = partial(self._run, True)
+        self._solver(False)
 
-        self.solve, self.solve_transpose = solver_of(form), solver_of(fd.adjoint(form))
+    def _solver(self, transposed: bool) -> fd.LinearVariationalSolver:
+        if transposed not in self._solvers:
+            form = self._forms[transposed]
+            problem = fd.LinearVariationalProblem(form, self._rhs, self._solution, **self._problem_options)
+            self._solvers[transposed] = fd.LinearVariationalSolver(problem, **self._solver_options)
+        return self._solvers[transposed]
 
     def update(self) -> None:
         for source, copy in self._copies:
             set_owned_values(copy, owned_values(source))
 
-    def _run(self, solver: fd.LinearVariationalSolver, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
+    def _run(self, transposed: bool, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         set_owned_values(self._rhs, rhs.array_r)
         self._solution.zero()
         try:
-            solver.solve()
-        except fd.ConvergenceError as error:
+            self._solver(transposed).solve()
+        except (fd.ConvergenceError, PETSc.Error) as error:
+            self._solvers.pop(transposed, None)  # A factor inside its preconditioner would stay failed.
+            if isinstance(error, PETSc.Error) and not self._has_worked:
+                raise _refused(error) from error
             raise SolveFailure(f"a linear solve failed (see `solver_parameters`): {error}") from None
-        except PETSc.Error as error:
-            raise _refused(error) from error
+        self._has_worked = True
         out.setArray(owned_values(self._solution))

@@ -1,9 +1,12 @@
 """Auxiliary function spaces."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
+
+Space: TypeAlias = fd.functionspaceimpl.WithGeometry
+Mesh: TypeAlias = fd.MeshGeometry
 
 
 def mesh_of(space: Any) -> Any:

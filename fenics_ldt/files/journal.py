@@ -2,18 +2,17 @@
 
 import hashlib
 import json
+import os
 import time
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from petsc4py import PETSc
-
 from ..errors import ModelError, StorageError
 from ..linalg.layout import NoiseLayout
 from ..support import checks
-from ..support.parallel import collective_errors
+from ..support.failures import collective_errors
 from . import archive
 
 _WORK_PER_WRITE = 10  # Optional writes take at most about a tenth of the time.
@@ -31,30 +30,33 @@ class Journal:
     def within(self, name: str) -> "Journal":
         return Journal(self.folder and self.folder / name, self._layout)
 
-    def read(self, name: str) -> dict[str, Any] | None:
-        if self.folder is None or not self._layout.comm.bcast(self._path(name).exists()):
+    def read(self, name: str, *groups: str) -> archive.Record | None:
+        """The entry's record, if it was written, with the vectors of these groups as further items."""
+        if self.folder is None or not self._layout.comm.bcast(self._layout.comm.rank == 0 and self._exists(name)):
             return None
-        record = archive.read_record(self._path(name), "restart", self._layout.comm)
-        archive.require_same_layout(self._path(name), record, self._layout, _REMEDY)
-        return record
+        with archive.Reader(self._path(name), "restart", self._layout.comm) as file:
+            file.require_layout(self._layout, _REMEDY)
+            return {**file.record, **{group: file.vectors(group, self._layout) for group in groups}}
 
-    def vectors(self, name: str, group: str) -> list[PETSc.Vec]:
-        return archive.read_vectors(self._path(name), group, self._layout)
+    def _exists(self, name: str) -> bool:
+        return os.path.exists(self._path(name))
 
     def due(self) -> bool:
         """Whether enough work has been done since the last write to be worth another."""
         return self.folder is not None and self._layout.comm.bcast(time.monotonic() >= self._next_write)
 
-    def write(self, name: str, record: Mapping[str, Any], vectors: archive.Vectors | None = None) -> None:
-        """A write that fails only warns: the run in memory is worth more than its restart file."""
+    def write(self, name: str, record: Mapping[str, Any], vectors: archive.Vectors | None = None) -> bool:
+        """False if nothing was written. A failure only warns: the run in memory is worth more than its restart file."""
         if self.folder is None:
-            return
-        began = time.monotonic()
+            return False
+        began, written = time.monotonic(), True
         try:
             archive.write(self._path(name), "restart", record, self._layout, vectors or {})
         except StorageError as error:
             warnings.warn(f"{error} The run goes on, but a restart would repeat it.", stacklevel=2)
+            written = False
         self._next_write = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - began)
+        return written
 
     def foreign(self, evidence: str) -> ModelError:
         return ModelError(f"{self.folder} belongs to another model: {evidence}. {_REMEDY}")
@@ -72,7 +74,8 @@ def open_journal(output: Any, layout: NoiseLayout, task: str, *arguments: Any) -
     folder = checks.file_path("output", output) / "restart" / f"{task}-{digest[:12]}"
     with collective_errors(layout.comm):
         try:
-            folder.mkdir(parents=True, exist_ok=True)
+            if layout.comm.rank == 0:
+                folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise ModelError(f"`output` cannot be used as a folder ({error}): choose a writable one.") from None
     return Journal(folder, layout)

@@ -52,7 +52,7 @@ class Tube:
         spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, seed)
         spectrum.values, spectrum.vectors = curvature.values, curvature.vectors
         if may_add_eigenvalues and curvature.remainder.largest > _TOLERANCE:
-            spectrum.grow(_FEWEST_EIGENVALUES)
+            spectrum.grow(min(_FEWEST_EIGENVALUES, spectrum.capacity))
         self._spectrum = spectrum
         largest = min([curvature.remainder.largest, *np.abs(spectrum.values[-1:])]) if spectrum.remaining else 0.0
         self.error = largest / (1 - largest) if largest < 1 else np.inf
@@ -91,7 +91,9 @@ class Tube:
             self.condition(model.pull(model.weigh(state) / scale, t)).copy(out)
             PETSc.garbage_cleanup(model.comm)
 
-        spectrum, wanted = model.spectrum(operator, [], self._seed), count or _FIRST_MODES
+        spectrum = model.spectrum(operator, [], self._seed)
+        most = min(_MOST_MODES, max(spectrum.capacity - len(self._spectrum.vectors) // 3, 1))
+        wanted = count or min(_FIRST_MODES, most)
         while True:
             spectrum.grow(min(wanted, model.state_size))
             kept = min(count or len(spectrum.values), model.state_size)
@@ -103,9 +105,9 @@ class Tube:
                 draws.append(variance_along(self.condition(noise)))
             rest = sum(size for size, _ in draws)
             missing = rest / ((rest + variances.sum()) or 1.0)
-            if count or wanted >= _MOST_MODES or missing * sqrt(2 / _DRAWS) <= _TOLERANCE:
+            if count or wanted >= most or missing * sqrt(2 / _DRAWS) <= _TOLERANCE:
                 break
-            wanted *= 2
+            wanted = min(2 * wanted, most)
         directions = [self.condition(vector) for vector in vectors]
         states = [model.states([t], direction)[0] for direction in directions]
         return Modes(variances, directions, states, [state for _, state in draws], missing)

@@ -39,11 +39,15 @@ class NoiseLayout:
         self.vector_bytes = 8 * comm.allreduce(self.local_size, op=MPI.MAX)
 
     def vector(self, values: np.ndarray | float | None = None) -> PETSc.Vec:
+        """A new vector with these local entries.
+
+        PETSc caches a norm until the vector is written, so every rank must write, even one with no entries.
+        """
         vector = PETSc.Vec().create(self.comm)
         vector.setSizes((self.local_size, self.size))
         vector.setType(self.vec_type)
         if values is not None:
-            vector.array[:] = values
+            vector.setArray(np.broadcast_to(values, self.local_size))
         return vector
 
     def fill(self, vector: PETSc.Vec, write: Callable[[list[np.ndarray]], None]) -> PETSc.Vec:

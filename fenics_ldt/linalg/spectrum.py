@@ -1,14 +1,15 @@
 """The dominant eigenpairs of a symmetric operator on noise vectors, by SLEPc's Krylov-Schur."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..errors import ConvergenceError
+from ..support.failures import failing_together
 from ..support.options import logged
 from .layout import NoiseLayout
 
@@ -24,15 +25,17 @@ def vectors_needed(count: int) -> int:
 
 
 class _Shell:
-    def __init__(self, operator: Operator) -> None:
-        self._operator = operator
+    """PETSc would wrap an exception in its own. So all ranks keep it, and zeros end their iteration together."""
+
+    def __init__(self, operator: Operator, comm: MPI.Comm) -> None:
+        self._operator, self._comm = operator, comm
         self.error: BaseException | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        # PETSc would wrap an exception in its own, so it is kept, and zeros end the iteration.
         try:
             if self.error is None:
-                self._operator(x, out)
+                with failing_together(self._comm):
+                    self._operator(x, out)
         except BaseException as error:
             self.error = error
         if self.error is not None:
@@ -54,9 +57,12 @@ class Spectrum:
         seed: int,
         tolerance: float,
         prefix: str,
+        memory: float,
     ) -> None:
         self.layout, self.excluded, self.seed = layout, excluded, seed
         self._operator, self._tolerance, self._prefix = operator, tolerance, prefix
+        self.capacity = int((memory / max(layout.vector_bytes, 1) - vectors_needed(0)) / 3)
+        """How many pairs can be found within `memory` bytes per rank."""
         self.values = np.empty(0)
         self.vectors: list[PETSc.Vec] = []
         self.actions = 0
@@ -111,34 +117,27 @@ class Spectrum:
                 return
             needed = max(1, min(needed, int(missed) // 2))
 
-    def _merge(self, values: Any, vectors: list[PETSc.Vec], count: int) -> None:
-        values, vectors = np.concatenate([self.values, values]), self.vectors + vectors
-        order = np.argsort(-np.abs(values), kind="stable")[:count]
-        self.values, self.vectors = values[order], [vectors[index] for index in order]
+    def _merge(self, values: Sequence[float], vectors: list[PETSc.Vec], count: int) -> None:
+        merged, vectors = np.concatenate([self.values, values]), self.vectors + vectors
+        order = np.argsort(-np.abs(merged), kind="stable")[:count]
+        self.values, self.vectors = merged[order], [vectors[index] for index in order]
         PETSc.garbage_cleanup(self.layout.comm)
 
     def _solve(self, count: int, basis: int, tolerance: float, stream: int) -> tuple[list[float], list[PETSc.Vec]]:
-        layout, shell = self.layout, _Shell(self.apply)
+        layout, shell = self.layout, _Shell(self.apply, self.layout.comm)
         matrix = PETSc.Mat().createPython([(layout.local_size, layout.size)] * 2, shell, comm=layout.comm)
         matrix.setVecType(layout.vec_type)
         matrix.setUp()
         solver = SLEPc.EPS().create(layout.comm)
         try:
-            solver.setOptionsPrefix(self._prefix)
-            solver.setOperators(matrix)
-            solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
-            solver.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
-            solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-            solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-            if layout.vec_type != "standard":
-                solver.getBV().setType(SLEPc.BV.Type.VECS)  # The one type that suits every device.
-            solver.setTolerances(tolerance, 200)
-            solver.setFromOptions()
-            solver.setDimensions(count, basis)
-            if self.excluded or self.vectors:
-                solver.setDeflationSpace(self.excluded + self.vectors)
-            solver.setInitialSpace([self._random(stream)])
-            solver.solve()
+            with failing_together(layout.comm):
+                solver.setOperators(matrix)
+                self._configure(solver, tolerance)
+                solver.setDimensions(count, basis)
+                if self.excluded or self.vectors:
+                    solver.setDeflationSpace(self.excluded + self.vectors)
+                solver.setInitialSpace([self._random(stream)])
+                solver.solve()
             if shell.error is not None:
                 raise shell.error
             if solver.getConverged() < count:
@@ -151,6 +150,19 @@ class Spectrum:
         finally:
             solver.destroy()
             matrix.destroy()
+
+    def _configure(self, solver: SLEPc.EPS, tolerance: float) -> None:
+        solver.setOptionsPrefix(self._prefix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        solver.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+        solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+        # Else each rank solves the projected problem itself, and unlike processors may choose unlike vectors.
+        solver.getDS().setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
+        if self.layout.vec_type != "standard":
+            solver.getBV().setType(SLEPc.BV.Type.VECS)  # The one type that suits every device.
+        solver.setTolerances(tolerance, 200)
+        solver.setFromOptions()
 
     def _complete(self) -> None:
         """Diagonalise the operator on a basis of all that remains."""

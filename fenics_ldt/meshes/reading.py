@@ -11,7 +11,7 @@ from mpi4py import MPI
 from ..errors import ModelError
 from ..fem.validation import markers
 from ..support import checks
-from ..support.parallel import collective_errors
+from ..support.failures import collective_errors
 from . import gmsh
 
 

@@ -21,9 +21,12 @@ from ..fem.parameters import Parameters
 from ..linalg.layout import NoiseLayout
 from ..linalg.spectrum import Operator, Spectrum
 from ..support import checks
+from ..support.failures import failing_together
+from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
 
 _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
+_KRYLOV_SHARE = 0.5  # Of a rank's memory, for a count of eigenvalues that is left to grow.
 
 
 def require_real_scalars(scalar_type: Any = PETSc.ScalarType) -> None:
@@ -100,8 +103,9 @@ class Model(ABC):
             self._borrow(stack)
             self._in_session = True
             stack.callback(setattr, self, "_in_session", False)
-            self.synchronise()
-            yield
+            with failing_together(self.comm):
+                self.synchronise()
+                yield
         PETSc.garbage_cleanup(self.comm)
 
     def synchronise(self) -> None:
@@ -178,7 +182,16 @@ class Model(ABC):
 
     def spectrum(self, operator: Operator, excluded: list[PETSc.Vec], seed: int) -> Spectrum:
         """An eigensolver for an operator on noise vectors, whose eigenvalues are compared with 1."""
-        return Spectrum(self.layout, operator, excluded, seed, self.eigenvalue_tolerance, self.options.prefix)
+        memory = min(self.make_room(0), _KRYLOV_SHARE * memory_per_rank(self.comm))
+        return Spectrum(self.layout, operator, excluded, seed, self.eigenvalue_tolerance, self.options.prefix, memory)
+
+    def make_room(self, size: float) -> float:
+        """Leave `size` bytes per rank for noise vectors, if that is possible, and return how many there can be."""
+        return memory_per_rank(self.comm)
+
+    def release_memory(self) -> None:
+        """Let go of what is kept about the present point."""
+        self._forget_point()
 
     def ringing(self) -> float:
         """The amplitude with which the observable alternates from step to step, at the present point."""

@@ -60,6 +60,11 @@ class DynamicModel(Model):
     def _second_order(self, direction: Noise, out: Noise) -> None:
         self.sweeps.hessian_action(direction, out)
 
+    def release_memory(self) -> None:
+        super().release_memory()
+        self._drop_sweeps()
+        PETSc.garbage_cleanup(self.comm)
+
     def with_times(self, times: Any) -> Self:
         """The same model on another time grid. It shares this one's compiled forms."""
         twin = copy.copy(self)

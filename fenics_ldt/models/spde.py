@@ -14,7 +14,6 @@ from ..adjoint.steps.equation import Equation, Observable
 from ..adjoint.steps.implicit import ImplicitPart, SolverHints
 from ..adjoint.steps.storage import Storage, choose_storage
 from ..adjoint.steps.trajectory import Trajectory
-from ..adjoint.sweeps import step_sizes
 from ..errors import ModelError
 from ..fem import internals, validation
 from ..fem.boundary import Boundary
@@ -74,6 +73,7 @@ class SPDE(DynamicModel):
         self.times = checks.time_grid(times)
         self._snapshots = None if snapshots is None else checks.whole_number("snapshots", snapshots)
         self._memory = None if memory is None else checks.positive_number("memory", memory)
+        self._reserved = 0.0
         self._scheme = None if scheme is None else checks.one_of("scheme", scheme, _SCHEMES)
         self._drift = ufl.Form([]) if drift is None or (np.isscalar(drift) and drift == 0) else drift
         self._mass = fd.inner(u, fd.TestFunction(self.space)) * fd.dx if mass is None else mass
@@ -206,12 +206,23 @@ class SPDE(DynamicModel):
     @property
     def sweeps(self) -> Trajectory:
         if self._trajectory is None:
-            budget = self._memory or _SHARE_OF_MEMORY * memory_per_rank(self.comm)
-            sizes = step_sizes(self.times)
-            storage = choose_storage(self._equation, float(self.times[0]), sizes, budget, self._snapshots)
-            report(f"{self.state_size} unknowns, {len(sizes)} steps; storage: {storage}")
+            budget = self._memory - self._reserved if self._memory else _SHARE_OF_MEMORY * memory_per_rank(self.comm)
+            storage = choose_storage(self._equation, self.times, budget, self._snapshots)
+            report(f"{self.state_size} unknowns, {len(self.times) - 1} steps; storage: {storage}")
             self._trajectory = Trajectory(self._equation, self.times, storage)
         return self._trajectory
+
+    def make_room(self, size: float) -> float:
+        if self._memory is None:
+            return super().make_room(size)
+        with self.session():
+            if size and self._memory - self.sweeps.storage.size < size:
+                most = self._memory - choose_storage(self._equation, self.times, 0, self._snapshots or 1).size
+                if most < size:
+                    return most
+                self._reserved = size
+                self.release_memory()
+            return self._memory - self.sweeps.storage.size
 
     @property
     def storage(self) -> Storage:

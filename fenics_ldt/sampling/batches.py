@@ -8,11 +8,13 @@ from math import ceil
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..files.journal import Journal
 from ..models.base import Sampler
+from ..support.failures import collective_errors
 from ..support.options import logged
-from ..support.parallel import across_groups, pooled
+from ..support.parallel import pooled
 from ..support.progress import Phase
 
 _SECONDS_PER_ROUND = 1.0
@@ -41,11 +43,15 @@ class Tally:
 
 @logged("Sampling")
 def run_batches(
-    sampler: Sampler, samples: int, batch: Callable[[int, int], Tally], ensemble: Any, journal: Journal, keep: int = 0
+    sampler: Sampler,
+    samples: int,
+    batch: Callable[[int, int], Tally],
+    groups: MPI.Comm,
+    journal: Journal,
+    keep: int = 0,
 ) -> Tally:
     """`batch(number, size)` depends on its number alone, so the sum does not depend on who ran it."""
-    comm, teams = sampler.model.comm, sampler.teams
-    groups = across_groups(ensemble, comm)
+    teams = sampler.teams
     worker, workers = groups.rank * teams.size + teams.rank, groups.size * teams.size
     count = ceil(samples / sampler.batch_size)
 
@@ -53,21 +59,23 @@ def run_batches(
         return batch(number, min(sampler.batch_size, samples - number * sampler.batch_size))
 
     total, done = Tally(), 0
-    saved = groups.bcast(journal.read("tally"))
-    if saved:
-        total, done = Tally(**saved["tally"]), saved["done"]
-        if not np.isclose(run(0).witness or 0.0, saved["tally"]["witness"], rtol=1e-7, atol=0, equal_nan=True):
+    with collective_errors(groups):
+        saved = journal.read("tally") if groups.rank == 0 else None
+        if saved and not np.isclose(run(0).witness or 0.0, saved["tally"]["witness"], 1e-7, 0, equal_nan=True):
             raise journal.foreign("its first sample gives another value of the observable")
+    if saved := groups.bcast(saved):
+        total, done = Tally(**saved["tally"]), saved["done"]
     ahead: dict[int, Tally] = {}
     with Phase("sampling") as phase:
         while done < count:
             # A round ends by the clock, so that a slow worker leaves its batches to be shared out again.
             deadline, results = time.monotonic() + _SECONDS_PER_ROUND, []
             waiting = (number for number in range(done, count) if number not in ahead)
-            for number in islice(waiting, worker, None, workers):
-                results.append((number, run(number)))
-                if sampler.team.bcast(time.monotonic() > deadline):
-                    break
+            with collective_errors(groups), collective_errors(teams):
+                for number in islice(waiting, worker, None, workers):
+                    results.append((number, run(number)))
+                    if sampler.team.bcast(time.monotonic() > deadline):
+                        break
             ahead.update(pooled(groups, pooled(teams, results)))
             while done in ahead:
                 total.add(ahead.pop(done), keep)

@@ -10,6 +10,7 @@ from ..errors import doubt
 from ..files.journal import open_journal
 from ..laplace.event import tail_sign
 from ..models.base import Model, require_model
+from ..models.ensemble import across_groups
 from ..support import checks
 from .batches import Tally, run_batches
 from .result import SampledProbability, report_failures
@@ -40,6 +41,7 @@ def monte_carlo(
     samples, seed = checks.whole_number("samples", samples), checks.whole_number("seed", seed, least=0)
     confidence = checks.fraction("confidence", confidence)
     with model.session():
+        groups = across_groups(ensemble, model, levels, eps, samples, seed)
         journal = open_journal(output, model.layout, "monte-carlo", levels, eps, samples, seed)
         origin = model.noise_free_value()
         signs = np.array([tail_sign(level, origin) for level in levels])
@@ -52,7 +54,7 @@ def monte_carlo(
             hits = np.count_nonzero(signs * (values[:, None] - levels) >= 0, axis=0)
             return Tally(hits, int(np.isnan(values).sum()), witness=float(values[0]))
 
-        tally = run_batches(sampler, samples, batch, ensemble, journal)
+        tally = run_batches(sampler, samples, batch, groups, journal)
     report_failures(tally.failures, samples)
     if not np.any(tally.hits):
         doubt(f"None of {samples} samples reached z, so only the interval means anything: use importance sampling.")

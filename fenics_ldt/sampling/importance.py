@@ -5,6 +5,7 @@ from math import exp, inf, log, sqrt
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy.special import logsumexp, ndtri, softmax
 
 from ..files.journal import Journal
@@ -71,7 +72,7 @@ class ImportanceSampler:
             x[:, chosen == index] = component.transform(x[:, chosen == index])
         return x
 
-    def run(self, samples: int, confidence: float, keep: int, ensemble: Any, journal: Journal) -> tuple[Any, Tally]:
+    def run(self, samples: int, confidence: float, keep: int, groups: MPI.Comm, journal: Journal) -> tuple[Any, Tally]:
         def batch(number: int, size: int) -> Tally:
             x = self._draw(number)
             ratios = [component.log_ratio(x)[:size] for component in self._components]
@@ -79,16 +80,16 @@ class ImportanceSampler:
             x *= sqrt(self._eps)
             values = self._sampler.values(x)[:size]
             hit, failed = self._sign * (values - self._z) >= 0, np.isnan(values)
-            groups = (log_weights[hit], 2 * log_weights[hit], log_weights[failed])
+            parts = (log_weights[hit], 2 * log_weights[hit], log_weights[failed])
             return Tally(
                 int(hit.sum()),
                 int(failed.sum()),
-                np.array([np.logaddexp.reduce(group) for group in groups]),
+                np.array([np.logaddexp.reduce(part) for part in parts]),
                 [[number, int(place), float(log_weights[place])] for place in np.flatnonzero(hit)[:keep]],
                 float(values[0]),
             )
 
-        tally = run_batches(self._sampler, samples, batch, ensemble, journal, keep)
+        tally = run_batches(self._sampler, samples, batch, groups, journal, keep)
         return self._result(tally, samples, confidence), tally
 
     def _result(self, tally: Tally, samples: int, confidence: float) -> SampledProbability:

@@ -1,16 +1,14 @@
-"""Collective decisions and errors."""
+"""Collective decisions, and small arrays that every rank needs whole."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import Error, ModelError
+_Item = TypeVar("_Item")
 
 
-def on_any_rank(comm: MPI.Comm, condition: Any) -> bool:
+def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
 
 
@@ -24,35 +22,6 @@ def joined(comm: MPI.Comm, local: np.ndarray, axis: int = 0) -> np.ndarray:
     return local if comm.size == 1 else np.concatenate(comm.allgather(local), axis=axis)
 
 
-def pooled(comm: MPI.Comm, items: list[Any]) -> list[Any]:
+def pooled(comm: MPI.Comm, items: list[_Item]) -> list[_Item]:
     """All ranks' lists end to end, on every rank."""
     return [item for part in comm.allgather(items) for item in part]
-
-
-@contextmanager
-def collective_errors(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank if the block raised on any. The block must not communicate on `comm`."""
-    failure = None
-    try:
-        yield
-    except Exception as error:
-        failure = error
-    report = failure and (type(failure) if isinstance(failure, Error) else Error, str(failure))
-    reports = [entry for entry in comm.allgather(report) if entry]
-    if failure is not None:
-        raise failure
-    for kind, message in reports:
-        raise kind(message)
-
-
-def across_groups(ensemble: Any, comm: MPI.Comm) -> MPI.Comm:
-    """The communicator that links each rank of a model on `comm` to its twins in the other groups."""
-    if ensemble is None:
-        return MPI.COMM_SELF
-    if not hasattr(ensemble, "ensemble_comm"):
-        raise ModelError(f"`ensemble` must be a firedrake.Ensemble, not {type(ensemble).__name__}.")
-    if MPI.Comm.Compare(ensemble.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
-        raise ModelError(
-            "The model does not live on one group of `ensemble`: build its mesh, or the SDE, with comm=ensemble.comm."
-        )
-    return ensemble.ensemble_comm

@@ -91,7 +91,7 @@ class ImplicitPart:
         """A solver for M - weight F_I'(state), made in the memory of `solver` where possible."""
         if self.is_constant and weight in self._by_weight:
             return self._by_weight[weight]
-        if self.is_constant and len(self._by_weight) >= self.cache_size:
+        while self.is_constant and len(self._by_weight) >= self.cache_size:
             del self._by_weight[next(iter(self._by_weight))]
         if solver is None or self.is_constant:
             solver = self._new_solver()
@@ -109,6 +109,7 @@ class ImplicitPart:
     def shared(self, state: PETSc.Vec, time: float, weight: float, may_lag: bool = False) -> Solver:
         """The one solver that serves all stages in turn."""
         if self._shared is None or not may_lag or self._shared_weight != weight:
+            self.forget()  # The factorisation may fail.
             self._shared, self._shared_weight = self.factorised(state, time, weight, self._shared), weight
         return self._shared
 

@@ -6,12 +6,14 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ...errors import SolveFailure
+from ...fem.direct import BYTES_PER_ENTRY
 from ...fem.kernels import owned_values
 from ...fem.solvers import MatrixSolver
 from ...support.memory import in_words, require_memory
+from ..sweeps import step_sizes
 from .equation import Equation
 
-_BYTES_PER_ENTRY = 12
 _OBJECT_BYTES = 2500
 _SOLVER_BYTES = 30_000
 _WORK_VECTORS = 30
@@ -28,24 +30,24 @@ class Storage:
     snapshots: int = 0
     keeps_factors: bool = False
     keeps_derivatives: bool = False
+    cached_solvers: int = 1
+    """For a constant matrix: how many step sizes keep their factors."""
 
     def __str__(self) -> str:
         kept = {"matrices": "states and matrices", "states": "states"}.get(self.way)
         return f"{kept or f'Revolve with {self.snapshots} snapshots'}, about {in_words(self.size)} per rank"
 
 
-def choose_storage(
-    equation: Equation, start: float, sizes: np.ndarray, budget: float, snapshots: int | None
-) -> Storage:
+def choose_storage(equation: Equation, times: np.ndarray, budget: float, snapshots: int | None) -> Storage:
     """The fastest way that fits in `budget` bytes per rank. `snapshots` forces Revolve."""
-    workspace, implicit = equation.workspace, equation.implicit
+    workspace, implicit, sizes = equation.workspace, equation.implicit, step_sizes(times)
     stages, steps = len(equation.scheme.stages), len(sizes)
     vector = 8 * workspace.comm.allreduce(workspace.prototype.local_size, op=MPI.MAX) + _OBJECT_BYTES
-    matrix, solver, row_width = _solver_sizes(equation, start, sizes[0])
+    matrix, solver, row_width = _solver_sizes(equation, float(times[0]), sizes[0])
     distinct = len(set(sizes.tolist())) if implicit.is_constant else 1
-    implicit.cache_size = int(np.clip(budget / 2 // solver, 1, distinct))
-    base = implicit.cache_size * solver + _WORK_VECTORS * vector
-    factors_are_cached = implicit.is_constant and implicit.cache_size == distinct
+    cached = int(np.clip(budget / 2 // solver, 1, distinct))
+    base = cached * solver + _WORK_VECTORS * vector
+    factors_are_cached = implicit.is_constant and cached == distinct
 
     if snapshots is None:
         states = base + steps * (2 + (4 if equation.explicit else 3) * stages) * vector
@@ -57,28 +59,31 @@ def choose_storage(
         keeps_factors = factors_are_cached if implicit.is_constant else implicit.can_keep
         if keeps_factors and states + factors <= budget:
             if row_width <= _WIDEST_KEPT_ROW and states + factors + matrices <= budget:
-                return Storage("matrices", states + factors + matrices, 0, True, True)
-            return Storage("matrices" if factors else "states", states + factors, 0, True)
+                return Storage("matrices", states + factors + matrices, 0, True, True, cached)
+            return Storage("matrices" if factors else "states", states + factors, 0, True, False, cached)
         if states <= budget:
-            return Storage("states", states)
+            return Storage("states", states, cached_solvers=cached)
         remedy = "raise `memory`, use more ranks or choose an iterative solver"
         require_memory(base + 2 * vector, budget, "Even Revolve with one snapshot", remedy)
         snapshots = int((budget - base) // (2 * vector))
     snapshots = min(snapshots, max(steps - 1, 1))
-    return Storage("revolve", base + 2 * vector * snapshots, snapshots, factors_are_cached)
+    return Storage("revolve", base + 2 * vector * snapshots, snapshots, factors_are_cached, False, cached)
 
 
 def _solver_sizes(equation: Equation, start: float, size: float) -> tuple[float, float, float]:
     """Bytes of a matrix and of a solver, and entries per row, from the first step's own matrix."""
     state = equation.workspace.vector()
     state.setArray(owned_values(equation.initial_state))
-    solver = equation.implicit.shared(state, start, equation.scheme.diagonal * size)
+    try:
+        solver = equation.implicit.shared(state, start, equation.scheme.diagonal * size)
+    except SolveFailure:  # Later matrices may be sound. If not, the forward solve will say so.
+        solver = None
     assembled = solver.assembled if isinstance(solver, MatrixSolver) else equation.mass
     entries = assembled.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
     factor_entries = solver.factor_entries() if isinstance(solver, MatrixSolver) else 5 * entries
     factor_entries = equation.workspace.comm.allreduce(factor_entries, op=MPI.MAX)
     return (
-        _BYTES_PER_ENTRY * entries + 4 * _OBJECT_BYTES,
-        _BYTES_PER_ENTRY * (entries + factor_entries) + _SOLVER_BYTES,
+        BYTES_PER_ENTRY * entries + 4 * _OBJECT_BYTES,
+        BYTES_PER_ENTRY * (entries + factor_entries) + _SOLVER_BYTES,
         assembled.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] / state.size,
     )

@@ -21,6 +21,7 @@ class Trajectory:
 
     def __init__(self, equation: Equation, times: np.ndarray, storage: Storage) -> None:
         self.equation, self.times, self.storage = equation, times, storage
+        equation.implicit.cache_size = storage.cached_solvers
         self.stepper = Stepper(equation)
         self.stepper.keeps_factors = storage.keeps_factors
         self.stepper.keeps_derivatives = storage.keeps_derivatives
@@ -224,7 +225,9 @@ class Trajectory:
         stored = self
         if self._recomputes:
             # The recursions run forwards but need adjoints. They hold whole matrices, so states fit too.
-            stored = Trajectory(self.equation, self.times, Storage("states", 0.0))
+            stored = Trajectory(
+                self.equation, self.times, Storage("states", 0.0, cached_solvers=self.storage.cached_solvers)
+            )
             stored.forward(self.noise)
         return linear_steps(stored)
 

@@ -14,7 +14,9 @@ from ...fem.spaces import lagrange_like
 from ...linalg.layout import NoiseBlock, NoiseLayout
 from ...linalg.spectrum import Spectrum
 from ...support import checks, hashing
-from ...support.parallel import collective_errors, joined, share
+from ...support.failures import collective_errors
+from ...support.memory import memory_per_rank
+from ...support.parallel import joined, share
 from ...support.progress import report
 from .field import FieldNoise
 
@@ -89,7 +91,7 @@ class _Modes:
         roots, points = np.sqrt(weights[active]), node_positions(space)[active]
         layout = NoiseLayout(self._comm, [NoiseBlock(1, entry_keys(space)[:: self._width][active])])
         operator, total = self._operator(kernel, points, roots)
-        spectrum = Spectrum(layout, operator, [], 0, 1e-13, "ldt_kernel_")
+        spectrum = Spectrum(layout, operator, [], 0, 1e-13, "ldt_kernel_", memory_per_rank(self._comm))
         spectrum.grow(rank + _SPARE_MODES)
         values = spectrum.values
         if values.min() < -1e-8:

@@ -10,9 +10,9 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from ...errors import doubt
+from ...fem.direct import make_direct
 from ...fem.nodes import entry_keys, lumped_weights
 from ...fem.parameters import Parameters
-from ...fem.solvers import make_direct
 from ...fem.spaces import lagrange_like
 from ...support import checks
 from .field import FieldNoise

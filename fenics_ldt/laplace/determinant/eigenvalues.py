@@ -11,10 +11,11 @@ from ...files.journal import Journal
 from ...linalg.spectrum import Spectrum, vectors_needed
 from ...models.base import Model
 from ...models.dynamic import DynamicModel
-from ...support.memory import memory_per_rank, require_memory
+from ...support.memory import require_memory
 from ...support.progress import Phase
 from ..settings import DEFAULT_PREFACTOR_TOLERANCE, Settings
 from .remainder import ExactRemainder, Remainder, probed_remainder
+from .saved_pairs import SavedPairs
 
 _FIRST_BATCH = 12
 _LARGEST_BATCH = 48
@@ -22,7 +23,6 @@ _PILOT_PROBES = 8
 _ACTIONS_PER_EIGENVALUE = 2
 _SMALL_STATE = 100  # Exact traces cost as many sweeps as the state and one step's noise have entries.
 _WORTH_A_WARNING = 0.02
-_SHARE_OF_MEMORY = 0.5
 
 
 @dataclass
@@ -40,12 +40,18 @@ class Curvature:
 
 
 def require_room(model: Model, settings: Settings) -> None:
+    """Make room for the Krylov basis, and if the count is left to grow, for some growth too."""
     count = min(_FIRST_BATCH if settings.eigenvalues is None else settings.eigenvalues, model.layout.size)
+    needed = vectors_needed(count) * model.layout.vector_bytes
+    if settings.eigenvalues is None:
+        ample = vectors_needed(min(_LARGEST_BATCH, model.layout.size)) * model.layout.vector_bytes
+        if model.make_room(ample) >= ample:
+            return
     require_memory(
-        vectors_needed(count) * model.layout.vector_bytes,
-        memory_per_rank(model.comm),
+        needed,
+        model.make_room(needed),
         f"A Krylov basis for {count} eigenvalues",
-        "lower `eigenvalues`, take fewer `times` or noise modes, or use more nodes",
+        "lower `eigenvalues`, take fewer `times` or noise modes, raise the model's `memory`, or use more nodes",
     )
 
 
@@ -66,21 +72,25 @@ class Determinant:
     """Works at the model's present point. `leading` comes first, since it may reveal a saddle."""
 
     def __init__(
-        self, model: Model, multiplier: float, noise: PETSc.Vec | None, settings: Settings, journal: Journal, name: str
+        self,
+        model: Model,
+        multiplier: float,
+        noise: PETSc.Vec | None,
+        settings: Settings,
+        journal: Journal,
+        name: str,
+        held: int = 0,
     ) -> None:
+        """`held` counts the vectors that other instantons keep in the same memory."""
         self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed)
         self._model, self._multiplier = model, multiplier
         self._settings, self._journal, self._name = settings, journal, name
         self._tolerance = settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
-        room = _SHARE_OF_MEMORY * memory_per_rank(model.comm) / max(model.layout.vector_bytes, 1)
-        self._most = max(_FIRST_BATCH, int((room - vectors_needed(0)) / 3))
-        self._last_batch_actions = 0
-        saved = journal.read(name)
-        if saved:
-            spectrum.values, spectrum.vectors = np.array(saved["values"]), journal.vectors(name, "vectors")
-            spectrum.actions, self._last_batch_actions = saved["actions"], saved["last_batch_actions"]
-            if not is_eigenpair(spectrum, *next(spectrum.pairs())):
-                raise journal.foreign("its saved eigenvectors do not fit this Hessian")
+        self._most = max(_FIRST_BATCH, spectrum.capacity - held // 3)
+        self._saved = SavedPairs(journal, name)
+        self._last_batch_actions = self._saved.restore(spectrum)
+        if spectrum.vectors and not is_eigenpair(spectrum, *next(spectrum.pairs())):
+            raise journal.foreign("its saved eigenvectors do not fit this Hessian")
 
     def _grow(self, count: int) -> None:
         spectrum = self.spectrum
@@ -97,9 +107,8 @@ class Determinant:
             while len(spectrum.values) < count and spectrum.remaining:
                 before = spectrum.actions
                 spectrum.grow(min(count, len(spectrum.values) + _LARGEST_BATCH))
-                self._last_batch_actions = cost = spectrum.actions - before
-                record = {"values": spectrum.values, "actions": spectrum.actions, "last_batch_actions": cost}
-                self._journal.write(self._name, record, {"vectors": spectrum.vectors})
+                self._last_batch_actions = spectrum.actions - before
+                self._saved.add_batch(spectrum, self._last_batch_actions)
 
     def _next_count(self) -> int:
         return min(len(self.spectrum.values) + min(len(self.spectrum.values), _LARGEST_BATCH), self._most)
@@ -130,9 +139,10 @@ class Determinant:
         remainder = remainder if spectrum.remaining else Remainder()
         if remainder.prefactor_error > (self._settings.prefactor_tolerance or _WORTH_A_WARNING):
             size = f"by {remainder.prefactor_error:.2%}" if remainder.largest < 1 else "without bound"
+            limit = "eigenvalues" if self._settings.eigenvalues is not None else "max_actions"
+            memory = ", or the model's `memory`" if len(spectrum.values) >= self._most else ""
             doubt(
-                f"The prefactor is uncertain {size} after {len(spectrum.values)} eigenvalues: raise "
-                f"`{'max_actions' if self._settings.eigenvalues is None else 'eigenvalues'}`."
+                f"The prefactor is uncertain {size} after {len(spectrum.values)} eigenvalues: raise `{limit}`{memory}."
             )
         return Curvature(spectrum.values, spectrum.vectors, remainder)
 

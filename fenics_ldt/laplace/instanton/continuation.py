@@ -14,6 +14,8 @@ from petsc4py import PETSc
 
 from ...errors import ConvergenceError, SolveFailure, doubt
 from ...files.journal import Journal
+from ...linalg.layout import NoiseLayout
+from ...linalg.transfer import Parcel
 from ...linalg.trust_region import trusted_step
 from ...models.base import Model
 from ...support.options import logged
@@ -37,12 +39,12 @@ class Instanton:
     multiplier: float
     iterations: int
 
-    def detached(self) -> "Instanton":
+    def detached(self, layout: NoiseLayout) -> "Instanton":
         """A copy that can be sent to the same rank of another ensemble group."""
-        return replace(self, model=None, noise=self.noise.array_r.copy())
+        return replace(self, model=None, noise=Parcel.of(layout, [self.noise]))
 
     def attached(self, model: Model) -> "Instanton":
-        return replace(self, model=model, noise=model.layout.vector(self.noise))
+        return replace(self, model=model, noise=self.noise.vectors(model.layout)[0])
 
 
 @dataclass
@@ -163,11 +165,11 @@ class Continuation:
         return Instanton(event.model, noise, value, rate, event.sign * multiplier, course.iterations)
 
     def _resume(self, name: str) -> tuple[PETSc.Vec, _Course] | None:
-        record = self._journal.read(name)
+        record = self._journal.read(name, "noise", "forks")
         if record is None:
             return None
         course = _Course(**{key: record[key] for key in asdict(_Course(0.0, 0.0))})
-        (noise,), self.forks = self._journal.vectors(name, "noise"), self._journal.vectors(name, "forks")
+        (noise,), self.forks = record["noise"], record["forks"]
         try:
             same = abs(self._event.gain(noise) - course.gain) <= 1e-7 * self._event.goal
         except SolveFailure:

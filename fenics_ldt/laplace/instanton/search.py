@@ -3,6 +3,7 @@
 from collections import deque
 from dataclasses import dataclass, replace
 from math import exp, sqrt
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,9 +11,12 @@ from petsc4py import PETSc
 
 from ...errors import ConvergenceError, DegenerateInstantonError, SolveFailure, doubt
 from ...files.journal import Journal
+from ...linalg.layout import NoiseLayout
+from ...linalg.transfer import Parcel
 from ...models.base import Model
 from ...support import hashing
-from ...support.parallel import pooled
+from ...support.failures import collective_errors
+from ...support.parallel import on_any_rank, pooled
 from ..determinant.eigenvalues import Curvature, Determinant
 from ..event import Event
 from ..settings import Settings
@@ -39,13 +43,22 @@ class Minimum:
     def prefactor(self) -> float:
         return exp(min(self.log_prefactor, 709))
 
-    def detached(self) -> "Minimum":
-        vectors = [vector.array_r.copy() for vector in self.curvature.vectors]
-        return Minimum(self.instanton.detached(), replace(self.curvature, vectors=vectors))
+    def detached(self, layout: NoiseLayout) -> "Minimum":
+        """A copy that can be sent to the same rank of another ensemble group."""
+        parcel: Any = Parcel.of(layout, self.curvature.vectors)
+        return Minimum(self.instanton.detached(layout), replace(self.curvature, vectors=parcel))
 
     def attached(self, model: Model) -> "Minimum":
-        vectors = [model.layout.vector(array) for array in self.curvature.vectors]
-        return Minimum(self.instanton.attached(model), replace(self.curvature, vectors=vectors))
+        parcel: Any = self.curvature.vectors
+        return Minimum(self.instanton.attached(model), replace(self.curvature, vectors=parcel.vectors(model.layout)))
+
+
+def first_group_s(minima: list[Minimum], model: Model, groups: MPI.Comm) -> list[Minimum]:
+    """Rounding can order equal instantons differently in each ensemble group, so all take those of the first."""
+    if groups.size == 1:
+        return minima
+    sent = groups.bcast([each.detached(model.layout) for each in minima] if groups.rank == 0 else None)
+    return minima if groups.rank == 0 else [each.attached(model) for each in sent]
 
 
 class Search:
@@ -61,13 +74,18 @@ class Search:
 
     def run(self, guesses: list[PETSc.Vec]) -> list[Minimum]:
         """The minima by rising rate. Without guesses, start from the noise-free value."""
-        starts = guesses or Departure(self._event, self._settings.seed).starts()
-        self._pending += ((str(index), start) for index, start in enumerate(starts))
-        self._work_off()
-        if self._seen:
-            self._try_mirror_image()
+        with collective_errors(self._groups):
+            starts = guesses or Departure(self._event, self._settings.seed).starts()
+            self._pending += ((str(index), start) for index, start in enumerate(starts))
+            self._work_off()
+            if self._seen:
+                self._try_mirror_image()
+        if not on_any_rank(self._groups, not self._seen):
             self._try_random_starts()
-        return self._conclude()
+        failures = pooled(self._groups, [str(each) for each in self._failures])
+        with collective_errors(self._groups):
+            minima = self._conclude(failures)
+        return first_group_s(minima, self._event.model, self._groups)
 
     def _follow(self, name: str, start: PETSc.Vec, journal: Journal) -> tuple[Instanton | None, list[PETSc.Vec]]:
         continuation = Continuation(self._event, self._settings, journal)
@@ -96,8 +114,9 @@ class Search:
             return False
         self._seen.append(instanton)
         model.value(noise)
+        held = sum(len(each.curvature.vectors) for each in self._minima)
         determinant = Determinant(
-            model, instanton.multiplier, noise, self._settings, self._shared_journal, f"spectrum-{name}"
+            model, instanton.multiplier, noise, self._settings, self._shared_journal, f"spectrum-{name}", held
         )
         top = determinant.leading().max(initial=0.0)
         if top < 1 - _DEGENERATE:
@@ -130,22 +149,26 @@ class Search:
         """Starts on the best instanton's sphere, weighted towards directions that the observable feels."""
         groups, layout, best = self._groups, self._event.model.layout, self._best()
         found = []
-        for index in range(1 + groups.rank, self._settings.starts or 1, groups.size):
-            self._event.gain(best.noise)
-            plain = layout.vector(layout.normal(self._settings.seed, 5, index))
-            parts = [best.noise.copy(), self._event.bend(plain), plain]
-            start = layout.vector(0.0)
-            for part, weight in zip(parts, hashing.normal(self._settings.seed, 6, index, np.arange(3)), strict=True):
-                start.axpy(weight / (part.norm() or 1.0), part)
-            start.scale(sqrt(2 * best.rate) / start.norm())
-            instanton, _ = self._follow(f"start{index}", start, self._journal)
-            if instanton:
-                found.append((index, instanton.detached()))
-        for index, instanton in sorted(pooled(groups, found), key=lambda pair: pair[0]):
-            self._examine(f"start{index}", instanton.attached(self._event.model))
-            self._work_off()
+        with collective_errors(groups):
+            for index in range(1 + groups.rank, self._settings.starts or 1, groups.size):
+                self._event.gain(best.noise)
+                plain = layout.vector(layout.normal(self._settings.seed, 5, index))
+                parts = [best.noise.copy(), self._event.bend(plain), plain]
+                start = layout.vector(0.0)
+                weights = hashing.normal(self._settings.seed, 6, index, np.arange(3))
+                for part, weight in zip(parts, weights, strict=True):
+                    start.axpy(weight / (part.norm() or 1.0), part)
+                start.scale(sqrt(2 * best.rate) / start.norm())
+                instanton, _ = self._follow(f"start{index}", start, self._journal)
+                if instanton:
+                    found.append((index, instanton.detached(layout)))
+        found = sorted(pooled(groups, found), key=lambda pair: pair[0])
+        with collective_errors(groups):
+            for index, instanton in found:
+                self._examine(f"start{index}", instanton.attached(self._event.model))
+                self._work_off()
 
-    def _conclude(self) -> list[Minimum]:
+    def _conclude(self, failures: list[str]) -> list[Minimum]:
         minima = sorted(self._minima, key=lambda each: each.instanton.rate)
         lowest = minima[0].instanton.rate if minima else np.inf
         for rate, value in sorted(self._flat)[:1]:
@@ -168,7 +191,7 @@ class Search:
                 "Try `starts`, or a `guess`.",
                 self._event.iterate(last.noise, self._event.goal),
             )
-        for failure in pooled(self._groups, [str(each) for each in self._failures])[:1]:
+        for failure in failures[:1]:
             doubt(f"A search for a further instanton failed, so one may be missing. {failure}")
         top = minima[0].curvature.values.max(initial=0.0)
         if top > 1 - _NEARLY_DEGENERATE:

@@ -1,0 +1,46 @@
+"""The choice among PETSc's direct solvers, and what their factors cost."""
+
+from math import inf
+
+from petsc4py import PETSc
+
+from ..support.memory import address_space_left
+from .spaces import Space, mesh_of
+
+# By dimension, the sizes up to which PETSc's own LU on one rank is faster than MUMPS.
+_MUMPS_SIZES = {1: inf, 2: 50_000, 3: 8_000}
+BYTES_PER_ENTRY = 12
+
+
+def make_direct(ksp: PETSc.KSP, space: Space, kind: str = "lu", pivot: bool = False) -> None:
+    """Choose the factorisation that suits a matrix on this space."""
+    ksp.setType("preonly")
+    ksp.pc.setType(kind)
+    limit = _MUMPS_SIZES[mesh_of(space).topological_dimension]
+    if (pivot or ksp.comm.size > 1 or space.dim() > limit) and PETSc.Sys.hasExternalPackage("mumps"):
+        ksp.pc.setFactorSolverType("mumps")
+    # PETSc's threshold is absolute, so it would depend on the units.
+    ksp.pc.setFactorPivot(zeropivot=1e-300)
+
+
+def prepare_mumps(pc: PETSc.PC, room: int, singular: bool) -> None:
+    """`room` is for the fill-in from pivoting, in per cent."""
+    pc.setFactorSetUpSolverType()
+    factors = pc.getFactorMatrix()
+    factors.setOptionsPrefix(pc.getOptionsPrefix())  # So that the user's `mat_mumps_` options override these.
+    factors.setMumpsIcntl(14, room)
+    if singular:
+        factors.setMumpsIcntl(24, 1)  # Detect null pivots.
+
+
+def own_factor_entries(pc: PETSc.PC) -> float:
+    """This rank's part of a factorisation."""
+    factors = pc.getFactorMatrix()
+    if pc.getFactorSolverType() != "mumps":
+        return factors.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
+    # MatGetInfo gives MUMPS's total, whatever its flag. A negative count is in millions.
+    count = factors.getMumpsInfo(27)
+    entries = count if count >= 0 else -1e6 * count
+    if address_space_left() < inf:  # Then the workspace that MUMPS reserves counts too, even untouched.
+        return max(entries, 1e6 * factors.getMumpsInfo(16) / BYTES_PER_ENTRY)
+    return entries

@@ -1,0 +1,78 @@
+"""Noise vectors from another partition or numbering, such as a file's or another ensemble group's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..support import hashing
+from ..support.parallel import on_any_rank
+from .layout import NoiseBlock, NoiseLayout
+
+
+def _by_home(comm: MPI.Comm, keys: np.ndarray) -> list[np.ndarray]:
+    """The indices of the keys that each rank is the directory for."""
+    homes = (hashing.mix(keys) % np.uint64(comm.size)).astype(int)
+    return np.split(np.argsort(homes, kind="stable"), np.cumsum(np.bincount(homes, minlength=comm.size))[:-1])
+
+
+def _look_up(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The row of `values` for each wanted key, on whichever rank it is. No rank holds all keys."""
+    offers = comm.alltoall([(keys[part], values[part]) for part in _by_home(comm, keys)])
+    known, rows = (np.concatenate(parts) for parts in zip(*offers, strict=True))
+    order, asked = np.argsort(known), _by_home(comm, wanted)
+    questions = comm.alltoall([wanted[part] for part in asked])
+    if on_any_rank(comm, not np.array_equal(np.sort(np.concatenate(questions)), np.unique(known))):
+        raise ValueError("its noise entries are not this model's")
+    known = known[order]
+    answers = comm.alltoall([rows[order[np.searchsorted(known, each)]] for each in questions])
+    result = np.empty((len(wanted), values.shape[1]), dtype=values.dtype)
+    result[np.concatenate(asked)] = np.concatenate(answers)
+    return result
+
+
+class Transfer:
+    """Carries arrays in the layout `source` to vectors in `target`, which has the same keys in other places."""
+
+    def __init__(self, source: NoiseLayout, target: NoiseLayout) -> None:
+        self._target, comm = target, target.comm
+        pairs = list(zip(source.blocks, target.blocks, strict=True))
+        self._scatter: PETSc.Scatter | None = None
+        if not on_any_rank(comm, not all(np.array_equal(theirs.keys, own.keys) for theirs, own in pairs)):
+            return
+        places = source.split((comm.exscan(source.local_size) or 0) + np.arange(source.local_size))
+        wanted = []
+        for (theirs, own), table in zip(pairs, places, strict=True):
+            tops_and_strides = np.column_stack([table[0], np.full(len(theirs.keys), len(theirs.keys))])
+            top, stride = _look_up(comm, theirs.keys, tops_and_strides, own.keys).T
+            wanted.append((top + stride * np.arange(own.rows)[:, None]).ravel())
+        indices = PETSc.IS().createGeneral(np.concatenate(wanted).astype(PETSc.IntType), comm=comm)
+        self._from, self._to = (
+            PETSc.Vec().createMPI((each.local_size, each.size), comm=comm) for each in (source, target)
+        )
+        first, last = self._to.owner_range
+        own = PETSc.IS().createStride(last - first, first, 1, comm=comm)
+        self._scatter = PETSc.Scatter().create(self._from, indices, self._to, own)
+
+    def __call__(self, array: np.ndarray) -> PETSc.Vec:
+        if self._scatter is None:
+            return self._target.vector(array)
+        self._from.setArray(array)
+        self._scatter.scatter(self._from, self._to)
+        return self._target.vector(self._to.array_r)
+
+
+@dataclass
+class Parcel:
+    """One rank's part of some noise vectors, with its keys. It can be sent to the same rank of another group."""
+
+    blocks: list[NoiseBlock]
+    arrays: list[np.ndarray]
+
+    @classmethod
+    def of(cls, layout: NoiseLayout, vectors: list[PETSc.Vec]) -> "Parcel":
+        return cls(layout.blocks, [vector.array_r.copy() for vector in vectors])
+
+    def vectors(self, layout: NoiseLayout) -> list[PETSc.Vec]:
+        return list(map(Transfer(NoiseLayout(layout.comm, self.blocks), layout), self.arrays))
