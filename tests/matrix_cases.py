@@ -3,7 +3,8 @@
 import firedrake as fd
 import numpy as np
 
-from fenics_ldt.fem.kernels import MatrixKernel, VectorKernel, owned_values
+from fenics_ldt.fem.internals import owned_values
+from fenics_ldt.fem.kernels import MatrixKernel, VectorKernel
 
 
 def vary(weight, seed):

@@ -4,7 +4,8 @@ import pytest
 from pytest import approx
 
 import fenics_ldt as ldt
-from fenics_ldt.fem.kernels import Workspace, owned_values
+from fenics_ldt.fem.internals import owned_values
+from fenics_ldt.fem.kernels import Workspace
 from fenics_ldt.observables.point_value import BoundPointValue
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 
 from ..errors import ModelError
-from ..fem.kernels import owned_values
+from ..fem.internals import owned_values
 from ..laplace.tube import Modes, Tube
 from ..models.dynamic import Moment
 from ..models.spde import SPDE

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from . import internals
 from .forms import holds
-from .kernels import Workspace, owned_values, set_owned_values
+from .internals import owned_values, set_owned_values
+from .kernels import Workspace
 
 _CACHE_BYTES = 2**22
 

@@ -1,7 +1,7 @@
 """Symbolic work on UFL forms."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import ufl
@@ -9,6 +9,9 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from . import internals
+
+Parameter: TypeAlias = fd.Constant | fd.Function
+"""What a user can change between two calls."""
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:

@@ -1,32 +1,40 @@
-"""Every use of the private interfaces of Firedrake, PyOP2 and TSFC."""
+"""Every use of the private interfaces of Firedrake, PyOP2 and TSFC.
+
+Private modules are imported inside the functions, and only on the release that they were tested with.
+PyOP2 is being replaced upstream, so each of them has a slower route for other releases.
+"""
 
 import ctypes
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeVar
 
 import finat.ufl
 import firedrake as fd
-import loopy
 import numpy as np
 import petsctools
-import tsfc
+import pyadjoint
 import ufl
-from FIAT import create_quadrature
-from firedrake.assemble import get_assembler
 from mpi4py import MPI
-from pyop2 import compilation, global_kernel, op2
-from tsfc.ufl_utils import compute_form_data
+from petsc4py import PETSc
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-# Direct kernel calls are tested against `assemble` on this release; others take the public route.
+from ..support import compiler
+from .spaces import Space
+
 DIRECT_CALLS = version("firedrake").startswith("2026.10.")
 
+_Holder = TypeVar("_Holder", bound=fd.Function | fd.Cofunction | fd.Constant)
 
-def assembler(form: ufl.Form, tensor: Any) -> Callable[[], Any]:
+
+def assembler(form: ufl.Form, tensor: fd.Cofunction | fd.Matrix) -> Callable[[], object]:
     """A function that assembles a 1-form or 2-form into `tensor`, with as little Python as is safe."""
     if not DIRECT_CALLS:
         return partial(fd.assemble, form, tensor=tensor)
+    from firedrake.assemble import get_assembler
+    from pyop2 import global_kernel
+
     is_matrix = len(form.arguments()) == 2
     cached = get_assembler(form, mat_type="aij") if is_matrix else get_assembler(form)
     comm = form.arguments()[0].function_space().comm
@@ -57,8 +65,8 @@ def assembler(form: ufl.Form, tensor: Any) -> Callable[[], Any]:
 
 def _fetch_stale_halo(dat: Any) -> None:
     if not dat.halo_valid:
-        dat.global_to_local_begin(op2.READ)
-        dat.global_to_local_end(op2.READ)
+        dat.global_to_local_begin(fd.op2.READ)
+        dat.global_to_local_end(fd.op2.READ)
 
 
 def _with_halo_exchanges(calls: list[Any], loops: Sequence[Any], outputs: Any) -> list[Any]:
@@ -72,40 +80,78 @@ def _with_halo_exchanges(calls: list[Any], loops: Sequence[Any], outputs: Any) -
 
     def send() -> None:
         for part in outputs:
-            part.local_to_global_begin(op2.INC)
-            part.local_to_global_end(op2.INC)
+            part.local_to_global_begin(fd.op2.INC)
+            part.local_to_global_end(fd.op2.INC)
 
     return [fetch, *calls, send]
 
 
-def owned_views(function: Any) -> list[np.ndarray]:
-    """Flat views, one per field, of the entries that this rank owns. They stay valid."""
-    return [part.data.reshape(-1) for part in function.dat]
+def owned_values(function: fd.Function | fd.Cofunction | fd.Constant) -> np.ndarray:
+    """A copy of this rank's entries, in PETSc's order."""
+    return np.concatenate([part.data_ro.reshape(-1) for part in function.dat])
 
 
-def write_notifier(function: fd.Function) -> Callable[[], None] | None:
-    """What to call after writing through `owned_views`, so that halos are exchanged again."""
-    if DIRECT_CALLS and function.comm.size == 1:
-        return None
+def set_owned_values(function: _Holder, values: np.ndarray) -> _Holder:
+    start = 0
+    for part in function.dat:
+        data = part.data
+        data[...] = values[start : start + data.size].reshape(data.shape)
+        start += data.size
+    return function
 
-    def notify() -> None:
-        for part in function.dat:
+
+def reader(function: fd.Cofunction) -> Callable[[], np.ndarray]:
+    """A faster `owned_values`, whose result is valid until the function changes."""
+    if not DIRECT_CALLS:
+        return partial(owned_values, function)
+    views = [part.data.reshape(-1) for part in function.dat]
+    return (lambda: views[0]) if len(views) == 1 else partial(np.concatenate, views)
+
+
+def writer(function: fd.Function) -> Callable[[np.ndarray], object]:
+    """A faster `set_owned_values`."""
+    if not DIRECT_CALLS:
+        return partial(set_owned_values, function)
+    views = [part.data.reshape(-1) for part in function.dat]
+    ends = np.cumsum([0] + [len(view) for view in views]).tolist()
+    pairs = [(view, slice(*ends[index : index + 2])) for index, view in enumerate(views)]
+    with_halos = list(function.dat) if function.comm.size > 1 else []
+
+    def write(values: np.ndarray) -> None:
+        for view, place in pairs:
+            view[:] = values[place]
+        for part in with_halos:
             part.halo_valid = False
             part.increment_dat_version()
 
-    return notify
+    return write
 
 
-def refresh_component_halo(source: Any) -> None:
+def template_vector(space: Space) -> PETSc.Vec:
+    """A vector with the parallel layout of the space. It is Firedrake's: duplicate it before writing."""
+    return space.dof_dset.layout_vec
+
+
+def interpolate_largest(expression: ufl.core.expr.Expr, out: fd.Function) -> None:
+    """At each node, the largest of the values that its cells give."""
+    out.dat.data[...] = np.finfo(float).min
+    fd.assemble(fd.interpolate(expression, out.function_space(), access=fd.op2.MAX), tensor=out)
+
+
+def refresh_component_halo(source: fd.Function | fd.Cofunction | fd.Constant) -> None:
     """For `sub(i)` of a vector field. PyOP2 takes the halo of such a view for valid, and cannot exchange it."""
-    if isinstance(source.dat, op2.DatView):
+    if DIRECT_CALLS and isinstance(source.dat, fd.op2.DatView):
         whole = source.dat._parent
         whole.halo_valid = False
         _fetch_stale_halo(whole)
 
 
-def estimated_degree(form: ufl.Form) -> Any:
+def estimated_degree(form: ufl.Form) -> int | tuple[int, ...]:
     """The quadrature degree that Firedrake would choose for integrals of one kind."""
+    if not DIRECT_CALLS:
+        return estimate_total_polynomial_degree(expand_derivatives(form))
+    from tsfc.ufl_utils import compute_form_data
+
     degrees = [
         integral.metadata()["estimated_polynomial_degree"]
         for data in compute_form_data(form).integral_data
@@ -119,52 +165,14 @@ def boundary_value(bc: fd.DirichletBC) -> Any:
     return bc._original_arg
 
 
-def attach_nullspace(basis: Any, matrix: Any, near: bool = False) -> None:
+def attach_nullspace(
+    basis: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis, matrix: fd.Matrix, near: bool = False
+) -> None:
     basis._apply(matrix, near=near)
 
 
-def is_checkpointed(tape: Any) -> bool:
+def is_checkpointed(tape: pyadjoint.Tape) -> bool:
     return tape._checkpoint_manager is not None
-
-
-def _simplex_factors(element: Any) -> list[Any]:
-    if isinstance(element, finat.cube.FlattenedDimensions):
-        return _simplex_factors(element.product)
-    if isinstance(element, finat.TensorProductElement):
-        return [each for factor in element.factors for each in _simplex_factors(factor)]
-    return [element.fiat_equivalent]
-
-
-class ReferenceElement:
-    """The basis of a scalar space on its reference cell, as a product of bases on simplices."""
-
-    def __init__(self, space: Any) -> None:
-        self._factors = _simplex_factors(space.finat_element)
-        self._cells = [factor.get_reference_element() for factor in self._factors]
-        self._ends = np.cumsum([cell.get_spatial_dimension() for cell in self._cells])[:-1]
-        self.size = space.finat_element.space_dimension()
-        self.centre = np.concatenate([np.mean(cell.get_vertices(), axis=0) for cell in self._cells])
-
-    def values(self, point: np.ndarray, orders: np.ndarray | None = None) -> np.ndarray:
-        """The basis at a point, or its derivative of these orders along the axes."""
-        orders = np.zeros(len(point), dtype=int) if orders is None else orders
-        parts = zip(self._factors, np.split(point, self._ends), np.split(orders, self._ends), strict=True)
-        return reduce(np.kron, [factor.tabulate(sum(order), [x])[tuple(order)][:, 0] for factor, x, order in parts])
-
-    def gradients(self, point: np.ndarray) -> np.ndarray:
-        return np.array([self.values(point, axis) for axis in np.eye(len(point), dtype=int)])
-
-    def distance(self, point: np.ndarray) -> float:
-        parts = zip(self._cells, np.split(point, self._ends), strict=True)
-        return float(sum(cell.distance_to_point_l1(x) for cell, x in parts))
-
-    def mass(self, degree: int) -> np.ndarray:
-        matrices = []
-        for factor, cell in zip(self._factors, self._cells, strict=True):
-            rule = create_quadrature(cell, degree)
-            (values,) = factor.tabulate(0, rule.get_points()).values()
-            matrices.append((values * rule.get_weights()) @ values.T)
-        return reduce(np.kron, matrices)
 
 
 _POINT_DOMAIN = ufl.Mesh(finat.ufl.VectorElement("P", ufl.interval, 1))
@@ -179,8 +187,11 @@ def point_variable(size: int) -> ufl.Coefficient:
     return ufl.Coefficient(ufl.FunctionSpace(_POINT_DOMAIN, _point_element(size)))
 
 
-def point_function(name: str, expression: Any, variables: Sequence[ufl.Coefficient]) -> str:
+def point_function(name: str, expression: ufl.core.expr.Expr, variables: Sequence[ufl.Coefficient]) -> str:
     """C source of `name(out, *variables)`, which evaluates a vector expression, made by TSFC."""
+    import loopy
+    import tsfc
+
     (size,) = expression.ufl_shape
     signature = ", ".join(f"const double *v{index}" for index in range(len(variables)))
     source, call = "", ""
@@ -204,8 +215,11 @@ def point_function(name: str, expression: Any, variables: Sequence[ufl.Coefficie
 
 
 def compile_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
-    """Compile C with Firedrake's compiler and cache, keeping the meaning of NaN."""
-    flags: tuple[str, ...] = ("-fno-finite-math-only", "-fno-associative-math", "-fopenmp-simd")
+    """Compile C once for all ranks, keeping the meaning of NaN."""
+    flags = ("-fno-finite-math-only", "-fno-associative-math", "-fopenmp-simd")
     flags += petsctools.get_petsc_dirs(prefix="-I", subdir="include")
-    paths = [each for flag in ("-L", "-Wl,-rpath,") for each in petsctools.get_petsc_dirs(prefix=flag, subdir="lib")]
-    return compilation.load(source, "c", cppargs=flags, ldargs=(*paths, "-lpetsc", "-lm"), comm=comm)
+    if not DIRECT_CALLS:
+        return compiler.load(source, flags, comm)
+    from pyop2 import compilation
+
+    return compilation.load(source, "c", cppargs=flags, ldargs=("-lm",), comm=comm)

@@ -1,7 +1,7 @@
 """Forms that are compiled once and then evaluated on PETSc vectors."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,52 +9,31 @@ import ufl
 from petsc4py import PETSc
 
 from . import internals
+from .forms import Parameter
+from .spaces import Space
 
 
 class Field:
     """A private Function that is filled from vectors."""
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: Space) -> None:
         self.function = fd.Function(space)
-        views = internals.owned_views(self.function)
-        ends = np.cumsum([0] + [len(view) for view in views]).tolist()
-        self._parts = [(view, slice(*ends[index : index + 2])) for index, view in enumerate(views)]
-        self._notify = internals.write_notifier(self.function)
+        self.set_array = internals.writer(self.function)
 
     def set(self, vector: PETSc.Vec) -> None:
         self.set_array(vector.array_r)
-
-    def set_array(self, array: np.ndarray) -> None:
-        for view, part in self._parts:
-            view[:] = array[part]
-        if self._notify:
-            self._notify()
-
-
-def owned_values(function: Any) -> np.ndarray:
-    """A copy of this rank's entries of a Function, Cofunction or Constant, in PETSc's order."""
-    return np.concatenate([part.data_ro.reshape(-1) for part in function.dat])
-
-
-def set_owned_values(function: Any, values: np.ndarray) -> Any:
-    start = 0
-    for part in function.dat:
-        data = part.data
-        data[...] = values[start : start + data.size].reshape(data.shape)
-        start += data.size
-    return function
 
 
 class Workspace:
     """The inputs that all kernels of one model share: time, state, a direction and an adjoint."""
 
-    def __init__(self, space: Any, time: Any) -> None:
+    def __init__(self, space: Space, time: Parameter | None) -> None:
         self.space = space
         self.comm = space.comm
         self.state, self.direction, self.adjoint = Field(space), Field(space), Field(space)
         self.time = time
         self.mat_type = "aij"
-        self.prototype = space.dof_dset.layout_vec.duplicate()
+        self.prototype = internals.template_vector(space).duplicate()
 
     def vector(self) -> PETSc.Vec:
         vector = self.prototype.duplicate()
@@ -69,7 +48,7 @@ class Workspace:
         self.state.set(state)
         self.set_time(time)
 
-    def keep(self, matrix: PETSc.Mat, storage: Any = None) -> PETSc.Mat:
+    def keep(self, matrix: PETSc.Mat, storage: PETSc.Mat | None = None) -> PETSc.Mat:
         """A copy of an assembled matrix in the kept type, reusing `storage` from an earlier call."""
         if self.mat_type != "aij":
             if storage is not None:
@@ -96,16 +75,16 @@ class VectorKernel:
         self.form = form
 
     @cached_property
-    def _compiled(self) -> tuple[Any, list[np.ndarray]]:
+    def _compiled(self) -> tuple[Callable[[], object], Callable[[], np.ndarray]]:
         assert self.form is not None
         tensor = fd.Cofunction(self.form.arguments()[0].function_space().dual())
-        return internals.assembler(self.form, tensor), internals.owned_views(tensor)
+        return internals.assembler(self.form, tensor), internals.reader(tensor)
 
     def array(self) -> np.ndarray:
         """The assembled entries that this rank owns, valid until the next call."""
-        assemble, views = self._compiled
+        assemble, read = self._compiled
         assemble()
-        return views[0] if len(views) == 1 else np.concatenate(views)
+        return read()
 
     def __call__(self, out: PETSc.Vec) -> None:
         if self.form is None:
@@ -121,11 +100,11 @@ class MatrixKernel:
         self.form = form
 
     @cached_property
-    def tensor(self) -> Any:
+    def tensor(self) -> fd.Matrix:
         return fd.assemble(self.form, mat_type="aij")
 
     @cached_property
-    def _compiled(self) -> tuple[Any, PETSc.Mat]:
+    def _compiled(self) -> tuple[Callable[[], object], PETSc.Mat]:
         return internals.assembler(self.form, self.tensor), self.tensor.petscmat
 
     def __call__(self) -> PETSc.Mat:

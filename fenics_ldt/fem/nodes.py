@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..support import hashing
+from .internals import interpolate_largest
 from .spaces import cell_space
 
 _GRID = 2.0**24
@@ -18,9 +19,8 @@ def node_positions(space: Any) -> np.ndarray:
     element = space.ufl_element()
     scalar = element.sub_elements[0] if space.value_shape else element
     positions = fd.Function(fd.VectorFunctionSpace(space.mesh(), scalar))
-    positions.dat.data[...] = np.finfo(float).min
     x = fd.SpatialCoordinate(space.mesh())
-    fd.assemble(fd.interpolate(x, positions.function_space(), access=fd.op2.MAX), tensor=positions)
+    interpolate_largest(x, positions)
     return positions.dat.data_ro.reshape(-1, len(x)).copy()
 
 

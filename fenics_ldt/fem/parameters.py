@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..errors import ModelError
 from ..support.parallel import on_any_rank
-from .kernels import owned_values, set_owned_values
+from .internals import owned_values, set_owned_values
 
 
 class Parameters:

@@ -12,7 +12,8 @@ from petsc4py import PETSc
 from ..errors import ModelError, SolveFailure
 from ..support.options import Options
 from .direct import make_direct, own_factor_entries, prepare_mumps
-from .kernels import Workspace, owned_values, set_owned_values
+from .internals import owned_values, set_owned_values
+from .kernels import Workspace
 
 # Iterative solves must be accurate enough for the Hessian to be symmetric.
 _KRYLOV_TOLERANCE = 1e-12

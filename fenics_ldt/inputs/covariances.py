@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..errors import ModelError
 from ..fem.forcing import RandomField
-from ..fem.kernels import owned_values, set_owned_values
+from ..fem.internals import owned_values, set_owned_values, template_vector
 from ..fem.nodes import entry_keys
 from ..fem.pointwise import is_nodal
 from ..support import checks, hashing
@@ -64,9 +64,7 @@ class _DiagonalRoot:
         else:
             variances = checks.positive_number("covariance", 1.0 if variance is None else variance)
         self._deviations = np.sqrt(variances)
-        keys = [
-            entry_keys(part) if is_nodal(part) else np.arange(*part.dof_dset.layout_vec.owner_range) for part in space
-        ]
+        keys = [entry_keys(part) if is_nodal(part) else np.arange(*template_vector(part).owner_range) for part in space]
         self.keys = np.concatenate([hashing.mix(index, each) for index, each in enumerate(keys)])
 
     def field(self, entries: np.ndarray) -> np.ndarray:

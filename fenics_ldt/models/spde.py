@@ -19,7 +19,8 @@ from ..fem import internals, validation
 from ..fem.boundary import Boundary
 from ..fem.forcing import RandomField
 from ..fem.forms import derivative, holds, is_uniform, terminals, with_fixed_quadrature
-from ..fem.kernels import MatrixKernel, VectorKernel, Workspace, owned_values, set_owned_values, without_zeros
+from ..fem.internals import owned_values, set_owned_values
+from ..fem.kernels import MatrixKernel, VectorKernel, Workspace, without_zeros
 from ..fem.spaces import mesh_of
 from ..fem.terms import Functional, Term
 from ..inputs.noise.base import Noise

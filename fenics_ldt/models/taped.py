@@ -13,7 +13,7 @@ from ..adjoint.sweeps import Noise as Tables
 from ..errors import ModelError, SolveFailure
 from ..fem import internals
 from ..fem.forms import is_uniform, terminals
-from ..fem.kernels import owned_values, set_owned_values
+from ..fem.internals import owned_values, set_owned_values
 from ..inputs.covariances import MatrixRoot, Root, field_root
 from ..inputs.noise.base import Noise
 from ..linalg.layout import NoiseBlock, NoiseLayout

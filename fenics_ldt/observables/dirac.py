@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import ModelError
-from ..fem.internals import ReferenceElement
+from ..fem.reference import ReferenceElement
 from ..fem.spaces import degree_of, lagrange
 
 _ON_CELL = 1e-9  # In reference coordinates.

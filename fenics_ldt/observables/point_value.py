@@ -12,7 +12,8 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ModelError
 from ..fem.forms import holds, is_uniform, terminals
-from ..fem.kernels import Workspace, owned_values
+from ..fem.internals import owned_values
+from ..fem.kernels import Workspace
 from ..fem.spaces import degree_of, mesh_of
 from ..fem.terms import Functional
 from ..support import checks

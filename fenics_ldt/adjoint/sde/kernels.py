@@ -1,17 +1,20 @@
 """An SDE's UFL expressions and their derivatives, compiled with the loops of steps.c."""
 
-from collections.abc import Sequence
+import ctypes
+from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
 
 from ...fem import internals
-from ...fem.forms import terminals
-from ...fem.kernels import owned_values
+from ...fem.forms import Parameter, terminals
+from ...fem.internals import owned_values
+from ...support.failures import collective_errors
 from . import native
 
 _PARAMETER_SLOPES = """
@@ -23,14 +26,14 @@ void parameter_slopes(long points, const double *w, const double *c, const doubl
 """
 
 
-def _call(function: Any, *arguments: int | float | np.ndarray) -> None:
+def _call(function: Callable[..., None], *arguments: int | float | np.ndarray) -> None:
     native.call(function, *(np.ascontiguousarray(each) if isinstance(each, np.ndarray) else each for each in arguments))
 
 
 class SDEKernels:
     """`outputs` are (drift, running observable, sigma xi, observable), as functions of w = (x, xi)."""
 
-    def __init__(self, outputs: Sequence[Any], w: ufl.Coefficient, time: Any, comm: MPI.Comm) -> None:
+    def __init__(self, outputs: Sequence[Expr], w: ufl.Coefficient, time: Parameter | None, comm: MPI.Comm) -> None:
         self.state_size = (len(outputs) - 2) // 2
         self.width = w.ufl_shape[0]
         self.drift_and_running = slice(0, self.state_size + 1)
@@ -52,14 +55,20 @@ class SDEKernels:
         sizes.update(OUTPUTS=len(outputs), CONSTANTS=ends[-1])
         self._header = "#include <math.h>\n#define INLINE static inline __attribute__((always_inline))\n"
         self._header += "".join(f"#define {name} {size}\n" for name, size in sizes.items())
-        source = (
-            self._header
-            + internals.point_function("value", self._value, (w, c))
-            + internals.point_function("slope", slope, (w, c, dw))
-            + internals.point_function("curvature", _derivative(slope, w, dv), (w, c, dw, dv))
-            + native.source("steps.c")
-        )
-        self._library = internals.compile_library(source, comm)
+        functions = {
+            "value": (self._value, (w, c)),
+            "slope": (slope, (w, c, dw)),
+            "curvature": (_derivative(slope, w, dv), (w, c, dw, dv)),
+        }
+        self._library = self._compile(functions, native.source("steps.c"))
+
+    def _compile(self, functions: dict[str, tuple[Expr, Sequence[ufl.Coefficient]]], loops: str) -> ctypes.CDLL:
+        """Rank 0 alone turns the expressions into C."""
+        source = self._header
+        with collective_errors(self._comm):
+            if self._comm.rank == 0:
+                source += "".join(internals.point_function(name, *each) for name, each in functions.items())
+        return internals.compile_library(self._comm.bcast(source + loops), self._comm)
 
     def _constants(self, times: np.ndarray) -> np.ndarray:
         values = np.concatenate([[0.0], *map(owned_values, self.parameters)])
@@ -95,12 +104,11 @@ class SDEKernels:
         _call(getattr(self._library, name), len(matrices), matrices, y)
         return y
 
-    def parameter_slopes(self, parameter: Any, points: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def parameter_slopes(self, parameter: Parameter, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The derivatives of all outputs, by component of the parameter and by point."""
         w, c = self._variables
         dc = internals.point_variable(c.ufl_shape[0])
-        slope = internals.point_function("by_parameter", _derivative(self._value, c, dc), (w, c, dc))
-        library = internals.compile_library(self._header + slope + _PARAMETER_SLOPES, self._comm)
+        library = self._compile({"by_parameter": (_derivative(self._value, c, dc), (w, c, dc))}, _PARAMETER_SLOPES)
         slots = next(slots for each, slots in zip(self.parameters, self._slots, strict=True) if each is parameter)
         result = np.empty((len(slots), len(points), self.observable.stop))
         for unit, table in zip(np.eye(c.ufl_shape[0])[slots], result, strict=True):
@@ -108,13 +116,13 @@ class SDEKernels:
         return result
 
 
-def _derivative(expression: Any, variable: ufl.Coefficient, direction: ufl.Coefficient) -> Any:
+def _derivative(expression: Expr, variable: ufl.Coefficient, direction: ufl.Coefficient) -> Expr:
     if isinstance(expression, ufl.classes.Zero):
         return expression
     return expand_derivatives(ufl.derivative(expression, variable, direction))
 
 
-def _shaped(entries: list[Any], shape: tuple[int, ...]) -> Any:
+def _shaped(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
     if not shape:
         return entries[0]
     length = len(entries) // shape[0]

@@ -46,7 +46,6 @@ class ImplicitPart:
         self._workspace, self._boundary, self._options, self._hints = workspace, boundary, options, hints
         self._pivot = constrained or hints.nullspace is not None
         self._weight = fd.Constant(1.0)
-        self._weight_view = self._weight.dat.data
         self.drift = Term(form, workspace)
         self.equation = Term(mass - self._weight * form, workspace)
         assert self.equation.jacobian is not None
@@ -95,7 +94,7 @@ class ImplicitPart:
             del self._by_weight[next(iter(self._by_weight))]
         if solver is None or self.is_constant:
             solver = self._new_solver()
-        self._weight_view[0] = weight
+        self._weight.dat.data[0] = weight
         self._workspace.move(state, time)
         solver.update()
         if self.is_constant:
@@ -130,7 +129,7 @@ class ImplicitPart:
         self.newton.damped(self._residual(rhs, time, weight), state, lambda x: self.shared(x, time, weight).solve)
 
     def _residual(self, rhs: PETSc.Vec, time: float, weight: float) -> Solve:
-        self._weight_view[0] = weight
+        self._weight.dat.data[0] = weight
 
         def residual(state: PETSc.Vec, out: PETSc.Vec) -> None:
             self.equation.evaluate(state, time, out)
@@ -149,7 +148,7 @@ class ImplicitPart:
             return shared.solve_transpose if transposed else shared.solve
 
         if self._lags_linear_solves and not self.is_constant:
-            self._weight_view[0] = weight
+            self._weight.dat.data[0] = weight
             jacobian = self._jacobian.action(state, time)
 
             def residual(x: PETSc.Vec, result: PETSc.Vec) -> None:

@@ -9,7 +9,8 @@ import ufl
 from ufl.algorithms import expand_derivatives
 
 from ...fem.forms import derivative, holds, is_uniform, weighted_by_cell
-from ...fem.kernels import VectorKernel, set_owned_values
+from ...fem.internals import owned_values, set_owned_values
+from ...fem.kernels import VectorKernel
 from ...fem.spaces import cell_space
 from ...support.parallel import joined
 
@@ -21,7 +22,7 @@ class _Total:
         self._parameter, self._space = parameter, space
         self._kernels: dict[int, tuple[Any, list[VectorKernel]]] = {}
         self._uniform = is_uniform(parameter)
-        size = int(np.prod(parameter.ufl_shape)) if self._uniform else parameter.dof_dset.layout_vec.local_size
+        size = int(np.prod(parameter.ufl_shape)) if self._uniform else len(owned_values(parameter))
         self.values = np.zeros(size)
 
     def _differentiate(self, form: ufl.Form) -> list[VectorKernel]:

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ...errors import SolveFailure
 from ...fem.direct import BYTES_PER_ENTRY
-from ...fem.kernels import owned_values
+from ...fem.internals import owned_values
 from ...fem.solvers import MatrixSolver
 from ...support.memory import in_words, require_memory
 from ..sweeps import step_sizes

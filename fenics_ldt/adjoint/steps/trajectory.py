@@ -7,7 +7,7 @@ import checkpoint_schedules as schedules
 import numpy as np
 from petsc4py import PETSc
 
-from ...fem.kernels import owned_values
+from ...fem.internals import owned_values
 from ..sweeps import LinearStep, Noise, step_sizes
 from .dense import linear_steps
 from .equation import Equation

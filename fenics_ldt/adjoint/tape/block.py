@@ -7,7 +7,7 @@ import numpy as np
 import pyadjoint
 from petsc4py import PETSc
 
-from ...fem.kernels import owned_values, set_owned_values
+from ...fem.internals import owned_values, set_owned_values, template_vector
 from ...linalg.layout import NoiseLayout
 
 
@@ -29,7 +29,7 @@ class NoiseFunctions:
             cell_of_row = np.argsort(np.concatenate(layout.comm.allgather(centres.dat.data_ro)))
             mine = (layout.comm.exscan(len(block.keys)) or 0) + np.arange(len(block.keys))
             entries = (cell_of_row[:, None] * columns + mine).astype(PETSc.IntType)
-            flat = space.dof_dset.layout_vec.duplicate()
+            flat = template_vector(space).duplicate()
             sets = [PETSc.IS().createGeneral(each.ravel(), comm=layout.comm) for each in (entries, place)]
             self.spaces.append(space)
             self._scatters.append((PETSc.Scatter().create(flat, sets[0], noise, sets[1]), flat))

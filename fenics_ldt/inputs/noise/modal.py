@@ -10,7 +10,8 @@ import ufl
 from ...errors import ModelError
 from ...fem.forcing import Forcing, FormForcing, MatrixForcing
 from ...fem.forms import with_fixed_quadrature
-from ...fem.kernels import Workspace, owned_values
+from ...fem.internals import owned_values
+from ...fem.kernels import Workspace
 from ...fem.validation import require_form
 from .base import Noise
 
