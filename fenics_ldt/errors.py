@@ -43,7 +43,7 @@ class AccuracyWarning(UserWarning):
     """A result is returned, but there is a stated reason to doubt it."""
 
 
-def doubt(message: str) -> None:
+def warn_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's own line."""
     frame: Any = sys._getframe()
     level = 1

@@ -38,11 +38,11 @@ class Sweeps(Protocol):
 
     def states(self, indices: Sequence[int]) -> list[np.ndarray]: ...
 
-    def push(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
+    def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
         """The tangent map G: how the states at these times follow a change of the noise."""
 
-    def pull(self, covector: np.ndarray, index: int, out: Noise) -> None:
-        """The transpose of `push`, for one time."""
+    def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
+        """The transpose of `tangents`, for one time."""
 
     def linear_steps(self) -> Iterator[LinearStep]:
         """All steps in order, whole on every rank. Needs `gradient` to have run."""

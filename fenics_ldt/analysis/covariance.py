@@ -12,7 +12,7 @@ import ufl
 from ..errors import ModelError
 from ..fem.internals import owned_values
 from ..laplace.tube import Modes, Tube
-from ..models.dynamic import Moment
+from ..models.dynamic import Instant
 from ..models.spde import SPDE
 
 
@@ -24,14 +24,14 @@ class Covariance:
     """
 
     def __init__(
-        self, model: SPDE, tube: Callable[[], AbstractContextManager[Tube]], t: Moment, s: Moment, rank: int | None
+        self, model: SPDE, tube: Callable[[], AbstractContextManager[Tube]], t: Instant, s: Instant, rank: int | None
     ) -> None:
         self._model, self._tube, self._t, self._s, self._rank = model, tube, t, s, rank
 
     def _covector(self, probe: Any) -> np.ndarray:
         space = self._model.space
         if isinstance(probe, fd.Function) and probe.function_space() == space:
-            return self._model.weigh(owned_values(probe))
+            return self._model.apply_mass(owned_values(probe))
         if isinstance(probe, ufl.BaseForm) and [each.function_space() for each in probe.arguments()] == [space]:
             return owned_values(fd.assemble(probe))
         raise ModelError("The covariance acts on a Function, a Cofunction or a 1-form of the state's space.")

@@ -12,7 +12,7 @@ from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event
 from ..laplace.instanton.continuation import Continuation
 from ..laplace.instanton.search import Search
-from ..laplace.instanton.starts import Departure
+from ..laplace.instanton.starts import InitialGuesses
 from ..laplace.settings import Settings
 from ..linalg.transfer import Parcel
 from ..models.base import Model, require_model
@@ -95,6 +95,6 @@ def find_instanton(model: Model, z: float, *, guess: Any = None, output: Any = N
         before, guesses = model.counts.copy(), _guessed_noises(guess, model)
         journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
         event = Event(model, z, model.noise_free_value())
-        start = (guesses or Departure(event, settings.seed).starts())[0]
+        start = (guesses or InitialGuesses(event, settings.seed).starts())[0]
         instanton = Continuation(event, settings, journal).run(start, "instanton-0")
         return Solution(instanton, z, event.origin, dict(model.counts - before), model.parameters)

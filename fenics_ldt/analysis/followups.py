@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..errors import doubt
+from ..errors import warn_accuracy
 from ..files.journal import open_journal
 from ..laplace.determinant.riccati import RiccatiResult, require_room, solve_riccati
 from ..laplace.instanton.search import first_group_s
@@ -46,7 +46,7 @@ def importance_sampling(
     samples, seed = checks.whole_number("samples", samples), checks.whole_number("seed", seed, least=0)
     paths = checks.whole_number("paths", paths, least=0)
     model: Any = estimate.model_for("paths" if paths else "importance_sampling", DynamicModel if paths else Model)
-    moments = model.moments(times) if paths else []
+    instants = model.instants(times) if paths else []
     with estimate.at_instanton("importance_sampling", Model):
         groups = across_groups(ensemble, model, estimate.z, eps, samples, seed, paths)
         minima = first_group_s(estimate.minima, model, groups)
@@ -55,13 +55,13 @@ def importance_sampling(
         sampler = ImportanceSampler(model, minima, estimate.z, eps, seed)
         result, tally = sampler.run(samples, confidence, paths, groups, journal)
         if paths:
-            result = sampler.with_paths(result, tally, moments)
+            result = sampler.with_paths(result, tally, instants)
     report_failures(result.failures, samples)
     if result.effective_sample_size < _FEW_EFFECTIVE_SAMPLES:
-        doubt(
+        warn_accuracy(
             f"The effective sample size is {result.effective_sample_size:.1f}, so even the interval is "
             "unreliable: raise `samples`."
         )
     elif result.probability == 0:
-        doubt("The probability underflows a float: use `log_probability` and `relative_error`.")
+        warn_accuracy("The probability underflows a float: use `log_probability` and `relative_error`.")
     return result

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ConvergenceError, doubt
+from ..errors import ConvergenceError, warn_accuracy
 from ..files.journal import Journal
 from ..laplace.determinant.eigenvalues import Determinant, require_room
 from ..laplace.instanton.dual import maximise_tilted
@@ -34,7 +34,7 @@ class MomentGeneratingFunction:
 
     def value(self, eps: float = 1.0) -> float:
         if self.log_value(eps) > 709:
-            doubt("The moment-generating function overflows a float: use `log_value`.")
+            warn_accuracy("The moment-generating function overflows a float: use `log_value`.")
             return float("inf")
         return exp(self.log_value(eps))
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import ModelError, doubt
+from ..errors import ModelError, warn_accuracy
 from ..fem.parameters import Parameters
 from ..fem.pointwise import sum_of_squares
 from ..files import archive
@@ -91,7 +91,7 @@ class Estimate(Solution):
         result = formulas.total_log_probability(self.minima, eps, method)
         beta = sqrt(2 * self.rate / eps)
         if result > 0 or (method == "laplace" and beta < _NOT_RARE):
-            doubt(
+            warn_accuracy(
                 f"At eps = {eps:g} the event is only {beta:.2g} standard deviations away, so it is not rare "
                 "and this formula is rough: try method='hohenbichler', or ldt.monte_carlo."
             )
@@ -127,12 +127,12 @@ class Estimate(Solution):
             raise ModelError(f"`index` is {index}, but only {len(self.eigenvalues)} eigenvalues are known.")
         with self.at_instanton("fluctuation") as model:
             vector = self.minima[0].curvature.vectors[int(index)]
-            return model.present_state(model.states([model.moment(t)], vector)[0])
+            return model.present_state(model.states([model.instant(t)], vector)[0])
 
     def covariance(self, t: float, s: float | None = None, *, rank: int | None = None) -> Any:
         """Cov(state(t), state(s)) / eps: a matrix for an SDE, a `Covariance` operator for an SPDE."""
         model: DynamicModel = self.model_for("covariance", DynamicModel)
-        first, second = model.moment(t), model.moment(t if s is None else s, "s")
+        first, second = model.instant(t), model.instant(t if s is None else s, "s")
         if isinstance(model, SPDE):
             rank = None if rank is None else checks.whole_number("rank", rank)
             return Covariance(model, self._fluctuations, first, second, rank)
@@ -145,17 +145,17 @@ class Estimate(Solution):
             return self.covariance(t).diagonal().copy()
         model = self.model
         with self._fluctuations("variance") as tube:
-            modes = tube.modes(model.moment(t), None)
+            modes = tube.modes(model.instant(t), None)
             variance = sum_of_squares(model.space, [model.present_state(each) for each in modes.states + modes.draws])
         variance.error = modes.sampling_error + tube.error
         if modes.sampling_error > 0.05:
-            doubt(f"{modes.missing:.0%} of this variance lies in fine modes and is sampled, so it is rough.")
+            warn_accuracy(f"{modes.missing:.0%} of this variance lies in fine modes and is sampled, so it is rough.")
         return variance
 
     def modes(self, t: float | None = None, count: int = 4) -> tuple[np.ndarray, list[Any]]:
         """The largest eigenvalues of `covariance(t)`, by default at the end, and its L2-orthonormal modes."""
         with self._fluctuations("modes") as tube, self.at_instanton("modes") as model:
-            modes = tube.modes(model.moment(model.times[-1] if t is None else t), checks.whole_number("count", count))
+            modes = tube.modes(model.instant(model.times[-1] if t is None else t), checks.whole_number("count", count))
             kept = modes.variances > 1e-12 * modes.variances.max()
             shapes = [state / sqrt(size) for state, size in zip(modes.states, modes.variances[kept], strict=False)]
             return modes.variances[kept], [model.present_state(shape) for shape in shapes]
@@ -164,11 +164,11 @@ class Estimate(Solution):
         """Gaussian paths conditioned on the event, indexed by path and time."""
         spread, seed = sqrt(checks.positive_number("eps", eps)), checks.whole_number("seed", seed, least=0)
         with self._fluctuations("draw_paths") as tube, self.at_instanton("draw_paths") as model:
-            moments = model.moments(times)
-            centre = np.array(model.states(moments))
+            instants = model.instants(times)
+            centre = np.array(model.states(instants))
             draws = (tube.draw(seed, 10, index) for index in range(checks.whole_number("count", count)))
             return model.present_paths(
-                [list(centre + spread * np.array(model.states(moments, each))) for each in draws]
+                [list(centre + spread * np.array(model.states(instants, each))) for each in draws]
             )
 
     def extend(self, eigenvalues: int) -> "Estimate":
@@ -201,7 +201,7 @@ class Estimate(Solution):
 
 def _exponential(logarithm: float, alternative: str) -> float:
     if logarithm < log(np.finfo(float).tiny):
-        doubt(f"The result, 1e{logarithm / log(10):.0f}, underflows a float: use `{alternative}`.")
+        warn_accuracy(f"The result, 1e{logarithm / log(10):.0f}, underflows a float: use `{alternative}`.")
     return exp(logarithm)
 
 

@@ -60,12 +60,12 @@ class Solution:
     def state(self, t: float) -> Any:
         """The instanton at time t: an array for an SDE, a Function for an SPDE."""
         with self.at_instanton("state") as model:
-            return model.present_state(model.states([model.moment(t)])[0])
+            return model.present_state(model.states([model.instant(t)])[0])
 
     def path(self, times: Any = None) -> Any:
         """The instanton at several times, by default the model's, from one sweep."""
         with self.at_instanton("state") as model:
-            return model.present_paths([model.states(model.moments(times))])[0]
+            return model.present_paths([model.states(model.instants(times))])[0]
 
     @property
     def controls(self) -> list[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import ConvergenceError, DegenerateInstantonError, Error, doubt
+from ..errors import ConvergenceError, DegenerateInstantonError, Error, warn_accuracy
 from ..files import exports
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import tail_sign
@@ -109,7 +109,7 @@ def sweep(model: Model, zs: Any, *, output: Any = None, ensemble: Any = None, **
                 outcomes[z] = Estimate(z, origin, minima, settings, parcel[1], model.parameters)
     table = Sweep(levels, outcomes, model.comm if ensemble is None else ensemble.global_comm)
     for z, failure in sorted(table.failures.items()):
-        doubt(f"The sweep has no estimate for z = {z:g}. {failure}")
+        warn_accuracy(f"The sweep has no estimate for z = {z:g}. {failure}")
     return table
 
 

@@ -23,8 +23,8 @@ def _first_gain(model: Model, origin: float, sign: float, length: float, seed: i
     """A change of the observable that some noise of about this length does bring about."""
     directions = [sign * model.gradient()]
     plain = model.layout.vector(model.layout.normal(seed, 11))
-    bent = model.hessian_action(plain)
-    directions += [bent, -1.0 * bent, plain, -1.0 * plain]
+    image = model.hessian_action(plain)
+    directions += [image, -1.0 * image, plain, -1.0 * plain]
     for _ in range(20):
         gains = []
         for direction in (each for each in directions if each.norm()):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import Error, ModelError, doubt
+from ..errors import Error, ModelError, warn_accuracy
 from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import require_room
@@ -65,7 +65,7 @@ def check(estimate: Any, model: Model, eps: float, samples: int, seed: int) -> C
     result = Check(findings)
     if not result:
         reasons = "; ".join(f"{name}: {findings[name].text}" for name in result.troubles)
-        doubt(f"Do not trust this estimate at eps = {eps:g}. {reasons}.")
+        warn_accuracy(f"Do not trust this estimate at eps = {eps:g}. {reasons}.")
     return result
 
 

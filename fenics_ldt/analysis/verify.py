@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import SolveFailure, doubt
+from ..errors import SolveFailure, warn_accuracy
 from ..models.base import Model, require_model
 from ..support import checks
 
@@ -53,7 +53,9 @@ def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verificati
         else:
             raise SolveFailure("The model fails at every noise that was tried: take shorter steps.")
     if not result:
-        doubt(f"The derivatives are not right ({result}). Check that the model is smooth and its solves accurate.")
+        warn_accuracy(
+            f"The derivatives are not right ({result}). Check that the model is smooth and its solves accurate."
+        )
     return result
 
 
@@ -65,18 +67,18 @@ def _verify(model: Model, amplitude: float, seed: int) -> Verification:
     value = model.value(point)
     # A part along the gradient keeps the change of the observable clear of rounding errors.
     first.axpy(np.copysign(amplitude, model.gradient().dot(first)) / (model.gradient().norm() or 1.0), model.gradient())
-    slope, bent_first, bent_second = (
+    slope, image_first, image_second = (
         model.gradient().dot(first),
         model.hessian_action(first),
         model.hessian_action(second),
     )
-    products = bent_first.dot(second), bent_second.dot(first)
-    scale = max(amplitude * bent_first.norm(), amplitude * bent_second.norm(), *map(abs, products), 1e-3 * abs(slope))
+    products = image_first.dot(second), image_second.dot(first)
+    scale = max(amplitude * image_first.norm(), amplitude * image_second.norm(), *map(abs, products), 1e-3 * abs(slope))
     asymmetry = abs(products[0] - products[1]) / (scale or 1.0)
     steps = 0.25 * 0.5 ** np.arange(_HALVINGS)
     changes = np.array([model.value(point + first * step) - value for step in steps])
     floor = _ROUND_OFF * (abs(value) + abs(slope) + scale)
     gradient_order = _order(changes - steps * slope, floor)
-    hessian_order = _order(changes - steps * slope - steps**2 * bent_first.dot(first) / 2, floor)
+    hessian_order = _order(changes - steps * slope - steps**2 * image_first.dot(first) / 2, floor)
     passed = gradient_order > 1.8 and hessian_order > 2.7 and asymmetry < 10 * model.eigenvalue_tolerance
     return Verification(gradient_order, hessian_order, asymmetry, bool(passed))

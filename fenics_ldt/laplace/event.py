@@ -42,10 +42,10 @@ class Event:
     def gain(self, noise: PETSc.Vec) -> float:
         return self.sign * (self.model.value(noise) - self.origin)
 
-    def slope(self) -> PETSc.Vec:
+    def gradient(self) -> PETSc.Vec:
         return self.sign * self.model.gradient()
 
-    def bend(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+    def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
         out = self.model.hessian_action(direction, out)
         out.scale(self.sign)
         return out

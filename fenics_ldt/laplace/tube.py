@@ -11,9 +11,9 @@ from math import sqrt
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import doubt
+from ..errors import warn_accuracy
 from ..linalg.spectrum import remove_components
-from ..models.dynamic import DynamicModel, Moment
+from ..models.dynamic import DynamicModel, Instant
 from ..support.options import logged
 from .determinant.eigenvalues import scaled_hessian
 from .instanton.search import Minimum
@@ -58,7 +58,7 @@ class Tube:
         self.error = largest / (1 - largest) if largest < 1 else np.inf
         """A bound on the relative error of any variance, from the eigenvalues not computed."""
         if self.error > _WORTH_A_WARNING:
-            doubt(f"Variances may be off by {self.error:.0%}, as too few eigenvalues are known: add more.")
+            warn_accuracy(f"Variances may be off by {self.error:.0%}, as too few eigenvalues are known: add more.")
 
     def condition(self, noise: PETSc.Vec) -> PETSc.Vec:
         """Apply S, in place."""
@@ -71,24 +71,24 @@ class Tube:
     def draw(self, *stream: int) -> PETSc.Vec:
         return self.condition(self._model.layout.vector(self._model.layout.normal(*stream)))
 
-    def response(self, covector: np.ndarray, t: Moment, s: Moment) -> np.ndarray:
+    def response(self, covector: np.ndarray, t: Instant, s: Instant) -> np.ndarray:
         """The covariance of the state at t with covector . state(s)."""
-        return self._model.states([t], self.condition(self.condition(self._model.pull(covector, s))))[0]
+        return self._model.states([t], self.condition(self.condition(self._model.tangent_transpose(covector, s))))[0]
 
     @logged("Tube")
-    def modes(self, t: Moment, count: int | None) -> Modes:
+    def modes(self, t: Instant, count: int | None) -> Modes:
         """The covariance's eigenpairs in L2: `count` of them, or enough for the variance to be accurate."""
         model = self._model
 
         def variance_along(noise: PETSc.Vec) -> tuple[float, np.ndarray]:
             (state,) = model.states([t], noise)
-            return model.pair(model.weigh(state), state), state
+            return model.pair(model.apply_mass(state), state), state
 
         scale = variance_along(self.draw(self._seed, 7))[0] or 1.0
 
         def operator(x: PETSc.Vec, out: PETSc.Vec) -> None:
             (state,) = model.states([t], self.condition(x.copy()))
-            self.condition(model.pull(model.weigh(state) / scale, t)).copy(out)
+            self.condition(model.tangent_transpose(model.apply_mass(state) / scale, t)).copy(out)
             PETSc.garbage_cleanup(model.comm)
 
         spectrum = model.spectrum(operator, [], self._seed)

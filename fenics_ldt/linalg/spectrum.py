@@ -16,7 +16,7 @@ from .layout import NoiseLayout
 Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 _EXTRA_VECTORS = 18
-_LOOKOUT_VECTORS = 8
+_CHECK_VECTORS = 8
 
 
 def vectors_needed(count: int) -> int:
@@ -105,13 +105,13 @@ class Spectrum:
         if needed <= 0:
             return
         for attempt in range(count + 1):
-            if self.remaining <= 2 * needed + _EXTRA_VECTORS + _LOOKOUT_VECTORS:
+            if self.remaining <= 2 * needed + _EXTRA_VECTORS + _CHECK_VECTORS:
                 self._complete()
                 return
             tolerance = self._tolerance
             self._merge(*self._solve(needed, needed + max(needed, _EXTRA_VECTORS), tolerance, 2 * attempt), count)
             # One Krylov space holds one copy of a multiple eigenvalue, so a fresh start looks for more.
-            (largest_left, *_), _ = self._solve(1, _LOOKOUT_VECTORS, np.finfo(float).max, 2 * attempt + 1)
+            (largest_left, *_), _ = self._solve(1, _CHECK_VECTORS, np.finfo(float).max, 2 * attempt + 1)
             missed = np.count_nonzero(np.abs(self.values) * (1 + 1e-3) + tolerance < abs(largest_left))
             if not missed:
                 return

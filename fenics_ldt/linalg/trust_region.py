@@ -29,13 +29,13 @@ def trusted_step(operator: Operator, rhs: PETSc.Vec, radius: float, tolerance: f
         if sqrt(square) <= tolerance:
             break
         operator(direction, image)
-        bend = direction.dot(image)
+        rayleigh = direction.dot(image)
         along, size = step.dot(direction), direction.dot(direction)
         to_edge = (sqrt(max(along**2 + size * (radius**2 - step.dot(step)), 0.0)) - along) / size
-        met_saddle = bend <= 0
-        length = to_edge if met_saddle else min(square / bend, to_edge)
+        met_saddle = rayleigh <= 0
+        length = to_edge if met_saddle else min(square / rayleigh, to_edge)
         step.axpy(length, direction)
-        curvature += length**2 * bend
+        curvature += length**2 * rayleigh
         if length == to_edge:
             break
         residual.axpy(-length, image)

@@ -15,7 +15,7 @@ from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..support import checks
 from .base import Model
 
-Moment = list[tuple[int, float]]
+Instant = list[tuple[int, float]]
 """A time, as pairs (index, weight) that interpolate linearly between the grid's times."""
 
 
@@ -41,7 +41,7 @@ class DynamicModel(Model):
         return [[self.present_state(state) for state in path] for path in paths]
 
     @abstractmethod
-    def weigh(self, state: np.ndarray) -> np.ndarray:
+    def apply_mass(self, state: np.ndarray) -> np.ndarray:
         """The covector of a state under the L2 inner product."""
 
     @abstractmethod
@@ -90,7 +90,7 @@ class DynamicModel(Model):
         """Up to this many of the grid's times, from first to last."""
         return self.times[np.unique(np.linspace(0, len(self.times) - 1, most).round().astype(int))]
 
-    def moment(self, t: Any, name: str = "t") -> Moment:
+    def instant(self, t: Any, name: str = "t") -> Instant:
         time, times = checks.finite_number(name, t), self.times
         slack = 1e-9 * (times[-1] - times[0])
         if not times[0] - slack <= time <= times[-1] + slack:
@@ -100,26 +100,26 @@ class DynamicModel(Model):
             return [(round(place), 1.0)]
         return [(int(place), 1 - place % 1), (int(place) + 1, place % 1)]
 
-    def moments(self, times: Any) -> list[Moment]:
+    def instants(self, times: Any) -> list[Instant]:
         """None stands for the whole grid."""
         if times is None:
             return [[(index, 1.0)] for index in range(len(self.times))]
-        return [self.moment(time, "times") for time in checks.finite_vector("times", times)]
+        return [self.instant(time, "times") for time in checks.finite_vector("times", times)]
 
-    def states(self, moments: Sequence[Moment], direction: PETSc.Vec | None = None) -> list[np.ndarray]:
+    def states(self, instants: Sequence[Instant], direction: PETSc.Vec | None = None) -> list[np.ndarray]:
         """The states at the present point or, given a direction of the noise, their tangents."""
-        indices = [index for moment in moments for index, _ in moment]
+        indices = [index for instant in instants for index, _ in instant]
         if direction is None:
             found = iter(self.sweeps.states(indices))
         else:
-            found = iter(self.sweeps.push(self.layout.split(direction.array_r), indices))
-        return [np.sum([weight * next(found) for _, weight in moment], axis=0) for moment in moments]
+            found = iter(self.sweeps.tangents(self.layout.split(direction.array_r), indices))
+        return [np.sum([weight * next(found) for _, weight in instant], axis=0) for instant in instants]
 
-    def pull(self, covector: np.ndarray, moment: Moment) -> PETSc.Vec:
-        """The gradient of covector . state(moment) by the noise."""
+    def tangent_transpose(self, covector: np.ndarray, instant: Instant) -> PETSc.Vec:
+        """The gradient of covector . state(instant) by the noise."""
         total, part = np.zeros((2, self.layout.local_size))
-        for index, weight in moment:
-            self.sweeps.pull(covector, index, self.layout.split(part))
+        for index, weight in instant:
+            self.sweeps.tangent_transpose(covector, index, self.layout.split(part))
             total += weight * part
         return self.layout.vector(total)
 

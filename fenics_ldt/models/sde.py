@@ -102,7 +102,7 @@ class SDE(DynamicModel):
     def present_paths(self, paths: list[list[np.ndarray]]) -> np.ndarray:
         return np.array(paths)
 
-    def weigh(self, state: np.ndarray) -> np.ndarray:
+    def apply_mass(self, state: np.ndarray) -> np.ndarray:
         return state
 
     def pair(self, covector: np.ndarray, state: np.ndarray) -> float:

@@ -239,13 +239,17 @@ class SPDE(DynamicModel):
         for index, array in zip(indices, self.sweeps.states(indices), strict=True):
             state.setArray(array)
             values.append(equation.observable.value(state, float(self.times[index])))
-        bends = np.diff(np.diff(values) / np.diff(self.times[indices])) * np.diff(self.times[-2:])
-        return float(np.abs(bends).min() / 4) if (bends[1:] * bends[:-1] < 0).all() else 0.0
+        second_differences = np.diff(np.diff(values) / np.diff(self.times[indices])) * np.diff(self.times[-2:])
+        return (
+            float(np.abs(second_differences).min() / 4)
+            if (second_differences[1:] * second_differences[:-1] < 0).all()
+            else 0.0
+        )
 
     def present_state(self, state: np.ndarray) -> fd.Function:
         return set_owned_values(fd.Function(self.space, name=self.u.name()), state)
 
-    def weigh(self, state: np.ndarray) -> np.ndarray:
+    def apply_mass(self, state: np.ndarray) -> np.ndarray:
         if self._gram is None:
             self._gram = MatrixKernel(fd.inner(fd.TrialFunction(self.space), fd.TestFunction(self.space)) * fd.dx)()
         source, result = self._gram.createVecs()

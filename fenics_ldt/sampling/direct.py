@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ..errors import doubt
+from ..errors import warn_accuracy
 from ..files.journal import open_journal
 from ..laplace.event import tail_sign
 from ..models.base import Model, require_model
@@ -57,7 +57,9 @@ def monte_carlo(
         tally = run_batches(sampler, samples, batch, groups, journal)
     report_failures(tally.failures, samples)
     if not np.any(tally.hits):
-        doubt(f"None of {samples} samples reached z, so only the interval means anything: use importance sampling.")
+        warn_accuracy(
+            f"None of {samples} samples reached z, so only the interval means anything: use importance sampling."
+        )
     results = [
         _result(float(level), eps, int(hits), tally.failures, samples, confidence)
         for level, hits in zip(levels, tally.hits, strict=True)

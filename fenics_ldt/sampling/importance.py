@@ -12,7 +12,7 @@ from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.instanton.search import Minimum
 from ..models.base import Model, Sampler
-from ..models.dynamic import DynamicModel, Moment
+from ..models.dynamic import DynamicModel, Instant
 from ..support import hashing
 from .batches import Tally, run_batches
 from .result import SampledProbability
@@ -115,7 +115,7 @@ class ImportanceSampler:
             effective_sample_size=effective,
         )
 
-    def with_paths(self, result: SampledProbability, tally: Tally, moments: list[Moment]) -> SampledProbability:
+    def with_paths(self, result: SampledProbability, tally: Tally, instants: list[Instant]) -> SampledProbability:
         """Add the states of the first hits, which are drawn again from their numbers."""
         model = self._model
         assert isinstance(model, DynamicModel)
@@ -124,7 +124,7 @@ class ImportanceSampler:
             if number != batch:
                 batch, drawn = int(number), sqrt(self._eps) * self._draw(int(number))
             model.value(self._sampler.vector(drawn[:, int(place)]))
-            paths.append(model.states(moments))
+            paths.append(model.states(instants))
         log_weights = np.array([log_weight for *_, log_weight in tally.first_hits])
         weights = np.exp(log_weights - logsumexp(log_weights)) if paths else log_weights
         return replace(result, paths=model.present_paths(paths), weights=weights)

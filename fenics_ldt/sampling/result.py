@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import doubt
+from ..errors import warn_accuracy
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class SampledProbability:
 
 def report_failures(failures: int, samples: int) -> None:
     if failures:
-        doubt(
+        warn_accuracy(
             f"The solve failed for {failures} of {samples} samples. They count as misses in the probability, "
             "and both ways in the interval. Take shorter steps, or a smaller eps."
         )

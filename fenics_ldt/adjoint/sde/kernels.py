@@ -98,7 +98,9 @@ class SDEKernels:
         _call(self._library.hessians, *shape, points, self._constants(times), weights, result)
         return result
 
-    def sweep(self, name: Literal["push", "pull", "bend"], matrices: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def sweep(
+        self, name: Literal["tangent", "adjoint", "apply_curvature"], matrices: np.ndarray, y: np.ndarray
+    ) -> np.ndarray:
         """Run one of the linear loops, which may overwrite `y`."""
         y = np.ascontiguousarray(y)
         _call(getattr(self._library, name), len(matrices), matrices, y)

@@ -178,7 +178,7 @@ void hessians(long points, long first, long rows, long columns, const double *w,
 }
 
 /* The tangent sweep x_(n+1) = transition_n y_n. Rows of `y` are (x, xi), with x_0 and each xi given. */
-void push(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
+void tangent(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
 {
     for (long n = 0; n < steps; n++)
         EACH(i) {
@@ -189,17 +189,17 @@ void push(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH]
 }
 
 /* Its transpose, in place: `y` holds sources, and takes the adjoints of each x and xi. */
-void pull(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
+void adjoint(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
 {
     for (long n = steps - 1; n >= 0; n--)
         EACH(i) {
-            double adjoint = y[n + 1][i];
-            for (int j = 0; j < WIDTH; j++) y[n][j] += transition[n][i][j] * adjoint;
+            double multiplier = y[n + 1][i];
+            for (int j = 0; j < WIDTH; j++) y[n][j] += transition[n][i][j] * multiplier;
         }
 }
 
 /* y_n = curvature_n y_n */
-void bend(long rows, const double curvature[][WIDTH][WIDTH], double y[][WIDTH])
+void apply_curvature(long rows, const double curvature[][WIDTH][WIDTH], double y[][WIDTH])
 {
     for (long n = 0; n < rows; n++) {
         double image[WIDTH] = {0};

@@ -41,7 +41,7 @@ class _Linearisation:
         sources = np.zeros_like(points)
         sources[:, :n] = self._at_nodes(np.ones_like(self._sizes)) * drift[:, n]
         sources[-1, :n] += kernels.jacobians(kernels.observable, n, *self.end)[0, 0]
-        self.cotangents = kernels.sweep("pull", self.transition, sources)
+        self.cotangents = kernels.sweep("adjoint", self.transition, sources)
         self._multipliers = np.einsum("nij,ni->nj", inverse, self.cotangents[1:, :n])
 
     def _at_nodes(self, by_step: np.ndarray) -> np.ndarray:
@@ -125,22 +125,22 @@ class SDESweeps:
         y[:-1, n:] = direction[0]
         if len(direction) > 1:
             y[0, :n] = self._spread @ direction[1][0]
-        return self._kernels.sweep("push", self._linear.transition, y)
+        return self._kernels.sweep("tangent", self._linear.transition, y)
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
-        sources = self._kernels.sweep("bend", self._linear.curvature, self._tangents(direction))
-        self._store(self._kernels.sweep("pull", self._linear.transition, sources), out)
+        sources = self._kernels.sweep("apply_curvature", self._linear.curvature, self._tangents(direction))
+        self._store(self._kernels.sweep("adjoint", self._linear.transition, sources), out)
 
     def states(self, indices: Sequence[int]) -> list[np.ndarray]:
         return list(self._states[list(indices)])
 
-    def push(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
+    def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
         return list(self._tangents(direction)[list(indices), : len(self._initial)])
 
-    def pull(self, covector: np.ndarray, index: int, out: Noise) -> None:
+    def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
         sources = np.zeros((len(self._times), self._kernels.width))
         sources[index, : len(covector)] = covector
-        self._store(self._kernels.sweep("pull", self._linear.transition, sources), out)
+        self._store(self._kernels.sweep("adjoint", self._linear.transition, sources), out)
 
     def linear_steps(self) -> Iterator[LinearStep]:
         linear, (n, count) = self._linear, self._spread.shape

@@ -99,7 +99,7 @@ class Stepper:
         state, offset, time = step.values[index], self._offsets[index], step.times[index]
         weight = self._scheme.diagonal * step.size
         terms = boundary.bcs and [
-            (share, step.times[0] + moment * step.size) for share, moment in self._scheme.stages[index - 1].boundary
+            (share, step.times[0] + instant * step.size) for share, instant in self._scheme.stages[index - 1].boundary
         ]
         reference = state.copy(self._work) if warm else step.values[0]
         state.waxpy(1.0, offset, reference)
@@ -185,7 +185,7 @@ class Stepper:
             sources[index].scale(step.size * stage.quadrature)
         self._transpose(step, step, adjoint, out)
 
-    def pull_back(self, step: Step, adjoint: PETSc.Vec, out: np.ndarray) -> None:
+    def tangent_transpose(self, step: Step, adjoint: PETSc.Vec, out: np.ndarray) -> None:
         """The transpose of `tangent`, in place."""
         self._no_sources()
         self._transpose(step, self._scratch, adjoint, out)

@@ -211,14 +211,14 @@ class Trajectory:
     def states(self, indices: Sequence[int]) -> list[np.ndarray]:
         return self._collect(indices, None)
 
-    def push(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
+    def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
         return self._collect(indices, direction)
 
-    def pull(self, covector: np.ndarray, index: int, out: Noise) -> None:
+    def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
         out[0][index:] = 0.0
         self._second.setArray(covector)
         for row, step in self.backwards(index):
-            self.stepper.pull_back(step, self._second, out[0][row])
+            self.stepper.tangent_transpose(step, self._second, out[0][row])
         self._finish_adjoint(self._second, out)
 
     def linear_steps(self) -> Iterator[LinearStep]:

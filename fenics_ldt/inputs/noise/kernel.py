@@ -8,7 +8,7 @@ import numpy as np
 import pyadjoint
 from petsc4py import PETSc
 
-from ...errors import ModelError, doubt
+from ...errors import ModelError, warn_accuracy
 from ...fem.nodes import entry_keys, lumped_weights, node_positions
 from ...fem.spaces import lagrange_like
 from ...linalg.layout import NoiseBlock, NoiseLayout
@@ -49,7 +49,7 @@ class KernelNoise(FieldNoise):
         self.eigenvalues, self.variance_captured = self._modes.eigenvalues, self._modes.variance_captured
         report(f"KernelNoise: {len(self.eigenvalues)} modes capture {self.variance_captured:.2%} of the variance")
         if self.variance_captured < _ENOUGH_VARIANCE:
-            doubt(f"KernelNoise captures only {self.variance_captured:.0%} of the variance: raise `rank`.")
+            warn_accuracy(f"KernelNoise captures only {self.variance_captured:.0%} of the variance: raise `rank`.")
 
     def generator(self) -> "_Modes":
         return self._modes

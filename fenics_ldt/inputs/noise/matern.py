@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from ...errors import doubt
+from ...errors import warn_accuracy
 from ...fem.direct import make_direct
 from ...fem.nodes import entry_keys, lumped_weights
 from ...fem.parameters import Parameters
@@ -96,7 +96,9 @@ class _Smoother:
         self._amplitudes = np.sqrt(weights)
         spacing = (space.comm.allreduce(weights @ weights) / space.comm.allreduce(weights.sum())) ** (1 / dimension)
         if length < spacing:
-            doubt(f"`length_scale` is below the node spacing, {spacing:.3g}, so it is not resolved: refine the mesh.")
+            warn_accuracy(
+                f"`length_scale` is below the node spacing, {spacing:.3g}, so it is not resolved: refine the mesh."
+            )
         whole, part = divmod(round(alpha / 2, 9), 1)
         self._factors = [[(1.0, _factorised(operator, space))]] * int(whole) if whole else []
         if part:

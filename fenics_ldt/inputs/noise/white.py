@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ...errors import doubt
+from ...errors import warn_accuracy
 from ...fem.nodes import entry_keys, lumped_weights
 from ...fem.spaces import lagrange_like
 from ...support import hashing
@@ -34,7 +34,7 @@ class WhiteNoise(WhiteField):
     def __init__(self, V: Any, sigma: Any = 1.0, *, on: Any = None) -> None:
         super().__init__(V, sigma, on=on)
         if V.mesh().topological_dimension > 1:
-            doubt(
+            warn_accuracy(
                 "White noise in 2D or 3D is too rough for this method: point values have infinite variance, and "
                 "nonlinear terms need renormalising, so results depend on the mesh. Use MaternNoise."
             )

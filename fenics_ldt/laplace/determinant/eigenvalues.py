@@ -6,7 +6,7 @@ from math import ceil, log
 import numpy as np
 from petsc4py import PETSc
 
-from ...errors import doubt
+from ...errors import warn_accuracy
 from ...files.journal import Journal
 from ...linalg.spectrum import Spectrum, vectors_needed
 from ...models.base import Model
@@ -141,7 +141,7 @@ class Determinant:
             size = f"by {remainder.prefactor_error:.2%}" if remainder.largest < 1 else "without bound"
             limit = "eigenvalues" if self._settings.eigenvalues is not None else "max_actions"
             memory = ", or the model's `memory`" if len(spectrum.values) >= self._most else ""
-            doubt(
+            warn_accuracy(
                 f"The prefactor is uncertain {size} after {len(spectrum.values)} eigenvalues: raise `{limit}`{memory}."
             )
         return Curvature(spectrum.values, spectrum.vectors, remainder)

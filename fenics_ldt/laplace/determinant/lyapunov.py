@@ -13,21 +13,25 @@ _BATCH_ENTRIES = 100_000
 def hessian_traces(steps: Iterable[LinearStep]) -> tuple[float, float]:
     """tr H and tr H^2 of the observable's Hessian, by Lyapunov recursions over the steps.
 
-    With G the map from the noise to the state, the covariance is G G^T, and the echo is G H G^T
-    over the earlier steps.
+    With G the map from the noise to the state, one recursion carries the covariance G G^T, and the
+    other the weighted covariance G H G^T, where H holds the curvature of the earlier steps.
     """
     trace = square_trace = 0.0
-    covariances = echoes = np.zeros((1, 1, 1))
+    covariances = weighted_covariances = np.zeros((1, 1, 1))
     for transitions, curvatures in _batches(steps):
         n = transitions.shape[1]
         by_state, by_noise = transitions[:, :, :n], transitions[:, :, n:]
         covariances = _recursion(by_state, by_noise @ _transposed(by_noise), covariances[-1])
         joint = np.tile(np.eye(transitions.shape[2]), (len(transitions), 1, 1))
         joint[:, :n, :n] = covariances[:-1]
-        echoes = _recursion(by_state, _congruence(transitions @ joint, curvatures), echoes[-1])
+        weighted_covariances = _recursion(
+            by_state, _congruence(transitions @ joint, curvatures), weighted_covariances[-1]
+        )
         weighted = curvatures @ joint
         trace += np.einsum("kii->", weighted)
-        square_trace += np.vdot(weighted, _transposed(weighted)) + 2 * np.vdot(curvatures[:, :n, :n], echoes[:-1])
+        square_trace += np.vdot(weighted, _transposed(weighted)) + 2 * np.vdot(
+            curvatures[:, :n, :n], weighted_covariances[:-1]
+        )
     return trace, square_trace
 
 

@@ -11,7 +11,7 @@ from math import exp, log
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
 
-from ...errors import ConvergenceError, doubt
+from ...errors import ConvergenceError, warn_accuracy
 from ...models.dynamic import DynamicModel
 from ...support.memory import memory_per_rank, require_memory
 from ...support.options import logged
@@ -66,7 +66,9 @@ def solve_riccati(model: DynamicModel, instanton: Instanton) -> RiccatiResult:
             if step_sign < 0 and index < len(times) - 1:
                 singularities.append(float(times[index]))
             if not step_log > log(_TOO_NEAR_A_POLE):
-                doubt(f"The Riccati recursion met a singularity at t = {times[index]:g}: change `times` slightly.")
+                warn_accuracy(
+                    f"The Riccati recursion met a singularity at t = {times[index]:g}: change `times` slightly."
+                )
             log_determinant, sign = log_determinant + step_log, sign * step_sign
             extended = np.zeros((n + 1, len(joint)))
             extended[0, 0], extended[0, n + 1 :], extended[1:, 1:] = 1.0, unit * gradient, transition

@@ -12,7 +12,7 @@ from math import hypot, inf, log
 import numpy as np
 from petsc4py import PETSc
 
-from ...errors import ConvergenceError, SolveFailure, doubt
+from ...errors import ConvergenceError, SolveFailure, warn_accuracy
 from ...files.journal import Journal
 from ...linalg.layout import NoiseLayout
 from ...linalg.transfer import Parcel
@@ -48,7 +48,7 @@ class Instanton:
 
 
 @dataclass
-class _Course:
+class _State:
     """All that the iteration remembers beside the noise."""
 
     gain: float
@@ -60,32 +60,32 @@ class _Course:
     without_progress: int = 0
 
 
-class _LocalModel:
+class _QuadraticModel:
     """The gain to second order around a point, on the plane of its radius and one step along the sphere."""
 
     def __init__(self, event: Event, noise: PETSc.Vec, gain: float) -> None:
         self._event, self.gain = event, gain
         self.unit = noise.copy()
         self.beta = self.unit.normalize()
-        self._sideways = event.slope()
-        self.steepness = self._sideways.norm()
-        self.outward = self._sideways.dot(self.unit)
-        self._sideways.axpy(-self.outward, self.unit)
-        self.angle = self._sideways.norm() / self.steepness if self.steepness else inf
-        self.miss = (event.goal - gain) / (self.beta * self.steepness) if self.steepness else inf
-        self.residual = max(self.angle, abs(self.miss)) if self.outward > 0 else inf
+        self._tangential_gradient = event.gradient()
+        self.gradient_norm = self._tangential_gradient.norm()
+        self.radial_slope = self._tangential_gradient.dot(self.unit)
+        self._tangential_gradient.axpy(-self.radial_slope, self.unit)
+        self.angle = self._tangential_gradient.norm() / self.gradient_norm if self.gradient_norm else inf
+        self.infeasibility = (event.goal - gain) / (self.beta * self.gradient_norm) if self.gradient_norm else inf
+        self.residual = max(self.angle, abs(self.infeasibility)) if self.radial_slope > 0 else inf
 
     def plan(self, radius: float, tolerance: float) -> None:
         """Choose the change of beta, and the step along the sphere that goes with it."""
         event, gap = self._event, self._event.goal - self.gain
-        wanted = gap / self.outward if self.outward > 0 else np.sign(gap or -1.0) * inf
-        turning = event.bend(self.unit)
-        self._radial_bend = turning.dot(self.unit)
-        turning.axpy(-self._radial_bend, self.unit)
-        reach, stiffness = min(radius, _LARGEST_TURN * self.beta), self.outward / self.beta
+        wanted = gap / self.radial_slope if self.radial_slope > 0 else np.sign(gap or -1.0) * inf
+        mixed_curvature = event.hessian_action(self.unit)
+        self._radial_curvature = mixed_curvature.dot(self.unit)
+        mixed_curvature.axpy(-self._radial_curvature, self.unit)
+        longest, stiffness = min(radius, _LARGEST_TURN * self.beta), self.radial_slope / self.beta
 
         def operator(direction: PETSc.Vec, out: PETSc.Vec) -> None:
-            event.bend(direction, out)
+            event.hessian_action(direction, out)
             out.axpy(-out.dot(self.unit), self.unit)
             out.axpby(stiffness, -1.0, direction)
 
@@ -94,25 +94,25 @@ class _LocalModel:
         for most in (radius, aim / 3, aim / 9 if self.angle < _ON_PATH else 0.0):
             self._limits = -min(radius, self.beta / 2), max(most, 0.0)
             self._growth = float(np.clip(wanted, *self._limits))
-            rhs = self._sideways + self._growth * turning
-            goal = max(np.clip(self.residual, 1e-4, 0.03) * rhs.norm(), 0.1 * tolerance * self.steepness)
-            self.step, curvature, self.met_saddle = trusted_step(operator, rhs, reach, goal)
-            if self.step.norm() < 0.999 * reach or self._growth <= 0:
+            rhs = self._tangential_gradient + self._growth * mixed_curvature
+            goal = max(np.clip(self.residual, 1e-4, 0.03) * rhs.norm(), 0.1 * tolerance * self.gradient_norm)
+            self.step, curvature, self.met_saddle = trusted_step(operator, rhs, longest, goal)
+            if self.step.norm() < 0.999 * longest or self._growth <= 0:
                 break
         self._aims_at_goal = self._growth == wanted
         self._length = self.step.norm()
-        self._slope, self._cross = self._sideways.dot(self.step), turning.dot(self.step)
-        self._bend = stiffness * self._length**2 - curvature
+        self._slope, self._cross_curvature = self._tangential_gradient.dot(self.step), mixed_curvature.dot(self.step)
+        self._step_curvature = stiffness * self._length**2 - curvature
 
     def _predict(self, beta: float, turn: float) -> float:
         """The change of the gain at radius beta, in the direction unit + turn * step."""
         scale = beta / hypot(1.0, turn * self._length)
         a, b = scale - self.beta, scale * turn
         return (
-            self.outward * a
+            self.radial_slope * a
             + self._slope * b
-            + (self._radial_bend * a * a + self._bend * b * b) / 2
-            + self._cross * a * b
+            + (self._radial_curvature * a * a + self._step_curvature * b * b) / 2
+            + self._cross_curvature * a * b
         )
 
     def trial(self, share: float) -> tuple[PETSc.Vec, float, float, float]:
@@ -120,9 +120,9 @@ class _LocalModel:
         beta = self.beta + share * self._growth
         turn = share / beta
         for _ in range(2 if self._aims_at_goal and share == 1 else 0):
-            correction = (self._event.goal - self.gain - self._predict(beta, turn)) / self.outward
+            correction = (self._event.goal - self.gain - self._predict(beta, turn)) / self.radial_slope
             better = self.beta + float(np.clip(beta + correction - self.beta, *self._limits))
-            if abs(self._event.goal - self.gain - self._predict(better, turn)) < abs(correction) * self.outward:
+            if abs(self._event.goal - self.gain - self._predict(better, turn)) < abs(correction) * self.radial_slope:
                 beta = better
         noise = self.unit + self.step * turn
         noise.scale(beta / noise.norm())
@@ -141,74 +141,76 @@ class Continuation:
     @logged("Instanton")
     def run(self, start: PETSc.Vec, name: str) -> Instanton:
         event, tolerance = self._event, self._settings.tolerance
-        noise, course = self._resume(name) or (start, _Course(event.gain(start), start.norm() / 2))
+        noise, state = self._resume(name) or (start, _State(event.gain(start), start.norm() / 2))
         with Phase("instanton") as phase:
             while True:
-                local = _LocalModel(event, noise, course.gain)
+                local = _QuadraticModel(event, noise, state.gain)
                 closeness = log(min(max(local.residual, tolerance), 1.0)) / log(tolerance)
                 phase.update(
-                    0.7 * min(course.gain / event.goal, 1.0) + 0.3 * closeness,
-                    f"iteration {course.iterations}, F = {event.iterate(noise, course.gain).value:.6g}, "
+                    0.7 * min(state.gain / event.goal, 1.0) + 0.3 * closeness,
+                    f"iteration {state.iterations}, F = {event.iterate(noise, state.gain).value:.6g}, "
                     f"I = {local.beta**2 / 2:.6g}, residual {local.residual:.1e}",
                 )
-                finished = local.residual <= tolerance or self._has_stalled(local, noise, course)
+                finished = local.residual <= tolerance or self._has_stalled(local, noise, state)
                 if finished or self._journal.due():
-                    self._journal.write(name, asdict(course), {"noise": [noise], "forks": self.forks})
+                    self._journal.write(name, asdict(state), {"noise": [noise], "forks": self.forks})
                 if finished:
                     break
-                noise = self._improve(local, noise, course)
+                noise = self._improve(local, noise, state)
                 PETSc.garbage_cleanup(event.model.comm)
-        multiplier = local.beta / local.outward
+        multiplier = local.beta / local.radial_slope
         # dI/dz = lambda makes up for what is left of the distance to z.
-        rate = local.beta**2 / 2 + multiplier * (event.goal - course.gain)
-        value = event.iterate(noise, course.gain).value
-        return Instanton(event.model, noise, value, rate, event.sign * multiplier, course.iterations)
+        rate = local.beta**2 / 2 + multiplier * (event.goal - state.gain)
+        value = event.iterate(noise, state.gain).value
+        return Instanton(event.model, noise, value, rate, event.sign * multiplier, state.iterations)
 
-    def _resume(self, name: str) -> tuple[PETSc.Vec, _Course] | None:
+    def _resume(self, name: str) -> tuple[PETSc.Vec, _State] | None:
         record = self._journal.read(name, "noise", "forks")
         if record is None:
             return None
-        course = _Course(**{key: record[key] for key in asdict(_Course(0.0, 0.0))})
+        state = _State(**{key: record[key] for key in asdict(_State(0.0, 0.0))})
         (noise,), self.forks = record["noise"], record["forks"]
         try:
-            same = abs(self._event.gain(noise) - course.gain) <= 1e-7 * self._event.goal
+            same = abs(self._event.gain(noise) - state.gain) <= 1e-7 * self._event.goal
         except SolveFailure:
             same = False
         if not same:
             raise self._journal.foreign("its saved noise gives another value of the observable")
-        return noise, course
+        return noise, state
 
-    def _failure(self, cause: str, noise: PETSc.Vec, course: _Course) -> ConvergenceError:
-        last = self._event.iterate(noise, course.gain)
+    def _failure(self, cause: str, noise: PETSc.Vec, state: _State) -> ConvergenceError:
+        last = self._event.iterate(noise, state.gain)
         return ConvergenceError(
             f"No instanton for z = {self._event.z:g}: {cause} The last iterate has F = {last.value:.6g} "
             f"and I = {last.rate:.6g}.",
             last,
         )
 
-    def _has_stalled(self, local: _LocalModel, noise: PETSc.Vec, course: _Course) -> bool:
+    def _has_stalled(self, local: _QuadraticModel, noise: PETSc.Vec, state: _State) -> bool:
         """True if the solvers' accuracy is reached. Raises if there is no hope."""
-        if local.steepness == 0 or course.without_gain > _PATIENCE:
+        if local.gradient_norm == 0 or state.without_gain > _PATIENCE:
             cause = "more noise brings the observable no closer, so z seems unreachable. Choose a milder z."
-            raise self._failure(cause, noise, course)
-        if course.without_progress >= 5 and local.residual < _NEWTON_REGIME:
+            raise self._failure(cause, noise, state)
+        if state.without_progress >= 5 and local.residual < _NEWTON_REGIME:
             if local.residual > max(1e-6, 100 * self._settings.tolerance):
-                doubt(f"The instanton's residual stalled at {local.residual:.1e}: tighten the solvers' tolerances.")
+                warn_accuracy(
+                    f"The instanton's residual stalled at {local.residual:.1e}: tighten the solvers' tolerances."
+                )
             return True
-        if course.iterations >= self._settings.max_iterations or course.without_progress > _PATIENCE:
+        if state.iterations >= self._settings.max_iterations or state.without_progress > _PATIENCE:
             cause = (
-                f"the residual is still {local.residual:.1e} after {course.iterations} iterations. Check that "
+                f"the residual is still {local.residual:.1e} after {state.iterations} iterations. Check that "
                 "the model is smooth and its steps short enough, or raise `max_iterations`."
             )
-            raise self._failure(cause, noise, course)
+            raise self._failure(cause, noise, state)
         return False
 
-    def _improve(self, local: _LocalModel, noise: PETSc.Vec, course: _Course) -> PETSc.Vec:
+    def _improve(self, local: _QuadraticModel, noise: PETSc.Vec, state: _State) -> PETSc.Vec:
         event = self._event
         try:
-            local.plan(course.radius, self._settings.tolerance)
+            local.plan(state.radius, self._settings.tolerance)
         except SolveFailure as failure:
-            raise self._failure(f"{failure}.", noise, course) from None
+            raise self._failure(f"{failure}.", noise, state) from None
         if local.met_saddle and local.angle < 1e-2 and len(self.forks) < _MOST_FORKS:
             self.forks.append(noise - local.step)
         share, cause = 1.0, "the observable does not follow its derivatives, so the model may not be smooth"
@@ -216,7 +218,7 @@ class Continuation:
             trial, predicted, scale, length = local.trial(share)
             try:
                 gain = event.gain(trial)
-                error = (gain - course.gain - predicted) / scale if scale else 0.0
+                error = (gain - state.gain - predicted) / scale if scale else 0.0
                 is_short = length < _NEWTON_REGIME * local.beta
                 if (
                     abs(error) <= (0.75 if trial.norm() <= local.beta * 1.001 else 0.4)
@@ -230,20 +232,20 @@ class Continuation:
                 cause = f"the model fails with any more noise ({failure}). It may blow up, or need shorter steps"
                 share /= 4
             if length < 1e-9 * local.beta:
-                raise self._failure(f"{cause}.", noise, course)
+                raise self._failure(f"{cause}.", noise, state)
         if share < 1 or (abs(error) > 0.4 and not is_short):
-            course.radius = length * (1.0 if abs(error) <= 0.4 else 0.6)
+            state.radius = length * (1.0 if abs(error) <= 0.4 else 0.6)
         elif abs(error) < 0.2:
-            course.radius = max(course.radius, length * (3.0 if abs(error) < 0.03 else 1.7))
-        self._take_stock(course, gain, local.residual, is_short)
+            state.radius = max(state.radius, length * (3.0 if abs(error) < 0.03 else 1.7))
+        self._update(state, gain, local.residual, is_short)
         return trial
 
-    def _take_stock(self, course: _Course, gain: float, residual: float, is_short: bool) -> None:
+    def _update(self, state: _State, gain: float, residual: float, is_short: bool) -> None:
         goal = self._event.goal
-        course.gain, course.iterations = gain, course.iterations + 1
-        gained = gain - course.best_gain > 1e-2 * min(abs(course.best_gain), goal - course.best_gain)
-        course.without_gain = 0 if gained or gain > goal * (1 - 1e-3) else course.without_gain + 1
-        course.best_gain = min(gain, goal) if gained else course.best_gain
-        progressed = residual < course.best_residual / 2 or not is_short
-        course.without_progress = 0 if progressed else course.without_progress + 1
-        course.best_residual = residual if progressed else course.best_residual
+        state.gain, state.iterations = gain, state.iterations + 1
+        gained = gain - state.best_gain > 1e-2 * min(abs(state.best_gain), goal - state.best_gain)
+        state.without_gain = 0 if gained or gain > goal * (1 - 1e-3) else state.without_gain + 1
+        state.best_gain = min(gain, goal) if gained else state.best_gain
+        progressed = residual < state.best_residual / 2 or not is_short
+        state.without_progress = 0 if progressed else state.without_progress + 1
+        state.best_residual = residual if progressed else state.best_residual

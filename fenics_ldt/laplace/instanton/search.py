@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...errors import ConvergenceError, DegenerateInstantonError, SolveFailure, doubt
+from ...errors import ConvergenceError, DegenerateInstantonError, SolveFailure, warn_accuracy
 from ...files.journal import Journal
 from ...linalg.layout import NoiseLayout
 from ...linalg.transfer import Parcel
@@ -21,7 +21,7 @@ from ..determinant.eigenvalues import Curvature, Determinant
 from ..event import Event
 from ..settings import Settings
 from .continuation import Continuation, Instanton
-from .starts import Departure
+from .starts import InitialGuesses
 
 _DEGENERATE = 1e-3  # An eigenvalue this close to 1 is a symmetry, up to the discretisation.
 _NEARLY_DEGENERATE = 0.05
@@ -75,9 +75,9 @@ class Search:
     def run(self, guesses: list[PETSc.Vec]) -> list[Minimum]:
         """The minima by rising rate. Without guesses, start from the noise-free value."""
         with collective_errors(self._groups):
-            starts = guesses or Departure(self._event, self._settings.seed).starts()
+            starts = guesses or InitialGuesses(self._event, self._settings.seed).starts()
             self._pending += ((str(index), start) for index, start in enumerate(starts))
-            self._work_off()
+            self._follow_pending()
             if self._seen:
                 self._try_mirror_image()
         if not on_any_rank(self._groups, not self._seen):
@@ -95,7 +95,7 @@ class Search:
             self._failures.append(failure)
             return None, []
 
-    def _work_off(self) -> None:
+    def _follow_pending(self) -> None:
         for _ in range(_MOST_SEARCHES):
             if not self._pending:
                 return
@@ -104,7 +104,9 @@ class Search:
             if instanton and self._examine(name, instanton):
                 self._pending += ((f"{name}f{index}", fork) for index, fork in enumerate(forks))
         if self._pending:
-            doubt(f"The search ended after {_MOST_SEARCHES} starts with more to try: instantons may be missing.")
+            warn_accuracy(
+                f"The search ended after {_MOST_SEARCHES} starts with more to try: instantons may be missing."
+            )
             self._pending.clear()
 
     def _examine(self, name: str, instanton: Instanton) -> bool:
@@ -143,7 +145,7 @@ class Search:
             return
         if promising:
             self._pending.append(("mirror", mirror))
-            self._work_off()
+            self._follow_pending()
 
     def _try_random_starts(self) -> None:
         """Starts on the best instanton's sphere, weighted towards directions that the observable feels."""
@@ -153,7 +155,7 @@ class Search:
             for index in range(1 + groups.rank, self._settings.starts or 1, groups.size):
                 self._event.gain(best.noise)
                 plain = layout.vector(layout.normal(self._settings.seed, 5, index))
-                parts = [best.noise.copy(), self._event.bend(plain), plain]
+                parts = [best.noise.copy(), self._event.hessian_action(plain), plain]
                 start = layout.vector(0.0)
                 weights = hashing.normal(self._settings.seed, 6, index, np.arange(3))
                 for part, weight in zip(parts, weights, strict=True):
@@ -166,7 +168,7 @@ class Search:
         with collective_errors(groups):
             for index, instanton in found:
                 self._examine(f"start{index}", instanton.attached(self._event.model))
-                self._work_off()
+                self._follow_pending()
 
     def _conclude(self, failures: list[str]) -> list[Minimum]:
         minima = sorted(self._minima, key=lambda each: each.instanton.rate)
@@ -181,7 +183,7 @@ class Search:
                     rate,
                     value,
                 )
-            doubt(f"A degenerate family of instantons with I = {rate:.6g} is left out of the probability.")
+            warn_accuracy(f"A degenerate family of instantons with I = {rate:.6g} is left out of the probability.")
         if not minima and self._failures:
             raise self._failures[0]
         if not minima:
@@ -192,8 +194,8 @@ class Search:
                 self._event.iterate(last.noise, self._event.goal),
             )
         for failure in failures[:1]:
-            doubt(f"A search for a further instanton failed, so one may be missing. {failure}")
+            warn_accuracy(f"A search for a further instanton failed, so one may be missing. {failure}")
         top = minima[0].curvature.values.max(initial=0.0)
         if top > 1 - _NEARLY_DEGENERATE:
-            doubt(f"The eigenvalue {top:.4g} is close to 1, so the prefactor holds only for very small eps.")
+            warn_accuracy(f"The eigenvalue {top:.4g} is close to 1, so the prefactor holds only for very small eps.")
         return minima

@@ -4,16 +4,16 @@ from math import sqrt
 
 from petsc4py import PETSc
 
-from ...errors import ConvergenceError, ModelError, SolveFailure, doubt
+from ...errors import ConvergenceError, ModelError, SolveFailure, warn_accuracy
 from ...support.progress import Phase
 from ..event import Event
 
 _FLAT = 1e-7  # A gradient this small beside the Hessian's effect is taken to vanish.
 _RISING_DIRECTIONS = 3
-_AUDIBLE = 1e-3
+_NOTABLE_RINGING = 1e-3
 
 
-class Departure:
+class InitialGuesses:
     def __init__(self, event: Event, seed: int) -> None:
         self._event, self._seed = event, seed
         self._layout = event.model.layout
@@ -23,8 +23,8 @@ class Departure:
     def starts(self) -> list[PETSc.Vec]:
         """Small noises that gain: along the gradient, else along the Hessian's eigenvectors, else at random."""
         self._event.gain(self._zero)
-        if (ringing := self._event.model.ringing()) > _AUDIBLE * self._event.goal:
-            doubt(
+        if (ringing := self._event.model.ringing()) > _NOTABLE_RINGING * self._event.goal:
+            warn_accuracy(
                 f"Without noise, the observable alternates by {ringing:.2g} from step to step, as stiff modes ring "
                 "under the midpoint rule: pass scheme='sdirk2', or start from a smoother state."
             )
@@ -45,26 +45,26 @@ class Departure:
         )
 
     def _along_gradient(self) -> list[PETSc.Vec | None]:
-        direction, goal = self._event.slope(), self._event.goal
+        direction, goal = self._event.gradient(), self._event.goal
         slope = direction.normalize()
         if slope == 0:
             return []
-        bent = self._event.bend(direction)
-        turning = bent.norm()
-        if slope <= _FLAT * sqrt(turning * goal):
+        image = self._event.hessian_action(direction)
+        image_norm = image.norm()
+        if slope <= _FLAT * sqrt(image_norm * goal):
             return []
-        length = goal / slope if 2 * turning * goal <= slope**2 else slope / (2 * turning)
-        return [self._walk(direction, length, slope, bent.dot(direction))]
+        length = goal / slope if 2 * image_norm * goal <= slope**2 else slope / (2 * image_norm)
+        return [self._line_search(direction, length, slope, image.dot(direction))]
 
     def _along_eigenvectors(self) -> list[PETSc.Vec | None]:
         event, model = self._event, self._event.model
-        probe = event.bend(self._layout.vector(self._layout.normal(self._seed, 1)))
+        probe = event.hessian_action(self._layout.vector(self._layout.normal(self._seed, 1)))
         scale = probe.norm()
         if scale == 0:
             return []
         self._moved = self._is_smooth(probe * (sqrt(event.goal / scale) / scale))
         event.gain(self._zero)
-        spectrum = model.spectrum(lambda x, out: event.bend(x, out).scale(1 / scale), [], self._seed)
+        spectrum = model.spectrum(lambda x, out: event.hessian_action(x, out).scale(1 / scale), [], self._seed)
         phase = Phase("directions of the Hessian, as the gradient gives none")
         with phase, spectrum.watched(lambda: phase.update(spectrum.actions / 50, f"{spectrum.actions} actions")):
             spectrum.grow(2 * _RISING_DIRECTIONS)
@@ -72,9 +72,9 @@ class Departure:
             ((scale * value, vector) for value, vector in spectrum.pairs() if value > 1e-6), key=lambda pair: -pair[0]
         )
         return [
-            self._walk(sign * vector, sqrt(event.goal / bend), 0.0, bend)
-            for bend, vector in rising[:_RISING_DIRECTIONS]
-            if bend > rising[0][0] / 2
+            self._line_search(sign * vector, sqrt(event.goal / curvature), 0.0, curvature)
+            for curvature, vector in rising[:_RISING_DIRECTIONS]
+            if curvature > rising[0][0] / 2
             for sign in (1.0, -1.0)
         ]
 
@@ -96,10 +96,10 @@ class Departure:
                     break
         return starts
 
-    def _walk(self, direction: PETSc.Vec, length: float, slope: float, bend: float) -> PETSc.Vec | None:
+    def _line_search(self, direction: PETSc.Vec, length: float, slope: float, curvature: float) -> PETSc.Vec | None:
         """The longest step along `direction` that gains about what the derivatives promise, or more."""
         for _ in range(40):
-            noise, promised = direction * length, slope * length + bend * length**2 / 2
+            noise, promised = direction * length, slope * length + curvature * length**2 / 2
             try:
                 gain = self._event.gain(noise)
                 if abs(gain - promised) > 0.01 * promised and not self._is_smooth(noise):
