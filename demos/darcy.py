@@ -23,6 +23,6 @@ pause_annotation()
 
 model = ldt.TapedModel(outflow, covariance=ldt.MaternNoise(space, length_scale=0.3, sigma=0.5, smoothness=3))
 estimate = ldt.estimate(model, z=3, eigenvalues=16 if options.coarse else 30)
-sampled = ldt.importance_sampling(estimate, eps=1, samples=100 if options.coarse else 2000)
+sampled = ldt.importance_sampling(estimate, eps=1, samples=150 if options.coarse else 2000)
 estimate.write_paraview(options.out / "log_permeability.pvd")
 finish(options.out, compare_with_sampling(estimate, sampled))

@@ -31,7 +31,7 @@ model = ldt.SPDE(
 )
 say(f"Without noise, the heater reaches {model.noise_free_value():.1f} K")
 estimate = ldt.estimate(model, z=750, eigenvalues=8 if options.coarse else None)
-sampled = ldt.importance_sampling(estimate, eps=1, samples=150 if options.coarse else 1000)
+sampled = ldt.importance_sampling(estimate, eps=1, samples=300 if options.coarse else 1000)
 summary = compare_with_sampling(estimate, sampled)
 say(f"One per cent less power multiplies P by about {np.exp(0.01 * heating * estimate.sensitivity(power)):.2f}")
 estimate.write_paraview(options.out / "instanton.pvd")

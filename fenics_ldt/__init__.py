@@ -1,12 +1,50 @@
 """Sharp extreme-event probabilities for stochastic PDEs in Firedrake, without sampling.
 
+Describe a model with `SPDE`, `SDE` or `TapedModel`, and its noise with `ModalNoise`, `MaternNoise` and
+others. `estimate(model, z)` then gives the probability that the observable ends beyond z. `sweep` and
+`threshold` vary z, and `monte_carlo` and `importance_sampling` check the answer.
+
 Names are imported at their first use, so that the command line can answer without Firedrake.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-from .version import __version__
+from .version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from . import plot as plot
+    from .analysis.driver import estimate as estimate
+    from .analysis.driver import find_instanton as find_instanton
+    from .analysis.followups import importance_sampling as importance_sampling
+    from .analysis.followups import riccati as riccati
+    from .analysis.generating import moment_generating_function as moment_generating_function
+    from .analysis.result import Estimate as Estimate
+    from .analysis.result import load as load
+    from .analysis.solution import Solution as Solution
+    from .analysis.sweep import Sweep as Sweep
+    from .analysis.sweep import sweep as sweep
+    from .analysis.threshold import threshold as threshold
+    from .analysis.verify import verify as verify
+    from .errors import AccuracyWarning as AccuracyWarning
+    from .errors import ConvergenceError as ConvergenceError
+    from .errors import DegenerateInstantonError as DegenerateInstantonError
+    from .errors import Error as Error
+    from .errors import ModelError as ModelError
+    from .errors import StorageError as StorageError
+    from .inputs.noise.fourier import FourierNoise as FourierNoise
+    from .inputs.noise.kernel import KernelNoise as KernelNoise
+    from .inputs.noise.matern import MaternNoise as MaternNoise
+    from .inputs.noise.modal import ModalNoise as ModalNoise
+    from .inputs.noise.white import WhiteNoise as WhiteNoise
+    from .meshes.reading import read_mesh as read_mesh
+    from .models.sde import SDE as SDE
+    from .models.spde import SPDE as SPDE
+    from .models.taped import TapedModel as TapedModel
+    from .observables.point_value import PointValue as PointValue
+    from .sampling.direct import monte_carlo as monte_carlo
+    from .support.progress import quiet as quiet
+    from .support.progress import set_progress as set_progress
 
 _MODULES = {
     "errors": "Error ModelError ConvergenceError DegenerateInstantonError StorageError AccuracyWarning",
@@ -32,19 +70,21 @@ _MODULES = {
     "analysis.threshold": "threshold",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
-__all__ = ["__version__", *_HOMES]
 
 
-def __getattr__(name: str) -> Any:
-    if name == "plot":
-        return import_module(".plot", __name__)
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if _HOMES[name] != "errors":
-        import_module("firedrake")  # It must be the one to start PETSc, with the command line's options.
-    globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
-    return globals()[name]
+# Hidden from type checkers, which would take any misspelt name for valid.
+if not TYPE_CHECKING:
+    __all__ = ["__version__", *_HOMES]
 
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES and name != "plot":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if _HOMES.get(name) != "errors":
+            import_module("firedrake")  # It must be the one to start PETSc, with the command line's options.
+        if name == "plot":
+            return import_module(".plot", __name__)
+        globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        return globals()[name]
 
-def __dir__() -> list[str]:
-    return [*__all__, "plot"]
+    def __dir__() -> list[str]:
+        return [*__all__, "plot"]

@@ -7,7 +7,7 @@ from typing import Any
 
 
 class Error(Exception):
-    """The base of every error that fenics_ldt raises."""
+    """The base of every error that fenics_ldt raises. Under MPI, each is raised on every rank."""
 
 
 class ModelError(Error, ValueError):
@@ -19,7 +19,15 @@ class StorageError(Error, OSError):
 
 
 class ConvergenceError(Error, RuntimeError):
-    """No instanton was found. `last_iterate` has the last `noise`, its `value` and its `rate`."""
+    """No instanton was found, or the model could not be solved.
+
+    Parameters
+    ----------
+    message : str
+        The cause and the remedy.
+    last_iterate : optional
+        Where the search ended, with its `noise`, `value` and `rate`. It is kept as an attribute.
+    """
 
     def __init__(self, message: str, last_iterate: Any = None) -> None:
         super().__init__(message)
@@ -31,7 +39,19 @@ class SolveFailure(ConvergenceError):
 
 
 class DegenerateInstantonError(Error):
-    """An eigenvalue is 1, so the prefactor does not exist. `rate` still holds."""
+    """An eigenvalue of the projected Hessian is 1, so det(Id - A) = 0 and the prefactor does not exist.
+
+    A continuous symmetry gives a family of instantons, or z is at a point where instantons split.
+
+    Parameters
+    ----------
+    message : str
+        The cause and the remedy.
+    rate : float
+        The rate I, which still holds: log P ~ -I / eps. It is kept as an attribute.
+    eigenvalue : float
+        The eigenvalue that is 1, likewise.
+    """
 
     def __init__(self, message: str, rate: float = float("nan"), eigenvalue: float = 1.0) -> None:
         super().__init__(message)
@@ -40,7 +60,10 @@ class DegenerateInstantonError(Error):
 
 
 class AccuracyWarning(UserWarning):
-    """A result is returned, but there is a stated reason to doubt it."""
+    """A result is returned, but there is a stated reason to doubt it.
+
+    To stop at any doubt, call ``warnings.simplefilter("error", ldt.AccuracyWarning)``.
+    """
 
 
 def warn_accuracy(message: str) -> None:

@@ -4,7 +4,6 @@ Under MPI, call them on every rank: each rank gets the whole figure.
 """
 
 from collections.abc import Iterable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -21,6 +20,7 @@ from .support.parallel import joined
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
 except ImportError as error:
     raise ImportError("fenics_ldt.plot needs matplotlib: pip install matplotlib") from error
 
@@ -28,19 +28,38 @@ _PATH_TIMES = 201
 _TUBE_TIMES = 41
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def tail(
     estimates: Iterable[Estimate | None],
     eps: float = 1.0,
-    samples: Any = (),
+    samples: SampledProbability | Iterable[SampledProbability] = (),
     *,
     method: str = "laplace",
-    ax: Any = None,
-) -> Any:
-    """The tail probability against z, over the intervals of any sampled probabilities."""
+    ax: Axes | None = None,
+) -> Axes:
+    """The tail probability against z, over the intervals of any sampled probabilities.
+
+    Parameters
+    ----------
+    estimates : Sweep or list of Estimate
+        The points of the curve.
+    eps : float
+        The strength of the noise.
+    samples : SampledProbability or list of them
+        To compare with.
+    method : str
+        The formula, as for `Estimate.probability`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+    """
     eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
     found = sorted(filter(None, [estimates] if isinstance(estimates, Estimate) else estimates), key=lambda each: each.z)
     samples = sorted([samples] if isinstance(samples, SampledProbability) else samples, key=lambda each: each.z)
@@ -59,8 +78,21 @@ def tail(
     return ax
 
 
-def spectrum(estimate: Estimate, *, ax: Any = None) -> Any:
-    """The eigenvalues' moduli, with the running product of 1 - mu on a second axis."""
+def spectrum(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
+    """The eigenvalues' moduli, with the running product of 1 - mu on a second axis.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        It needs no model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+    """
     require_estimate(estimate)
     ax, values = _axes(ax), estimate.eigenvalues
     order = np.arange(1, len(values) + 1)
@@ -95,7 +127,7 @@ def _corner_values(model: SPDE, functions: list[fd.Function], component: int) ->
     return positions[order], table[:, order]
 
 
-def _draw_field(ax: Any, positions: np.ndarray, values: np.ndarray, corners: int, label: str) -> Any:
+def _draw_field(ax: Axes, positions: np.ndarray, values: np.ndarray, corners: int, label: str) -> Axes:
     cells = np.arange(len(positions)).reshape(-1, corners)
     triangles = cells if corners == 3 else np.vstack([cells[:, :3], cells[:, 1:]])
     colours = ax.tripcolor(*positions.T, triangles, values, shading="gouraud")
@@ -104,8 +136,25 @@ def _draw_field(ax: Any, positions: np.ndarray, values: np.ndarray, corners: int
     return ax
 
 
-def instanton(estimate: Estimate, *, t: float | None = None, component: int = 0, ax: Any = None) -> Any:
-    """An SDE's components against time, a 1D field in space and time, or a 2D field at time t."""
+def instanton(estimate: Estimate, *, t: float | None = None, component: int = 0, ax: Axes | None = None) -> Axes:
+    """An SDE's components against time, a 1D field in space and time, or a 2D field at one time.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        Of an SDE, or an SPDE in 1D or 2D.
+    t : float, optional
+        For a field. The default is the final time.
+    component : int
+        Of a vector or mixed field.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+    """
     require_estimate(estimate)
     model: DynamicModel = estimate.model_for("plot.instanton", DynamicModel)
     ax, times = _axes(ax), model.some_times(_PATH_TIMES)
@@ -118,16 +167,34 @@ def instanton(estimate: Estimate, *, t: float | None = None, component: int = 0,
     if mesh.geometric_dimension > 1:
         positions, (values,) = _corner_values(model, [estimate.state(times[-1] if t is None else t)], component)
         return _draw_field(ax, positions, values, mesh.ufl_cell().num_vertices, "instanton")
-    positions, values = _corner_values(model, estimate.path(times), component)
+    positions, values = _corner_values(model, list(estimate.path(times)), component)
     ax.figure.colorbar(ax.pcolormesh(positions[:, 0], times, values, shading="gouraud"), ax=ax, label="instanton")
     ax.set(xlabel="$x$", ylabel="time $t$")
     return ax
 
 
-def tube(estimate: Estimate, eps: float = 1.0, *, t: float | None = None, component: int = 0, ax: Any = None) -> Any:
-    """The instanton within two standard deviations: over time for an SDE, and at time t for a 1D field.
+def tube(
+    estimate: Estimate, eps: float = 1.0, *, t: float | None = None, component: int = 0, ax: Axes | None = None
+) -> Axes:
+    """The instanton within two standard deviations or, for a 2D field, the standard deviation.
 
-    For a 2D field, the standard deviation at time t.
+    Parameters
+    ----------
+    estimate : Estimate
+        Of an SDE, or an SPDE in 1D or 2D.
+    eps : float
+        The strength of the noise.
+    t : float, optional
+        For a field. The default is the final time.
+    component : int
+        Of a vector or mixed field.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
     """
     require_estimate(estimate)
     model: DynamicModel = estimate.model_for("plot.tube", DynamicModel)
@@ -142,7 +209,7 @@ def tube(estimate: Estimate, eps: float = 1.0, *, t: float | None = None, compon
         labels, axis = [f"$t$ = {t:g}"], "$x$"
     else:
         along = model.some_times(_TUBE_TIMES)
-        centres, variances = estimate.path(along).T, np.array([estimate.variance(each) for each in along]).T
+        centres, variances = np.transpose(estimate.path(along)), np.array([estimate.variance(each) for each in along]).T
         labels, axis = [f"$x_{{{index}}}$" for index in range(len(centres))], "time $t$"
     for centre, variance, label in zip(centres, variances, labels, strict=True):
         (line,), width = ax.plot(along, centre, label=label), 2 * np.sqrt(eps * variance.clip(0))

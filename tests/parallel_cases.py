@@ -3,6 +3,7 @@
 import json
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import firedrake as fd
@@ -15,7 +16,7 @@ import fenics_ldt as ldt
 from fenics_ldt.files.journal import Journal
 from fenics_ldt.sampling.batches import Tally, run_batches
 
-from . import matrix_cases, problems
+from . import cluster_cases, matrix_cases, problems
 from .problems import grid
 from .processes import ROOT
 
@@ -40,7 +41,7 @@ def sde(_):
 
 
 def modal_with_revolve(_):
-    estimate = ldt.estimate(problems.reaction(cells=3, steps=3, snapshots=2), 1.5)
+    estimate = ldt.estimate(problems.reaction(steps=5, snapshots=2), 1.5)
     functional = estimate.model.reduced_functional()
     slope = fd.norm(functional.derivative(apply_riesz=True))
     field = estimate.sensitivity(estimate.model.u).riesz_representation()
@@ -48,7 +49,7 @@ def modal_with_revolve(_):
 
 
 def matern_field(folder):
-    estimate = ldt.estimate(problems.field_model(steps=2), 2, eigenvalues=4, output=folder / f"restart-{WORLD.size}")
+    estimate = ldt.estimate(problems.field_model(), 2, eigenvalues=4, output=folder / f"restart-{WORLD.size}")
     estimate.save(folder / f"on-{WORLD.size}.h5")
     estimate.write_paraview(folder / f"on-{WORLD.size}.pvd", [1])
     loaded = ldt.load(folder / "on-2.h5", estimate.model)
@@ -123,7 +124,7 @@ def unequal_workers(_):
         return Tally(number, first_hits=[[number]])
 
     sampler = problems.model_sde(5).sampler()
-    tally = run_batches(sampler, 14 * sampler.batch_size, batch, None, Journal(None, sampler.layout), keep=14)
+    tally = run_batches(sampler, 14 * sampler.batch_size, batch, fd.COMM_SELF, Journal(None, sampler.layout), keep=14)
     assert tally.first_hits == [[number] for number in range(14)]
     return [int(tally.hits)]
 
@@ -176,9 +177,16 @@ def errors_reach_every_rank(folder):
 
 
 CASES = [sde, modal_with_revolve, matern_field, other_noises, flow, taped, ensemble_groups, errors_reach_every_rank]
-CASES += [stale_halos, matrices, pivoting, unequal_workers]
+CASES += [stale_halos, matrices, pivoting, unequal_workers, *cluster_cases.CASES]
 
 if __name__ == "__main__":
-    results = {case.__name__: case(Path(sys.argv[1])) for case in CASES}
+    ldt.set_progress("quiet")
+    warnings.simplefilter("error", ldt.AccuracyWarning)
+    results = {}
+    for case in CASES:
+        if case.__name__ in sys.argv[2:] or not sys.argv[2:]:
+            began = time.monotonic()
+            results[case.__name__] = case(Path(sys.argv[1]))
+            fd.PETSc.Sys.Print(f"{case.__name__}: {time.monotonic() - began:.1f} s")
     if WORLD.rank == 0:
         print(json.dumps(results))

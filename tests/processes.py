@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1]
 ENVIRONMENT = {
     **os.environ,
     "PYTHONPATH": str(ROOT),
-    # Three ranks must fit on two cores, under Open MPI 4 and 5.
+    # Eight ranks must fit on two cores, under Open MPI 4 and 5.
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_MCA_mpi_yield_when_idle": "1",

@@ -120,6 +120,7 @@ def test_a_small_budget_chooses_revolve_and_lagged_factors_stay_exact():
 def test_the_public_route_gives_the_same_estimate(reaction_estimate, monkeypatch):
     monkeypatch.setattr(internals, "DIRECT_CALLS", False)
     assert ldt.find_instanton(problems.reaction(), 1.5).rate == approx(reaction_estimate.rate, rel=1e-10)
+    assert ldt.estimate(problems.model_sde(), 3).rate == approx(4.61038, rel=1e-5)
 
 
 def test_non_polynomial_terms_have_exact_derivatives():

@@ -75,7 +75,7 @@ def test_exit_codes(folder, capsys, arguments, code, message):
 
 def test_heat_example_runs(folder):
     assert main(["example", "heat"]) == 0
-    assert main(["estimate", "heat.py", "--z", "1", "--eigenvalues", "12", "--out", "o", "--paraview"]) == 0
+    assert main(["estimate", "heat.py", "--z", "1", "--eps", "0.1", "--out", "o", "--paraview"]) == 0
     assert ldt.load("o/estimate.h5").rate > 0 and (folder / "o" / "estimate.pvd").exists()
 
 

@@ -51,7 +51,7 @@ def test_sensitivities_of_an_sde():
         estimate.sensitivity(fd.Constant(1.0))
 
 
-@pytest.mark.parametrize("imex", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("imex", [False, True])
 def test_sensitivities_of_an_spde(imex):
     u, v, x = problems.interval(6)
     u.interpolate(x / 5)

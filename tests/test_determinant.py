@@ -8,8 +8,9 @@ from scipy.stats import norm
 
 import fenics_ldt as ldt
 from fenics_ldt.files.journal import Journal
-from fenics_ldt.laplace.determinant.eigenvalues import Curvature, scaled_hessian
+from fenics_ldt.laplace.determinant.eigenvalues import scaled_hessian
 from fenics_ldt.laplace.determinant.remainder import probed_remainder
+from fenics_ldt.laplace.minimum import Curvature
 
 from . import problems
 from .problems import grid
@@ -90,7 +91,7 @@ def test_predator_and_prey_converges_to_the_same_limit():
     assert (estimate.rate, estimate.prefactor) == approx((2 * 0.061777 - 0.061357, 2 * 2.2817 - 2.2878), rel=5e-3)
 
 
-@pytest.mark.parametrize("imex", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("imex", [False, True])
 def test_multiplicative_spde_against_importance_sampling(imex):
     u, v, x = problems.interval(8)
     u.assign(1)

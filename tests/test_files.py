@@ -1,19 +1,26 @@
 """Saved results, and restarts within one process."""
 
+import os
 import resource
+import shutil
 import signal
 from contextlib import contextmanager
 from pathlib import Path
 
 import firedrake as fd
 import h5py
+import numpy as np
 import pytest
 from pytest import approx
 
 import fenics_ldt as ldt
+from fenics_ldt.files import archive
+from fenics_ldt.files.atomic import draft_of
+from fenics_ldt.linalg.layout import NoiseBlock, NoiseLayout
 
 from . import problems
 from .problems import brownian
+from .processes import python
 
 DATA = Path(__file__).parent / "data"
 
@@ -137,3 +144,50 @@ def test_paraview_export(reaction_estimate, tmp_path):
     reaction_estimate.write_paraview(tmp_path / "tube.pvd", [0.5, 1], variance=True)
     assert (tmp_path / "tube.pvd").read_text().count("<DataSet") == 2
     assert all(b'Name="variance"' in each.read_bytes() for each in tmp_path.rglob("*.vtu"))
+
+
+def test_each_eigenvector_is_written_once(sde_estimate, tmp_path):
+    estimate = ldt.estimate(sde_estimate.model, 3, eigenvalues=100, output=tmp_path)
+    counts = []
+    for path in sorted(tmp_path.rglob("spectrum-0*.h5")):
+        with h5py.File(path) as file:
+            counts += [len(file["vectors/0"])] if "vectors" in file else []
+    assert sorted(counts) == [4, 48, 48]
+    again = ldt.estimate(sde_estimate.model, 3, eigenvalues=100, output=tmp_path)
+    assert again.counts["Hessian actions"] < 20
+    assert again.fluctuation(99, 1) == approx(estimate.fluctuation(99, 1))
+
+
+def test_a_restart_folder_of_format_version_1(tmp_path):
+    shutil.copytree(DATA / "restart_v1", tmp_path / "restart")
+    model = problems.model_sde(30)
+    resumed, fresh = (ldt.estimate(model, 3, eigenvalues=8, output=each) for each in (tmp_path, None))
+    assert resumed.prefactor == approx(fresh.prefactor, rel=1e-9)
+    assert resumed.counts["Hessian actions"] < fresh.counts["Hessian actions"] / 3
+    more = ldt.estimate(model, 3, eigenvalues=10, output=tmp_path)
+    assert more.eigenvalues == approx(fresh.extend(10).eigenvalues, abs=1e-8)
+    before = model.counts["forward solves"]
+    assert ldt.monte_carlo(model, 1, samples=5000, output=tmp_path) == ldt.monte_carlo(model, 1, samples=5000)
+    assert model.counts["forward solves"] - before < 10
+
+
+def test_only_a_dead_writer_s_draft_is_removed(sde_estimate, tmp_path):
+    path = tmp_path / "a.h5"
+    script = "import os, pathlib; from fenics_ldt.files.atomic import draft_of\n"
+    python("-c", script + "with draft_of(pathlib.Path('a.h5')) as draft: draft.touch(); os._exit(0)", cwd=tmp_path)
+    elsewhere, old = tmp_path / ".a.h5.0123abcd-7-01.partial", tmp_path / ".a.h5.0123abcd.partial"
+    elsewhere.touch(), old.touch()
+    os.utime(old, (0, 0))
+    assert len(list(tmp_path.iterdir())) == 3
+    with draft_of(path) as live:
+        live.touch()
+        sde_estimate.save(path)
+        assert set(tmp_path.iterdir()) == {path, live, elsewhere}
+
+
+def test_vectors_larger_than_one_piece(tmp_path):
+    keys = np.random.default_rng(0).permutation(5000).astype(np.uint64)
+    written, read = (NoiseLayout(fd.COMM_SELF, [NoiseBlock(1000, each)]) for each in (keys, np.sort(keys)))
+    archive.write(tmp_path / "a.h5", "restart", {}, written, {"x": [written.vector(written.normal(1))]})
+    with archive.Reader(tmp_path / "a.h5", "restart", fd.COMM_SELF) as file:
+        assert np.array_equal(file.vectors("x", read)[0].array_r, read.normal(1))

@@ -116,7 +116,7 @@ def random_family():
     return c, ldt.SPDE(u, **parts), ldt.SPDE(u, **parts, snapshots=2)
 
 
-@settings(max_examples=8, derandomize=True, deadline=None, database=None)
+@settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(
     coefficients=st.lists(st.floats(-1, 1, allow_subnormal=False), min_size=5, max_size=5),
     sizes=st.lists(st.floats(0.02, 0.1, allow_subnormal=False), min_size=1, max_size=10),

@@ -12,6 +12,7 @@ from fenics_ldt.support.options import type_works
 from . import parallel_cases, problems
 from .processes import python
 
+RANKS = (2, 4, 8)
 DEVICE = {
     "vec_type": "viennacl",
     "mat_type": "aijviennacl",
@@ -26,16 +27,16 @@ needs_device = pytest.mark.skipif(not type_works("vec_type", "viennacl"), reason
 def on_ranks(tmp_path_factory):
     """The run on 2 ranks comes first, since the others load its file."""
     folder = tmp_path_factory.mktemp("parallel")
-    runs = {ranks: python("-m", "tests.parallel_cases", folder, ranks=ranks).stdout for ranks in (2, 3)}
+    runs = {ranks: python("-m", "tests.parallel_cases", folder, ranks=ranks, timeout=1800).stdout for ranks in RANKS}
     return folder, {ranks: json.loads(text.splitlines()[-1]) for ranks, text in runs.items()}
 
 
 @pytest.mark.mpiexec
 @pytest.mark.parametrize("case", parallel_cases.CASES, ids=lambda case: case.__name__)
-def test_same_numbers_on_1_2_and_3_ranks(on_ranks, case):
+def test_same_numbers_on_1_2_4_and_8_ranks(on_ranks, case):
     folder, results = on_ranks
     serial = case(folder)
-    for ranks in (2, 3):
+    for ranks in RANKS:
         assert results[ranks][case.__name__] == approx(serial, rel=1e-8, abs=1e-11)
 
 
@@ -44,6 +45,55 @@ def test_a_user_s_error_on_one_rank_ends_all(tmp_path):
     (tmp_path / "m.py").write_text("from mpi4py import MPI\nassert MPI.COMM_WORLD.rank == 0\nMPI.COMM_WORLD.barrier()")
     result = python("-m", "fenics_ldt", "estimate", tmp_path / "m.py", "--z", 1, ranks=2, timeout=120, code=2)
     assert "AssertionError" in result.stderr
+
+
+STUCK_JOB = """
+import fenics_ldt as ldt
+from tests import problems
+model = problems.model_sde(100)
+guess, sweep = ldt.find_instanton(model, 3), model._second_order
+def second_order(*arguments):
+    if model.comm.rank == 1 and model.counts["Hessian actions"] > guess.counts["Hessian actions"] + 5:
+        raise MemoryError("none left")
+    sweep(*arguments)
+model._second_order = second_order
+try:
+    ldt.estimate(model, 3, guess=guess)
+except MemoryError:
+    pass
+"""
+
+
+@pytest.mark.mpiexec
+def test_a_rank_that_fails_while_the_others_wait_ends_the_job():
+    result = python("-c", STUCK_JOB, ranks=2, timeout=180, code=1)
+    assert "MemoryError: none left" in result.stderr and "the job ends" in result.stderr
+
+
+@pytest.mark.mpiexec
+def test_a_job_is_killed_on_one_count_of_ranks_and_resumed_on_another(tmp_path):
+    (tmp_path / "m.py").write_text(
+        "import os, signal, pathlib\n"
+        "from tests import problems\n"
+        "model = problems.reaction(4, 30)\n"
+        "sweep = model._second_order\n"
+        "def second_order(*arguments):\n"
+        "    if any(pathlib.Path('out').rglob(pathlib.Path('kill at').read_text())):\n"
+        "        os.kill(os.getpid(), signal.SIGKILL)\n"
+        "    sweep(*arguments)\n"
+        "model._second_order = second_order\n"
+    )
+    arguments = ["-m", "fenics_ldt", "estimate", "m.py", "--z", 1.5, "--eigenvalues", 50, "--out", "out"]
+    for ranks, pattern in ((4, "instanton-0.h5"), (1, "spectrum-0.h5"), (3, "never")):
+        (tmp_path / "kill at").write_text(pattern)
+        result = python(*arguments, ranks=ranks, cwd=tmp_path, code=None)
+        assert (result.returncode == 0) == (pattern == "never"), result.stderr
+    resumed, fresh = (
+        ldt.load(tmp_path / "out" / "estimate.h5"),
+        ldt.estimate(problems.reaction(4, 30), 1.5, eigenvalues=50),
+    )
+    assert [resumed.rate, resumed.prefactor] == approx([fresh.rate, fresh.prefactor], rel=1e-8)
+    assert resumed.counts["Hessian actions"] < fresh.counts["Hessian actions"] / 2
 
 
 @needs_device

@@ -108,9 +108,7 @@ def test_sde_rate_and_determinant_are_of_second_order():
     assert orders([ldt.riccati(each).determinant for each in estimates]) == approx(2, abs=0.2)
 
 
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param({"scheme": "sdirk2"}, marks=pytest.mark.slow), {"imex": True}], ids=str
-)
+@pytest.mark.parametrize("options", [{}, {"scheme": "sdirk2"}, {"imex": True}], ids=str)
 def test_spde_rate_is_of_second_order(options):
     model = problems.reaction(**options)
     rates = [ldt.find_instanton(model.with_times(grid(steps) ** 1.2), 1.5).rate for steps in (40, 80, 160)]
@@ -119,7 +117,6 @@ def test_spde_rate_is_of_second_order(options):
     assert rates[2] + (rates[2] - rates[1]) / 3 == approx(limit, rel=2e-5)
 
 
-@pytest.mark.slow
 def test_spde_with_uniform_fields_is_the_model_sde():
     mesh = fd.UnitIntervalMesh(2)
     space = fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1)

@@ -27,7 +27,7 @@ def derivatives(model):
     return np.concatenate([[value], model.gradient().array_r, action.array_r])
 
 
-@pytest.mark.parametrize("imex", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("imex", [False, True])
 def test_incompressible_flow_with_direct_and_fieldsplit_solvers(imex):
     parts = problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex)
     direct, split = ldt.SPDE(**parts), ldt.SPDE(**parts, solver_parameters=FIELDSPLIT)

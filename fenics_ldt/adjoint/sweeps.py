@@ -1,9 +1,12 @@
 """What the time steppers of SPDEs and SDEs have in common."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
+import firedrake as fd
 import numpy as np
+
+from ..fem.forms import Parameter
 
 Noise = Sequence[np.ndarray]
 """A table with one row per step and, if the initial state is random, a second with one row."""
@@ -47,7 +50,7 @@ class Sweeps(Protocol):
     def linear_steps(self) -> Iterator[LinearStep]:
         """All steps in order, whole on every rank. Needs `gradient` to have run."""
 
-    def parameter_derivative(self, parameter: Any) -> Any:
+    def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
         """The derivative of the observable by a Constant or Function, at fixed noise."""
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +14,8 @@ from ..fem.internals import owned_values
 from ..laplace.tube import Modes, Tube
 from ..models.dynamic import Instant
 from ..models.spde import SPDE
+
+Probe: TypeAlias = fd.Function | fd.Cofunction | ufl.Form
 
 
 class Covariance:
@@ -28,7 +30,7 @@ class Covariance:
     ) -> None:
         self._model, self._tube, self._t, self._s, self._rank = model, tube, t, s, rank
 
-    def _covector(self, probe: Any) -> np.ndarray:
+    def _covector(self, probe: Probe) -> np.ndarray:
         space = self._model.space
         if isinstance(probe, fd.Function) and probe.function_space() == space:
             return self._model.apply_mass(owned_values(probe))
@@ -36,14 +38,14 @@ class Covariance:
             return owned_values(fd.assemble(probe))
         raise ModelError("The covariance acts on a Function, a Cofunction or a 1-form of the state's space.")
 
-    def apply(self, probe: Any) -> fd.Function:
+    def apply(self, probe: Probe) -> fd.Function:
         """int C(x, y) probe(y) dy, for a Function, a Cofunction or a 1-form."""
         with self._tube() as tube:
             return self._model.present_state(tube.response(self._covector(probe), self._t, self._s))
 
     __call__ = __matmul__ = apply
 
-    def between(self, first: Any, second: Any) -> float:
+    def between(self, first: Probe, second: Probe) -> float:
         """The covariance of two linear functionals: `first` at time t and `second` at time s."""
         with self._tube() as tube:
             return self._model.pair(self._covector(first), tube.response(self._covector(second), self._t, self._s))

@@ -1,8 +1,10 @@
 """From a model and a threshold to an estimate."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, fields
-from typing import Any
+from typing import Any, Unpack
 
+import firedrake as fd
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -13,25 +15,26 @@ from ..laplace.event import Event
 from ..laplace.instanton.continuation import Continuation
 from ..laplace.instanton.search import Search
 from ..laplace.instanton.starts import InitialGuesses
-from ..laplace.settings import Settings
+from ..laplace.settings import EstimateOptions, SearchOptions, Settings
 from ..linalg.transfer import Parcel
 from ..models.base import Model, require_model
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups
 from ..support import checks
+from ..support.checks import FilePath
 from ..support.options import logged
 from .result import Estimate
 from .solution import Solution
 
 
-def settings_from(options: dict[str, Any]) -> Settings:
+def settings_from(options: Mapping[str, Any]) -> Settings:
     known = [each.name for each in fields(Settings)]
     for name in options.keys() - set(known):
         raise ModelError(f"There is no option `{name}`: the options are {', '.join(known)}.")
     return Settings(**options)
 
 
-def _guessed_noises(guess: Any, model: Model) -> list[PETSc.Vec]:
+def _guessed_noises(guess: Solution | None, model: Model) -> list[PETSc.Vec]:
     """The noises of an earlier result, which may lie on another time grid, or on another mesh with the same modes."""
     if guess is None:
         return []
@@ -51,7 +54,13 @@ def _guessed_noises(guess: Any, model: Model) -> list[PETSc.Vec]:
 
 @logged("Estimate")
 def run_estimate(
-    model: Model, z: float, origin: float, settings: Settings, guesses: list[PETSc.Vec], output: Any, groups: MPI.Comm
+    model: Model,
+    z: float,
+    origin: float,
+    settings: Settings,
+    guesses: list[PETSc.Vec],
+    output: FilePath | None,
+    groups: MPI.Comm,
 ) -> Estimate:
     """The model must be in session."""
     before = model.counts.copy()
@@ -67,15 +76,65 @@ def estimate(
     *,
     eigenvalues: int | None = None,
     starts: int | None = None,
-    guess: Any = None,
-    output: Any = None,
-    ensemble: Any = None,
-    **options: Any,
+    guess: Solution | None = None,
+    output: FilePath | None = None,
+    ensemble: fd.Ensemble | None = None,
+    **options: Unpack[SearchOptions],
 ) -> Estimate:
-    """Estimate P(F >= z) if z is above the noise-free value, and P(F <= z) if it is below.
+    """The probability that the observable F ends beyond z, for weak noise and without sampling::
 
-    `eigenvalues` fixes their count, and `starts` searches for several instantons. With the folder
-    `output`, a run that is killed goes on where it was. docs/api.md lists the further options.
+        P ~ sqrt(eps / 2 pi) C exp(-I / eps),    C = (2 I det(Id - A))^(-1/2).
+
+    The instanton eta is the most likely noise that reaches z: it minimises the rate I = |eta|^2 / 2
+    subject to F(eta) = z. There, eta = lambda grad F, and A is lambda times the Hessian of F, with the
+    direction of eta projected out. One estimate serves every eps.
+
+    Parameters
+    ----------
+    model : SPDE, SDE or TapedModel
+        The equation, its noise and its observable.
+    z : float
+        The level. The event is F >= z if z is above the noise-free value of F, and F <= z if it is below.
+    eigenvalues : int, optional
+        How many eigenvalues of A to compute. By default the count grows until C settles.
+    starts : int, optional
+        How many starts the search for instantons takes. All but the first are random.
+    guess : Estimate or Solution, optional
+        An earlier result to start from. It may have other `times`, or another mesh with the same modes.
+    output : path, optional
+        A folder in which the work is saved as it goes. The same call goes on from it after a kill,
+        on any number of ranks.
+    ensemble : firedrake.Ensemble, optional
+        Its groups share out the work, and each gets the whole result. Build the model on `ensemble.comm`.
+    **options
+        Any of those below.
+
+    Other Parameters
+    ----------------
+    tolerance : float, default 1e-8
+        The relative residual of the instanton.
+    prefactor_tolerance : float, default 1e-3
+        The aim for the relative error of C. A miss warns if you set this, or if it exceeds 2 %.
+    max_iterations : int, default 300
+        For each instanton.
+    max_actions : int, default 600
+        The Hessian actions after which C is not refined further.
+    seed : int, default 0
+        Of random starts and probes.
+
+    Returns
+    -------
+    Estimate
+        Ask it for ``probability(eps)``, and whether to trust that with ``check(eps)``.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, the noise cannot move F, or `output` belongs to another model.
+    ConvergenceError
+        If no instanton is found.
+    DegenerateInstantonError
+        If the instantons form a continuous family.
     """
     require_model(model)
     z = checks.finite_number("z", z)
@@ -87,8 +146,46 @@ def estimate(
         return run_estimate(model, z, model.noise_free_value(), settings, guesses, output, groups)
 
 
-def find_instanton(model: Model, z: float, *, guess: Any = None, output: Any = None, **options: Any) -> Solution:
-    """The instanton and its rate alone, by continuation. Without the spectrum, a saddle goes unnoticed."""
+def find_instanton(
+    model: Model,
+    z: float,
+    *,
+    guess: Solution | None = None,
+    output: FilePath | None = None,
+    **options: Unpack[EstimateOptions],
+) -> Solution:
+    """The most likely noise that reaches z, without the prefactor::
+
+        minimise I = |eta|^2 / 2    subject to    F(eta) = z.
+
+    It follows one branch from the noise-free value. Without the spectrum, a saddle goes unnoticed.
+
+    Parameters
+    ----------
+    model : SPDE, SDE or TapedModel
+        The equation, its noise and its observable.
+    z : float
+        The level.
+    guess : Estimate or Solution, optional
+        An earlier result to start from.
+    output : path, optional
+        A folder in which the work is saved as it goes. The same call goes on from it after a kill,
+        on any number of ranks.
+    **options
+        Those of `estimate`, such as `tolerance` and `max_iterations`.
+
+    Returns
+    -------
+    Solution
+        With the `rate` I, the instanton's states, and sensitivities.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or the noise cannot move F.
+    ConvergenceError
+        If no instanton is found.
+    """
     require_model(model)
     z, settings = checks.finite_number("z", z), settings_from(options)
     with model.session():

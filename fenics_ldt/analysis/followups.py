@@ -2,23 +2,51 @@
 
 from typing import Any
 
+import firedrake as fd
+from numpy.typing import ArrayLike
+
 from ..errors import warn_accuracy
 from ..files.journal import open_journal
 from ..laplace.determinant.riccati import RiccatiResult, require_room, solve_riccati
-from ..laplace.instanton.search import first_group_s
+from ..laplace.exchange import from_first_group
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups
 from ..sampling.importance import ImportanceSampler
 from ..sampling.result import SampledProbability, report_failures
 from ..support import checks
+from ..support.checks import FilePath
 from .result import Estimate, require_estimate
 
 _FEW_EFFECTIVE_SAMPLES = 10
 
 
 def riccati(estimate: Estimate) -> RiccatiResult:
-    """The dominant instanton's prefactor and final covariance, from dense n-by-n matrices."""
+    """The dominant instanton's whole determinant, by a route that needs no eigenvalues.
+
+    With S the covariance of a step's state and noise, and W its curvature::
+
+        S <- (Id - lambda S W)^(-1) S,    det(Id - A) = product of det(Id - lambda S W) over the steps.
+
+    Every rank holds dense n-by-n matrices for a state of n unknowns, and the time grows as n^3.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        Of an SDE or an SPDE.
+
+    Returns
+    -------
+    RiccatiResult
+        With `prefactor`, `determinant`, the final state's `covariance`, and the times of removable `singularities`.
+
+    Raises
+    ------
+    ModelError
+        If the model has no time, or the matrices do not fit in memory.
+    ConvergenceError
+        If the determinant is not positive, so that the instanton is no minimum.
+    """
     require_estimate(estimate)
     require_room(estimate.model_for("riccati", DynamicModel))
     with estimate.at_instanton("riccati") as model:
@@ -33,13 +61,48 @@ def importance_sampling(
     *,
     confidence: float = 0.95,
     paths: int = 0,
-    times: Any = None,
-    ensemble: Any = None,
-    output: Any = None,
+    times: ArrayLike | None = None,
+    ensemble: fd.Ensemble | None = None,
+    output: FilePath | None = None,
 ) -> SampledProbability:
-    """An unbiased probability from samples around the instantons.
+    """An unbiased probability, from samples around the instantons::
 
-    `paths` keeps that many of the samples that reach z, at `times`, with their `weights`.
+        P = mean of [F(sqrt(eps) x) beyond z] phi(x) / q(x),    x drawn from q.
+
+    phi is the standard normal density, and q is a mixture with one Gaussian for each instanton. It corrects
+    the Laplace formula near the instantons that were found, but cannot show that one was missed.
+
+    Parameters
+    ----------
+    estimate : Estimate
+        It gives the model, z and the instantons.
+    eps : float
+        The strength of the noise.
+    samples : int
+        Each takes one forward solve.
+    seed : int
+        It gives the same result on any number of ranks.
+    confidence : float
+        Of the interval.
+    paths : int
+        Keep this many of the samples that reach z, with their weights.
+    times : array_like, optional
+        At which the paths are kept. The default is the model's grid.
+    ensemble : firedrake.Ensemble, optional
+        Its groups share out the work, and each gets the whole result. Build the model on `ensemble.comm`.
+    output : path, optional
+        A folder in which the work is saved as it goes. The same call goes on from it after a kill,
+        on any number of ranks.
+
+    Returns
+    -------
+    SampledProbability
+        With `probability`, `interval`, `relative_error`, `effective_sample_size`, `paths` and `weights`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or the estimate was loaded without its model.
     """
     require_estimate(estimate)
     eps, confidence = checks.positive_number("eps", eps), checks.fraction("confidence", confidence)
@@ -49,7 +112,7 @@ def importance_sampling(
     instants = model.instants(times) if paths else []
     with estimate.at_instanton("importance_sampling", Model):
         groups = across_groups(ensemble, model, estimate.z, eps, samples, seed, paths)
-        minima = first_group_s(estimate.minima, model, groups)
+        minima = from_first_group(estimate.minima, model, groups)
         proposal = [len(each.curvature.values) for each in minima]
         journal = open_journal(output, model.layout, "importance", estimate.z, proposal, eps, samples, seed, paths)
         sampler = ImportanceSampler(model, minima, estimate.z, eps, seed)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import exp
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..errors import ConvergenceError, warn_accuracy
 from ..files.journal import Journal
 from ..laplace.determinant.eigenvalues import Determinant, require_room
 from ..laplace.instanton.dual import maximise_tilted
+from ..laplace.settings import EstimateOptions
 from ..models.base import Model, require_model
 from ..support import checks
 from .driver import settings_from
@@ -17,6 +18,8 @@ from .driver import settings_from
 
 @dataclass(frozen=True)
 class MomentGeneratingFunction:
+    """E exp(lambda F / eps) ~ prefactor exp(legendre_transform / eps), at one `multiplier` lambda."""
+
     multiplier: float
     z: float
     """The observable at the maximiser."""
@@ -30,17 +33,48 @@ class MomentGeneratingFunction:
     eigenvalues: np.ndarray
 
     def log_value(self, eps: float = 1.0) -> float:
+        """The logarithm of `value`, which cannot overflow."""
         return float(np.log(self.prefactor)) + self.legendre_transform / checks.positive_number("eps", eps)
 
     def value(self, eps: float = 1.0) -> float:
+        """E exp(lambda F / eps) at the noise strength `eps`."""
         if self.log_value(eps) > 709:
             warn_accuracy("The moment-generating function overflows a float: use `log_value`.")
             return float("inf")
         return exp(self.log_value(eps))
 
 
-def moment_generating_function(model: Model, multiplier: float, **options: Any) -> MomentGeneratingFunction:
-    """Solve the dual problem at a fixed multiplier, for the local maximum that is reached from zero noise."""
+def moment_generating_function(
+    model: Model, multiplier: float, **options: Unpack[EstimateOptions]
+) -> MomentGeneratingFunction:
+    """The mean of exp(lambda F / eps), for weak noise::
+
+        det(Id - lambda Hessian F)^(-1/2) exp((lambda z - I) / eps),
+
+    at the local maximum of lambda F(eta) - |eta|^2 / 2 that is reached from zero noise, where F = z.
+
+    Parameters
+    ----------
+    model : SPDE, SDE or TapedModel
+        The equation, its noise and its observable.
+    multiplier : float
+        lambda.
+    **options
+        Those of `estimate`, such as `eigenvalues`.
+
+    Returns
+    -------
+    MomentGeneratingFunction
+        With ``value(eps)``, ``log_value(eps)``, `z`, `rate`, `legendre_transform`, `prefactor`,
+        `prefactor_error`, `determinant` and `eigenvalues`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong.
+    ConvergenceError
+        If there is no maximum, so that the mean may be infinite.
+    """
     require_model(model)
     multiplier, settings = checks.finite_number("multiplier", multiplier), settings_from(options)
     require_room(model, settings)

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, replace
 from math import exp, log, sqrt
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
 
 from ..errors import ModelError, warn_accuracy
 from ..fem.parameters import Parameters
@@ -16,13 +17,14 @@ from ..files import archive
 from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import Determinant, require_room
-from ..laplace.instanton.search import Minimum
+from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
 from ..laplace.tube import Tube
 from ..models.base import Model, require_model
-from ..models.dynamic import DynamicModel
+from ..models.dynamic import DynamicModel, Paths, State
 from ..models.spde import SPDE
 from ..support import checks
+from ..support.checks import FilePath
 from . import result_file, trust
 from .covariance import Covariance
 from .solution import Solution
@@ -31,7 +33,26 @@ _NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by
 
 
 class Estimate(Solution):
-    """P ~ sqrt(eps / 2 pi) C exp(-I / eps). Probabilities sum over `instantons`; all else is of the dominant one."""
+    """The result of `estimate`::
+
+        P ~ sqrt(eps / 2 pi) C exp(-I / eps),    C = (2 I det(Id - A))^(-1/2).
+
+    It is a `Solution` with the spectrum of the projected Hessian A. Probabilities sum over all `instantons`,
+    and everything else is of the dominant one.
+
+    Attributes
+    ----------
+    prefactor : float
+        C.
+    prefactor_error : float
+        Its relative error from the eigenvalues that were not computed. It covers no other error.
+    determinant, log_determinant : float
+        Of Id - A.
+    eigenvalues : numpy.ndarray
+        Of A, by falling modulus.
+    versions : dict
+        Of the libraries that computed it.
+    """
 
     def __init__(
         self,
@@ -63,7 +84,7 @@ class Estimate(Solution):
         return [self._with([minimum], self.settings) for minimum in self.minima]
 
     @property
-    def noises(self) -> list[Any]:
+    def noises(self) -> list[PETSc.Vec]:
         return [minimum.instanton.noise for minimum in self.minima]
 
     def __str__(self) -> str:
@@ -86,7 +107,7 @@ class Estimate(Solution):
     # Probabilities
 
     def log_probability(self, eps: float = 1.0, method: str = "laplace") -> float:
-        """`method` is "laplace", "form", "breitung", "hohenbichler" or "tvedt"."""
+        """The natural logarithm of `probability`, for the same `eps` and `method`. It cannot underflow."""
         eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
         result = formulas.total_log_probability(self.minima, eps, method)
         beta = sqrt(2 * self.rate / eps)
@@ -98,18 +119,57 @@ class Estimate(Solution):
         return result
 
     def probability(self, eps: float = 1.0, method: str = "laplace") -> float:
+        """The probability of the event.
+
+        Parameters
+        ----------
+        eps : float
+            The strength of the noise.
+        method : {"laplace", "form", "breitung", "hohenbichler", "tvedt"}
+            "form" ignores curvature. The others are exact as eps vanishes, and the last two are usually
+            closest at moderate eps.
+
+        Returns
+        -------
+        float
+            With an `AccuracyWarning` if the event is not rare, or the result underflows.
+
+        Raises
+        ------
+        ModelError
+            If the formula does not exist at this eps.
+        """
         return _exponential(self.log_probability(eps, method), "log_probability")
 
     def log_density(self, eps: float = 1.0) -> float:
+        """The natural logarithm of `density` at the noise strength `eps`. It cannot underflow."""
         eps = checks.positive_number("eps", eps)
         return float(np.logaddexp.reduce([formulas.log_density(minimum, eps) for minimum in self.minima]))
 
     def density(self, eps: float = 1.0) -> float:
-        """The probability density of the observable at z."""
+        """The probability density of F at z and the noise strength `eps`: |lambda| P / eps."""
         return _exponential(self.log_density(eps), "log_density")
 
     def check(self, eps: float = 1.0, samples: int = 1000, seed: int = 0) -> trust.Check:
-        """May the probability be trusted at this eps? The answer is true or false, and prints its reasons."""
+        """Test whether the probability may be trusted at one strength of the noise.
+
+        It compares the formulas, looks at the spectrum, halves the time steps, and samples. It does not
+        refine the mesh. Any trouble comes with an `AccuracyWarning`.
+
+        Parameters
+        ----------
+        eps : float
+            The strength of the noise.
+        samples : int
+            For importance sampling.
+        seed : int
+            Of the samples.
+
+        Returns
+        -------
+        Check
+            True if all is well. It prints its `findings`, and names the failed ones in `troubles`.
+        """
         return trust.check(self, self.model_for("check", Model), eps, samples, seed)
 
     # The transition tube
@@ -121,16 +181,42 @@ class Estimate(Solution):
                 self._tube = Tube(model, self.minima[0], self.settings.seed, self.settings.eigenvalues is None)
             yield self._tube
 
-    def fluctuation(self, index: int, t: float) -> Any:
-        """gamma(t): the change of the state along the eigenvector of `eigenvalues[index]`."""
+    def fluctuation(self, index: int, t: float) -> State:
+        """The change of the state along one eigenvector of A.
+
+        Parameters
+        ----------
+        index : int
+            The place in `eigenvalues`.
+        t : float
+            A time within the model's grid. Between its times, states are interpolated linearly.
+
+        Returns
+        -------
+        numpy.ndarray or firedrake.Function
+            For an SDE and an SPDE.
+        """
         if checks.whole_number("index", index, least=0) >= len(self.eigenvalues):
             raise ModelError(f"`index` is {index}, but only {len(self.eigenvalues)} eigenvalues are known.")
         with self.at_instanton("fluctuation") as model:
             vector = self.minima[0].curvature.vectors[int(index)]
             return model.present_state(model.states([model.instant(t)], vector)[0])
 
-    def covariance(self, t: float, s: float | None = None, *, rank: int | None = None) -> Any:
-        """Cov(state(t), state(s)) / eps: a matrix for an SDE, a `Covariance` operator for an SPDE."""
+    def covariance(self, t: float, s: float | None = None, *, rank: int | None = None) -> np.ndarray | Covariance:
+        """Cov(state(t), state(s)) / eps, given the event.
+
+        Parameters
+        ----------
+        t, s : float
+            Times within the model's grid. `s` defaults to `t`.
+        rank : int, optional
+            Of an SPDE's low-rank `factors`. By default it grows until they hold nearly all the variance.
+
+        Returns
+        -------
+        numpy.ndarray or Covariance
+            A matrix for an SDE, and an operator for an SPDE.
+        """
         model: DynamicModel = self.model_for("covariance", DynamicModel)
         first, second = model.instant(t), model.instant(t if s is None else s, "s")
         if isinstance(model, SPDE):
@@ -139,10 +225,21 @@ class Estimate(Solution):
         with self._fluctuations() as tube:
             return np.column_stack([tube.response(unit, first, second) for unit in np.eye(model.state_size)])
 
-    def variance(self, t: float) -> Any:
-        """The diagonal of `covariance(t)`. For an SPDE, a Function whose attribute `error` is its relative error."""
+    def variance(self, t: float) -> State:
+        """The diagonal of ``covariance(t)``: the width of the tube around the instanton, squared and over eps.
+
+        Parameters
+        ----------
+        t : float
+            A time within the model's grid. Between its times, states are interpolated linearly.
+
+        Returns
+        -------
+        numpy.ndarray or firedrake.Function
+            A Function has its estimated relative error as the attribute `error`.
+        """
         if not isinstance(self.model, SPDE):
-            return self.covariance(t).diagonal().copy()
+            return np.diagonal(np.asarray(self.covariance(t))).copy()
         model = self.model
         with self._fluctuations("variance") as tube:
             modes = tube.modes(model.instant(t), None)
@@ -152,16 +249,48 @@ class Estimate(Solution):
             warn_accuracy(f"{modes.missing:.0%} of this variance lies in fine modes and is sampled, so it is rough.")
         return variance
 
-    def modes(self, t: float | None = None, count: int = 4) -> tuple[np.ndarray, list[Any]]:
-        """The largest eigenvalues of `covariance(t)`, by default at the end, and its L2-orthonormal modes."""
+    def modes(self, t: float | None = None, count: int = 4) -> tuple[np.ndarray, list[State]]:
+        """The leading eigenpairs of ``covariance(t)``.
+
+        Parameters
+        ----------
+        t : float, optional
+            The default is the final time.
+        count : int
+            How many. Those without variance are left out.
+
+        Returns
+        -------
+        variances : numpy.ndarray
+            Falling.
+        shapes : list of numpy.ndarray or firedrake.Function
+            Orthonormal in L2.
+        """
         with self._fluctuations("modes") as tube, self.at_instanton("modes") as model:
             modes = tube.modes(model.instant(model.times[-1] if t is None else t), checks.whole_number("count", count))
             kept = modes.variances > 1e-12 * modes.variances.max()
             shapes = [state / sqrt(size) for state, size in zip(modes.states, modes.variances[kept], strict=False)]
             return modes.variances[kept], [model.present_state(shape) for shape in shapes]
 
-    def draw_paths(self, eps: float = 1.0, count: int = 1, seed: int = 0, times: Any = None) -> Any:
-        """Gaussian paths conditioned on the event, indexed by path and time."""
+    def draw_paths(self, eps: float = 1.0, count: int = 1, seed: int = 0, times: ArrayLike | None = None) -> Paths:
+        """Gaussian paths around the instanton, given the event.
+
+        Parameters
+        ----------
+        eps : float
+            The strength of the noise.
+        count : int
+            How many paths.
+        seed : int
+            Of the random numbers.
+        times : array_like, optional
+            The default is the model's grid.
+
+        Returns
+        -------
+        numpy.ndarray or list of lists of firedrake.Function
+            Indexed by path and time.
+        """
         spread, seed = sqrt(checks.positive_number("eps", eps)), checks.whole_number("seed", seed, least=0)
         with self._fluctuations("draw_paths") as tube, self.at_instanton("draw_paths") as model:
             instants = model.instants(times)
@@ -172,7 +301,23 @@ class Estimate(Solution):
             )
 
     def extend(self, eigenvalues: int) -> "Estimate":
-        """The same estimate with this many eigenvalues. Those already known are not computed again."""
+        """The same estimate with more eigenvalues. Those already known are not computed again.
+
+        Parameters
+        ----------
+        eigenvalues : int
+            Their new count.
+
+        Returns
+        -------
+        Estimate
+            A new one.
+
+        Raises
+        ------
+        ModelError
+            If they do not fit in memory, or one above 1 shows the instanton to be a saddle.
+        """
         settings, minima = replace(self.settings, eigenvalues=eigenvalues), []
         with self.at_instanton("extend", Model) as model:
             require_room(model, settings)
@@ -188,14 +333,42 @@ class Estimate(Solution):
                 minima.append(Minimum(instanton, determinant.finish()))
         return self._with(minima, settings)
 
-    def save(self, path: Any) -> None:
-        """Write an HDF5 file, atomically. `ldt.load` reads it on any number of ranks."""
+    def save(self, path: FilePath) -> None:
+        """Write an HDF5 file, which `load` reads on any number of ranks.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is replaced whole. Several jobs or ensemble groups may save to one path.
+
+        Raises
+        ------
+        StorageError
+            If it cannot be written. An earlier file of that name stays intact.
+        """
         header = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
         header.update(options=asdict(self.settings), eps=self.eps)
         result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
 
-    def write_paraview(self, path: Any, times: Any = None, *, variance: bool = False) -> None:
-        """Write the instanton, by default at about 50 times, and optionally its variance, to a .pvd file."""
+    def write_paraview(self, path: FilePath, times: ArrayLike | None = None, *, variance: bool = False) -> None:
+        """Write the instanton for ParaView.
+
+        Parameters
+        ----------
+        path : path
+            A .pvd file. The data go to a folder beside it.
+        times : array_like, optional
+            The default is about 50 of the model's times.
+        variance : bool
+            Whether to add `variance` at each time.
+
+        Raises
+        ------
+        ModelError
+            If the model has no mesh, or VTK is not installed.
+        StorageError
+            If a file cannot be written.
+        """
         self._write_fields(path, times, {"variance": self.variance} if variance else {})
 
 
@@ -205,12 +378,31 @@ def _exponential(logarithm: float, alternative: str) -> float:
     return exp(logarithm)
 
 
-def require_estimate(estimate: Any) -> None:
+def require_estimate(estimate: object) -> None:
     checks.instance("estimate", estimate, Estimate, "the result of ldt.estimate")
 
 
-def load(path: Any, model: Model | None = None) -> Estimate:
-    """Read a saved estimate. Its numbers and probabilities need no model; states and further work do."""
+def load(path: FilePath, model: Model | None = None) -> Estimate:
+    """Read an estimate that `Estimate.save` wrote, with this or any earlier release.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+    model : SPDE, SDE or TapedModel, optional
+        The model that it was computed with, on any number of ranks. Numbers and probabilities need none,
+        but states and further work do.
+
+    Returns
+    -------
+    Estimate
+        With the model, it can do all that a fresh one can.
+
+    Raises
+    ------
+    ModelError
+        If the file is missing, damaged, of a newer format, or of another model.
+    """
     path = checks.file_path("path", path)
     if model is not None:
         require_model(model)

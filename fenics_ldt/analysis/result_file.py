@@ -12,10 +12,9 @@ from petsc4py import PETSc
 
 from ..errors import ModelError, SolveFailure
 from ..files import archive
-from ..laplace.determinant.eigenvalues import Curvature, is_eigenpair, scaled_hessian
+from ..laplace.determinant.eigenvalues import is_eigenpair, scaled_hessian
 from ..laplace.determinant.remainder import Remainder
-from ..laplace.instanton.continuation import Instanton
-from ..laplace.instanton.search import Minimum
+from ..laplace.minimum import Curvature, Instanton, Minimum
 from ..models.base import Model
 from ..version import __version__
 

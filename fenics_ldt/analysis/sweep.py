@@ -1,21 +1,25 @@
 """Estimates over a range of thresholds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
-from math import exp, log
-from typing import Any
+from math import exp, log, nan
+from typing import Any, Unpack, overload
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from ..errors import ConvergenceError, DegenerateInstantonError, Error, warn_accuracy
 from ..files import exports
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import tail_sign
-from ..laplace.settings import Settings
+from ..laplace.exchange import Packed, pack
+from ..laplace.settings import EstimateOptions, Settings
 from ..models.base import Model, require_model
 from ..models.ensemble import across_groups
 from ..support import checks
+from ..support.checks import FilePath
 from ..support.failures import collective_errors, portable
 from ..support.parallel import share
 from ..support.progress import report
@@ -23,10 +27,21 @@ from .driver import run_estimate, settings_from
 from .result import Estimate
 
 _COLUMNS = ("rate", "multiplier", "determinant", "prefactor", "prefactor_error")
+_Sent = tuple[list[Packed], dict[str, int]] | BaseException
 
 
-class Sweep(Sequence):
-    """Estimates in the order of `z`. A threshold that failed holds None, and its error is in `failures`."""
+class Sweep(Sequence[Estimate | None]):
+    """The result of `sweep`: a sequence of estimates, with None where a threshold failed.
+
+    Attributes
+    ----------
+    z : numpy.ndarray
+        The thresholds, in the order given.
+    rates, multipliers, prefactors : numpy.ndarray
+        I, lambda and C for each, or NaN.
+    failures : dict
+        The error of each threshold that failed.
+    """
 
     def __init__(self, z: np.ndarray, outcomes: dict[float, Estimate | Error], comm: MPI.Comm) -> None:
         self.z = z
@@ -37,7 +52,13 @@ class Sweep(Sequence):
     def __len__(self) -> int:
         return len(self._estimates)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Estimate | None: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Estimate | None]: ...
+
+    def __getitem__(self, index: int | slice) -> Estimate | list[Estimate | None] | None:
         return self._estimates[index]
 
     def _column(self, name: str) -> np.ndarray:
@@ -56,26 +77,41 @@ class Sweep(Sequence):
         return self._column("prefactor")
 
     def log_probabilities(self, eps: float = 1.0, method: str = "laplace") -> np.ndarray:
+        """`Estimate.log_probability` with this `eps` and `method` for each threshold, or NaN."""
         return np.array([each.log_probability(eps, method) if each else np.nan for each in self])
 
     def probabilities(self, eps: float = 1.0, method: str = "laplace") -> np.ndarray:
+        """`Estimate.probability` with this `eps` and `method` for each threshold, or NaN."""
         return np.array([each.probability(eps, method) if each else np.nan for each in self])
 
-    def rows(self, eps: Any = ()) -> list[dict[str, Any]]:
+    def rows(self, eps: ArrayLike = ()) -> list[dict[str, Any]]:
         """The table of `to_csv`."""
         levels = np.atleast_1d(checks.finite_array("eps", eps)).tolist()
         rows = []
         for z, each in zip(self.z.tolist(), self, strict=True):
             row = {"z": z, **{name: getattr(each, name, None) for name in _COLUMNS}}
             for level in levels:
-                logarithm = each and each.log_probability(level)
-                row[f"probability(eps={level:g})"] = each and exp(logarithm)
-                row[f"log10_probability(eps={level:g})"] = each and logarithm / log(10)
+                logarithm = each.log_probability(level) if each else nan
+                row[f"probability(eps={level:g})"] = exp(logarithm) if each else None
+                row[f"log10_probability(eps={level:g})"] = logarithm / log(10) if each else None
             rows.append({**row, "failure": str(self.failures.get(z, ""))})
         return rows
 
-    def to_csv(self, path: Any, eps: Any = ()) -> None:
-        """One row per threshold, with probabilities for each `eps`."""
+    def to_csv(self, path: FilePath, eps: ArrayLike = ()) -> None:
+        """Write a table with one row for each threshold.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is replaced whole.
+        eps : float or array_like
+            The strengths for which to add columns of probabilities.
+
+        Raises
+        ------
+        StorageError
+            If the file cannot be written.
+        """
         exports.write_csv(checks.file_path("path", path), self.rows(eps), self._comm)
 
     def __str__(self) -> str:
@@ -86,13 +122,45 @@ class Sweep(Sequence):
         return "\n".join(lines)
 
 
-def sweep(model: Model, zs: Any, *, output: Any = None, ensemble: Any = None, **options: Any) -> Sweep:
-    """Estimates for all `zs`, each started from its neighbour nearer the noise-free value.
+def sweep(
+    model: Model,
+    zs: Iterable[float] | ArrayLike,
+    *,
+    output: FilePath | None = None,
+    ensemble: fd.Ensemble | None = None,
+    **options: Unpack[EstimateOptions],
+) -> Sweep:
+    """The tail as a curve: P(F beyond z) ~ sqrt(eps / 2 pi) C(z) exp(-I(z) / eps) for several z.
 
-    The options are those of `estimate`. The groups of an `ensemble` share out the thresholds.
+    Each estimate starts from its neighbour nearer the noise-free value. A threshold that fails gives a
+    warning, and does not lose the others.
+
+    Parameters
+    ----------
+    model : SPDE, SDE or TapedModel
+        The equation, its noise and its observable.
+    zs : array_like
+        The thresholds, in any order and in either tail.
+    output : path, optional
+        A folder in which the work is saved as it goes. The same call goes on from it after a kill,
+        on any number of ranks.
+    ensemble : firedrake.Ensemble, optional
+        Its groups share out the work, and each gets the whole result. Build the model on `ensemble.comm`.
+    **options
+        Those of `estimate`, such as `eigenvalues` and `starts`.
+
+    Returns
+    -------
+    Sweep
+        The estimates, in the order of `zs`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or the noise cannot move F.
     """
     require_model(model)
-    levels = checks.finite_vector("zs", list(zs) if hasattr(zs, "__next__") else zs)
+    levels = checks.finite_vector("zs", list(zs) if isinstance(zs, Iterator) else zs)
     settings = settings_from(options)
     require_room(model, settings)
     with model.session():
@@ -104,8 +172,8 @@ def sweep(model: Model, zs: Any, *, output: Any = None, ensemble: Any = None, **
         for z, parcel in _from_other_groups(outcomes, model, groups):
             if isinstance(parcel, Error):
                 outcomes[z] = parcel
-            else:
-                minima = [each.attached(model) for each in parcel[0]]
+            elif isinstance(parcel, tuple):
+                minima = [each.unpack(model) for each in parcel[0]]
                 outcomes[z] = Estimate(z, origin, minima, settings, parcel[1], model.parameters)
     table = Sweep(levels, outcomes, model.comm if ensemble is None else ensemble.global_comm)
     for z, failure in sorted(table.failures.items()):
@@ -114,7 +182,7 @@ def sweep(model: Model, zs: Any, *, output: Any = None, ensemble: Any = None, **
 
 
 def _in_turn(
-    model: Model, levels: list[float], origin: float, settings: Settings, output: Any
+    model: Model, levels: list[float], origin: float, settings: Settings, output: FilePath | None
 ) -> dict[float, Estimate | Error]:
     outcomes: dict[float, Estimate | Error] = {}
     guesses: dict[float, list] = {1.0: [], -1.0: []}
@@ -135,10 +203,10 @@ def _in_turn(
 
 def _from_other_groups(
     outcomes: dict[float, Estimate | Error], model: Model, groups: MPI.Comm
-) -> list[tuple[float, Any]]:
-    def packed(outcome: Estimate | Error) -> Any:
+) -> list[tuple[float, _Sent]]:
+    def packed(outcome: Estimate | Error) -> _Sent:
         if isinstance(outcome, Estimate):
-            return [each.detached(model.layout) for each in outcome.minima], outcome.counts
+            return pack(outcome.minima, model), outcome.counts
         return portable(outcome)
 
     if groups.size == 1:

@@ -1,16 +1,19 @@
 """The level that is exceeded with a given probability."""
 
 from math import log, sqrt
-from typing import Any
+from typing import Unpack
 
 from mpi4py import MPI
+from petsc4py import PETSc
 from scipy.special import ndtri
 
 from ..errors import ConvergenceError, ModelError, SolveFailure
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import require_room
+from ..laplace.settings import EstimateOptions
 from ..models.base import Model, require_model
 from ..support import checks
+from ..support.checks import FilePath
 from ..support.progress import report
 from .driver import run_estimate, settings_from
 from .result import Estimate
@@ -45,12 +48,42 @@ def threshold(
     *,
     tail: str = "upper",
     method: str = "laplace",
-    output: Any = None,
-    **options: Any,
+    output: FilePath | None = None,
+    **options: Unpack[EstimateOptions],
 ) -> Estimate:
-    """The estimate whose `probability(eps, method)` is `probability`. Its `z` is the level.
+    """The level z that solves P(F beyond z) = probability.
 
-    Secant steps on the equivalent number of standard deviations, in which z is nearly linear.
+    It takes secant steps on the equivalent number of standard deviations, in which z is nearly linear.
+
+    Parameters
+    ----------
+    model : SPDE, SDE or TapedModel
+        The equation, its noise and its observable.
+    probability : float
+        Between 0 and 0.5.
+    eps : float
+        The strength of the noise.
+    tail : {"upper", "lower"}
+        Whether the event is F >= z or F <= z.
+    method : str
+        The formula, as for `Estimate.probability`.
+    output : path, optional
+        A folder in which the work is saved as it goes. The same call goes on from it after a kill,
+        on any number of ranks.
+    **options
+        Those of `estimate`, such as `eigenvalues` and `starts`.
+
+    Returns
+    -------
+    Estimate
+        Its `z` is the level.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or the noise cannot move F into this tail.
+    ConvergenceError
+        If no such level is found.
     """
     require_model(model)
     probability, eps = checks.fraction("probability", probability), checks.positive_number("eps", eps)
@@ -64,7 +97,7 @@ def threshold(
         gain = _first_gain(model, origin, sign, -ndtri(probability) * sqrt(eps), settings.seed)
         below, above = 0.0, float("inf")
         last: tuple[float, float] | None = None
-        guesses: list[Any] = []
+        guesses: list[PETSc.Vec] = []
         failure = ConvergenceError("")
         for _ in range(_MOST_ESTIMATES):
             try:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from math import exp, log
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -17,6 +17,9 @@ from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..sampling.importance import ImportanceSampler
 from ..support import checks
+
+if TYPE_CHECKING:
+    from .result import Estimate
 
 _TOLERATED_FACTOR = 1.25
 _TOLERATED_STEP_FACTOR = 1.1
@@ -55,7 +58,7 @@ class Check:
         )
 
 
-def check(estimate: Any, model: Model, eps: float, samples: int, seed: int) -> Check:
+def check(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Check:
     eps = checks.positive_number("eps", eps)
     samples, seed = (checks.whole_number("samples", samples, least=2), checks.whole_number("seed", seed, least=0))
     findings = {"formulas": _formulas(estimate, eps), "spectrum": _spectrum(estimate)}
@@ -73,7 +76,7 @@ def _factor(log_ratio: float) -> str:
     return f"{exp(log_ratio):.3g}" if abs(log_ratio) < 700 else f"1e{log_ratio / log(10):.0f}"
 
 
-def _formulas(estimate: Any, eps: float) -> Finding:
+def _formulas(estimate: "Estimate", eps: float) -> Finding:
     """FORM is left out: it ignores curvature, so it differs even where the others are right."""
     try:
         logs = [
@@ -85,7 +88,7 @@ def _formulas(estimate: Any, eps: float) -> Finding:
     return Finding(spread <= log(_TOLERATED_FACTOR), f"the second-order formulas differ by a factor {_factor(spread)}")
 
 
-def _spectrum(estimate: Any) -> Finding:
+def _spectrum(estimate: "Estimate") -> Finding:
     top = max(max(each.curvature.values.max(initial=0.0), each.curvature.remainder.largest) for each in estimate.minima)
     return Finding(
         top <= 1 - _SMALLEST_GAP and estimate.prefactor_error <= _LARGEST_PREFACTOR_ERROR,
@@ -93,7 +96,7 @@ def _spectrum(estimate: Any) -> Finding:
     )
 
 
-def _time_step(estimate: Any, model: DynamicModel, eps: float) -> Finding:
+def _time_step(estimate: "Estimate", model: DynamicModel, eps: float) -> Finding:
     steps = len(model.times) - 1
     finer = model.with_times(np.interp(np.arange(2 * steps + 1) / 2, np.arange(steps + 1), model.times))
     model.release_memory()
@@ -109,7 +112,7 @@ def _time_step(estimate: Any, model: DynamicModel, eps: float) -> Finding:
     return Finding(abs(change) <= log(_TOLERATED_STEP_FACTOR), f"halved steps change P by a factor {_factor(change)}")
 
 
-def _sampling(estimate: Any, model: Model, eps: float, samples: int, seed: int) -> Finding:
+def _sampling(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Finding:
     with estimate.at_instanton("check", Model):
         sampler = ImportanceSampler(model, estimate.minima, estimate.z, eps, seed)
         sampled, _ = sampler.run(samples, 0.95, 0, MPI.COMM_SELF, Journal(None, model.layout))

@@ -39,7 +39,31 @@ def _order(remainders: np.ndarray, floor: float) -> float:
 
 
 def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verification:
-    """Test the derivatives at a random noise of this amplitude, which shrinks if the model fails there."""
+    """Test a model's gradient g and Hessian H, at a random noise eta and along a random direction d::
+
+        F(eta + h d) - F(eta) - h g.d = O(h^2),    and less h^2 d.H d / 2, O(h^3).
+
+    A failure comes with an `AccuracyWarning`. Its usual causes are a kink and loose solver tolerances.
+
+    Parameters
+    ----------
+    model : SPDE, SDE or TapedModel
+        The equation, its noise and its observable.
+    amplitude : float
+        The standard deviation of the noise's entries. It shrinks if the model fails there.
+    seed : int
+        Of the noise and the directions.
+
+    Returns
+    -------
+    Verification
+        True if it passed. It has `gradient_order`, `hessian_order` and the Hessian's `asymmetry`.
+
+    Raises
+    ------
+    ConvergenceError
+        If the model fails at every noise that is tried.
+    """
     require_model(model)
     amplitude, seed = (checks.positive_number("amplitude", amplitude), checks.whole_number("seed", seed, least=0))
     with model.session():

@@ -69,7 +69,9 @@ def run(options: Namespace) -> int:
     return min(map(codes.of, table.failures.values()), default=codes.SUCCESS) if table else codes.SUCCESS
 
 
-def _save(folder: Path, estimates: list[Any], table: Any, strengths: list[float], paraview: bool) -> None:
+def _save(
+    folder: Path, estimates: list[ldt.Estimate], table: ldt.Sweep | None, strengths: list[float], paraview: bool
+) -> None:
     for each in estimates:
         name = f"estimate_z={each.z!r}" if table else "estimate"
         each.eps = strengths

@@ -13,7 +13,7 @@ from . import codes
 _NUMBERS = ("rate", "multiplier", "determinant", "prefactor", "prefactor_error")
 
 
-def describe(estimate: Any, strengths: list[float]) -> str:
+def describe(estimate: "ldt.Estimate", strengths: list[float]) -> str:
     lines = [str(estimate)]
     for eps in strengths:
         exponent, fraction = divmod(estimate.log_probability(eps) / math.log(10), 1)
@@ -21,12 +21,12 @@ def describe(estimate: Any, strengths: list[float]) -> str:
     return "\n".join(lines)
 
 
-def _numbers(estimate: Any) -> dict[str, Any]:
+def _numbers(estimate: "ldt.Estimate") -> dict[str, Any]:
     numbers = {name: getattr(estimate, name) for name in _NUMBERS}
     return {name: value if value < 1e300 else None for name, value in numbers.items()}
 
 
-def _as_json(estimate: Any, strengths: list[float]) -> dict[str, Any]:
+def _as_json(estimate: "ldt.Estimate", strengths: list[float]) -> dict[str, Any]:
     logs = {eps: estimate.log_probability(eps) for eps in strengths}
     return {
         "z": estimate.z,

@@ -2,17 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..support.parallel import joined, share
 from .forms import derivative, weighted_by_cell
 from .kernels import Field, VectorKernel, Workspace
-from .spaces import cell_space
+from .spaces import Space, cell_space
 
 
 class Forcing(ABC):
@@ -32,7 +32,7 @@ class Forcing(ABC):
 class MatrixForcing(Forcing):
     """N as a dense matrix with few columns, of which each rank passes its own rows."""
 
-    def __init__(self, rows: np.ndarray, comm: Any) -> None:
+    def __init__(self, rows: np.ndarray, comm: MPI.Comm) -> None:
         self.keys = np.arange(rows.shape[1], dtype=np.uint64)[share(comm, rows.shape[1])]
         self._matrix = PETSc.Mat().createDense(((len(rows), None), (len(self.keys), None)), comm=comm)
         self._matrix.setUp()
@@ -130,7 +130,7 @@ class FormForcing(Forcing):
 class RandomField:
     """The function M^-1 N xi whose load is N xi: noise that acts once rather than over time."""
 
-    def __init__(self, forcing: Forcing, space: Any) -> None:
+    def __init__(self, forcing: Forcing, space: Space) -> None:
         self.keys = forcing.keys
         self._forcing = forcing
         mass = fd.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, mat_type="aij")

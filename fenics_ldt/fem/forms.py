@@ -1,7 +1,7 @@
 """Symbolic work on UFL forms."""
 
 from collections import defaultdict
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import firedrake as fd
 import ufl
@@ -12,6 +12,8 @@ from . import internals
 
 Parameter: TypeAlias = fd.Constant | fd.Function
 """What a user can change between two calls."""
+Scalar: TypeAlias = float | ufl.core.expr.Expr
+"""A number, a Constant or a UFL expression."""
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
@@ -28,7 +30,7 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     return ufl.Form(pinned)
 
 
-def derivative(form: ufl.Form | None, variable: Any, direction: Any = None) -> ufl.Form | None:
+def derivative(form: ufl.Form | None, variable: fd.Function, direction: fd.Function | None = None) -> ufl.Form | None:
     """The Gateaux derivative, or None where it vanishes identically."""
     if form is None:
         return None
@@ -36,9 +38,9 @@ def derivative(form: ufl.Form | None, variable: Any, direction: Any = None) -> u
     return None if result.empty() else result
 
 
-def terminals(*sources: Any) -> list[Any]:
+def terminals(*sources: object) -> list[Parameter]:
     """The Functions, Cofunctions and Constants in forms and expressions, each once."""
-    found: dict[int, Any] = {}
+    found: dict[int, Parameter] = {}
     for source in sources:
         if isinstance(source, fd.Function | fd.Cofunction | fd.Constant):
             inner = [source]
@@ -57,18 +59,18 @@ def terminals(*sources: Any) -> list[Any]:
     return list(found.values())
 
 
-def holds(source: Any, terminal: Any) -> bool:
+def holds(source: object, terminal: object) -> bool:
     return any(each is terminal for each in terminals(source))
 
 
-def is_uniform(terminal: Any) -> bool:
+def is_uniform(terminal: object) -> bool:
     """Whether it is a Constant or a Function on the R space: the same numbers on every rank."""
     return isinstance(terminal, fd.Constant) or (
         isinstance(terminal, fd.Function) and terminal.ufl_element().family() == "Real"
     )
 
 
-def weighted_by_cell(form: ufl.Form, weight: Any) -> ufl.Form:
+def weighted_by_cell(form: ufl.Form, weight: ufl.core.expr.Expr) -> ufl.Form:
     """The form with each integrand times a weight that is constant on cells."""
     return ufl.Form(
         [

@@ -160,7 +160,7 @@ def estimated_degree(form: ufl.Form) -> int | tuple[int, ...]:
     return max(degrees, key=np.max, default=0)
 
 
-def boundary_value(bc: fd.DirichletBC) -> Any:
+def boundary_value(bc: fd.DirichletBC) -> float | ufl.core.expr.Expr:
     """The expression that the user gave, before any interpolation."""
     return bc._original_arg
 
@@ -178,7 +178,7 @@ def is_checkpointed(tape: pyadjoint.Tape) -> bool:
 _POINT_DOMAIN = ufl.Mesh(finat.ufl.VectorElement("P", ufl.interval, 1))
 
 
-def _point_element(size: int) -> Any:
+def _point_element(size: int) -> finat.ufl.VectorElement:
     return finat.ufl.VectorElement("DG", ufl.interval, 0, dim=size)
 
 

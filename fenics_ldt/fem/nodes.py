@@ -1,20 +1,19 @@
 """The nodes of Lagrange spaces: positions, weights, and names that do not depend on the partition."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
+import ufl
 from mpi4py import MPI
 
 from ..support import hashing
 from .internals import interpolate_largest
-from .spaces import cell_space
+from .spaces import Mesh, Space, cell_space
 
 _GRID = 2.0**24
 _OFF_GRID = 0.3819660113  # Keeps round coordinates away from the points where rounding flips.
 
 
-def node_positions(space: Any) -> np.ndarray:
+def node_positions(space: Space) -> np.ndarray:
     """One row per owned node. On a periodic seam, the largest of the node's coordinates."""
     element = space.ufl_element()
     scalar = element.sub_elements[0] if space.value_shape else element
@@ -24,7 +23,7 @@ def node_positions(space: Any) -> np.ndarray:
     return positions.dat.data_ro.reshape(-1, len(x)).copy()
 
 
-def bounding_box(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     corners = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     low, high = corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)
     mesh.comm.Allreduce(MPI.IN_PLACE, low, op=MPI.MIN)
@@ -32,13 +31,13 @@ def bounding_box(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
-def grid_places(mesh: Any, positions: np.ndarray) -> np.ndarray:
+def grid_places(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
     """Positions as fractions of the bounding box, rounded so that all partitions agree to the last bit."""
     low, high = bounding_box(mesh)
     return np.floor((positions - low) / np.where(high > low, high - low, 1.0) * _GRID + _OFF_GRID) / _GRID
 
 
-def entry_keys(space: Any) -> np.ndarray:
+def entry_keys(space: Space) -> np.ndarray:
     """A hash of position and component for each owned entry, and of the cell too in a DG space."""
     mesh, positions = space.mesh(), node_positions(space)
     if space.finat_element.is_dg():
@@ -49,7 +48,7 @@ def entry_keys(space: Any) -> np.ndarray:
     return hashing.mix(hashing.mix(*places.T)[:, None], np.arange(space.block_size)).ravel()
 
 
-def lumped_weights(space: Any, measure: Any) -> np.ndarray:
+def lumped_weights(space: Space, measure: ufl.Measure) -> np.ndarray:
     """Positive quadrature weights at the entries: the mass matrix's diagonal, scaled to the right total.
 
     Entries that the measure does not reach get exactly zero.

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from ..errors import ModelError
 from ..support.parallel import on_any_rank
+from .forms import Parameter
 from .internals import owned_values, set_owned_values
 
 
 class Parameters:
-    def __init__(self, sources: Sequence[Any], comm: MPI.Comm) -> None:
+    def __init__(self, sources: Sequence[Parameter], comm: MPI.Comm) -> None:
         self.sources = list(sources)
         self._comm = comm
         self._values = [owned_values(source) for source in sources]

@@ -1,16 +1,15 @@
 """Pointwise views of finite-element functions whose coefficients need not be point values."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 
-from .spaces import degree_of, lagrange_like
+from .spaces import Space, degree_of, lagrange_like
 
 _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 
 
-def is_nodal(space: Any) -> bool:
+def is_nodal(space: Space) -> bool:
     element = space.ufl_element()
     return element.family() in _NODAL_FAMILIES and not str(element.variant()).startswith("integral")
 
@@ -23,7 +22,7 @@ def plottable(function: fd.Function) -> fd.Function:
     return fd.Function(lagrange_like(space, "DG")).interpolate(function)
 
 
-def sum_of_squares(space: Any, functions: Sequence[fd.Function]) -> fd.Function:
+def sum_of_squares(space: Space, functions: Sequence[fd.Function]) -> fd.Function:
     """Component by component. A field that is not nodal moves to a DG space that holds its square."""
     parts = [part if is_nodal(part) else lagrange_like(part, "DG", 2 * degree_of(part)) for part in space]
     if all(map(is_nodal, space)):

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..errors import ModelError, SolveFailure
 from ..support.options import Options
 from .direct import make_direct, own_factor_entries, prepare_mumps
+from .forms import Parameter
 from .internals import owned_values, set_owned_values
 from .kernels import Workspace
 
@@ -54,8 +55,8 @@ class MatrixSolver:
         self._workspace = workspace
         self._options = options
         self._pivot = pivot
-        self.assembled: Any = None
-        self._matrix: Any = None
+        self.assembled: PETSc.Mat = None
+        self._matrix: PETSc.Mat = None
         self._ksp: PETSc.KSP | None = None
         self._transposed: PETSc.KSP | None = None
         self._room = _FIRST_ROOM
@@ -145,7 +146,6 @@ class MatrixSolver:
         if reason < 0:
             # The preconditioner may be spoilt, but the matrix is still wanted: by a shorter Newton step, say.
             self._discard()
-            self._transpose_is_stale = True
             if self._set_up(self._matrix):
                 self._discard()
             raise SolveFailure(f"a linear solve ended with {_REASONS.get(reason, reason)} (see `solver_parameters`)")
@@ -160,7 +160,7 @@ class MatrixSolver:
             self._require_convergence(self.ksp)
             return
         # Many preconditioners cannot apply their transpose, so the transposed matrix gets its own.
-        if self._transpose_is_stale:
+        if self._transposed is None or self._transpose_is_stale:
             self._transposed = self._transposed or self._new_ksp()
             matrix = self._matrix.copy().transpose()
             matrix.setNearNullSpace(self._matrix.getNearNullSpace())
@@ -185,7 +185,13 @@ class FormSolver:
     """Firedrake's own linear solver, for preconditioners that need fields, meshes or forms."""
 
     def __init__(
-        self, form: ufl.Form, inputs: list[Any], bcs: list[Any], constant: bool, options: Options, **extras: Any
+        self,
+        form: ufl.Form,
+        inputs: list[Parameter],
+        bcs: list[fd.DirichletBC],
+        constant: bool,
+        options: Options,
+        **extras: Any,
     ) -> None:
         """`inputs` are the terminals of `form` that change. `update` takes copies of them."""
         self._copies = [

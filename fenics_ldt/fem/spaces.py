@@ -1,6 +1,6 @@
 """Auxiliary function spaces."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -9,16 +9,16 @@ Space: TypeAlias = fd.functionspaceimpl.WithGeometry
 Mesh: TypeAlias = fd.MeshGeometry
 
 
-def mesh_of(space: Any) -> Any:
+def mesh_of(space: Space) -> Mesh:
     return space.subspaces[0].mesh()
 
 
-def degree_of(space: Any) -> int:
+def degree_of(space: Space | fd.Function) -> int:
     """The degree of a Lagrange space that holds this one. It accepts Functions too."""
     return int(np.max(space.ufl_element().embedded_superdegree))
 
 
-def lagrange(mesh: Any, family: str, degree: int, shape: tuple[int, ...] = (), variant: str | None = None) -> Any:
+def lagrange(mesh: Mesh, family: str, degree: int, shape: tuple[int, ...] = (), variant: str | None = None) -> Space:
     """A "CG" or "DG" space on any kind of cell."""
     if family == "DG" and not mesh.ufl_cell().is_simplex and "triangle" not in mesh.ufl_cell().cellname:
         family = "DQ"
@@ -29,12 +29,12 @@ def lagrange(mesh: Any, family: str, degree: int, shape: tuple[int, ...] = (), v
     return fd.FunctionSpace(mesh, family, degree, variant=variant)
 
 
-def lagrange_like(space: Any, family: str, degree: int | None = None) -> Any:
+def lagrange_like(space: Space, family: str, degree: int | None = None) -> Space:
     """A "CG" or "DG" space with the mesh, the value shape and, by default, the degree of `space`."""
     degree = max(degree_of(space), int(family == "CG")) if degree is None else degree
     return lagrange(space.mesh(), family, degree, space.value_shape)
 
 
-def cell_space(space: Any, shape: tuple[int, ...] = ()) -> Any:
+def cell_space(space: Space, shape: tuple[int, ...] = ()) -> Space:
     """One value per cell of the space's mesh."""
     return lagrange(mesh_of(space), "DG", 0, shape)

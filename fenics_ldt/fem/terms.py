@@ -5,7 +5,6 @@ matrix, or a kernel that applies it without one.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import ufl
@@ -56,7 +55,7 @@ class Derivative:
         return _Action(self._workspace, state, time, adjoint, scale, self._forward, self._transposed)
 
     def assembled(
-        self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None, scale: float, storage: Any
+        self, state: PETSc.Vec, time: float, adjoint: PETSc.Vec | None, scale: float, storage: PETSc.Mat | None
     ) -> PETSc.Mat:
         self._workspace.move(state, time)
         if adjoint is not None:

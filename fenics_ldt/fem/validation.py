@@ -1,6 +1,6 @@
 """Checks of the forms and conditions that users pass."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import firedrake as fd
 import ufl
@@ -10,33 +10,33 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ModelError
 from ..support import checks
-from .forms import derivative, holds, is_uniform, terminals
-from .spaces import mesh_of
+from .forms import Parameter, derivative, holds, is_uniform, terminals
+from .spaces import Mesh, mesh_of
 
 
-def require_time(time: Any) -> None:
+def require_time(time: Parameter | None) -> None:
     if time is not None and not (is_uniform(time) and time.ufl_shape == ()):
         raise ModelError(f"`time` must be a scalar Constant or R-space Function, not {type(time).__name__}.")
 
 
-def require_state(u: Any) -> None:
+def require_state(u: fd.Function) -> None:
     checks.instance("u", u, fd.Function, "a Function that holds the initial state")
     if any(space.ufl_element().family() == "Real" for space in u.function_space()):
         raise ModelError("`u` has an R-space field, which cannot be assembled: use `nullspace` instead, or an SDE.")
 
 
-def require_finite_literals(name: str, expression: Any) -> None:
+def require_finite_literals(name: str, expression: ufl.core.expr.Expr) -> None:
     for node in unique_pre_traversal(expression):
         if isinstance(node, ufl.classes.ScalarValue):
             checks.finite_number(name, node.value())
 
 
-def require_plain_state(name: str, source: Any, u: fd.Function) -> None:
+def require_plain_state(name: str, source: object, u: fd.Function) -> None:
     if len(u.subfunctions) > 1 and any(holds(source, part) for part in u.subfunctions):
         raise ModelError(f"`{name}` holds u.sub(i) or u.subfunctions, which do not evolve: use split(u).")
 
 
-def require_form(name: str, form: Any, rank: int, u: fd.Function) -> None:
+def require_form(name: str, form: ufl.Form, rank: int, u: fd.Function) -> None:
     space, mesh = u.function_space(), mesh_of(u.function_space())
     wanted = "a 1-form, with one test function, such as f * v * dx" if rank else "a 0-form, such as u * dx"
     checks.instance(name, form, ufl.Form, wanted)
@@ -71,14 +71,14 @@ def require_linear(name: str, form: ufl.Form, u: fd.Function) -> None:
         raise ModelError(f"`{name}` is not linear in u: {remedy}.")
 
 
-def markers(mesh: Any, on_facets: bool) -> set[int]:
+def markers(mesh: Mesh, on_facets: bool) -> set[int]:
     """The boundary or region ids that the mesh has, on any rank."""
     plex, label = mesh.topology_dm, "Face Sets" if on_facets else "Cell Sets"
     local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return set().union(*mesh.comm.allgather(local))
 
 
-def require_markers(name: str, mesh: Any, ids: Any, on_facets: bool) -> None:
+def require_markers(name: str, mesh: Mesh, ids: int | str | Sequence[int], on_facets: bool) -> None:
     if isinstance(ids, list | tuple):
         for each in ids:
             require_markers(name, mesh, each, on_facets)
@@ -91,8 +91,8 @@ def require_markers(name: str, mesh: Any, ids: Any, on_facets: bool) -> None:
         )
 
 
-def dirichlet_conditions(bcs: Any, u: fd.Function) -> list[fd.DirichletBC]:
-    conditions = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+def dirichlet_conditions(bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None, u: fd.Function) -> list[fd.DirichletBC]:
+    conditions: list[fd.DirichletBC] = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
     for bc in conditions:
         checks.instance("bcs", bc, fd.DirichletBC, "a DirichletBC or a list of them")
         if bc.parent_function_space != u.function_space():

@@ -12,6 +12,7 @@ from typing import Any
 from ..errors import ModelError, StorageError
 from ..linalg.layout import NoiseLayout
 from ..support import checks
+from ..support.checks import FilePath
 from ..support.failures import collective_errors
 from . import archive
 
@@ -66,7 +67,7 @@ class Journal:
         return self.folder / f"{name}.h5"
 
 
-def open_journal(output: Any, layout: NoiseLayout, task: str, *arguments: Any) -> Journal:
+def open_journal(output: FilePath | None, layout: NoiseLayout, task: str, *arguments: Any) -> Journal:
     """The journal of one task under `output`. Tasks with other arguments get other folders."""
     if output is None:
         return Journal(None, layout)

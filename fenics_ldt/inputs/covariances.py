@@ -1,21 +1,25 @@
 """Square roots of the covariances of a taped model's controls."""
 
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint.covariance_operator import CovarianceOperatorBase, MixedCovarianceOperator
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from ..errors import ModelError
 from ..fem.forcing import RandomField
 from ..fem.internals import owned_values, set_owned_values, template_vector
 from ..fem.nodes import entry_keys
 from ..fem.pointwise import is_nodal
+from ..fem.spaces import Space
 from ..support import checks, hashing
 from ..support.parallel import joined, share
 from .noise.base import Noise
 from .noise.white import WhiteField
+
+Covariance: TypeAlias = ArrayLike | fd.Function | Noise | CovarianceOperatorBase | None
 
 
 class Root(Protocol):
@@ -31,7 +35,7 @@ class Root(Protocol):
 class MatrixRoot:
     """For a few numbers that every rank holds. `covariance` is a variance, variances or a matrix."""
 
-    def __init__(self, covariance: Any, size: int, comm: MPI.Comm) -> None:
+    def __init__(self, covariance: Covariance, size: int, comm: MPI.Comm) -> None:
         matrix = checks.finite_array("covariance", 1.0 if covariance is None else covariance)
         if matrix.shape not in ((), (size,), (size, size)):
             raise ModelError(
@@ -56,7 +60,7 @@ class MatrixRoot:
 
 
 class _DiagonalRoot:
-    def __init__(self, variance: Any, space: Any) -> None:
+    def __init__(self, variance: Covariance, space: Space) -> None:
         if isinstance(variance, fd.Function) and variance.function_space() == space:
             variances: Any = owned_values(variance)
             if space.comm.allreduce(not (variances >= 0).all()):
@@ -87,7 +91,7 @@ class _GivenNoise:
 class _OperatorRoot:
     """Firedrake's operators smooth white noise by a map that is self-adjoint in L2."""
 
-    def __init__(self, operator: CovarianceOperatorBase, space: Any) -> None:
+    def __init__(self, operator: CovarianceOperatorBase, space: Space) -> None:
         if operator.function_space() != space:
             raise ModelError("`covariance` lies on another space than its control: build it on the control's space.")
         self._operator, self._input = operator, fd.Function(space)
@@ -122,7 +126,7 @@ class _OperatorRoot:
             )
 
 
-def field_root(covariance: Any, space: Any) -> Root:
+def field_root(covariance: Covariance, space: Space) -> Root:
     if isinstance(covariance, Noise):
         return RandomField(covariance.bind(space), space)
     if isinstance(covariance, CovarianceOperatorBase):

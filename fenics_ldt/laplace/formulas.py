@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from ..errors import ModelError
-from .instanton.search import Minimum
+from .minimum import Minimum
 
 
 def _log_correction(minimum: Minimum, factor: complex, method: str) -> complex:

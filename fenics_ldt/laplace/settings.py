@@ -1,10 +1,28 @@
 """The options of an estimate."""
 
 from dataclasses import dataclass
+from typing import TypedDict
 
 from ..support import checks
 
 DEFAULT_PREFACTOR_TOLERANCE = 1e-3
+
+
+class SearchOptions(TypedDict, total=False):
+    """The keywords that `estimate` takes beside its named ones."""
+
+    tolerance: float
+    prefactor_tolerance: float | None
+    max_iterations: int
+    max_actions: int
+    seed: int
+
+
+class EstimateOptions(SearchOptions, total=False):
+    """The keywords that `sweep` and others pass on to `estimate`."""
+
+    eigenvalues: int | None
+    starts: int | None
 
 
 @dataclass

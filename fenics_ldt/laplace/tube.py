@@ -16,7 +16,7 @@ from ..linalg.spectrum import remove_components
 from ..models.dynamic import DynamicModel, Instant
 from ..support.options import logged
 from .determinant.eigenvalues import scaled_hessian
-from .instanton.search import Minimum
+from .minimum import Minimum
 
 _FEWEST_EIGENVALUES = 32
 _FIRST_MODES, _MOST_MODES = 16, 128

@@ -9,8 +9,10 @@ import firedrake as fd
 from mpi4py import MPI
 
 from ..errors import ModelError
+from ..fem.spaces import Mesh
 from ..fem.validation import markers
 from ..support import checks
+from ..support.checks import FilePath
 from ..support.failures import collective_errors
 from . import gmsh
 
@@ -29,8 +31,29 @@ class PhysicalNames(dict):
         raise UnknownName(f"The mesh has no such physical name as {name!r}: {known}.")
 
 
-def read_mesh(path: Any, *, comm: MPI.Comm = MPI.COMM_WORLD, **options: Any) -> Any:
-    """`firedrake.Mesh(path, **options)`, with the attributes `boundaries` and `regions`: ids by physical name."""
+def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD, **options: Any) -> Mesh:
+    """Read a mesh file, with the names of its boundaries and regions.
+
+    Parameters
+    ----------
+    path : path
+        A Gmsh file in format 2.2 or 4.1, ASCII or binary.
+    comm : mpi4py.MPI.Comm
+        The ranks that share the mesh.
+    **options
+        For `firedrake.Mesh`.
+
+    Returns
+    -------
+    mesh
+        A Firedrake mesh. Its dicts `boundaries` and `regions` give the ids for ``ds``, ``dx`` and
+        `DirichletBC` by name.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read. The message names the cause and the remedy.
+    """
     path = checks.file_path("path", path)
     names: gmsh.Names = {}
     with tempfile.TemporaryDirectory() as folder:

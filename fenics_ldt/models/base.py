@@ -8,6 +8,7 @@ from functools import partial
 from math import isfinite
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import pyadjoint
 from mpi4py import MPI
@@ -17,6 +18,7 @@ from ..adjoint.sweeps import Noise
 from ..adjoint.tape import block
 from ..errors import ModelError, SolveFailure
 from ..fem import internals
+from ..fem.forms import Parameter
 from ..fem.parameters import Parameters
 from ..linalg.layout import NoiseLayout
 from ..linalg.spectrum import Operator, Spectrum
@@ -29,7 +31,7 @@ _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess t
 _KRYLOV_SHARE = 0.5  # Of a rank's memory, for a count of eigenvalues that is left to grow.
 
 
-def require_real_scalars(scalar_type: Any = PETSc.ScalarType) -> None:
+def require_real_scalars(scalar_type: type = PETSc.ScalarType) -> None:
     if np.dtype(scalar_type) != np.float64:
         raise ModelError(
             f"This PETSc computes in {np.dtype(scalar_type)}, but fenics_ldt needs a real, "
@@ -37,7 +39,7 @@ def require_real_scalars(scalar_type: Any = PETSc.ScalarType) -> None:
         )
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     checks.instance("model", model, Model, "an SPDE, an SDE or a TapedModel")
 
 
@@ -62,7 +64,7 @@ class Model(ABC):
         self._forget_point()
 
     @abstractmethod
-    def _sources(self) -> list[Any]:
+    def _sources(self) -> list[Parameter]:
         """The user's Constants and Functions that F depends on."""
 
     @abstractmethod
@@ -123,7 +125,18 @@ class Model(ABC):
 
     @logged("Forward")
     def value(self, noise: PETSc.Vec) -> float:
-        """F(noise). Raises `SolveFailure` if a solve fails."""
+        """Move the model to a noise, and return F there.
+
+        Parameters
+        ----------
+        noise : petsc4py.PETSc.Vec
+            Whitened noise, from ``layout.vector()``.
+
+        Raises
+        ------
+        ConvergenceError
+            If a solve fails. The model can still be used at other noises.
+        """
         with self.session():
             point, distance, size = noise.array_r.copy(), np.inf, 0.0
             if self._point is not None:
@@ -155,6 +168,15 @@ class Model(ABC):
 
     @logged("HessianAction")
     def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        """The Hessian of F at the last `value`, applied to a vector.
+
+        Parameters
+        ----------
+        direction : petsc4py.PETSc.Vec
+            From ``layout.vector()``.
+        out : petsc4py.PETSc.Vec, optional
+            Takes the result, in place of a new vector.
+        """
         with self.session():
             self.gradient()
             self.counts["Hessian actions"] += 1
@@ -200,7 +222,7 @@ class Model(ABC):
     def sampler(self) -> "Sampler":
         return Sampler(self)
 
-    def parameter_derivative(self, parameter: Any) -> Any:
+    def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
         """dF/dparameter at the present point."""
         raise ModelError(f"A {type(self).__name__} has no parameters to differentiate by.")
 

@@ -4,19 +4,26 @@ import copy
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Self, TypeAlias
 
+import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..adjoint.sweeps import LinearStep, Noise, Sweeps
 from ..errors import ModelError
+from ..fem.forms import Parameter
 from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..support import checks
 from .base import Model
 
 Instant = list[tuple[int, float]]
 """A time, as pairs (index, weight) that interpolate linearly between the grid's times."""
+State: TypeAlias = np.ndarray | fd.Function
+"""A state as users hold it: an array for an SDE, and a Function for an SPDE."""
+Paths: TypeAlias = np.ndarray | list[list[State]]
+"""States by path and time."""
 
 
 class DynamicModel(Model):
@@ -33,10 +40,10 @@ class DynamicModel(Model):
     def _drop_sweeps(self) -> None: ...
 
     @abstractmethod
-    def present_state(self, state: np.ndarray) -> Any:
+    def present_state(self, state: np.ndarray) -> State:
         """A state as users hold it: an array or a Function."""
 
-    def present_paths(self, paths: list[list[np.ndarray]]) -> Any:
+    def present_paths(self, paths: list[list[np.ndarray]]) -> Paths:
         """States by path and time."""
         return [[self.present_state(state) for state in path] for path in paths]
 
@@ -65,8 +72,14 @@ class DynamicModel(Model):
         self._drop_sweeps()
         PETSc.garbage_cleanup(self.comm)
 
-    def with_times(self, times: Any) -> Self:
-        """The same model on another time grid. It shares this one's compiled forms."""
+    def with_times(self, times: ArrayLike) -> Self:
+        """The same model on another time grid. It shares this one's compiled forms.
+
+        Parameters
+        ----------
+        times : array_like
+            Increasing times.
+        """
         twin = copy.copy(self)
         twin.times, twin.counts, twin._in_session = checks.time_grid(times), Counter(), False
         blocks = self.layout.blocks
@@ -90,7 +103,7 @@ class DynamicModel(Model):
         """Up to this many of the grid's times, from first to last."""
         return self.times[np.unique(np.linspace(0, len(self.times) - 1, most).round().astype(int))]
 
-    def instant(self, t: Any, name: str = "t") -> Instant:
+    def instant(self, t: float, name: str = "t") -> Instant:
         time, times = checks.finite_number(name, t), self.times
         slack = 1e-9 * (times[-1] - times[0])
         if not times[0] - slack <= time <= times[-1] + slack:
@@ -100,7 +113,7 @@ class DynamicModel(Model):
             return [(round(place), 1.0)]
         return [(int(place), 1 - place % 1), (int(place) + 1, place % 1)]
 
-    def instants(self, times: Any) -> list[Instant]:
+    def instants(self, times: ArrayLike | None) -> list[Instant]:
         """None stands for the whole grid."""
         if times is None:
             return [[(index, 1.0)] for index in range(len(self.times))]
@@ -127,6 +140,6 @@ class DynamicModel(Model):
         self.gradient()
         return self.sweeps.linear_steps()
 
-    def _require_parameter(self, parameter: Any) -> None:
+    def _require_parameter(self, parameter: Parameter) -> None:
         if not any(parameter is source for source in self._sources()):
             raise ModelError("`parameter` must be a Constant or Function that the model holds, other than `time`.")

@@ -1,18 +1,20 @@
 """Stochastic ordinary differential equations."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
+from ufl.core.expr import Expr
 
 from ..adjoint.sde.kernels import SDEKernels
 from ..adjoint.sde.sweeps import SDESweeps
 from ..errors import ModelError
 from ..fem import internals
-from ..fem.forms import is_uniform, terminals
+from ..fem.forms import Parameter, Scalar, is_uniform, terminals
 from ..fem.validation import require_finite_literals, require_time
 from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..support import checks
@@ -22,30 +24,70 @@ from ..support.parallel import joined, share
 from .base import Sampler
 from .dynamic import DynamicModel
 
+Matrix: TypeAlias = ArrayLike | Sequence[Sequence[Scalar]] | Expr
+
 _IMPLICITNESS = {"trapezoidal": 0.5, "euler": 0.0, "backward_euler": 1.0}
 _BATCH_ENTRIES = 2**18
 
 
 class SDE(DynamicModel):
-    """dX = drift(X) dt + sqrt(eps) sigma(X) dB in Ito's sense, with F = observable(X_T) + int running(X) dt.
+    """A stochastic ordinary differential equation, in Ito's sense::
 
-    `drift(x)` returns a list, and `observable(x)` and `running(x)` a scalar, of UFL expressions in
-    the vector x. `sigma` is an n-by-r matrix, or a function of x that returns one. X starts at
-    `initial` + sqrt(eps) `initial_noise` xi, for an n-by-k matrix and standard normal xi. `time` is
-    a Constant that stands for t. `scheme` is "trapezoidal", "euler" or "backward_euler".
+        dX = drift(X) dt + sqrt(eps) sigma(X) dB,    X(0) = initial + sqrt(eps) initial_noise xi,
+        F = observable(X(T)) + integral of running(X) dt.
+
+    B is a vector of independent Brownian motions, and xi is standard normal. The functions take a UFL
+    vector x, so write them with Firedrake's `sin`, `exp` and `conditional`. They may hold Constants.
+    They are compiled to C, and matrices are dense: beyond about a hundred components an `SPDE` is faster.
+
+    Parameters
+    ----------
+    initial : array_like
+        The n components of the initial state.
+    drift : callable
+        Returns a list of n expressions.
+    sigma : array_like or callable
+        An n-by-r matrix, or a function of x that returns one.
+    observable : callable, optional
+        Returns one expression. It or `running` must be given.
+    times : array_like
+        The time grid: increasing, and not necessarily even.
+    running : callable, optional
+        Like `observable`, but integrated over time.
+    initial_noise : array_like, optional
+        An n-by-k matrix.
+    time : firedrake.Constant, optional
+        It stands for t in the functions.
+    scheme : {"trapezoidal", "backward_euler", "euler"}
+        Of second order; for stiff problems; or Euler-Maruyama.
+    options_prefix : str, optional
+        Of PETSc's options for the eigensolver. The default is "ldt_".
+    comm : mpi4py.MPI.Comm
+        The ranks that share the noise vectors and the samples.
+
+    Raises
+    ------
+    ModelError
+        If a shape does not fit, a number is not finite, or a function fails on a UFL vector.
+
+    Examples
+    --------
+    >>> model = ldt.SDE(
+    ...     initial=[0], drift=lambda x: [-x[0]], sigma=[[1]], observable=lambda x: x[0], times=np.linspace(0, 1, 101)
+    ... )
     """
 
     def __init__(
         self,
         *,
-        initial: Any,
-        drift: Callable[[Any], Any],
-        sigma: Any,
-        observable: Callable[[Any], Any] | None = None,
-        times: Any,
-        running: Callable[[Any], Any] | None = None,
-        initial_noise: Any = None,
-        time: Any = None,
+        initial: ArrayLike,
+        drift: Callable[[Expr], Sequence[Scalar] | Expr],
+        sigma: Matrix | Callable[[Expr], Matrix],
+        observable: Callable[[Expr], Scalar] | None = None,
+        times: ArrayLike,
+        running: Callable[[Expr], Scalar] | None = None,
+        initial_noise: ArrayLike | None = None,
+        time: Parameter | None = None,
         scheme: str = "trapezoidal",
         options_prefix: str | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
@@ -81,7 +123,7 @@ class SDE(DynamicModel):
         with self.session():
             pass
 
-    def _sources(self) -> list[Any]:
+    def _sources(self) -> list[Parameter]:
         return self._kernels.parameters
 
     def _rebuild(self) -> None:
@@ -111,7 +153,7 @@ class SDE(DynamicModel):
     def sampler(self) -> Sampler:
         return _BatchSampler(self)
 
-    def parameter_derivative(self, parameter: Any) -> np.ndarray:
+    def parameter_derivative(self, parameter: Parameter) -> np.ndarray:
         self._require_parameter(parameter)
         return self.sweeps.parameter_derivative(parameter)
 
@@ -145,7 +187,7 @@ class _BatchSampler(Sampler):
         return np.where(np.isfinite(values), values, np.nan)
 
 
-def _evaluate(name: str, function: Any, x: Any) -> Any:
+def _evaluate(name: str, function: object, x: Expr) -> object:
     if not callable(function):
         raise ModelError(f"`{name}` must be a function of x, such as lambda x: x[0], not {type(function).__name__}.")
     try:
@@ -157,7 +199,7 @@ def _evaluate(name: str, function: Any, x: Any) -> Any:
         ) from error
 
 
-def _entries(value: Any) -> np.ndarray:
+def _entries(value: object) -> np.ndarray:
     """Nested lists, arrays or UFL tensors as an array of scalars."""
 
     def shape_and_items(item: Any) -> tuple[tuple[int, ...], list[Any]]:
@@ -179,14 +221,14 @@ def _entries(value: Any) -> np.ndarray:
     return result.reshape(shape)
 
 
-def _expression(name: str, entry: Any) -> Any:
+def _expression(name: str, entry: object) -> Scalar:
     if not isinstance(entry, ufl.core.expr.Expr):
         return checks.finite_number(name, entry)
     require_finite_literals(name, entry)
     return entry
 
 
-def _expressions(name: str, function: Any, x: Any, count: int) -> list[Any]:
+def _expressions(name: str, function: object, x: Expr, count: int) -> list[Expr]:
     entries = _entries(_evaluate(name, function, x))
     if entries.size != count or entries.ndim > 1:
         wanted = f"a list as long as `initial` ({count})" if name == "drift" else "one scalar"
@@ -194,7 +236,7 @@ def _expressions(name: str, function: Any, x: Any, count: int) -> list[Any]:
     return [ufl.as_ufl(_expression(name, entry)) for entry in entries.ravel()]
 
 
-def _matrix(name: str, value: Any, rows: int) -> np.ndarray:
+def _matrix(name: str, value: object, rows: int) -> np.ndarray:
     entries = _entries(value)
     if rows == 1 and entries.size == 1:
         entries = entries.reshape(1, 1)
@@ -206,6 +248,6 @@ def _matrix(name: str, value: Any, rows: int) -> np.ndarray:
     return entries
 
 
-def _sigma(sigma: Any, x: Any) -> np.ndarray:
+def _sigma(sigma: object, x: Expr) -> np.ndarray:
     is_function = callable(sigma) and not isinstance(sigma, ufl.core.expr.Expr)
     return _matrix("sigma", _evaluate("sigma", sigma, x) if is_function else sigma, x.ufl_shape[0])

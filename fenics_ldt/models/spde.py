@@ -1,12 +1,13 @@
 """Stochastic partial differential equations, written as UFL forms."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..adjoint.steps import schemes
@@ -18,7 +19,7 @@ from ..errors import ModelError
 from ..fem import internals, validation
 from ..fem.boundary import Boundary
 from ..fem.forcing import RandomField
-from ..fem.forms import derivative, holds, is_uniform, terminals, with_fixed_quadrature
+from ..fem.forms import Parameter, derivative, holds, is_uniform, terminals, with_fixed_quadrature
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.kernels import MatrixKernel, VectorKernel, Workspace, without_zeros
 from ..fem.spaces import mesh_of
@@ -38,10 +39,82 @@ _SHARE_OF_MEMORY = 0.4  # The rest is for Krylov vectors, the mesh and the user.
 
 
 class SPDE(DynamicModel):
-    """d mass(u, v) = (drift + stiff)(u, v) dt + sqrt(eps) sum_j noise_j(v) dB_j, for every test function v.
+    """A stochastic PDE, written as UFL forms. For every test function v::
 
-    The quantity of interest is F = observable(u_T) + int running(u) dt. `u` holds the initial state
-    and is never overwritten. docs/models.md describes each argument.
+        d mass(u, v) = (drift + stiff)(u, v) dt + sqrt(eps) sum_j noise_j(v) dB_j,
+        F = observable(u(T)) + integral of running(u) dt.
+
+    The B_j are independent Brownian motions, and eps is the strength of the noise, which you choose
+    when you ask for a probability. Pass the model to `estimate` to learn how likely F ends beyond a level.
+    A change to a Constant or Function in it takes effect at the next call.
+
+    Parameters
+    ----------
+    u : firedrake.Function
+        The initial state, and the unknown in the forms. It is never overwritten. For a mixed space,
+        write the forms with ``split(u)``.
+    drift : ufl.Form
+        A 1-form, which may be nonlinear in `u`. It is the right-hand side, so diffusion has a minus sign.
+    noise : Noise
+        `ModalNoise`, `MaternNoise`, `KernelNoise`, `FourierNoise`, `WhiteNoise`, or a sum of them.
+    observable : ufl.Form or PointValue, optional
+        A 0-form or a point value of the final state, linear or not. It or `running` must be given.
+    times : array_like
+        The time grid: increasing, and not necessarily even.
+    stiff : ufl.Form, optional
+        A 1-form that is linear or affine in `u`. It is implicit and factorised once for each step size,
+        and `drift` becomes explicit.
+    mass : ufl.Form, optional
+        A 1-form, linear in `u`: by default ``inner(u, v) * dx``. It may leave out a field, such as a pressure.
+    running : ufl.Form or PointValue, optional
+        Like `observable`, but integrated over time.
+    initial_noise : Noise, optional
+        A random field that is added to the initial state, times sqrt(eps).
+    bcs : firedrake.DirichletBC or list of them, optional
+        Their values may hold `time`, but not `u`.
+    nullspace, near_nullspace : firedrake.VectorSpaceBasis or MixedVectorSpaceBasis, optional
+        As for Firedrake's solvers. `nullspace` serves the transposed problem too.
+    solver_parameters : dict, optional
+        PETSc's options, for the forward, tangent and adjoint solves alike. The default is a direct solver.
+    options_prefix : str, optional
+        Options under this prefix, by default "ldt_", override `solver_parameters`.
+    appctx : dict, optional
+        For Python preconditioners, as in Firedrake.
+    time : firedrake.Constant, optional
+        It stands for t in the forms and `bcs`. A Function on the R space serves too.
+    scheme : {"midpoint", "sdirk2", "imex"}, optional
+        All are of second order. The default is "imex" with `stiff`, "sdirk2" if `mass` leaves out a
+        field, and else "midpoint", which does not damp stiff modes.
+    snapshots : int, optional
+        Forces Revolve checkpointing, with this many stored states.
+    memory : float, optional
+        Bytes per rank for the trajectory, its factors and the eigensolver's basis together. By default
+        they are fitted to the rank's share of the node or job.
+
+    Attributes
+    ----------
+    space : function space
+        That of `u`.
+    times : numpy.ndarray
+        The time grid.
+    counts : collections.Counter
+        Forward solves, gradients and Hessian actions so far.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or the model does not fit in `memory`. The message names the remedy.
+
+    Examples
+    --------
+    >>> model = ldt.SPDE(
+    ...     u,
+    ...     drift=(-0.1 * inner(grad(u), grad(v)) - u**3 * v) * dx,
+    ...     noise=ldt.MaternNoise(V, length_scale=0.3),
+    ...     observable=ldt.PointValue(u, [0.5, 0.5]),
+    ...     times=np.linspace(0, 1, 41),
+    ... )
+    >>> ldt.estimate(model, z=1).probability(eps=0.1)
     """
 
     def __init__(
@@ -51,18 +124,18 @@ class SPDE(DynamicModel):
         drift: ufl.Form,
         noise: Noise,
         observable: ufl.Form | PointValue | None = None,
-        times: Any,
+        times: ArrayLike,
         stiff: ufl.Form | None = None,
         mass: ufl.Form | None = None,
         running: ufl.Form | PointValue | None = None,
         initial_noise: Noise | None = None,
-        bcs: Any = None,
-        nullspace: Any = None,
-        near_nullspace: Any = None,
+        bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
+        nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
+        near_nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         appctx: dict[str, Any] | None = None,
-        time: Any = None,
+        time: Parameter | None = None,
         scheme: str | None = None,
         snapshots: int | None = None,
         memory: float | None = None,
@@ -128,7 +201,7 @@ class SPDE(DynamicModel):
         noises = [self._initial_noise, None if self._equation.modes else self._noise]
         return [*map(internals.boundary_value, self._bcs), *(noise.expressions() for noise in noises if noise)]
 
-    def _sources(self) -> list[Any]:
+    def _sources(self) -> list[Parameter]:
         sources = terminals(
             self.u,
             mesh_of(self.space).coordinates,
@@ -260,7 +333,7 @@ class SPDE(DynamicModel):
     def pair(self, covector: np.ndarray, state: np.ndarray) -> float:
         return self.comm.allreduce(float(covector @ state))
 
-    def parameter_derivative(self, parameter: Any) -> Any:
+    def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
         self._require_parameter(parameter)
         if parameter is mesh_of(self.space).coordinates:
             raise ModelError("`parameter` is the mesh's coordinates: shape derivatives are not available.")
@@ -273,7 +346,7 @@ class SPDE(DynamicModel):
             )
         return self._central_differences(parameter)
 
-    def _central_differences(self, parameter: Any) -> np.ndarray:
+    def _central_differences(self, parameter: Parameter) -> np.ndarray:
         noise, values = self.layout.vector(self._point), owned_values(parameter)
         step = 1e-5 * (np.abs(values).max() or 1.0)
 
@@ -290,5 +363,5 @@ class SPDE(DynamicModel):
         return np.reshape(slopes, parameter.ufl_shape)
 
 
-def _expression(observable: Any) -> Any:
+def _expression(observable: ufl.Form | PointValue | None) -> ufl.Form | ufl.core.expr.Expr | None:
     return observable.expression if isinstance(observable, PointValue) else observable

@@ -1,20 +1,23 @@
 """Any pyadjoint ReducedFunctional, with Gaussian controls."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from math import sqrt
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 from mpi4py import MPI
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
 
 from ..adjoint.sweeps import Noise as Tables
 from ..errors import ModelError, SolveFailure
 from ..fem import internals
-from ..fem.forms import is_uniform, terminals
+from ..fem.forms import Parameter, is_uniform, terminals
 from ..fem.internals import owned_values, set_owned_values
-from ..inputs.covariances import MatrixRoot, Root, field_root
+from ..inputs.covariances import Covariance, MatrixRoot, Root, field_root
 from ..inputs.noise.base import Noise
 from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..support import checks
@@ -22,17 +25,19 @@ from ..support.options import Options
 from ..support.progress import report
 from .base import Model
 
+ControlValue: TypeAlias = fd.Function | float | np.ndarray
+
 _DIFFERENCE_STEP = 1e-4
 _DIFFERENCE_ACCURACY = 1e-5
 
 
-def _values(control: Any) -> np.ndarray:
+def _values(control: ControlValue | fd.Cofunction) -> np.ndarray:
     if isinstance(control, fd.Function | fd.Cofunction):
         return owned_values(control)
     return np.array(control, dtype=float).ravel()
 
 
-def _like(control: Any, values: np.ndarray) -> Any:
+def _like(control: ControlValue, values: np.ndarray) -> ControlValue:
     if isinstance(control, fd.Function):
         return set_owned_values(fd.Function(control.function_space(), name=control.name()), values)
     if isinstance(control, np.ndarray):
@@ -41,20 +46,42 @@ def _like(control: Any, values: np.ndarray) -> Any:
 
 
 class TapedModel(Model):
-    """F = reduced_functional(mean + sqrt(eps) covariance^(1/2) xi), with xi standard normal.
+    """Any pyadjoint tape whose controls are Gaussian::
 
-    `mean` defaults to the controls' taped values. `covariance` is one entry for all controls or a list
-    with one for each: a variance, a noise such as MaternNoise, or one of Firedrake's covariance operators.
-    For scalar controls it may also be their joint matrix. `hessian` is "exact", "finite_difference", or
-    "auto", which takes differences if the tape has no Hessian.
+        F = reduced_functional(mean + sqrt(eps) covariance^(1/2) xi),    xi standard normal.
+
+    After each call the tape is replayed at your own values. An estimate's `controls` are the most
+    likely values that reach the level.
+
+    Parameters
+    ----------
+    reduced_functional : pyadjoint.ReducedFunctional
+        It returns one number. Its controls are Functions or AdjFloats.
+    covariance : optional
+        One entry for all controls, or a list with one for each. An entry is a variance, a Function of
+        variances, a noise such as `MaternNoise`, or one of Firedrake's covariance operators. Scalar controls
+        also take their joint matrix. By default each coefficient is independent, with variance 1.
+    mean : optional
+        Numbers or Functions, likewise. The default is the controls' taped values.
+    hessian : {"auto", "exact", "finite_difference"}
+        "auto" takes central differences of gradients if the tape is checkpointed or has no Hessian.
+    options_prefix : str, optional
+        Of PETSc's options for the eigensolver. The default is "ldt_".
+    comm : mpi4py.MPI.Comm, optional
+        By default that of the first Function among the controls, or else all ranks.
+
+    Raises
+    ------
+    ModelError
+        If a control is of another kind, or `mean` or `covariance` does not fit it.
     """
 
     def __init__(
         self,
-        reduced_functional: Any,
+        reduced_functional: pyadjoint.ReducedFunctional,
         *,
-        covariance: Any = None,
-        mean: Any = None,
+        covariance: Covariance | Sequence[Covariance] = None,
+        mean: ArrayLike | fd.Function | Sequence[ControlValue | None] | None = None,
         hessian: str = "auto",
         options_prefix: str | None = None,
         comm: MPI.Comm | None = None,
@@ -116,7 +143,7 @@ class TapedModel(Model):
             means.append(values)
         return means
 
-    def _sources(self) -> list[Any]:
+    def _sources(self) -> list[Parameter]:
         entries = self._covariance if isinstance(self._covariance, list | tuple) else [self._covariance]
         return terminals([each.expressions() if isinstance(each, Noise) else each for each in entries])
 
@@ -147,7 +174,7 @@ class TapedModel(Model):
 
         stack.callback(put_back)
 
-    def value(self, noise: Any) -> float:
+    def value(self, noise: PETSc.Vec) -> float:
         if self._taped_point is None:
             self._forget_point()  # The tape's own Constants may have changed since the last session.
         return super().value(noise)
@@ -163,7 +190,7 @@ class TapedModel(Model):
         for root, part, table in zip(self._roots, parts, out, strict=True):
             root.transpose(part, table[0])
 
-    def controls_at(self, noise: Any) -> list[Any]:
+    def controls_at(self, noise: PETSc.Vec) -> list[ControlValue]:
         controls = self._coloured(self.layout.split(noise.array_r), self._means)
         return [float(each) if isinstance(each, float) else each for each in controls]
 
@@ -224,7 +251,7 @@ class TapedModel(Model):
             table[:] = difference / (2 * step)
 
 
-def _shape(value: Any) -> tuple[int, ...]:
+def _shape(value: object) -> tuple[int, ...]:
     try:
         return np.array(value, dtype=float).shape if isinstance(value, list | tuple | np.ndarray) else ()
     except (TypeError, ValueError):

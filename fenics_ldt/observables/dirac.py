@@ -1,19 +1,18 @@
 """A function that acts as Dirac's delta on piecewise polynomials."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
+import ufl
 
 from ..errors import ModelError
 from ..fem.reference import ReferenceElement
-from ..fem.spaces import degree_of, lagrange
+from ..fem.spaces import Mesh, degree_of, lagrange
 
 _ON_CELL = 1e-9  # In reference coordinates.
 _NEAR_CELL = 0.02  # A point on a curved boundary may lie this far outside the mesh's polygon.
 
 
-def _by_cell(expression: Any, mesh: Any, degree: int) -> np.ndarray:
+def _by_cell(expression: ufl.core.expr.Expr, mesh: Mesh, degree: int) -> np.ndarray:
     """Values at each cell's equispaced nodes, as (cell, node, component)."""
     space = lagrange(mesh, "DG", degree, expression.ufl_shape, "equispaced")
     size = lagrange(mesh, "DG", degree).finat_element.space_dimension()
@@ -39,7 +38,7 @@ def _locate(element: ReferenceElement, nodes: np.ndarray, point: np.ndarray) -> 
     return found
 
 
-def dirac(mesh: Any, point: np.ndarray, degree: int) -> tuple[Any, Any]:
+def dirac(mesh: Mesh, point: np.ndarray, degree: int) -> tuple[ufl.core.expr.Expr, ufl.Measure]:
     """A weight and a measure such that q * weight * measure is q(point), for q of this degree.
 
     On a face or vertex, it is the mean over the cells that meet there, also across a periodic seam.
@@ -75,7 +74,7 @@ def dirac(mesh: Any, point: np.ndarray, degree: int) -> tuple[Any, Any]:
     return weight, measure
 
 
-def _periodic_images(mesh: Any, weight: Any, measure: Any) -> list[np.ndarray]:
+def _periodic_images(mesh: Mesh, weight: ufl.core.expr.Expr, measure: ufl.Measure) -> list[np.ndarray]:
     """The point's coordinates in each cell that has all the vertices whose hats reach it."""
     hats = fd.FunctionSpace(mesh, "CG", 1)
     barycentric = fd.Function(hats, val=fd.assemble(weight * fd.TestFunction(hats) * measure).dat.data_ro_with_halos)

@@ -1,13 +1,13 @@
 """The value of an expression at a point."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ModelError
@@ -21,12 +21,24 @@ from .dirac import dirac
 
 
 class PointValue:
-    """A scalar UFL expression at a point. It may be nonlinear, and may hold derivatives.
+    """The observable F = expression(point), for an `SPDE`'s `observable` or `running`.
 
     Where a field or derivative jumps at the point, its mean over the cells that meet there counts.
+
+    Parameters
+    ----------
+    expression : UFL expression
+        A scalar in the state u. It may be nonlinear, and may hold derivatives.
+    point : array_like
+        Its coordinates. It may lie slightly outside the mesh, as on a curved boundary.
+
+    Raises
+    ------
+    ModelError
+        If the expression is no scalar or holds no field, or the point is outside the mesh.
     """
 
-    def __init__(self, expression: Any, point: Any) -> None:
+    def __init__(self, expression: Expr, point: ArrayLike) -> None:
         checks.instance("expression", expression, ufl.core.expr.Expr, "a UFL expression, without dx")
         if expression.ufl_shape or ufl.algorithms.extract_arguments(expression):
             raise ModelError("`expression` must be a scalar without test functions: pick a component, such as u[0].")
@@ -42,7 +54,7 @@ class PointValue:
             self.weight, self.measure = dirac(self.mesh, self.point, degree)
 
 
-def _is_input(node: Any) -> bool:
+def _is_input(node: Expr) -> bool:
     """Whether the node is one component of a field, of one of its derivatives, or of a Constant."""
     inner = node.ufl_operands[0] if isinstance(node, ufl.classes.Indexed) else node
     while isinstance(inner, ufl.classes.Grad):
@@ -50,7 +62,7 @@ def _is_input(node: Any) -> bool:
     return isinstance(inner, fd.Function | fd.Constant) and not node.ufl_shape
 
 
-def _inputs(node: Any, found: dict[Any, None]) -> dict[Any, None]:
+def _inputs(node: Expr, found: dict[Expr, None]) -> dict[Expr, None]:
     if _is_input(node):
         found[node] = None
     else:
@@ -91,7 +103,7 @@ class BoundPointValue:
         for index, row in zip(self._moving, self._rows, strict=True):
             self._functionals[index].gradient(row, 0.0, row)
 
-    def _evaluate(self, expression: Any) -> float:
+    def _evaluate(self, expression: Expr) -> float:
         try:
             with np.errstate(all="ignore"):
                 return float(expression.evaluate(self._point, {}, (), ufl.utils.stacks.StackDict()))

@@ -1,9 +1,12 @@
 """Direct Monte Carlo sampling."""
 
+from collections.abc import Sequence
 from math import inf, log, sqrt
-from typing import Any
+from typing import overload
 
+import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ..errors import warn_accuracy
@@ -12,6 +15,7 @@ from ..laplace.event import tail_sign
 from ..models.base import Model, require_model
 from ..models.ensemble import across_groups
 from ..support import checks
+from ..support.checks import FilePath
 from .batches import Tally, run_batches
 from .result import SampledProbability, report_failures
 
@@ -24,18 +28,80 @@ def wilson_interval(hits: int, samples: int, confidence: float) -> tuple[float, 
     return (centre - half_width) / scale if hits else 0.0, (centre + half_width) / scale if hits < samples else 1.0
 
 
+@overload
 def monte_carlo(
     model: Model,
-    z: Any,
+    z: float,
+    eps: float = ...,
+    samples: int = ...,
+    seed: int = ...,
+    *,
+    confidence: float = ...,
+    ensemble: fd.Ensemble | None = ...,
+    output: FilePath | None = ...,
+) -> SampledProbability: ...
+
+
+@overload
+def monte_carlo(
+    model: Model,
+    z: Sequence[float] | np.ndarray,
+    eps: float = ...,
+    samples: int = ...,
+    seed: int = ...,
+    *,
+    confidence: float = ...,
+    ensemble: fd.Ensemble | None = ...,
+    output: FilePath | None = ...,
+) -> list[SampledProbability]: ...
+
+
+def monte_carlo(
+    model: Model,
+    z: ArrayLike,
     eps: float = 1.0,
     samples: int = 10_000,
     seed: int = 0,
     *,
     confidence: float = 0.95,
-    ensemble: Any = None,
-    output: Any = None,
-) -> Any:
-    """The tail probability at z with a Wilson interval, or a list of them from the same samples for several z."""
+    ensemble: fd.Ensemble | None = None,
+    output: FilePath | None = None,
+) -> SampledProbability | list[SampledProbability]:
+    """The probability by direct sampling: the share of standard normal x with F(sqrt(eps) x) beyond z.
+
+    It needs about 100 / P samples for an error of 10 %. A sample whose solve fails counts as a miss, is
+    reported, and widens the interval.
+
+    Parameters
+    ----------
+    model : SPDE, SDE or TapedModel
+        The equation, its noise and its observable.
+    z : float or array_like
+        The level, or several that share the samples. The event is the side without the noise-free value.
+    eps : float
+        The strength of the noise.
+    samples : int
+        Each takes one forward solve.
+    seed : int
+        It gives the same result on any number of ranks.
+    confidence : float
+        Of the interval, which is Wilson's.
+    ensemble : firedrake.Ensemble, optional
+        Its groups share out the work, and each gets the whole result. Build the model on `ensemble.comm`.
+    output : path, optional
+        A folder in which the work is saved as it goes. The same call goes on from it after a kill,
+        on any number of ranks.
+
+    Returns
+    -------
+    SampledProbability or list of them
+        With `probability`, `interval`, `standard_error`, `hits` and `failures`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or `output` belongs to another model.
+    """
     require_model(model)
     levels, eps = checks.finite_vector("z", z), checks.positive_number("eps", eps)
     samples, seed = checks.whole_number("samples", samples), checks.whole_number("seed", seed, least=0)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from math import exp, inf, log, sqrt
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -10,7 +9,7 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from ..files.journal import Journal
 from ..laplace import formulas
-from ..laplace.instanton.search import Minimum
+from ..laplace.minimum import Minimum
 from ..models.base import Model, Sampler
 from ..models.dynamic import DynamicModel, Instant
 from ..support import hashing
@@ -72,7 +71,9 @@ class ImportanceSampler:
             x[:, chosen == index] = component.transform(x[:, chosen == index])
         return x
 
-    def run(self, samples: int, confidence: float, keep: int, groups: MPI.Comm, journal: Journal) -> tuple[Any, Tally]:
+    def run(
+        self, samples: int, confidence: float, keep: int, groups: MPI.Comm, journal: Journal
+    ) -> tuple[SampledProbability, Tally]:
         def batch(number: int, size: int) -> Tally:
             x = self._draw(number)
             ratios = [component.log_ratio(x)[:size] for component in self._components]

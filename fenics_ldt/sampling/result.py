@@ -1,16 +1,32 @@
 """A sampled probability."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from ..errors import warn_accuracy
+from ..models.dynamic import Paths
 
 
 @dataclass(frozen=True)
 class SampledProbability:
-    """`interval` covers failed samples both ways: as misses at its lower end and hits at its upper."""
+    """A probability from samples.
+
+    Attributes
+    ----------
+    probability, log_probability : float
+        Of the event beyond `z` at the noise strength `eps`. The logarithm cannot underflow.
+    standard_error, relative_error : float
+        One standard deviation of `probability`, and its share of it.
+    interval : tuple of float
+        At the level `confidence`. Failed samples count as misses at its lower end and hits at its upper.
+    samples, hits, failures : int
+        All samples, those that reached z, and those whose solve failed.
+    effective_sample_size : float
+        The number of unweighted hits that would be as accurate.
+    paths, weights
+        The hits that importance sampling kept, by path and time, and their normalised weights.
+    """
 
     z: float
     eps: float
@@ -24,7 +40,7 @@ class SampledProbability:
     hits: int
     failures: int
     effective_sample_size: float
-    paths: Any = field(default=None, repr=False, compare=False)
+    paths: Paths | None = field(default=None, repr=False, compare=False)
     weights: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     def __str__(self) -> str:

@@ -4,11 +4,13 @@ import math
 import os
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..errors import ModelError
+
+FilePath: TypeAlias = str | os.PathLike[str]
 
 
 def finite_number(name: str, value: Any) -> float:
@@ -23,14 +25,14 @@ def finite_number(name: str, value: Any) -> float:
     return number
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: object) -> float:
     number = finite_number(name, value)
     if number <= 0:
         raise ModelError(f"`{name}` is {number:g}: pass a positive number.")
     return number
 
 
-def fraction(name: str, value: Any) -> float:
+def fraction(name: str, value: object) -> float:
     number = finite_number(name, value)
     if not 0 < number < 1:
         raise ModelError(f"`{name}` is {number:g}: pass a number strictly between 0 and 1.")
@@ -57,14 +59,14 @@ def finite_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def finite_vector(name: str, value: Any) -> np.ndarray:
+def finite_vector(name: str, value: object) -> np.ndarray:
     array = np.atleast_1d(finite_array(name, value))
     if array.ndim != 1 or not array.size:
         raise ModelError(f"`{name}` has shape {array.shape}: pass a flat list of at least one number.")
     return array
 
 
-def time_grid(value: Any) -> np.ndarray:
+def time_grid(value: object) -> np.ndarray:
     times = finite_vector("times", value)
     if len(times) < 2:
         raise ModelError("`times` needs a start and an end: pass, say, np.linspace(0, T, steps + 1).")
@@ -77,18 +79,18 @@ def time_grid(value: Any) -> np.ndarray:
     return times
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value.lower() not in choices:
         raise ModelError(f"`{name}` is {value!r}: choose one of {', '.join(map(repr, choices))}.")
     return value.lower()
 
 
-def file_path(name: str, value: Any) -> Path:
+def file_path(name: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise ModelError(f"`{name}` must be a string or a Path, not {value!r}.")
     return Path(value).expanduser()
 
 
-def instance(name: str, value: Any, kind: Any, wanted: str) -> None:
+def instance(name: str, value: object, kind: Any, wanted: str) -> None:
     if not isinstance(value, kind):
         raise ModelError(f"`{name}` must be {wanted}, not {type(value).__name__}.")

@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any
 
 from mpi4py import MPI
 from progress.bar import Bar
@@ -37,14 +36,32 @@ if logger.level == logging.NOTSET:
 
 
 def set_progress(style: str) -> None:
-    """Report progress as "bar", as "log" lines, by what the stream is ("auto"), or not ("quiet")."""
+    """Choose how rank 0 reports progress.
+
+    Parameters
+    ----------
+    style : {"auto", "bar", "log", "quiet"}
+        A bar, a line every ten seconds through the logger "fenics_ldt", or nothing. "auto" draws a bar
+        on a terminal and logs elsewhere. It is the default, unless FENICS_LDT_PROGRESS names another.
+
+    Raises
+    ------
+    ModelError
+        If the style is none of these.
+    """
     global _style
     _style = checks.one_of("style", style, STYLES)
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Report no progress inside the block. Warnings still appear."""
+    """Report no progress inside a ``with`` block. Warnings still appear.
+
+    Returns
+    -------
+    context manager
+        It restores the style of `set_progress` on leaving.
+    """
     before = _style
     set_progress("quiet")
     try:
@@ -70,7 +87,7 @@ class Phase:
         self._began = self._shown = time.monotonic()
         self._head_start: float | None = None
         self._status = ""
-        self._bar: Any = None
+        self._bar: Bar | None = None
         if _speaks() and (_style == "bar" or (_style == "auto" and sys.stderr.isatty())):
             self._bar = Bar(name, max=100, width=20, file=sys.stderr, check_tty=False, hide_cursor=False)
 
@@ -97,7 +114,7 @@ class Phase:
         else:
             report(f"{self._name}: {status}, {done:.0%} done, time left {left}")
 
-    def __exit__(self, error_type: Any, *_: Any) -> None:
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         ending = f"{self._status}, {'stopped' if error_type else 'done'} after {time.monotonic() - self._began:.1f} s"
         if self._bar:
             self._bar.suffix = ending.replace("%", "%%")

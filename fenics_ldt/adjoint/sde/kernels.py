@@ -1,7 +1,7 @@
 """An SDE's UFL expressions and their derivatives, compiled with the loops of steps.c."""
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import Literal
 
@@ -62,7 +62,7 @@ class SDEKernels:
         }
         self._library = self._compile(functions, native.source("steps.c"))
 
-    def _compile(self, functions: dict[str, tuple[Expr, Sequence[ufl.Coefficient]]], loops: str) -> ctypes.CDLL:
+    def _compile(self, functions: Mapping[str, tuple[Expr, Sequence[ufl.Coefficient]]], loops: str) -> ctypes.CDLL:
         """Rank 0 alone turns the expressions into C."""
         source = self._header
         with collective_errors(self._comm):

@@ -3,16 +3,22 @@
 A step is x' = x + h (1 - theta) b(x) + h theta b(x') + sqrt(h) sigma(x) xi. At theta = 1/2 the drift
 sees the right variance of the noise, so the determinant is of second order too. An SDE is
 small, so each rank sweeps all of it and keeps its own columns of the result.
+
+With y_n = (dx_n, dxi_n), the step's Jacobian T_n (`transition`) and the Lagrangian's Hessian W_n (`curvature`):
+
+    tangent         dx_(n+1) = T_n y_n
+    adjoint         (q_n, dF/dxi_n) = T_n^T q_(n+1) + the gradient of the observables at x_n
+    second order    (dq_n, (H dxi)_n) = T_n^T dq_(n+1) + W_n y_n
 """
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from ...errors import SolveFailure
+from ...fem.forms import Parameter
 from ...support.parallel import joined, share
 from ..sweeps import LinearStep, Noise
 from .kernels import SDEKernels
@@ -150,7 +156,7 @@ class SDESweeps:
         yield from map(LinearStep, linear.transition, linear.curvature, by_step)
         yield LinearStep(np.eye(n), linear.curvature[-1, :n, :n], np.empty(0))
 
-    def parameter_derivative(self, parameter: Any) -> np.ndarray:
+    def parameter_derivative(self, parameter: Parameter) -> np.ndarray:
         kernels, linear = self._kernels, self._linear
         parts = (
             (kernels.drift_and_running, linear.nodes, linear.weights[0]),

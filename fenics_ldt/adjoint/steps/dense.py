@@ -1,15 +1,19 @@
 """The steps of a stored trajectory as dense matrices, found by sweeping unit vectors."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...support.parallel import joined
 from ..sweeps import LinearStep
+from .stepper import Step
+
+if TYPE_CHECKING:
+    from .trajectory import Trajectory
 
 
-def linear_steps(trajectory: Any) -> Iterator[LinearStep]:
+def linear_steps(trajectory: "Trajectory") -> Iterator[LinearStep]:
     equation, stepper = trajectory.equation, trajectory.stepper
     comm, boundary = equation.workspace.comm, equation.boundary
     gradient = [np.empty_like(block) for block in trajectory.noise]
@@ -33,6 +37,7 @@ def linear_steps(trajectory: Any) -> Iterator[LinearStep]:
         return LinearStep(joined(comm, transition.T), curvature, joined(comm, noise_gradient))
 
     def start(_: np.ndarray, noise: np.ndarray, __: np.ndarray) -> None:
+        assert equation.initial_noise is not None
         moved.setArray(equation.initial_noise.field(noise))
         boundary.zero(moved)
 
@@ -44,7 +49,7 @@ def linear_steps(trajectory: Any) -> Iterator[LinearStep]:
         yield tabulate(start, gradient[1][0])
     for step, row in zip(trajectory.curved_steps(), gradient[0], strict=True):
 
-        def advance(state: np.ndarray, noise: np.ndarray, out: np.ndarray, step: Any = step) -> None:
+        def advance(state: np.ndarray, noise: np.ndarray, out: np.ndarray, step: Step = step) -> None:
             step.tangents[0].setArray(state)
             stepper.tangent(step, noise, moved)
             stepper.second_order(step, noise, pulled, out)

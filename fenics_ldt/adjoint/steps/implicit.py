@@ -27,9 +27,9 @@ _LINEAR_TOLERANCE = 1e-12
 class SolverHints:
     """What Firedrake's solvers take beside their options."""
 
-    nullspace: Any = None
-    near_nullspace: Any = None
-    appctx: Any = None
+    nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None
+    near_nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None
+    appctx: dict[str, Any] | None = None
 
 
 class ImplicitPart:

@@ -1,24 +1,27 @@
 """The derivative of an SPDE's observable by a parameter, from the first-order adjoint."""
 
 from math import sqrt
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
-from ...fem.forms import derivative, holds, is_uniform, weighted_by_cell
+from ...fem.forms import Parameter, derivative, holds, is_uniform, weighted_by_cell
 from ...fem.internals import owned_values, set_owned_values
 from ...fem.kernels import VectorKernel
-from ...fem.spaces import cell_space
+from ...fem.spaces import Space, cell_space
 from ...support.parallel import joined
+
+if TYPE_CHECKING:
+    from .trajectory import Trajectory
 
 
 class _Total:
     """A running sum of the derivatives of 0-forms by one parameter."""
 
-    def __init__(self, parameter: Any, space: Any) -> None:
+    def __init__(self, parameter: Parameter, space: Space) -> None:
         self._parameter, self._space = parameter, space
         self._kernels: dict[int, tuple[Any, list[VectorKernel]]] = {}
         self._uniform = is_uniform(parameter)
@@ -49,13 +52,13 @@ class _Total:
             elif kernel.form is not None:
                 self.values += scale * kernel.array()
 
-    def result(self) -> Any:
+    def result(self) -> np.ndarray | fd.Cofunction:
         if self._uniform:
             return self._space.comm.allreduce(self.values).reshape(self._parameter.ufl_shape)
         return set_owned_values(fd.Cofunction(self._parameter.function_space().dual()), self.values)
 
 
-def parameter_derivative(trajectory: Any, parameter: Any) -> Any:
+def parameter_derivative(trajectory: "Trajectory", parameter: Parameter) -> np.ndarray | fd.Cofunction:
     """Sum multiplier * d(stage equation)/d(parameter): an array for a Constant, else a Cofunction."""
     equation = trajectory.equation
     workspace, scheme, modes = equation.workspace, equation.scheme, equation.modes

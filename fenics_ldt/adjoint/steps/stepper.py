@@ -1,4 +1,24 @@
-"""One time step: forward, tangent, adjoint and second-order adjoint. See `schemes` for the equation."""
+"""One time step: forward, tangent, adjoint and second-order adjoint.
+
+With c = a h and s = a sqrt(h), stage i of a scheme (see `schemes`) solves
+
+    R_i = M (V_i - sum_j previous_ij V_j) - c F_I(V_i) - h sum_j explicit_ij F_E(V_j) - s N(V_0) xi = 0,
+
+and the step ends in sum_j output_j V_j. All else follows from the Lagrangian
+
+    L = q . sum_j output_j V_j + h sum_i quadrature_i g(V_i) - sum_i p_i . R_i,
+
+where q is the adjoint at the step's end, and g the running observable. With K_i = M - c F_I'(V_i):
+
+    sweep           solves            with
+    `advance`       R_i = 0           Newton's method
+    `tangent`       dR_i = 0          K_i, first stage first
+    `adjoint`       dL/dV_i = 0       K_i^T, last stage first. Then dL/dV_0 is the adjoint at the
+                                      step's start, and dL/dxi the gradient.
+    `second_order`  d(dL/dV_i) = 0    the same K_i^T, and the sources L'' (dV, dxi)
+
+In the code, V is `values`, dV `tangents`, p `adjoints`, and L'' `curvatures`.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,6 +30,7 @@ from petsc4py import PETSc
 
 from ...errors import SolveFailure
 from ...fem.forcing import FormForcing
+from ...fem.solvers import Solver
 from ...fem.terms import Derivative
 from .equation import Equation
 
@@ -20,7 +41,7 @@ class Step:
     def __init__(self, equation: Equation) -> None:
         count = len(equation.scheme.stages) + 1
 
-        def vectors(wanted: Sequence[bool]) -> list[Any]:
+        def vectors(wanted: Sequence[bool]) -> list[PETSc.Vec]:
             return [equation.workspace.vector() if each else None for each in wanted]
 
         self.size = 0.0
@@ -32,12 +53,12 @@ class Step:
         """The multipliers of the stages' equations."""
         self.explicit_adjoints = vectors([equation.explicit is not None] * (count - 1))
         """What multiplies F_E(V_j) in the Lagrangian."""
-        self.solvers: list[Any] = [None] * count
+        self.solvers: list[Solver | None] = [None] * count
         self.solves: list[Any] = [None] * count
         self.transposed_solves: list[Any] = [None] * count
-        self.jacobians: list[Any] = [None] * count
-        self.curvatures: list[Any] = [None] * count
-        self.explicit_curvatures: list[Any] = [None] * count
+        self.jacobians: list[PETSc.Mat] = [None] * count
+        self.curvatures: list[PETSc.Mat] = [None] * count
+        self.explicit_curvatures: list[PETSc.Mat] = [None] * count
 
 
 def _combine(weights: Sequence[float], vectors: Sequence[PETSc.Vec], out: PETSc.Vec) -> PETSc.Vec:
@@ -83,7 +104,7 @@ class Stepper:
         return self._scheme.diagonal * sqrt(step.size)
 
     def advance(self, step: Step, out: PETSc.Vec, warm: bool = False) -> None:
-        """Solve the stages. With `warm`, the step still holds a nearby trajectory to start from."""
+        """Solve each R_i = 0. With `warm`, the step still holds a nearby trajectory to start from."""
         equation, values, rhs = self.equation, step.values, self._rhs
         for index, stage in self._stages:
             equation.mass.mult(_combine(stage.previous, values, self._work), rhs)
@@ -122,8 +143,14 @@ class Stepper:
         )
 
     def _derivative(
-        self, derivative: Derivative | None, step: Step, index: int, adjoint: Any, old: Any, scale: float = 1.0
-    ) -> Any:
+        self,
+        derivative: Derivative | None,
+        step: Step,
+        index: int,
+        adjoint: PETSc.Vec | None,
+        old: PETSc.Mat,
+        scale: float = 1.0,
+    ) -> PETSc.Mat | None:
         if derivative is None:
             return None
         if self.keeps_derivatives:
@@ -131,7 +158,7 @@ class Stepper:
         return derivative.action(step.values[index], step.times[index], adjoint, scale)
 
     def linearise(self, step: Step) -> None:
-        """Prepare the first derivatives, after `advance`."""
+        """Prepare K_i and F_E'(V_j), after `advance`."""
         implicit, explicit = self.equation.implicit, self.equation.explicit
         for index, _ in self._stages:
             point = step.values[index], step.times[index], self._scheme.diagonal * step.size
@@ -146,7 +173,7 @@ class Stepper:
                 step.jacobians[index - 1] = self._derivative(explicit.jacobian, step, index - 1, None, old)
 
     def prepare_curvature(self, step: Step) -> None:
-        """Prepare the second derivatives, after `adjoint`."""
+        """Prepare c p_i . F_I''(V_i) and w_j . F_E''(V_j), after `adjoint`. w_j is `explicit_adjoints`."""
         curvature, explicit = self.equation.implicit.drift.curvature, self.equation.explicit
         for index, _ in self._stages:
             step.curvatures[index] = self._derivative(
@@ -159,7 +186,10 @@ class Stepper:
                 )
 
     def tangent(self, step: Step, direction: np.ndarray, out: PETSc.Vec) -> None:
-        """Carry `step.tangents[0]` and a direction of the noise through the step."""
+        """Carry dV_0 = `step.tangents[0]` and dxi = `direction` through the step:
+
+        K_i dV_i = M sum_j previous_ij dV_j + s N dxi + s (N' dV_0) xi + h sum_j explicit_ij F_E'(V_j) dV_j.
+        """
         tangents, rhs = step.tangents, self._rhs
         for index, stage in self._stages:
             self.equation.mass.mult(_combine(stage.previous, tangents, self._work), rhs)
@@ -176,7 +206,7 @@ class Stepper:
         _combine(self._scheme.output, tangents, out)
 
     def adjoint(self, step: Step, adjoint: PETSc.Vec, out: np.ndarray) -> None:
-        """Carry the observable's adjoint back over the step, in place, and keep its multipliers."""
+        """Carry q back over the step in place, with the sources h quadrature_i g'(V_i), and keep each p_i."""
         sources = self._no_sources()
         running = self.equation.running
         for index, stage in self._stages if running else []:
@@ -196,7 +226,12 @@ class Stepper:
         return self._scratch.values
 
     def second_order(self, step: Step, direction: np.ndarray, adjoint: PETSc.Vec, out: np.ndarray) -> None:
-        """The tangent of `adjoint`: the same transposed step, driven by the Lagrangian's curvature."""
+        """Carry dq back over the step in place. It is the tangent of `adjoint`, with the sources
+
+        (c p_i . F_I''(V_i) + w_i . F_E''(V_i) + h quadrature_i g''(V_i)) dV_i,
+
+        and for multiplicative noise the Hessian of s (sum_i p_i) . N(V_0) xi applied to (dV_0, dxi).
+        """
         sources, tangents, work = self._scratch.values, step.tangents, self._work
         running = self.equation.running
         if self._explicit:
@@ -224,7 +259,12 @@ class Stepper:
         return _combine((1.0,) * len(self._stages), multipliers.adjoints[1:], self._sum)
 
     def _transpose(self, step: Step, multipliers: Step, adjoint: PETSc.Vec, out: np.ndarray) -> None:
-        """Solve the stages' transposed equations, last first. The scratch values hold the sources."""
+        """Solve for the multipliers, last stage first. The scratch values hold the sources.
+
+        K_j^T p_j = source_j + output_j q + M^T sum_i previous_ij p_i + F_E'(V_j)^T w_j.
+
+        For j = 0 the right-hand side is the new q. `out` takes s N^T sum_i p_i.
+        """
         cotangents, work, carried = self._scratch.values, self._work, self._scheme.output[0]
         cotangents[-1].axpy(self._scheme.output[-1], adjoint)
         for index, stage in self._stages_reversed:
@@ -246,6 +286,7 @@ class Stepper:
             self._forcing.add_state_adjoint(step.noise, total, scale, adjoint)
 
     def _transpose_explicit(self, step: Step, multipliers: Step, source: int) -> None:
+        """Add F_E'(V_j)^T w_j to the source of V_j, with w_j = h sum_i explicit_ij p_i."""
         weighted = multipliers.explicit_adjoints[source]
         weighted.zeroEntries()
         for index, stage in self._stages[source:]:

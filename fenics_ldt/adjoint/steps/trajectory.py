@@ -1,12 +1,13 @@
 """The sweeps of a stochastic PDE, for any way of storing it."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import checkpoint_schedules as schedules
+import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
+from ...fem.forms import Parameter
 from ...fem.internals import owned_values
 from ..sweeps import LinearStep, Noise, step_sizes
 from .dense import linear_steps
@@ -144,6 +145,7 @@ class Trajectory:
                 return
 
     def forward(self, noise: Noise, warm: bool = False) -> float:
+        """u_0 = initial state + its noise, u_(n+1) = step(u_n, xi_n), and F = f(u_N) + the running parts."""
         warm = warm and self._solved and not self._recomputes
         self.noise = noise
         self._solved = self._linearised = self._has_curvature = False
@@ -174,6 +176,7 @@ class Trajectory:
         self._finish_adjoint(self._adjoint, out)
 
     def gradient(self, out: Noise) -> None:
+        """q_N = f'(u_N), and each step takes q_(n+1) to q_n and to dF/dxi_n."""
         for _ in self.adjoint_steps(out):
             pass
 
@@ -186,6 +189,10 @@ class Trajectory:
         return self._steps
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
+        """Tangents du_n forwards. Then dq_N = f''(u_N) du_N, and each step takes dq_(n+1) to dq_n and to (H dxi)_n.
+
+        Under Revolve nothing is kept, so the first-order adjoint runs beside the second.
+        """
         stepper, rows, results = self.stepper, direction[0], out[0]
         if not self._recomputes:
             self.curved_steps()
@@ -231,7 +238,7 @@ class Trajectory:
             stored.forward(self.noise)
         return linear_steps(stored)
 
-    def parameter_derivative(self, parameter: Any) -> Any:
+    def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
         return parameter_derivative(self, parameter)
 
 

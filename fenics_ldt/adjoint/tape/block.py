@@ -1,6 +1,7 @@
 """A whole trajectory as one block on a pyadjoint tape."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
@@ -9,6 +10,18 @@ from petsc4py import PETSc
 
 from ...fem.internals import owned_values, set_owned_values, template_vector
 from ...linalg.layout import NoiseLayout
+
+
+class Differentiable(Protocol):
+    """What the block needs of a model."""
+
+    layout: NoiseLayout
+
+    def value(self, noise: PETSc.Vec) -> float: ...
+
+    def gradient(self) -> PETSc.Vec: ...
+
+    def hessian_action(self, direction: PETSc.Vec) -> PETSc.Vec: ...
 
 
 class NoiseFunctions:
@@ -34,7 +47,7 @@ class NoiseFunctions:
             self.spaces.append(space)
             self._scatters.append((PETSc.Scatter().create(flat, sets[0], noise, sets[1]), flat))
 
-    def vector(self, functions: list[Any]) -> PETSc.Vec:
+    def vector(self, functions: list[fd.Function | None]) -> PETSc.Vec:
         """None stands for zero."""
         noise = self._layout.vector(np.zeros(self._layout.local_size))
         for function, (scatter, flat) in zip(functions, self._scatters, strict=True):
@@ -54,34 +67,41 @@ class NoiseFunctions:
 class TrajectoryBlock(pyadjoint.Block):
     """The observable as a function of the noise. The model stores or checkpoints its own steps."""
 
-    def __init__(self, model: Any, functions: NoiseFunctions) -> None:
+    def __init__(self, model: Differentiable, functions: NoiseFunctions) -> None:
         super().__init__()
         self._model, self._functions = model, functions
 
-    def _move(self, inputs: list[Any]) -> float:
+    def _move(self, inputs: list[fd.Function]) -> float:
         return self._model.value(self._functions.vector(inputs))
 
     def _direction(self) -> PETSc.Vec:
         return self._functions.vector([dependency.tlm_value for dependency in self.get_dependencies()])
 
-    def recompute_component(self, inputs: list[Any], *_: Any) -> float:
+    def recompute_component(self, inputs: list[fd.Function], *_: object) -> float:
         return self._move(inputs)
 
-    def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], _: Any) -> list[fd.Cofunction]:
+    def prepare_evaluate_adj(
+        self, inputs: list[fd.Function], adj_inputs: list[float], _: object
+    ) -> list[fd.Cofunction]:
         self._move(inputs)
         return self._functions.cofunctions(float(adj_inputs[0]) * self._model.gradient())
 
     def evaluate_adj_component(
-        self, inputs: Any, adj_inputs: Any, variable: Any, idx: int, prepared: Any = None
-    ) -> Any:
+        self,
+        inputs: list[fd.Function],
+        adj_inputs: list[float],
+        variable: object,
+        idx: int,
+        prepared: Sequence[fd.Cofunction] = (),
+    ) -> fd.Cofunction:
         return prepared[idx]
 
-    def evaluate_tlm_component(self, inputs: list[Any], *_: Any) -> float:
+    def evaluate_tlm_component(self, inputs: list[fd.Function], *_: object) -> float:
         self._move(inputs)
         return self._model.gradient().dot(self._direction())
 
     def prepare_evaluate_hessian(
-        self, inputs: list[Any], hessian_inputs: list[Any], adj_inputs: list[Any], _: Any
+        self, inputs: list[fd.Function], hessian_inputs: list[float], adj_inputs: list[float], _: object
     ) -> list[fd.Cofunction]:
         self._move(inputs)
         result = self._model.hessian_action(self._direction())
@@ -91,12 +111,19 @@ class TrajectoryBlock(pyadjoint.Block):
         return self._functions.cofunctions(result)
 
     def evaluate_hessian_component(
-        self, inputs: Any, hessian_inputs: Any, adj_inputs: Any, variable: Any, idx: int, _: Any, prepared: Any = None
-    ) -> Any:
+        self,
+        inputs: list[fd.Function],
+        hessian_inputs: list[float],
+        adj_inputs: list[float],
+        variable: object,
+        idx: int,
+        _: object,
+        prepared: Sequence[fd.Cofunction] = (),
+    ) -> fd.Cofunction:
         return prepared[idx]
 
 
-def reduced_functional(model: Any) -> pyadjoint.ReducedFunctional:
+def reduced_functional(model: Differentiable) -> pyadjoint.ReducedFunctional:
     """Tape the model at zero noise, on a tape of its own."""
     with pyadjoint.stop_annotating():
         functions = NoiseFunctions(model.layout)

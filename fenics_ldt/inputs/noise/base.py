@@ -1,12 +1,15 @@
 """What every kind of noise provides."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
 from ...fem.forcing import Forcing
+from ...fem.forms import Scalar
+from ...fem.spaces import Space
 from ...support import hashing
 
 
@@ -14,11 +17,11 @@ class Noise(ABC):
     """A Gaussian load on the test functions: sum_j noise_j(v) xi_j, with xi standard normal."""
 
     @abstractmethod
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
         """The forms, expressions and Constants that the noise is made from."""
 
     @abstractmethod
-    def bind(self, space: Any) -> Forcing:
+    def bind(self, space: Space) -> Forcing:
         """The map from xi to a load vector of `space`, for the expressions' present values."""
 
     def __add__(self, other: "Noise") -> "Noise":
@@ -30,10 +33,10 @@ class _Sum(Noise):
     def __init__(self, parts: list[Noise]) -> None:
         self._parts = parts
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
         return [each for part in self._parts for each in part.expressions()]
 
-    def bind(self, space: Any) -> Forcing:
+    def bind(self, space: Space) -> Forcing:
         return _SumForcing([part.bind(space) for part in self._parts])
 
 

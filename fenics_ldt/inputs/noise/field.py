@@ -1,7 +1,8 @@
 """Noise that is a random field: its load is int sigma field . v, over the domain or a part of it."""
 
 from abc import abstractmethod
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Protocol
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +11,8 @@ from petsc4py import PETSc
 
 from ...errors import ModelError
 from ...fem.forcing import Forcing
+from ...fem.forms import Scalar
+from ...fem.spaces import Space
 from ...fem.validation import require_finite_literals, require_markers
 from ...support import checks
 from .base import Noise
@@ -18,7 +21,7 @@ from .base import Noise
 class Generator(Protocol):
     """A linear map from standard normal entries to the nodal values of a field in `space`."""
 
-    space: Any
+    space: Space
     keys: np.ndarray
 
     def field(self, entries: np.ndarray) -> np.ndarray: ...
@@ -29,7 +32,7 @@ class Generator(Protocol):
 class FieldNoise(Noise):
     """`V` is the state's space or one of its `.sub(i)`. `on` is a measure such as ds(2) or dx(1)."""
 
-    def __init__(self, V: Any, sigma: Any, on: Any) -> None:
+    def __init__(self, V: Space, sigma: Scalar, on: ufl.Measure | None) -> None:
         if not isinstance(V, fd.functionspaceimpl.WithGeometry) or len(V) > 1:
             raise ModelError("`V` must be a function space with one field: for a mixed space, pass V.sub(i).")
         self.space = V
@@ -49,15 +52,15 @@ class FieldNoise(Noise):
     @abstractmethod
     def generator(self) -> Generator: ...
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
         return [self.sigma]
 
-    def bind(self, space: Any) -> Forcing:
+    def bind(self, space: Space) -> Forcing:
         test, generator = self._test_function(space), self.generator()
         form = fd.inner(self.sigma * fd.TrialFunction(generator.space), test) * self.measure
         return _FieldForcing(generator, fd.assemble(form, mat_type="aij").petscmat)
 
-    def _test_function(self, space: Any) -> Any:
+    def _test_function(self, space: Space) -> ufl.core.expr.Expr:
         own, tests = self.space, fd.TestFunctions(space) if len(space) > 1 else [fd.TestFunction(space)]
         field = own if own.component is None else own.parent
         if own.mesh() is not space.subspaces[0].mesh():

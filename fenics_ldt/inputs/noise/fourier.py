@@ -1,13 +1,14 @@
 """Homogeneous noise on a periodic box."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+import ufl
 
 from ...errors import ModelError
+from ...fem.forms import Scalar
 from ...fem.nodes import bounding_box, node_positions
-from ...fem.spaces import lagrange_like
+from ...fem.spaces import Space, lagrange_like
 from ...support import checks, hashing
 from ...support.parallel import joined, share
 from .field import FieldNoise
@@ -16,20 +17,40 @@ _NODES_PER_CHUNK = 512
 
 
 class FourierNoise(FieldNoise):
-    """The covariance sigma^2 sum_k spectrum(|k|) P_k exp(i k . (x - y)), over the box's waves with |k| <= cutoff.
+    """A homogeneous Gaussian field on a periodic box, white in time, with the covariance::
 
-    P_k is the identity, or Id - k k^T / |k|^2 if `solenoidal`, which leaves out k = 0.
+        sigma^2 sum_k spectrum(|k|) P_k exp(i k . (x - y)),    over the box's waves with |k| <= cutoff.
+
+    Parameters
+    ----------
+    V : function space
+        The state's space, or ``V.sub(i)`` for one field.
+    spectrum : callable
+        The variance of a wave, as a function of the wave number.
+    cutoff : float
+        The largest wave number.
+    solenoidal : bool
+        P_k is the identity or, if this is true, Id - k k^T / |k|^2: the field is then free of divergence.
+    sigma : float, Constant or UFL expression
+        The amplitude. For a vector field it may be a matrix.
+    on : ufl.Measure, optional
+        Where the field acts, such as ``ds(2)`` or ``dx(1)``. The default is ``dx``.
+
+    Raises
+    ------
+    ModelError
+        If `solenoidal` is asked of a scalar field, or `spectrum` is negative, or zero up to `cutoff`.
     """
 
     def __init__(
         self,
-        V: Any,
+        V: Space,
         spectrum: Callable[[float], float],
         cutoff: float,
         *,
         solenoidal: bool = False,
-        sigma: Any = 1.0,
-        on: Any = None,
+        sigma: Scalar = 1.0,
+        on: ufl.Measure | None = None,
     ) -> None:
         super().__init__(V, sigma, on)
         if not callable(spectrum):
@@ -47,7 +68,7 @@ class FourierNoise(FieldNoise):
 class _Waves:
     """Sums the waves at the nodes one axis at a time, so that it stores nodes x wave numbers per axis."""
 
-    def __init__(self, space: Any, spectrum: Callable[[float], float], cutoff: float, solenoidal: bool) -> None:
+    def __init__(self, space: Space, spectrum: Callable[[float], float], cutoff: float, solenoidal: bool) -> None:
         self.space, self._comm, self._width = space, space.comm, space.block_size
         low, high = bounding_box(space.mesh())
         fundamental = 2 * np.pi / (high - low)

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pyadjoint
+import ufl
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ...errors import ModelError, warn_accuracy
+from ...fem.forms import Scalar
 from ...fem.nodes import entry_keys, lumped_weights, node_positions
-from ...fem.spaces import lagrange_like
+from ...fem.spaces import Space, lagrange_like
 from ...linalg.layout import NoiseBlock, NoiseLayout
-from ...linalg.spectrum import Spectrum
+from ...linalg.spectrum import Operator, Spectrum
 from ...support import checks, hashing
 from ...support.failures import collective_errors
 from ...support.memory import memory_per_rank
@@ -26,18 +28,46 @@ _NEGLIGIBLE = 1e-10  # Of the total variance.
 _SPARE_MODES = 6
 _ENOUGH_VARIANCE = 0.9
 
+Kernel = Callable[[np.ndarray, np.ndarray], ArrayLike]
 Table = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class KernelNoise(FieldNoise):
-    """The covariance sigma^2 kernel(x, y), cut to its `rank` leading modes.
+    """A Gaussian field, white in time, with any covariance in space, cut to its leading modes::
 
-    `kernel` takes two points as arrays, and is much faster if it broadcasts. `variance_captured`
-    is the share of the variance in the modes, and `eigenvalues` are theirs. The components of a
-    vector field are independent.
+        sigma^2 kernel(x, y) ~ sigma^2 sum_k eigenvalues[k] mode_k(x) mode_k(y)
+
+    Finding the modes takes the kernel at all pairs of nodes. A vector field's components are independent.
+
+    Parameters
+    ----------
+    V : function space
+        The state's space, or ``V.sub(i)`` for one field.
+    kernel : callable
+        Takes two points as arrays, and returns their covariance. It is much faster if it broadcasts.
+    rank : int
+        The number of modes. Modes with equal eigenvalues stay together.
+    sigma : float, Constant or UFL expression
+        The amplitude. For a vector field it may be a matrix.
+    on : ufl.Measure, optional
+        Where the field acts, such as ``ds(2)`` or ``dx(1)``. The default is ``dx``.
+
+    Attributes
+    ----------
+    eigenvalues : numpy.ndarray
+        The modes' variances.
+    variance_captured : float
+        Their share of the whole. Below 90 %, an `AccuracyWarning` follows.
+
+    Raises
+    ------
+    ModelError
+        If the kernel is not finite, symmetric and positive semi-definite.
     """
 
-    def __init__(self, V: Any, kernel: Callable[..., Any], rank: int = 20, sigma: Any = 1.0, *, on: Any = None) -> None:
+    def __init__(
+        self, V: Space, kernel: Kernel, rank: int = 20, sigma: Scalar = 1.0, *, on: ufl.Measure | None = None
+    ) -> None:
         super().__init__(V, sigma, on)
         rank = checks.whole_number("rank", rank)
         if not callable(kernel):
@@ -55,7 +85,7 @@ class KernelNoise(FieldNoise):
         return self._modes
 
 
-def _tabulator(kernel: Callable[..., Any], points: np.ndarray) -> Table:
+def _tabulator(kernel: Kernel, points: np.ndarray) -> Table:
     """The fastest way to call the kernel that agrees with calling it point by point."""
 
     def pointwise(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -84,7 +114,7 @@ def _tabulator(kernel: Callable[..., Any], points: np.ndarray) -> Table:
 class _Modes:
     """Eigenvectors of W^(1/2) K W^(1/2), for the kernel K at the nodes and their weights W."""
 
-    def __init__(self, space: Any, measure: Any, kernel: Callable[..., Any], rank: int) -> None:
+    def __init__(self, space: Space, measure: ufl.Measure, kernel: Kernel, rank: int) -> None:
         self.space, self._comm, self._width = space, space.comm, space.block_size
         weights = lumped_weights(space, measure)[:: self._width]
         active = weights > 0
@@ -112,7 +142,7 @@ class _Modes:
         self._mine = share(self._comm, count * self._width)
         self.keys = np.arange(count * self._width, dtype=np.uint64)[self._mine]
 
-    def _operator(self, kernel: Callable[..., Any], points: np.ndarray, roots: np.ndarray) -> tuple[Any, float]:
+    def _operator(self, kernel: Kernel, points: np.ndarray, roots: np.ndarray) -> tuple[Operator, float]:
         """The weighted kernel over its trace, and that trace."""
         comm, everywhere = self._comm, joined(self._comm, points)
         height = 1 + _ENTRIES_PER_CHUNK // len(everywhere)

@@ -1,19 +1,21 @@
 """Matern fields from sparse solves, after Lindgren, Rue and Lindstrom (2011)."""
 
+from collections.abc import Sequence
 from math import ceil, log10, pi, sqrt
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from petsc4py import PETSc
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from ...errors import warn_accuracy
 from ...fem.direct import make_direct
+from ...fem.forms import Scalar
 from ...fem.nodes import entry_keys, lumped_weights
 from ...fem.parameters import Parameters
-from ...fem.spaces import lagrange_like
+from ...fem.spaces import Space, lagrange_like
 from ...support import checks
 from .field import FieldNoise
 from .variance import pointwise_variance
@@ -23,13 +25,41 @@ _PREFIX = "ldt_matern_"
 
 
 class MaternNoise(FieldNoise):
-    """The covariance sigma^2 2^(1 - nu) / Gamma(nu) (kappa r)^nu K_nu(kappa r), with kappa = sqrt(2 nu) / length_scale.
+    """A Gaussian field, white in time, with Matern's covariance in space::
 
-    nu is `smoothness`. Its default, 2 - d/2, takes one solve per field. The components of a vector
-    field are independent. docs/noise.md gives the measured accuracy.
+        sigma^2 2^(1 - nu) / Gamma(nu) (kappa r)^nu K_nu(kappa r),    kappa = sqrt(2 nu) / length_scale.
+
+    It is made by sparse solves, so it suits any mesh and size. The variance is sigma^2 up to the boundary,
+    but the correlation differs within about a length scale of it. A vector field's components are independent.
+
+    Parameters
+    ----------
+    V : function space
+        The state's space, or ``V.sub(i)`` for one field.
+    length_scale : float or Constant
+        The correlation length. Below the spacing of the nodes, an `AccuracyWarning` follows.
+    sigma : float, Constant or UFL expression
+        The amplitude. For a vector field it may be a matrix.
+    smoothness : float, optional
+        nu. The default, 2 - d/2 in d dimensions, takes one solve for each field.
+    on : ufl.Measure, optional
+        Where the field acts, such as ``ds(2)`` or ``dx(1)``. The default is ``dx``.
+
+    Raises
+    ------
+    ModelError
+        If `V` is mixed, a number is not positive, or the mesh lacks the id in `on`.
     """
 
-    def __init__(self, V: Any, length_scale: Any, sigma: Any = 1.0, smoothness: Any = None, *, on: Any = None) -> None:
+    def __init__(
+        self,
+        V: Space,
+        length_scale: Scalar,
+        sigma: Scalar = 1.0,
+        smoothness: float | None = None,
+        *,
+        on: ufl.Measure | None = None,
+    ) -> None:
         super().__init__(V, sigma, on)
         dimension = V.mesh().topological_dimension
         self.length_scale = length_scale
@@ -37,7 +67,7 @@ class MaternNoise(FieldNoise):
         checks.positive_number("length_scale", length_scale)
         self._kept: tuple[float, Parameters, _Smoother] | None = None
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
         return [self.sigma, self.length_scale]
 
     def generator(self) -> "_Smoother":
@@ -80,7 +110,7 @@ class _Smoother:
     on the variance.
     """
 
-    def __init__(self, space: Any, length: float, smoothness: float) -> None:
+    def __init__(self, space: Space, length: float, smoothness: float) -> None:
         self.space, self.keys = space, entry_keys(space)
         mesh = space.mesh()
         dimension, kappa = mesh.topological_dimension, sqrt(2 * smoothness) / length
@@ -132,7 +162,7 @@ class _Smoother:
         return self._amplitudes * self._solve(self._scale * covector)
 
 
-def _factorised(matrix: PETSc.Mat, space: Any) -> PETSc.KSP:
+def _factorised(matrix: PETSc.Mat, space: Space) -> PETSc.KSP:
     solver = PETSc.KSP().create(matrix.comm)
     solver.setOptionsPrefix(_PREFIX)
     solver.setOperators(matrix)

@@ -1,7 +1,6 @@
 """Noise with a few given modes."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -9,22 +8,39 @@ import ufl
 
 from ...errors import ModelError
 from ...fem.forcing import Forcing, FormForcing, MatrixForcing
-from ...fem.forms import with_fixed_quadrature
+from ...fem.forms import Scalar, with_fixed_quadrature
 from ...fem.internals import owned_values
 from ...fem.kernels import Workspace
+from ...fem.spaces import Space
 from ...fem.validation import require_form
 from .base import Noise
 
 
 class ModalNoise(Noise):
-    """sum_j forms[j](v) dB_j. Forms may hold the time; forms that hold u are multiplicative (Ito)."""
+    """Noise with a few given shapes, each driven by a Brownian motion of its own::
 
-    def __init__(self, forms: Iterable[Any]) -> None:
+        sum_j forms[j](v) dB_j
+
+    Forms may hold the model's `time`. Forms that hold u are multiplicative in Ito's sense, and are taken
+    at the start of each step. Independent noises add with ``+``.
+
+    Parameters
+    ----------
+    forms : list of ufl.Form or firedrake.Cofunction
+        1-forms on the state's space, such as ``sin(x) * v * dx``. One alone needs no list.
+
+    Raises
+    ------
+    ModelError
+        If the list is empty. The model checks the forms themselves.
+    """
+
+    def __init__(self, forms: Iterable[ufl.Form | fd.Cofunction] | ufl.Form | fd.Cofunction) -> None:
         self.forms = list(forms) if isinstance(forms, Iterable) and not isinstance(forms, ufl.BaseForm) else [forms]
         if not self.forms:
             raise ModelError("`forms` is empty: pass at least one 1-form, such as sin(x) * v * dx.")
 
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
         return self.forms
 
     def require_forms_on(self, u: fd.Function) -> None:
@@ -41,7 +57,7 @@ class ModalNoise(Noise):
         state = {} if u is None else {u: workspace.state.function}
         return FormForcing([ufl.replace(with_fixed_quadrature(form), state) for form in self.forms], workspace)
 
-    def bind(self, space: Any) -> Forcing:
+    def bind(self, space: Space) -> Forcing:
         self.require_forms_on(fd.Function(space))
         modes = self.compile(Workspace(space, None))
         columns = [

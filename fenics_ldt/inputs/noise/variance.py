@@ -1,12 +1,12 @@
 """The pointwise variance of a random field, from a bounded number of products with its covariance."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
 from ...fem.nodes import bounding_box, entry_keys, grid_places, node_positions
+from ...fem.spaces import Space
 from ...support import hashing
 from ...support.parallel import joined
 
@@ -20,7 +20,7 @@ def _landmarks(places: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return order[np.unique(places.round()[order].astype(int), axis=0, return_index=True)[1]]
 
 
-def pointwise_variance(space: Any, covariance: Callable[[np.ndarray], np.ndarray], reach: float) -> np.ndarray:
+def pointwise_variance(space: Space, covariance: Callable[[np.ndarray], np.ndarray], reach: float) -> np.ndarray:
     """The variance at each node, for a field whose correlation has died out at the distance `reach`.
 
     It is exact on small meshes. On others, a grid picks landmark nodes. Landmarks `reach` apart share

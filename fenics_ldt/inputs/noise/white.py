@@ -1,7 +1,6 @@
 """Noise that is white in space."""
 
 from math import ceil, log, sqrt
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,8 +8,9 @@ import ufl
 from petsc4py import PETSc
 
 from ...errors import warn_accuracy
+from ...fem.forms import Scalar
 from ...fem.nodes import entry_keys, lumped_weights
-from ...fem.spaces import lagrange_like
+from ...fem.spaces import Space, lagrange_like
 from ...support import hashing
 from .field import FieldNoise
 
@@ -20,7 +20,7 @@ _ACCURACY = 1e-13
 class WhiteField(FieldNoise):
     """The load has the covariance int sigma^2 v . w: the mass matrix."""
 
-    def __init__(self, V: Any, sigma: Any = 1.0, *, on: Any = None) -> None:
+    def __init__(self, V: Space, sigma: Scalar = 1.0, *, on: ufl.Measure | None = None) -> None:
         super().__init__(V, sigma, on)
 
     def generator(self) -> "_InverseRootOfMass":
@@ -29,9 +29,28 @@ class WhiteField(FieldNoise):
 
 
 class WhiteNoise(WhiteField):
-    """Space-time white noise of amplitude `sigma`. Beyond one dimension, the theory needs smoother noise."""
+    """Noise that is white in space and time. Its load on test functions v and w has the covariance::
 
-    def __init__(self, V: Any, sigma: Any = 1.0, *, on: Any = None) -> None:
+        integral of sigma^2 v . w
+
+    Beyond one dimension the theory needs smoother noise, and an `AccuracyWarning` says so.
+
+    Parameters
+    ----------
+    V : function space
+        The state's space, or ``V.sub(i)`` for one field.
+    sigma : float, Constant or UFL expression
+        The amplitude. For a vector field it may be a matrix.
+    on : ufl.Measure, optional
+        Where the field acts, such as ``ds(2)`` or ``dx(1)``. The default is ``dx``.
+
+    Raises
+    ------
+    ModelError
+        If `V` is mixed, or the mesh lacks the id in `on`.
+    """
+
+    def __init__(self, V: Space, sigma: Scalar = 1.0, *, on: ufl.Measure | None = None) -> None:
         super().__init__(V, sigma, on=on)
         if V.mesh().topological_dimension > 1:
             warn_accuracy(
@@ -43,7 +62,7 @@ class WhiteNoise(WhiteField):
 class _InverseRootOfMass:
     """D (D M D)^(-1/2), with D from the lumped mass. Unlike a Cholesky factor, it ignores the numbering."""
 
-    def __init__(self, space: Any, measure: Any) -> None:
+    def __init__(self, space: Space, measure: ufl.Measure) -> None:
         self.space = space
         weights = lumped_weights(space, measure)
         self._active = weights > 0

@@ -1,6 +1,5 @@
 """det(Id - A) for A = multiplier * P H P, with an error bar."""
 
-from dataclasses import dataclass
 from math import ceil, log
 
 import numpy as np
@@ -13,6 +12,7 @@ from ...models.base import Model
 from ...models.dynamic import DynamicModel
 from ...support.memory import require_memory
 from ...support.progress import Phase
+from ..minimum import Curvature
 from ..settings import DEFAULT_PREFACTOR_TOLERANCE, Settings
 from .remainder import ExactRemainder, Remainder, probed_remainder
 from .saved_pairs import SavedPairs
@@ -23,20 +23,6 @@ _PILOT_PROBES = 8
 _ACTIONS_PER_EIGENVALUE = 2
 _SMALL_STATE = 100  # Exact traces cost as many sweeps as the state and one step's noise have entries.
 _WORTH_A_WARNING = 0.02
-
-
-@dataclass
-class Curvature:
-    """What is known of the spectrum of A."""
-
-    values: np.ndarray
-    vectors: list[PETSc.Vec]
-    remainder: Remainder
-
-    def log_determinant(self, factor: complex = 1.0) -> complex:
-        """log det(Id - factor * A)."""
-        rest = factor * self.remainder.trace + factor**2 * self.remainder.square_trace / 2
-        return np.log(1 - factor * self.values).sum() - rest
 
 
 def require_room(model: Model, settings: Settings) -> None:

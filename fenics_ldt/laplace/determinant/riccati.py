@@ -16,7 +16,7 @@ from ...models.dynamic import DynamicModel
 from ...support.memory import memory_per_rank, require_memory
 from ...support.options import logged
 from ...support.progress import Phase
-from ..instanton.continuation import Instanton
+from ..minimum import Instanton
 
 _MATRICES_HELD = 14
 _TOO_NEAR_A_POLE = 1e-9

@@ -6,7 +6,7 @@ gain itself is the merit function, so no penalty parameter is needed, and a step
 quadratic model predicted it, which keeps the iterates on one branch.
 """
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass
 from math import hypot, inf, log
 
 import numpy as np
@@ -14,13 +14,11 @@ from petsc4py import PETSc
 
 from ...errors import ConvergenceError, SolveFailure, warn_accuracy
 from ...files.journal import Journal
-from ...linalg.layout import NoiseLayout
-from ...linalg.transfer import Parcel
 from ...linalg.trust_region import trusted_step
-from ...models.base import Model
 from ...support.options import logged
 from ...support.progress import Phase
 from ..event import Event
+from ..minimum import Instanton
 from ..settings import Settings
 
 _NEWTON_REGIME = 1e-4  # Relative steps this short change the gain by less than solvers may err.
@@ -28,23 +26,6 @@ _LARGEST_TURN = 0.5  # Radians per step.
 _ON_PATH = 0.05
 _PATIENCE = 30
 _MOST_FORKS = 2
-
-
-@dataclass
-class Instanton:
-    model: Model | None = field(repr=False)
-    noise: PETSc.Vec = field(repr=False)
-    value: float
-    rate: float
-    multiplier: float
-    iterations: int
-
-    def detached(self, layout: NoiseLayout) -> "Instanton":
-        """A copy that can be sent to the same rank of another ensemble group."""
-        return replace(self, model=None, noise=Parcel.of(layout, [self.noise]))
-
-    def attached(self, model: Model) -> "Instanton":
-        return replace(self, model=model, noise=self.noise.vectors(model.layout)[0])
 
 
 @dataclass

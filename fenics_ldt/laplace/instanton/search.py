@@ -1,9 +1,7 @@
 """All the instantons of an event: follow each start, leave saddles, and keep the distinct minima."""
 
 from collections import deque
-from dataclasses import dataclass, replace
-from math import exp, sqrt
-from typing import Any
+from math import sqrt
 
 import numpy as np
 from mpi4py import MPI
@@ -11,16 +9,15 @@ from petsc4py import PETSc
 
 from ...errors import ConvergenceError, DegenerateInstantonError, SolveFailure, warn_accuracy
 from ...files.journal import Journal
-from ...linalg.layout import NoiseLayout
-from ...linalg.transfer import Parcel
-from ...models.base import Model
 from ...support import hashing
 from ...support.failures import collective_errors
 from ...support.parallel import on_any_rank, pooled
-from ..determinant.eigenvalues import Curvature, Determinant
+from ..determinant.eigenvalues import Determinant
 from ..event import Event
+from ..exchange import Packed, from_first_group
+from ..minimum import Instanton, Minimum
 from ..settings import Settings
-from .continuation import Continuation, Instanton
+from .continuation import Continuation
 from .starts import InitialGuesses
 
 _DEGENERATE = 1e-3  # An eigenvalue this close to 1 is a symmetry, up to the discretisation.
@@ -28,37 +25,6 @@ _NEARLY_DEGENERATE = 0.05
 _SAME_POINT = 1e-3
 _PUSH = 0.3
 _MOST_SEARCHES = 64
-
-
-@dataclass
-class Minimum:
-    instanton: Instanton
-    curvature: Curvature
-
-    @property
-    def log_prefactor(self) -> float:
-        return -(np.log(2 * self.instanton.rate) + self.curvature.log_determinant().real) / 2
-
-    @property
-    def prefactor(self) -> float:
-        return exp(min(self.log_prefactor, 709))
-
-    def detached(self, layout: NoiseLayout) -> "Minimum":
-        """A copy that can be sent to the same rank of another ensemble group."""
-        parcel: Any = Parcel.of(layout, self.curvature.vectors)
-        return Minimum(self.instanton.detached(layout), replace(self.curvature, vectors=parcel))
-
-    def attached(self, model: Model) -> "Minimum":
-        parcel: Any = self.curvature.vectors
-        return Minimum(self.instanton.attached(model), replace(self.curvature, vectors=parcel.vectors(model.layout)))
-
-
-def first_group_s(minima: list[Minimum], model: Model, groups: MPI.Comm) -> list[Minimum]:
-    """Rounding can order equal instantons differently in each ensemble group, so all take those of the first."""
-    if groups.size == 1:
-        return minima
-    sent = groups.bcast([each.detached(model.layout) for each in minima] if groups.rank == 0 else None)
-    return minima if groups.rank == 0 else [each.attached(model) for each in sent]
 
 
 class Search:
@@ -85,7 +51,7 @@ class Search:
         failures = pooled(self._groups, [str(each) for each in self._failures])
         with collective_errors(self._groups):
             minima = self._conclude(failures)
-        return first_group_s(minima, self._event.model, self._groups)
+        return from_first_group(minima, self._event.model, self._groups)
 
     def _follow(self, name: str, start: PETSc.Vec, journal: Journal) -> tuple[Instanton | None, list[PETSc.Vec]]:
         continuation = Continuation(self._event, self._settings, journal)
@@ -163,11 +129,11 @@ class Search:
                 start.scale(sqrt(2 * best.rate) / start.norm())
                 instanton, _ = self._follow(f"start{index}", start, self._journal)
                 if instanton:
-                    found.append((index, instanton.detached(layout)))
+                    found.append((index, Packed(layout, instanton)))
         found = sorted(pooled(groups, found), key=lambda pair: pair[0])
         with collective_errors(groups):
-            for index, instanton in found:
-                self._examine(f"start{index}", instanton.attached(self._event.model))
+            for index, packed in found:
+                self._examine(f"start{index}", packed.unpack(self._event.model).instanton)
                 self._follow_pending()
 
     def _conclude(self, failures: list[str]) -> list[Minimum]:

@@ -1,0 +1,48 @@
+"""What the Laplace method finds: an instanton, and the spectrum there."""
+
+from dataclasses import dataclass, field
+from math import exp
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..models.base import Model
+from .determinant.remainder import Remainder
+
+
+@dataclass
+class Instanton:
+    model: Model | None = field(repr=False)
+    noise: PETSc.Vec = field(repr=False)
+    value: float
+    rate: float
+    multiplier: float
+    iterations: int
+
+
+@dataclass
+class Curvature:
+    """What is known of the spectrum of A."""
+
+    values: np.ndarray
+    vectors: list[PETSc.Vec]
+    remainder: Remainder
+
+    def log_determinant(self, factor: complex = 1.0) -> complex:
+        """log det(Id - factor * A)."""
+        rest = factor * self.remainder.trace + factor**2 * self.remainder.square_trace / 2
+        return np.log(1 - factor * self.values).sum() - rest
+
+
+@dataclass
+class Minimum:
+    instanton: Instanton
+    curvature: Curvature
+
+    @property
+    def log_prefactor(self) -> float:
+        return -(np.log(2 * self.instanton.rate) + self.curvature.log_determinant().real) / 2
+
+    @property
+    def prefactor(self) -> float:
+        return exp(min(self.log_prefactor, 709))

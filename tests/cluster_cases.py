@@ -1,0 +1,183 @@
+"""Cases of parallel_cases.py in which ranks own nothing, solves fail, or ensemble groups differ."""
+
+import contextlib
+import warnings
+
+import firedrake as fd
+import numpy as np
+import pytest
+from pytest import approx
+
+import fenics_ldt as ldt
+from fenics_ldt import plot
+from fenics_ldt.linalg import spectrum
+
+from . import problems
+from .problems import grid
+
+WORLD = fd.COMM_WORLD
+MUMPS = {"pc_factor_mat_solver_type": "mumps"}
+KRYLOV = {"ksp_type": "gmres", "pc_type": "bjacobi"}
+
+
+def every_feature(folder, parameters):
+    """Three cells, two modes and one point: on 4 and 8 ranks, some own none of them."""
+    u, v, x = problems.interval(3)
+    cooling = fd.Constant(1.0)
+    model = ldt.SPDE(
+        u,
+        drift=(-0.1 * u.dx(0) * v.dx(0) - cooling * u**3 * v) * fd.dx,
+        noise=ldt.ModalNoise([v * fd.dx, x * v * fd.dx]),
+        observable=ldt.PointValue(u, [0.9]),
+        bcs=fd.DirichletBC(u.function_space(), 0, 1),
+        times=grid(4),
+        solver_parameters=parameters,
+    )
+    own = folder / f"{parameters.get('pc_type', 'lu')}-{WORLD.size}"
+    assert ldt.verify(model)
+    first = ldt.estimate(model, 1, output=own)
+    first.save(own / "estimate.h5")
+    resumed, loaded = ldt.estimate(model, 1, output=own), ldt.load(own / "estimate.h5", model)
+    assert resumed.counts["Hessian actions"] < first.counts["Hessian actions"]
+    assert (resumed.prefactor, loaded.extend(7).prefactor) == approx((first.prefactor,) * 2, rel=1e-9)
+    curve = ldt.sweep(model, [0.8, -1], output=own)
+    curve.to_csv(own / "curve.csv", eps=0.1)
+    loaded.write_paraview(own / "tube.pvd", [1], variance=True)
+    with warnings.catch_warnings(action="ignore"):
+        findings = loaded.check(0.1, samples=10).findings
+        sampled = ldt.importance_sampling(loaded, 0.1, samples=10, paths=1, times=[1], output=own)
+    fields = [loaded.state(0.6), loaded.variance(0.5), loaded.fluctuation(0, 1), loaded.modes(0.5, 1)[1][0]]
+    fields += [loaded.draw_paths(times=[0.5])[0][0], sampled.paths[0][0], loaded.covariance(0.5, 1).apply(v * fd.dx)]
+    return [
+        *curve.prefactors,
+        *map(fd.norm, fields),
+        *(float(each.passed) for each in findings.values()),
+        sampled.probability,
+        loaded.sensitivity(cooling),
+        ldt.riccati(loaded).prefactor,
+        ldt.threshold(model, 1e-6, 0.1).z,
+        ldt.moment_generating_function(model, 0.5).value(),
+        ldt.monte_carlo(model, 0.1, samples=10, output=own).probability,
+        ldt.find_instanton(model.with_times(grid(5)), 1, guess=loaded).rate,
+        fd.norm(model.reduced_functional().derivative(apply_riesz=True)),
+        float(plot.instanton(loaded).collections[0].get_array().sum()),
+    ]
+
+
+def every_feature_under_mumps(folder):
+    return every_feature(folder, MUMPS)
+
+
+def every_feature_under_gmres(folder):
+    return every_feature(folder, KRYLOV)
+
+
+def every_noise_with_empty_ranks(folder):
+    u, v, x = problems.interval(3)
+    space, found = u.function_space(), []
+    noise = ldt.MaternNoise(space, 0.5) + ldt.WhiteNoise(space, on=fd.dx) + ldt.FourierNoise(space, lambda k: 1, 7)
+    start = ldt.KernelNoise(space, lambda x, y: 1 + x[0] * y[0], rank=2)
+    for options in ({"noise": noise, "initial_noise": start}, {"noise": ldt.ModalNoise((1 + x * u) * v * fd.dx)}):
+        drift = (-0.1 * u.dx(0) * v.dx(0) - u**3 * v) * fd.dx
+        model = ldt.SPDE(u, drift=drift, observable=ldt.PointValue(u, [0.9]), times=grid(2), **options)
+        ldt.estimate(model, 0.5).save(folder / f"noises-{WORLD.size}.h5")
+        loaded = ldt.load(folder / f"noises-{WORLD.size}.h5", model)
+        found += [loaded.rate, loaded.prefactor, fd.norm(loaded.state(1))]
+    return found
+
+
+def more_ranks_than_modes(folder):
+    """The run on 2 ranks leaves its folder, and all others go on from it."""
+    model = problems.model_sde(50)
+    estimate = ldt.estimate(model, 3, eigenvalues=50, output=folder / "shared")
+    estimate.save(folder / "shared" / f"on-{WORLD.size}.h5")
+    assert WORLD.size == 2 or estimate.counts["Hessian actions"] < 20
+    return [estimate.prefactor, *ldt.load(folder / "shared" / "on-2.h5", model).variance(0.5)]
+
+
+def failed_factorisations(_):
+    """Some samples leave the square root's domain, and the model must outlive them."""
+    u, v, x = problems.interval(6)
+    found = []
+    python = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
+    for parameters in (MUMPS, KRYLOV, {**python, "assembled": {"pc_type": "lu", **MUMPS}}):
+        model = ldt.SPDE(
+            u,
+            drift=(-0.02 * u.dx(0) * v.dx(0) + fd.sqrt(1 + u) * v - v) * fd.dx,
+            noise=ldt.ModalNoise([x * v * fd.dx]),
+            observable=u * fd.dx,
+            times=grid(2),
+            solver_parameters=parameters,
+        )
+        before = model.value(model.layout.vector(0.3))
+        with pytest.raises(ldt.ConvergenceError):
+            model.value(model.layout.vector(-5.0))
+        assert model.value(model.layout.vector(0.3)) == approx(before, rel=1e-10)
+        found += [before, model.gradient().norm()]
+    model = ldt.SPDE(u, drift=u**2 * v * fd.dx, noise=ldt.ModalNoise(v * fd.dx), observable=u * fd.dx, times=[0, 1])
+    state = model.sweeps.equation.workspace.vector()
+    for value in (1.0, 0.5):  # The stage's matrix is (1 - u) M.
+        state.set(value)
+        with model.session(), contextlib.suppress(ldt.ConvergenceError):
+            model.sweeps.equation.implicit.shared(state, 0.0, 0.5)
+    return [*found, model.value(model.layout.vector(0.25))]
+
+
+def groups_that_differ(folder):
+    """Groups of up to two ranks number their meshes in two ways, and all save to one path."""
+    ensemble = fd.Ensemble(WORLD, 2 if WORLD.size > 2 else 1)
+    odd = ensemble.ensemble_comm.rank % 2
+    space = fd.FunctionSpace(fd.UnitSquareMesh(3, 3, comm=ensemble.comm, reorder=bool(odd)), "CG", 1)
+    u, v, amplitude = fd.Function(space), fd.TestFunction(space), fd.Constant(1.0)
+    model = ldt.SPDE(
+        u,
+        drift=-0.1 * u**3 * v * fd.dx,
+        noise=ldt.MaternNoise(space, length_scale=0.5, sigma=amplitude),
+        observable=ldt.PointValue(u, [0, 1 / 3]),
+        times=[0, 1],
+    )
+    own, found = folder / f"groups-{WORLD.size}", []
+    for each in [*ldt.sweep(model, [2, 1.5], ensemble=ensemble), ldt.estimate(model, 1, starts=4, ensemble=ensemble)]:
+        for _ in range(3):
+            WORLD.barrier()
+            each.save(own / "estimate.h5")
+        WORLD.barrier()
+        found += [each.rate, fd.assemble(ldt.load(own / "estimate.h5", model).state(1) * fd.dx)]
+    each.write_paraview(own / "state.pvd", [1])
+    found.append(ldt.importance_sampling(each, samples=60, ensemble=ensemble).probability)
+    WORLD.barrier()
+    assert not list(own.glob(".*"))
+    if WORLD.size > 1:
+        with pytest.raises(ldt.ModelError, match="different arguments"):
+            ldt.sweep(model, [2, 3 + odd], ensemble=ensemble)
+        amplitude.assign(1 + odd)
+        with pytest.raises(ldt.ModelError, match="different models"):
+            ldt.monte_carlo(model, 1, ensemble=ensemble)
+    assert all(other == approx(found, rel=1e-9) for other in WORLD.allgather(found))
+    return found
+
+
+def one_rank_fails_in_the_eigensolver(_):
+    layout = problems.model_sde(100).layout
+
+    def operator(x, out):
+        x.copy(out)
+        if WORLD.rank == WORLD.size - 1:
+            raise MemoryError("none left")
+
+    with pytest.raises(MemoryError, match="none left"):
+        spectrum.Spectrum(layout, operator, [], 0, 1e-7, "", np.finfo(float).max).grow(3)
+    return []
+
+
+def each_rank_is_charged_for_its_own_factor(_):
+    model = problems.reaction(100, 1, solver_parameters=MUMPS)
+    solver = model.sweeps.equation.implicit.shared(model.sweeps.final, 0.0, 0.5, may_lag=True)
+    total = solver.ksp.pc.getFactorMatrix().getMumpsInfog(29)
+    assert WORLD.allreduce(solver.factor_entries()) == approx(total, rel=0.02)
+    return []
+
+
+CASES = [every_feature_under_mumps, every_feature_under_gmres, every_noise_with_empty_ranks, more_ranks_than_modes]
+CASES += [failed_factorisations, groups_that_differ, one_rank_fails_in_the_eigensolver]
+CASES += [each_rank_is_charged_for_its_own_factor]
