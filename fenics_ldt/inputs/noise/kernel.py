@@ -2,30 +2,31 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 import pyadjoint
 import ufl
+from mpi4py import MPI
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from ...errors import ModelError, warn_accuracy
 from ...fem.forms import Scalar
 from ...fem.nodes import entry_keys, lumped_weights, node_positions
 from ...fem.spaces import Space, lagrange_like
-from ...linalg.layout import NoiseBlock, NoiseLayout
-from ...linalg.spectrum import Operator, Spectrum
 from ...support import checks, hashing
 from ...support.failures import collective_errors
-from ...support.memory import memory_per_rank
+from ...support.memory import memory_per_rank, require_memory
 from ...support.parallel import joined, share
 from ...support.progress import report
 from .field import FieldNoise
+from .karhunen_loeve import leading_pairs
 
-_ENTRIES_PER_CHUNK = 2**20
-_CACHED_ENTRIES = 2**27
+_ENTRIES_PER_CHUNK = 2**18
+_CACHED_ENTRIES = 2**21
 _NEGLIGIBLE = 1e-10  # Of the total variance.
 _SPARE_MODES = 6
+_VECTORS_PER_MODE = 30
 _ENOUGH_VARIANCE = 0.9
 
 Kernel = Callable[[np.ndarray, np.ndarray], ArrayLike]
@@ -119,11 +120,16 @@ class _Modes:
         weights = lumped_weights(space, measure)[:: self._width]
         active = weights > 0
         roots, points = np.sqrt(weights[active]), node_positions(space)[active]
-        layout = NoiseLayout(self._comm, [NoiseBlock(1, entry_keys(space)[:: self._width][active])])
-        operator, total = self._operator(kernel, points, roots)
-        spectrum = Spectrum(layout, operator, [], 0, 1e-13, "ldt_kernel_", memory_per_rank(self._comm))
-        spectrum.grow(rank + _SPARE_MODES)
-        values = spectrum.values
+        keys = entry_keys(space)[:: self._width][active]
+        wanted = min(rank + _SPARE_MODES, self._comm.allreduce(len(keys)))
+        require_memory(
+            _VECTORS_PER_MODE * 8 * wanted * self._comm.allreduce(len(keys), op=MPI.MAX),
+            memory_per_rank(self._comm),
+            f"A KernelNoise of rank {rank}",
+            "lower `rank`, or use MaternNoise",
+        )
+        product, total = self._operator(kernel, points, roots)
+        values, vectors = leading_pairs(self._comm, product, hashing.normal(1, keys[:, None], np.arange(wanted)))
         if values.min() < -1e-8:
             raise ModelError(
                 "`kernel` has a negative eigenvalue, so it is no covariance: choose a positive definite one."
@@ -131,9 +137,9 @@ class _Modes:
         # Equal eigenvalues stay together, since any choice among them would be arbitrary.
         count = np.count_nonzero(values > max(values[:rank][-1] * (1 - 1e-6), _NEGLIGIBLE))
         self.eigenvalues, self.variance_captured = (total * values[:count], min(float(values[:count].sum()), 1.0))
-        vectors = np.column_stack([vector.array_r for vector in spectrum.vectors[:count]])
+        vectors = vectors[:, :count]
         # Eigenvectors are fixed only up to signs and rotations, so the modes are turned to a fixed reference.
-        reference = hashing.normal(layout.blocks[0].keys[:, None], np.arange(count))
+        reference = hashing.normal(keys[:, None], np.arange(count))
         rotation, triangle = np.linalg.qr(self._comm.allreduce(vectors.T @ reference))
         self._table = np.zeros((len(weights), count))
         self._table[active] = (vectors * np.sqrt(self.eigenvalues) / roots[:, None]) @ (
@@ -142,7 +148,9 @@ class _Modes:
         self._mine = share(self._comm, count * self._width)
         self.keys = np.arange(count * self._width, dtype=np.uint64)[self._mine]
 
-    def _operator(self, kernel: Kernel, points: np.ndarray, roots: np.ndarray) -> tuple[Operator, float]:
+    def _operator(
+        self, kernel: Kernel, points: np.ndarray, roots: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
         """The weighted kernel over its trace, and that trace."""
         comm, everywhere = self._comm, joined(self._comm, points)
         height = 1 + _ENTRIES_PER_CHUNK // len(everywhere)
@@ -159,12 +167,16 @@ class _Modes:
         if not total > 0:
             raise ModelError("`kernel` has no variance: kernel(x, x) must be positive.")
 
-        def operator(x: PETSc.Vec, out: PETSc.Vec) -> None:
-            whole = joined(comm, roots * x.array_r)
-            rest = (table(chunk, everywhere) @ whole for chunk in chunks[len(cache) :])
-            out.setArray(roots * np.concatenate([[], *(block @ whole for block in cache), *rest]) / total)
+        def product(block: np.ndarray) -> np.ndarray:
+            whole = joined(comm, roots[:, None] * block)
+            with collective_errors(comm):
+                tables = chain(cache, (table(chunk, everywhere) for chunk in chunks[len(cache) :]))
+                result = np.vstack([whole[:0], *(each @ whole for each in tables)])
+                if not np.isfinite(result).all():
+                    raise ModelError("`kernel` returns NaN or infinity: check it for points far apart.")
+            return roots[:, None] * result / total
 
-        return operator, total
+        return product, total
 
     def field(self, entries: np.ndarray) -> np.ndarray:
         return (self._table @ joined(self._comm, entries).reshape(-1, self._width)).ravel()
