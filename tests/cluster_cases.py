@@ -77,12 +77,18 @@ def every_noise_with_empty_ranks(folder):
     space, found = u.function_space(), []
     noise = ldt.MaternNoise(space, 0.5) + ldt.WhiteNoise(space, on=fd.dx) + ldt.FourierNoise(space, lambda k: 1, 7)
     start = ldt.KernelNoise(space, lambda x, y: 1 + x[0] * y[0], rank=2)
-    for options in ({"noise": noise, "initial_noise": start}, {"noise": ldt.ModalNoise((1 + x * u) * v * fd.dx)}):
+    modal = {"noise": ldt.ModalNoise((1 + x * u) * v * fd.dx), "snapshots": 1}
+    for options in ({"noise": noise, "initial_noise": start}, modal):
         drift = (-0.1 * u.dx(0) * v.dx(0) - u**3 * v) * fd.dx
         model = ldt.SPDE(u, drift=drift, observable=ldt.PointValue(u, [0.9]), times=grid(2), **options)
         ldt.estimate(model, 0.5).save(folder / f"noises-{WORLD.size}.h5")
         loaded = ldt.load(folder / f"noises-{WORLD.size}.h5", model)
-        found += [loaded.rate, loaded.prefactor, fd.norm(loaded.state(1))]
+        found += [
+            loaded.rate,
+            loaded.prefactor,
+            fd.norm(loaded.state(1)),
+            fd.norm(loaded.sensitivity(u).riesz_representation()),
+        ]
     return found
 
 

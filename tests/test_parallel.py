@@ -12,7 +12,10 @@ from fenics_ldt.support.options import type_works
 from . import parallel_cases, problems
 from .processes import python
 
-RANKS = (2, 4, 8)
+# MUMPS is slow when ranks outnumber cores, so only the tiny cases run on 4 and 8.
+ALL, LARGER = [case.__name__ for case in parallel_cases.CASES], ["modal_with_revolve", "matern_field"]
+TINY = [name for name in ALL if name not in LARGER]
+CASES_ON = {2: ALL, 3: LARGER, 4: TINY, 8: TINY}
 DEVICE = {
     "vec_type": "viennacl",
     "mat_type": "aijviennacl",
@@ -27,16 +30,19 @@ needs_device = pytest.mark.skipif(not type_works("vec_type", "viennacl"), reason
 def on_ranks(tmp_path_factory):
     """The run on 2 ranks comes first, since the others load its file."""
     folder = tmp_path_factory.mktemp("parallel")
-    runs = {ranks: python("-m", "tests.parallel_cases", folder, ranks=ranks, timeout=1800).stdout for ranks in RANKS}
+    runs = {
+        ranks: python("-m", "tests.parallel_cases", folder, *cases, ranks=ranks, timeout=1800).stdout
+        for ranks, cases in CASES_ON.items()
+    }
     return folder, {ranks: json.loads(text.splitlines()[-1]) for ranks, text in runs.items()}
 
 
 @pytest.mark.mpiexec
 @pytest.mark.parametrize("case", parallel_cases.CASES, ids=lambda case: case.__name__)
-def test_same_numbers_on_1_2_4_and_8_ranks(on_ranks, case):
+def test_same_numbers_on_any_number_of_ranks(on_ranks, case):
     folder, results = on_ranks
     serial = case(folder)
-    for ranks in RANKS:
+    for ranks in (ranks for ranks, cases in CASES_ON.items() if case.__name__ in cases):
         assert results[ranks][case.__name__] == approx(serial, rel=1e-8, abs=1e-11)
 
 
