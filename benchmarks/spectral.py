@@ -12,11 +12,11 @@ import jax.numpy as jnp  # noqa: E402
 jax_import = time.perf_counter() - began
 
 import numpy as np  # noqa: E402
-from fenics_ldt.support.layout import NoiseBlock, NoiseLayout  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 from scipy.sparse.linalg import LinearOperator, eigsh  # noqa: E402
 
 import fenics_ldt as ldt  # noqa: E402
+from fenics_ldt.linalg.layout import NoiseBlock, NoiseLayout  # noqa: E402
 from fenics_ldt.models.base import Model  # noqa: E402
 from fenics_ldt.support.options import Options  # noqa: E402
 from tests import problems  # noqa: E402
