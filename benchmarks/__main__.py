@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-DEFAULT = ("per_step_tape", "spectral", "reaction", "memory", "sampling", "speed_up")
+DEFAULT = ("per_step_tape", "spectral", "solvers", "reaction", "memory", "sampling", "speed_up")
 ON_REQUEST = ("determinant",)
 
 names = sys.argv[1:] or DEFAULT

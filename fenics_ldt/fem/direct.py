@@ -7,8 +7,9 @@ from petsc4py import PETSc
 from ..support.memory import address_space_left
 from .spaces import Space, mesh_of
 
-# By dimension, the sizes up to which PETSc's own LU on one rank is faster than MUMPS.
-_MUMPS_SIZES = {1: inf, 2: 50_000, 3: 8_000}
+# By dimension, the sizes up to which PETSc's own LU on one rank is faster than MUMPS: an estimate makes
+# about forty solves for each factorisation.
+_MUMPS_SIZES = {1: inf, 2: 300_000, 3: 8_000}
 BYTES_PER_ENTRY = 12
 
 
