@@ -135,3 +135,18 @@ def field_model(comm=fd.COMM_WORLD, steps=4, **options):
     parts["noise"] = ldt.MaternNoise(parts["u"].function_space(), length_scale=0.5, smoothness=2.5)
     parts["observable"] = ldt.PointValue(parts["u"], [0.5, 0.5])
     return ldt.SPDE(**parts, times=grid(steps), **options)
+
+
+def cracked_bar(comm=fd.COMM_WORLD, reorder=True):
+    """Two bars that touch at x = 1. Each end there has the variance 1, and F is the jump between them."""
+    cells, places = [[0, 1], [1, 2], [3, 4], [4, 5]], [[0], [0.5], [1], [1], [1.5], [2]]
+    mesh = fd.Mesh(fd.mesh.plex_from_cell_list(1, cells, np.array(places), comm), reorder=reorder, comm=comm)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    u, v, (x,) = fd.Function(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
+    return ldt.SPDE(
+        u,
+        drift=fd.Constant(0) * u * v * fd.dx,
+        noise=ldt.MaternNoise(space, length_scale=0.6),
+        observable=fd.conditional(abs(x - 1) < 0.1, u * fd.FacetNormal(mesh)[0], 0) * fd.ds,
+        times=[0, 1],
+    )

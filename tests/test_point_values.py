@@ -34,6 +34,14 @@ def test_nonlinear_expression_is_exact(build):
         assert value(fd.exp(u) * u.dx(0) + fd.Constant(3) * fd.sin(y), u, (a, b)) == approx(expected, rel=1e-12)
 
 
+def test_tensor_algebra_at_a_point():
+    mesh, c = fd.UnitSquareMesh(2, 2), fd.Constant([1.0, 2.0])
+    x, y = fd.SpatialCoordinate(mesh)
+    u = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(fd.as_vector([x**2, x * y]))
+    strain = fd.sym(fd.grad(u))
+    assert value(fd.inner(strain, strain) + fd.dot(c, u) + fd.div(u), u, (0.3, 0.4)) == approx(0.53 + 0.33 + 0.9)
+
+
 def test_a_jump_at_a_vertex_gives_the_mean():
     mesh = fd.UnitIntervalMesh(4)
     (x,) = fd.SpatialCoordinate(mesh)

@@ -5,7 +5,9 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 
+from ..linalg.directory import repeats
 from ..support import hashing
+from ..support.parallel import on_any_rank
 from .internals import interpolate_largest
 from .spaces import Mesh, Space, cell_space
 
@@ -13,11 +15,13 @@ _GRID = 2.0**24
 _OFF_GRID = 0.3819660113  # Keeps round coordinates away from the points where rounding flips.
 
 
+def _scalar_element(space: Space) -> ufl.AbstractFiniteElement:
+    return space.ufl_element().sub_elements[0] if space.value_shape else space.ufl_element()
+
+
 def node_positions(space: Space) -> np.ndarray:
     """One row per owned node. On a periodic seam, the largest of the node's coordinates."""
-    element = space.ufl_element()
-    scalar = element.sub_elements[0] if space.value_shape else element
-    positions = fd.Function(fd.VectorFunctionSpace(space.mesh(), scalar))
+    positions = fd.Function(fd.VectorFunctionSpace(space.mesh(), _scalar_element(space)))
     x = fd.SpatialCoordinate(space.mesh())
     interpolate_largest(x, positions)
     return positions.dat.data_ro.reshape(-1, len(x)).copy()
@@ -37,15 +41,41 @@ def grid_places(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
     return np.floor((positions - low) / np.where(high > low, high - low, 1.0) * _GRID + _OFF_GRID) / _GRID
 
 
-def entry_keys(space: Space) -> np.ndarray:
+def _hashed(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
+    return hashing.mix(*(grid_places(mesh, positions) * _GRID).astype(np.int64).T)
+
+
+def _cell_centres(space: Space) -> np.ndarray:
+    x = fd.SpatialCoordinate(space.mesh())
+    return fd.Function(cell_space(space, x.ufl_shape)).interpolate(x).dat.data_ro.reshape(-1, len(x))
+
+
+def _by_component(space: Space, keys: np.ndarray) -> np.ndarray:
+    return hashing.mix(keys[:, None], np.arange(space.block_size)).ravel()
+
+
+def position_keys(space: Space) -> np.ndarray:
     """A hash of position and component for each owned entry, and of the cell too in a DG space."""
-    mesh, positions = space.mesh(), node_positions(space)
+    positions = node_positions(space)
     if space.finat_element.is_dg():
-        cells = cell_space(space, positions.shape[1:])
-        centres = fd.Function(cells).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro.reshape(-1, positions.shape[1])
+        centres = _cell_centres(space)
         positions = (positions + np.repeat(centres, len(positions) // max(len(centres), 1), axis=0)) / 2
-    places = (grid_places(mesh, positions) * _GRID).astype(np.int64)
-    return hashing.mix(hashing.mix(*places.T)[:, None], np.arange(space.block_size)).ravel()
+    return _by_component(space, _hashed(space.mesh(), positions))
+
+
+def entry_keys(space: Space) -> np.ndarray:
+    """`position_keys`, but all different. Nodes that coincide, as on a crack, are told apart by their cells."""
+    keys = position_keys(space)
+    counts, _ = repeats(space.comm, keys)
+    if not on_any_rank(space.comm, (counts > 1).any()):
+        return keys
+    cells, largest = fd.Function(cell_space(space)), fd.Function(fd.FunctionSpace(space.mesh(), _scalar_element(space)))
+    cells.dat.data[:] = _hashed(space.mesh(), _cell_centres(space)) >> np.uint64(34)
+    interpolate_largest(cells, largest)
+    keys = np.where(counts > 1, hashing.mix(keys, _by_component(space, largest.dat.data_ro.round())), keys)
+    # If whole cells coincide too, only the numbering is left, which follows the partition.
+    counts, occurrences = repeats(space.comm, keys)
+    return np.where(counts > 1, hashing.mix(keys, occurrences), keys)
 
 
 def lumped_weights(space: Space, measure: ufl.Measure) -> np.ndarray:

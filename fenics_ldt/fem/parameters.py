@@ -13,9 +13,9 @@ from .internals import owned_values, set_owned_values
 
 
 class Parameters:
-    def __init__(self, sources: Sequence[Parameter], comm: MPI.Comm) -> None:
+    def __init__(self, sources: Sequence[Parameter], comm: MPI.Comm, probes: Sequence[float] = ()) -> None:
         self.sources = list(sources)
-        self._comm = comm
+        self._comm, self._probes = comm, np.array(probes)
         self._values = [owned_values(source) for source in sources]
 
     def _flags(self, local: list[bool]) -> np.ndarray:
@@ -30,7 +30,12 @@ class Parameters:
     def matches(self, other: "Parameters | None") -> bool:
         if other is None or list(map(id, self.sources)) != list(map(id, other.sources)):
             return False
-        return not on_any_rank(self._comm, not all(map(np.array_equal, self._values, other._values)))
+        differs = not all(map(np.array_equal, self._values, other._values))
+        return not on_any_rank(self._comm, differs) and self.same_probes(other)
+
+    def same_probes(self, other: "Parameters | None") -> bool:
+        same = other is not None and np.array_equal(self._probes, other._probes, equal_nan=True)
+        return not on_any_rank(self._comm, not same)
 
     @contextmanager
     def reinstated(self) -> Iterator[None]:

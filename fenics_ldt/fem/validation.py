@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -10,7 +11,9 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ModelError
 from ..support import checks
+from ..support.parallel import on_any_rank
 from .forms import Parameter, derivative, holds, is_uniform, terminals
+from .internals import boundary_value
 from .spaces import Mesh, mesh_of
 
 
@@ -31,9 +34,14 @@ def require_finite_literals(name: str, expression: ufl.core.expr.Expr) -> None:
             checks.finite_number(name, node.value())
 
 
-def require_plain_state(name: str, source: object, u: fd.Function) -> None:
-    if len(u.subfunctions) > 1 and any(holds(source, part) for part in u.subfunctions):
-        raise ModelError(f"`{name}` holds u.sub(i) or u.subfunctions, which do not evolve: use split(u).")
+def require_plain_state(name: str, source: object, u: fd.Function, remedy: str = "use split(u) or u[i]") -> None:
+    """A Function that shares the memory of u looks like the state, but would keep its initial values."""
+    others = [each for each in terminals(source) if isinstance(each, fd.Function) and each is not u]
+    pairs = ((theirs, own) for each in others for theirs in each.dat for own in u.dat)
+    if on_any_rank(u.comm, any(np.may_share_memory(theirs.data_ro, own.data_ro) for theirs, own in pairs)):
+        raise ModelError(
+            f"`{name}` holds u.sub(i), u.subfunctions or another view of u, which does not evolve: {remedy}."
+        )
 
 
 def require_form(name: str, form: ufl.Form, rank: int, u: fd.Function) -> None:
@@ -97,5 +105,9 @@ def dirichlet_conditions(bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None, 
         checks.instance("bcs", bc, fd.DirichletBC, "a DirichletBC or a list of them")
         if bc.parent_function_space != u.function_space():
             raise ModelError("`bcs` lie on another space than `u`: build them on u.function_space() or its .sub(i).")
+        remedy = "pass a copy of the initial state, or impose the condition weakly"
+        if holds(boundary_value(bc), u):
+            raise ModelError(f"`bcs` hold `u`: {remedy}.")
+        require_plain_state("bcs", boundary_value(bc), u, remedy)
         require_markers("bcs", mesh_of(u.function_space()), bc.sub_domain, on_facets=True)
     return conditions

@@ -3,33 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..support import hashing
 from ..support.parallel import on_any_rank
+from .directory import look_up
 from .layout import NoiseBlock, NoiseLayout
-
-
-def _by_home(comm: MPI.Comm, keys: np.ndarray) -> list[np.ndarray]:
-    """The indices of the keys that each rank is the directory for."""
-    homes = (hashing.mix(keys) % np.uint64(comm.size)).astype(int)
-    return np.split(np.argsort(homes, kind="stable"), np.cumsum(np.bincount(homes, minlength=comm.size))[:-1])
-
-
-def _look_up(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The row of `values` for each wanted key, on whichever rank it is. No rank holds all keys."""
-    offers = comm.alltoall([(keys[part], values[part]) for part in _by_home(comm, keys)])
-    known, rows = (np.concatenate(parts) for parts in zip(*offers, strict=True))
-    order, asked = np.argsort(known), _by_home(comm, wanted)
-    questions = comm.alltoall([wanted[part] for part in asked])
-    if on_any_rank(comm, not np.array_equal(np.sort(np.concatenate(questions)), np.unique(known))):
-        raise ValueError("its noise entries are not this model's")
-    known = known[order]
-    answers = comm.alltoall([rows[order[np.searchsorted(known, each)]] for each in questions])
-    result = np.empty((len(wanted), values.shape[1]), dtype=values.dtype)
-    result[np.concatenate(asked)] = np.concatenate(answers)
-    return result
 
 
 class Transfer:
@@ -45,7 +23,7 @@ class Transfer:
         wanted = []
         for (theirs, own), table in zip(pairs, places, strict=True):
             tops_and_strides = np.column_stack([table[0], np.full(len(theirs.keys), len(theirs.keys))])
-            top, stride = _look_up(comm, theirs.keys, tops_and_strides, own.keys).T
+            top, stride = look_up(comm, theirs.keys, tops_and_strides, own.keys).T
             wanted.append((top + stride * np.arange(own.rows)[:, None]).ravel())
         indices = PETSc.IS().createGeneral(np.concatenate(wanted).astype(PETSc.IntType), comm=comm)
         self._from, self._to = (

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from math import isfinite
+from math import inf, isfinite
 from typing import Any
 
 import firedrake as fd
@@ -28,6 +28,7 @@ from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
 
 _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
+_SMALL_WORK = 100_000
 _KRYLOV_SHARE = 0.5  # Of a rank's memory, for a count of eigenvalues that is left to grow.
 
 
@@ -80,6 +81,10 @@ class Model(ABC):
     @abstractmethod
     def _second_order(self, direction: Noise, out: Noise) -> None: ...
 
+    def _probes(self) -> list[float]:
+        """Values of the user's Python functions that F depends on, by which a change in them is noticed."""
+        return []
+
     def _borrow(self, stack: ExitStack) -> None:  # noqa: B027
         """Arrange for whatever the model overwrites to be put back when `stack` closes."""
 
@@ -107,12 +112,16 @@ class Model(ABC):
             stack.callback(setattr, self, "_in_session", False)
             with failing_together(self.comm):
                 self.synchronise()
+                if parameters is not None and not parameters.same_probes(self.parameters):
+                    raise ModelError(
+                        "A `kernel` or `spectrum` has changed since this estimate: run ldt.estimate again."
+                    )
                 yield
         PETSc.garbage_cleanup(self.comm)
 
     def synchronise(self) -> None:
         """Take up any change of the sources or of PETSc's options."""
-        present = Parameters(self._sources(), self.comm)
+        present = Parameters(self._sources(), self.comm, self._probes())
         for source in present.sources:
             internals.refresh_component_halo(source)
         if not present.matches(self.parameters) or self.options.values != self._built_with:
@@ -214,6 +223,15 @@ class Model(ABC):
     def release_memory(self) -> None:
         """Let go of what is kept about the present point."""
         self._forget_point()
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a hundred more solves cost little. It goes by size, so that results do not depend on the clock."""
+        return self._work() <= _SMALL_WORK
+
+    def _work(self) -> float:
+        """About the unknowns that one forward solve computes."""
+        return inf
 
     def ringing(self) -> float:
         """The amplitude with which the observable alternates from step to step, at the present point."""

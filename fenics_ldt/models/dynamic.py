@@ -15,7 +15,8 @@ from ..adjoint.sweeps import LinearStep, Noise, Sweeps
 from ..errors import ModelError
 from ..fem.forms import Parameter
 from ..linalg.layout import NoiseBlock, NoiseLayout
-from ..support import checks
+from ..support import checks, limits
+from ..support.memory import memory_per_rank, require_memory
 from .base import Model
 
 Instant = list[tuple[int, float]]
@@ -67,6 +68,22 @@ class DynamicModel(Model):
     def _second_order(self, direction: Noise, out: Noise) -> None:
         self.sweeps.hessian_action(direction, out)
 
+    def _work(self) -> float:
+        return self.state_size * (len(self.times) - 1)
+
+    def require_room_for_paths(self, count: int, times: int, name: str) -> None:
+        needed = count * times * self._bytes_per_state()
+        require_memory(
+            needed,
+            memory_per_rank(self.comm),
+            f"{count} paths at {times} times",
+            f"lower `{name}`, or pass fewer `times`",
+        )
+
+    @abstractmethod
+    def _bytes_per_state(self) -> float:
+        """On one rank, as users hold it."""
+
     def release_memory(self) -> None:
         super().release_memory()
         self._drop_sweeps()
@@ -117,7 +134,7 @@ class DynamicModel(Model):
         """None stands for the whole grid."""
         if times is None:
             return [[(index, 1.0)] for index in range(len(self.times))]
-        return [self.instant(time, "times") for time in checks.finite_vector("times", times)]
+        return [self.instant(time, "times") for time in checks.finite_vector("times", times, limits.STEPS + 1)]
 
     def states(self, instants: Sequence[Instant], direction: PETSc.Vec | None = None) -> list[np.ndarray]:
         """The states at the present point or, given a direction of the noise, their tangents."""

@@ -17,7 +17,7 @@ from ..fem import internals
 from ..fem.forms import Parameter, Scalar, is_uniform, terminals
 from ..fem.validation import require_finite_literals, require_time
 from ..linalg.layout import NoiseBlock, NoiseLayout
-from ..support import checks
+from ..support import checks, limits
 from ..support.memory import memory_per_rank, require_memory
 from ..support.options import Options
 from ..support.parallel import joined, share
@@ -95,7 +95,7 @@ class SDE(DynamicModel):
         super().__init__(comm, Options(None, options_prefix))
         self.times = checks.time_grid(times)
         self._theta = _IMPLICITNESS[checks.one_of("scheme", scheme, _IMPLICITNESS)]
-        self._initial = checks.finite_vector("initial", initial)
+        self._initial = checks.finite_vector("initial", initial, limits.SDE_COMPONENTS)
         self.state_size = n = len(self._initial)
         require_time(time)
         if observable is None and running is None:
@@ -103,6 +103,8 @@ class SDE(DynamicModel):
         spread = np.zeros((n, 0)) if initial_noise is None else _matrix("initial_noise", initial_noise, n)
         self._spread = checks.finite_array("initial_noise", spread)
         modes = _sigma(sigma, internals.point_variable(n)).shape[1]
+        if modes > limits.SDE_MODES:
+            raise ModelError(f"`sigma` has {modes} columns, above the limit of {limits.SDE_MODES}: combine them.")
         w = internals.point_variable(n + modes)
         x = ufl.as_vector([w[i] for i in range(n)])
         outputs = [
@@ -137,6 +139,9 @@ class SDE(DynamicModel):
     @property
     def sweeps(self) -> SDESweeps:
         return self._sweeps
+
+    def _bytes_per_state(self) -> float:
+        return 16 * self.state_size + 200
 
     def present_state(self, state: np.ndarray) -> np.ndarray:
         return state

@@ -35,6 +35,7 @@ from ..support.progress import report
 from .dynamic import DynamicModel
 
 _SCHEMES = {"midpoint": schemes.MIDPOINT, "sdirk2": schemes.SDIRK2, "imex": schemes.IMEX}
+_STEP_OVERHEAD = 250  # The calls of one step take as long as solving for this many unknowns.
 _SHARE_OF_MEMORY = 0.4  # The rest is for Krylov vectors, the mesh and the user.
 
 
@@ -190,8 +191,8 @@ class SPDE(DynamicModel):
             self._noise.require_forms_on(u)
         if self._initial_noise and self._varies(self._initial_noise):
             raise ModelError("`initial_noise` holds `u` or `time`: it acts once, so write it without them.")
-        if any(holds(internals.boundary_value(bc), u) for bc in self._bcs):
-            raise ModelError("`bcs` hold `u`: pass a copy of the initial state, or impose the condition weakly.")
+        for name, noise in (("noise", self._noise), ("initial_noise", self._initial_noise)):
+            validation.require_plain_state(name, noise and noise.expressions(), u)
 
     def _varies(self, noise: Noise) -> bool:
         return holds(noise.expressions(), self.u) or holds(noise.expressions(), self._time)
@@ -210,6 +211,9 @@ class SPDE(DynamicModel):
             [noise.expressions() for noise in (self._noise, self._initial_noise) if noise],
         )
         return [source for source in sources if source is not self._time]
+
+    def _probes(self) -> list[float]:
+        return [value for noise in (self._noise, self._initial_noise) if noise for value in noise.probes()]
 
     def _borrow(self, stack: ExitStack) -> None:
         if self._time is not None:
@@ -318,6 +322,12 @@ class SPDE(DynamicModel):
             if (second_differences[1:] * second_differences[:-1] < 0).all()
             else 0.0
         )
+
+    def _work(self) -> float:
+        return super()._work() + _STEP_OVERHEAD * (len(self.times) - 1)
+
+    def _bytes_per_state(self) -> float:
+        return 16 * self.state_size / self.comm.size + 3000
 
     def present_state(self, state: np.ndarray) -> fd.Function:
         return set_owned_values(fd.Function(self.space, name=self.u.name()), state)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from math import sqrt
+from math import inf, sqrt
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -27,6 +27,7 @@ from .base import Model
 
 ControlValue: TypeAlias = fd.Function | float | np.ndarray
 
+_BLOCK_OVERHEAD = 10_000  # Replaying a block on Functions takes as long as solving for this many unknowns.
 _DIFFERENCE_STEP = 1e-4
 _DIFFERENCE_ACCURACY = 1e-5
 
@@ -143,9 +144,22 @@ class TapedModel(Model):
             means.append(values)
         return means
 
+    def _covariances(self) -> list[Covariance]:
+        return list(self._covariance) if isinstance(self._covariance, list | tuple) else [self._covariance]
+
     def _sources(self) -> list[Parameter]:
-        entries = self._covariance if isinstance(self._covariance, list | tuple) else [self._covariance]
-        return terminals([each.expressions() if isinstance(each, Noise) else each for each in entries])
+        return terminals([each.expressions() if isinstance(each, Noise) else each for each in self._covariances()])
+
+    def _probes(self) -> list[float]:
+        return [value for each in self._covariances() if isinstance(each, Noise) for value in each.probes()]
+
+    def _work(self) -> float:
+        tape = getattr(self._functional, "tape", None)
+        if tape is None:
+            return inf
+        outputs = [each.output for block in tape.get_blocks() for each in block.get_outputs()]
+        sizes = [each.function_space().dim() for each in outputs if isinstance(each, fd.Function | fd.Cofunction)]
+        return 10 * len(outputs) + sum(max(size, _BLOCK_OVERHEAD) for size in sizes)
 
     def _rebuild(self) -> None:
         sizes = [len(mean) for mean in self._means]

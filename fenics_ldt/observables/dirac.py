@@ -7,9 +7,11 @@ import ufl
 from ..errors import ModelError
 from ..fem.reference import ReferenceElement
 from ..fem.spaces import Mesh, degree_of, lagrange
+from ..support.parallel import pooled
+from .curved import lies_on_true_surface
 
 _ON_CELL = 1e-9  # In reference coordinates.
-_NEAR_CELL = 0.02  # A point on a curved boundary may lie this far outside the mesh's polygon.
+_NEAR_CELL = 0.02  # A point may lie this far outside any cell, and further where the true surface curves away.
 
 
 def _by_cell(expression: ufl.core.expr.Expr, mesh: Mesh, degree: int) -> np.ndarray:
@@ -36,6 +38,16 @@ def _locate(element: ReferenceElement, nodes: np.ndarray, point: np.ndarray) -> 
         off_surface = np.linalg.norm(element.values(reference) @ corners) / extent[cell, 0]
         found[int(cell)] = element.distance(reference) + off_surface, reference
     return found
+
+
+def _is_on_true_surface(mesh: Mesh, element: ReferenceElement, nodes: np.ndarray, point: np.ndarray) -> bool:
+    feet = []
+    for cell, (_, reference) in _locate(element, nodes, point).items():
+        way_in = (reference + share * (element.centre - reference) for share in np.linspace(0, 1, 201))
+        foot = element.values(next(each for each in way_in if element.distance(each) < _ON_CELL)) @ nodes[cell]
+        feet.append((np.linalg.norm(foot - point), foot, _NEAR_CELL * np.ptp(nodes[cell], axis=0).max()))
+    _, foot, slack = min(pooled(mesh.comm, feet), key=lambda each: each[0], default=(0, None, 0))
+    return foot is not None and lies_on_true_surface(mesh, point, foot, slack)
 
 
 def dirac(mesh: Mesh, point: np.ndarray, degree: int) -> tuple[ufl.core.expr.Expr, ufl.Measure]:
@@ -67,7 +79,7 @@ def dirac(mesh: Mesh, point: np.ndarray, degree: int) -> tuple[ufl.core.expr.Exp
             table[cell] = inverse_mass @ element.values(reference) / count
         return nearest
 
-    if place([point]) > _NEAR_CELL:
+    if place([point]) > _NEAR_CELL and not _is_on_true_surface(mesh, element, nodes, point):
         raise ModelError(f"`point` {point.tolist()} is outside the mesh: move it into the domain.")
     if mesh.coordinates.function_space().finat_element.is_dg():
         place(_periodic_images(mesh, weight, measure))

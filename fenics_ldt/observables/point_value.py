@@ -6,7 +6,7 @@ import pyadjoint
 import ufl
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -14,6 +14,7 @@ from ..errors import ModelError
 from ..fem.forms import holds, is_uniform, terminals
 from ..fem.internals import owned_values
 from ..fem.kernels import Workspace
+from ..fem.parameters import Parameters
 from ..fem.spaces import degree_of, mesh_of
 from ..fem.terms import Functional
 from ..support import checks
@@ -30,7 +31,8 @@ class PointValue:
     expression : UFL expression
         A scalar in the state u. It may be nonlinear, and may hold derivatives.
     point : array_like
-        Its coordinates. It may lie slightly outside the mesh, as on a curved boundary.
+        Its coordinates. It may lie on the curved surface or boundary that the mesh approximates. If the
+        mesh moves, the point stays where it is.
 
     Raises
     ------
@@ -49,26 +51,43 @@ class PointValue:
             raise ModelError("`expression` must hold the state u, and only fields on the mesh of u.")
         (self.mesh,) = meshes
         fields = [each for each in terminals(expression) if not is_uniform(each)]
-        degree = max(map(degree_of, fields))
-        with pyadjoint.stop_annotating():
-            self.weight, self.measure = dirac(self.mesh, self.point, degree)
+        self._degree = max(map(degree_of, fields))
+        self._located_in: Parameters | None = None
+        self.locate()
+
+    def locate(self) -> None:
+        """Find the point's cells, unless the mesh is as it was the last time."""
+        shape = Parameters([self.mesh.coordinates], self.mesh.comm)
+        if not shape.matches(self._located_in):
+            with pyadjoint.stop_annotating():
+                self.weight, self.measure = dirac(self.mesh, self.point, self._degree)
+            self._located_in = shape
 
 
-def _is_input(node: Expr) -> bool:
-    """Whether the node is one component of a field, of one of its derivatives, or of a Constant."""
-    inner = node.ufl_operands[0] if isinstance(node, ufl.classes.Indexed) else node
+def _inputs(node: Expr) -> list[Expr]:
+    """The fields, their derivatives and the Constants in an expression, each once."""
+    inner = node
     while isinstance(inner, ufl.classes.Grad):
         inner = inner.ufl_operands[0]
-    return isinstance(inner, fd.Function | fd.Constant) and not node.ufl_shape
+    if isinstance(inner, fd.Function | fd.Constant):
+        return [node]
+    return list(dict.fromkeys(each for operand in node.ufl_operands for each in _inputs(operand)))
 
 
-def _inputs(node: Expr, found: dict[Expr, None]) -> dict[Expr, None]:
-    if _is_input(node):
-        found[node] = None
-    else:
-        for operand in node.ufl_operands:
-            _inputs(operand, found)
-    return found
+def _separated(expression: Expr) -> tuple[Expr, list[tuple[Expr, Expr]]]:
+    """The expression in scalar variables, and each of those with the component of an input that it stands for.
+
+    UFL's `expand_indices` would do, but it breaks once a package such as Irksome has added a type to UFL.
+    """
+    tensors, pairs = {}, []
+    for node in _inputs(expression):
+        variables = np.empty(node.ufl_shape, dtype=object)
+        for index in np.ndindex(node.ufl_shape):
+            variables[index] = ufl.variable(fd.Constant(0.0))
+            pairs.append((variables[index], node[index] if index else node))
+        tensors[node] = ufl.as_tensor(variables.tolist()) if node.ufl_shape else variables.item()
+    outer = ufl.replace(expression, tensors)
+    return outer, [pair for pair in pairs if holds(outer, pair[0].ufl_operands[0])]
 
 
 class BoundPointValue:
@@ -76,16 +95,16 @@ class BoundPointValue:
 
     def __init__(self, observable: PointValue, u: fd.Function, workspace: Workspace) -> None:
         self._workspace, self._point = workspace, tuple(observable.point)
+        observable.locate()
         state = workspace.state.function
-        scalar = expand_indices(expand_derivatives(ufl.replace(observable.expression, {u: state})))
+        scalar = expand_derivatives(ufl.replace(observable.expression, {u: state}))
         for node in unique_pre_traversal(scalar):
             if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
                 raise ModelError(f"A PointValue cannot hold {type(node).__name__}: interpolate it to a Function.")
-        self._inputs = list(_inputs(scalar, {}))
-        self._numbers = [fd.Constant(0.0) for _ in self._inputs]
+        self._outer, pairs = _separated(scalar)
+        variables, self._inputs = [variable for variable, _ in pairs], [component for _, component in pairs]
+        self._numbers = [variable.ufl_operands[0] for variable in variables]
         self._weights = [fd.Constant(0.0) for _ in self._inputs]
-        variables = [ufl.variable(number) for number in self._numbers]
-        self._outer = ufl.replace(scalar, dict(zip(self._inputs, variables, strict=True)))
         self._slopes = [expand_derivatives(ufl.diff(self._outer, each)) for each in variables]
         forms = [each * observable.weight * observable.measure for each in self._inputs]
         self._linearised = (

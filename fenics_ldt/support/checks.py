@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..errors import ModelError
+from . import limits
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -18,7 +19,7 @@ def finite_number(name: str, value: Any) -> float:
         if isinstance(value, str | bytes | bool | complex):
             raise TypeError
         number = float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ModelError(f"`{name}` must be one real number, not {value!r}.") from None
     if not math.isfinite(number):
         raise ModelError(f"`{name}` is {number}: pass a finite number.")
@@ -39,11 +40,13 @@ def fraction(name: str, value: object) -> float:
     return number
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """Accept 1e6 as well as 1000000."""
     number = finite_number(name, value)
     if number != int(number) or number < least:
         raise ModelError(f"`{name}` is {value!r}: pass a whole number of at least {least}.")
+    if number > most:
+        raise ModelError(f"`{name}` is {number:.6g}, above the limit of {most:,}: pass a smaller number.")
     return int(value) if isinstance(value, int | np.integer) else int(number)
 
 
@@ -59,7 +62,15 @@ def finite_array(name: str, value: Any) -> np.ndarray:
     return array
 
 
-def finite_vector(name: str, value: object) -> np.ndarray:
+def require_length(name: str, value: object, most: float) -> None:
+    """Before any copy is made, since a range may be longer than the memory."""
+    size = value.size if isinstance(value, np.ndarray) else len(value) if isinstance(value, list | tuple | range) else 1
+    if size > most:
+        raise ModelError(f"`{name}` has {size:,} entries, above the limit of {most:,}: pass fewer.")
+
+
+def finite_vector(name: str, value: object, most: float = math.inf) -> np.ndarray:
+    require_length(name, value, most)
     array = np.atleast_1d(finite_array(name, value))
     if array.ndim != 1 or not array.size:
         raise ModelError(f"`{name}` has shape {array.shape}: pass a flat list of at least one number.")
@@ -67,7 +78,7 @@ def finite_vector(name: str, value: object) -> np.ndarray:
 
 
 def time_grid(value: object) -> np.ndarray:
-    times = finite_vector("times", value)
+    times = finite_vector("times", value, limits.STEPS + 1)
     if len(times) < 2:
         raise ModelError("`times` needs a start and an end: pass, say, np.linspace(0, T, steps + 1).")
     for index in np.flatnonzero(np.diff(times) <= 0)[:1]:

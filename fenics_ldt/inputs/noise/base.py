@@ -24,6 +24,10 @@ class Noise(ABC):
     def bind(self, space: Space) -> Forcing:
         """The map from xi to a load vector of `space`, for the expressions' present values."""
 
+    def probes(self) -> list[float]:
+        """Some values of the user's Python functions, by which a model notices that they have changed."""
+        return []
+
     def __add__(self, other: "Noise") -> "Noise":
         """Two independent noises at once."""
         return _Sum([self, other]) if isinstance(other, Noise) else NotImplemented
@@ -35,6 +39,9 @@ class _Sum(Noise):
 
     def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
         return [each for part in self._parts for each in part.expressions()]
+
+    def probes(self) -> list[float]:
+        return [each for part in self._parts for each in part.probes()]
 
     def bind(self, space: Space) -> Forcing:
         return _SumForcing([part.bind(space) for part in self._parts])

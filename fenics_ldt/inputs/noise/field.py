@@ -53,7 +53,7 @@ class FieldNoise(Noise):
     def generator(self) -> Generator: ...
 
     def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
-        return [self.sigma]
+        return [self.sigma, self.space.mesh().coordinates]
 
     def bind(self, space: Space) -> Forcing:
         test, generator = self._test_function(space), self.generator()

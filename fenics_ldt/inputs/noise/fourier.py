@@ -1,6 +1,7 @@
 """Homogeneous noise on a periodic box."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from math import prod
 
 import numpy as np
 import ufl
@@ -8,12 +9,15 @@ import ufl
 from ...errors import ModelError
 from ...fem.forms import Scalar
 from ...fem.nodes import bounding_box, node_positions
-from ...fem.spaces import Space, lagrange_like
-from ...support import checks, hashing
+from ...fem.spaces import Mesh, Space, lagrange_like
+from ...support import checks, hashing, limits
+from ...support.memory import memory_per_rank, require_memory
 from ...support.parallel import joined, share
+from .callables import constants_in
 from .field import FieldNoise
 
 _NODES_PER_CHUNK = 512
+_PROBED_WAVES = 64
 
 
 class FourierNoise(FieldNoise):
@@ -28,7 +32,7 @@ class FourierNoise(FieldNoise):
     spectrum : callable
         The variance of a wave, as a function of the wave number.
     cutoff : float
-        The largest wave number.
+        The largest wave number. The box of waves that it spans may hold up to a million.
     solenoidal : bool
         P_k is the identity or, if this is true, Id - k k^T / |k|^2: the field is then free of divergence.
     sigma : float, Constant or UFL expression
@@ -60,9 +64,34 @@ class FourierNoise(FieldNoise):
             raise ModelError("`solenoidal` needs a vector field in 2D or 3D: pass the velocity's space as `V`.")
         self._spectrum, self._solenoidal = spectrum, solenoidal
         self._cutoff = checks.positive_number("cutoff", cutoff)
+        fundamental, axes = _wave_numbers(V.mesh(), self._cutoff)
+        waves = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, dimension) * fundamental
+        sizes = np.unique(np.linalg.norm(waves, axis=1))
+        sizes = sizes[(sizes <= self._cutoff) & ((sizes > 0) | (not solenoidal))]
+        self._probed_sizes = np.union1d(sizes[:_PROBED_WAVES], sizes[:: 1 + len(sizes) // _PROBED_WAVES]).tolist()
+
+    def expressions(self) -> Sequence[Scalar]:
+        return [*super().expressions(), *constants_in(self._spectrum)]
+
+    def probes(self) -> list[float]:
+        return [_variance(self._spectrum, size) for size in self._probed_sizes]
 
     def generator(self) -> "_Waves":
         return _Waves(lagrange_like(self.space, "CG"), self._spectrum, self._cutoff, self._solenoidal)
+
+
+def _wave_numbers(mesh: Mesh, cutoff: float) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The box's longest wave along each axis, and the multiples of it up to `cutoff`."""
+    low, high = bounding_box(mesh)
+    fundamental = 2 * np.pi / (high - low)
+    most = np.floor(cutoff / fundamental * (1 + 1e-9))
+    if (count := prod(2 * each + 1 for each in most.tolist()) / 2) > limits.FOURIER_WAVES:
+        raise ModelError(
+            f"`cutoff` = {cutoff:g} gives {count:.3g} waves, above the limit of {limits.FOURIER_WAVES:,}: lower it. "
+            "The mesh resolves none beyond pi over the spacing of its nodes."
+        )
+    # The real part of half the waves gives them all.
+    return fundamental, [np.arange(-each if axis else 0, each + 1) for axis, each in enumerate(most.astype(int))]
 
 
 class _Waves:
@@ -70,11 +99,9 @@ class _Waves:
 
     def __init__(self, space: Space, spectrum: Callable[[float], float], cutoff: float, solenoidal: bool) -> None:
         self.space, self._comm, self._width = space, space.comm, space.block_size
-        low, high = bounding_box(space.mesh())
-        fundamental = 2 * np.pi / (high - low)
-        most = np.floor(cutoff / fundamental * (1 + 1e-9)).astype(int)
-        # The real part of half the waves gives them all.
-        axes = [np.arange(-count if axis else 0, count + 1) for axis, count in enumerate(most)]
+        fundamental, axes = _wave_numbers(space.mesh(), cutoff)
+        needed = 16 * sum(map(len, axes)) * space.dim() / self._width / self._comm.size
+        require_memory(needed, memory_per_rank(self._comm), "This FourierNoise", "lower `cutoff`, or use MaternNoise")
         self._shape = tuple(map(len, axes))
         places, directions, names = [], [], []
         for place, index in enumerate(np.ndindex(self._shape)):

@@ -1,7 +1,7 @@
 """A truncated Karhunen-Loeve expansion of any covariance function."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from itertools import chain
 
 import numpy as np
@@ -12,13 +12,15 @@ from numpy.typing import ArrayLike
 
 from ...errors import ModelError, warn_accuracy
 from ...fem.forms import Scalar
-from ...fem.nodes import entry_keys, lumped_weights, node_positions
+from ...fem.nodes import lumped_weights, node_positions, position_keys
+from ...fem.parameters import Parameters
 from ...fem.spaces import Space, lagrange_like
-from ...support import checks, hashing
+from ...support import checks, hashing, limits
 from ...support.failures import collective_errors
 from ...support.memory import memory_per_rank, require_memory
 from ...support.parallel import joined, share
 from ...support.progress import report
+from .callables import constants_in
 from .field import FieldNoise
 from .karhunen_loeve import leading_pairs
 
@@ -26,6 +28,7 @@ _ENTRIES_PER_CHUNK = 2**18
 _CACHED_ENTRIES = 2**21
 _NEGLIGIBLE = 1e-10  # Of the total variance.
 _SPARE_MODES = 6
+_PROBED_NODES = 32
 _VECTORS_PER_MODE = 30
 _ENOUGH_VARIANCE = 0.9
 
@@ -38,7 +41,8 @@ class KernelNoise(FieldNoise):
 
         sigma^2 kernel(x, y) ~ sigma^2 sum_k eigenvalues[k] mode_k(x) mode_k(y)
 
-    Finding the modes takes the kernel at all pairs of nodes. A vector field's components are independent.
+    Finding the modes takes the kernel at all pairs of nodes. They are found again when the mesh moves, or the
+    kernel changes, as through a Constant in it. A vector field's components are independent.
 
     Parameters
     ----------
@@ -75,15 +79,41 @@ class KernelNoise(FieldNoise):
             raise ModelError(
                 "`kernel` must be a function of two points, such as lambda x, y: np.exp(-abs(x[0] - y[0]))."
             )
+        self._kernel, self._rank, self._nodes = kernel, rank, lagrange_like(V, "CG")
+        checks.whole_number("rank", min(rank, self._nodes.dim()), most=limits.KERNEL_RANK)
+        self._found_with: Parameters | None = None
         with pyadjoint.stop_annotating():
-            self._modes = _Modes(lagrange_like(V, "CG"), self.measure, kernel, rank)
-        self.eigenvalues, self.variance_captured = self._modes.eigenvalues, self._modes.variance_captured
-        report(f"KernelNoise: {len(self.eigenvalues)} modes capture {self.variance_captured:.2%} of the variance")
-        if self.variance_captured < _ENOUGH_VARIANCE:
-            warn_accuracy(f"KernelNoise captures only {self.variance_captured:.0%} of the variance: raise `rank`.")
+            points = node_positions(self._nodes)
+            chosen = np.unique(np.linspace(0, len(points) - 1, min(_PROBED_NODES, len(points))).astype(int))
+            partners = np.concatenate([chosen, np.maximum(chosen - 1, 0), np.roll(chosen, len(chosen) // 3)])
+            self._probed_pairs = list(zip(points[np.tile(chosen, 3)], points[partners], strict=True))
+            self.generator()
+
+    def expressions(self) -> Sequence[Scalar]:
+        return [*super().expressions(), *constants_in(self._kernel)]
+
+    def probes(self) -> list[float]:
+        with collective_errors(self.space.comm), _one_number():
+            return [np.asarray(self._kernel(x, y), dtype=float).item() for x, y in self._probed_pairs]
 
     def generator(self) -> "_Modes":
+        sources = [self.space.mesh().coordinates, *constants_in(self._kernel)]
+        present = Parameters(sources, self.space.comm, self.probes())
+        if not present.matches(self._found_with):
+            self._modes, self._found_with = _Modes(self._nodes, self.measure, self._kernel, self._rank), present
+            self.eigenvalues, self.variance_captured = self._modes.eigenvalues, self._modes.variance_captured
+            report(f"KernelNoise: {len(self.eigenvalues)} modes capture {self.variance_captured:.2%} of the variance")
+            if self.variance_captured < _ENOUGH_VARIANCE:
+                warn_accuracy(f"KernelNoise captures only {self.variance_captured:.0%} of the variance: raise `rank`.")
         return self._modes
+
+
+@contextmanager
+def _one_number() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        raise ModelError(f"`kernel` must return one number for two points given as arrays: {error}") from error
 
 
 def _tabulator(kernel: Kernel, points: np.ndarray) -> Table:
@@ -99,10 +129,8 @@ def _tabulator(kernel: Kernel, points: np.ndarray) -> Table:
         return np.reshape(kernel(x.T[:, :, None], y.T[:, None, :]), (len(x), len(y)))
 
     sample = points[np.linspace(0, len(points) - 1, 7).astype(int)]
-    try:
+    with _one_number():
         expected = pointwise(sample, sample)
-    except (TypeError, ValueError, IndexError) as error:
-        raise ModelError(f"`kernel` must return one number for two points given as arrays: {error}") from error
     if not np.allclose(expected, expected.T, rtol=1e-9, atol=0):
         raise ModelError("`kernel` must be finite and symmetric, kernel(x, y) = kernel(y, x), to be a covariance.")
     for candidate in (coordinates_last, coordinates_first):
@@ -120,7 +148,7 @@ class _Modes:
         weights = lumped_weights(space, measure)[:: self._width]
         active = weights > 0
         roots, points = np.sqrt(weights[active]), node_positions(space)[active]
-        keys = entry_keys(space)[:: self._width][active]
+        keys = position_keys(space)[:: self._width][active]
         wanted = min(rank + _SPARE_MODES, self._comm.allreduce(len(keys)))
         require_memory(
             _VECTORS_PER_MODE * 8 * wanted * self._comm.allreduce(len(keys), op=MPI.MAX),

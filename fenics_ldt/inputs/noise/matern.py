@@ -10,13 +10,13 @@ from petsc4py import PETSc
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from ...errors import warn_accuracy
+from ...errors import ModelError, warn_accuracy
 from ...fem.direct import make_direct
 from ...fem.forms import Scalar
 from ...fem.nodes import entry_keys, lumped_weights
 from ...fem.parameters import Parameters
 from ...fem.spaces import Space, lagrange_like
-from ...support import checks
+from ...support import checks, limits
 from .field import FieldNoise
 from .variance import pointwise_variance
 
@@ -64,11 +64,13 @@ class MaternNoise(FieldNoise):
         dimension = V.mesh().topological_dimension
         self.length_scale = length_scale
         self.smoothness = checks.positive_number("smoothness", 2 - dimension / 2 if smoothness is None else smoothness)
+        if self.smoothness > limits.SMOOTHNESS:
+            raise ModelError(f"`smoothness` is above the limit of {limits.SMOOTHNESS}: use a Gaussian KernelNoise.")
         checks.positive_number("length_scale", length_scale)
         self._kept: tuple[float, Parameters, _Smoother] | None = None
 
     def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
-        return [self.sigma, self.length_scale]
+        return [*super().expressions(), self.length_scale]
 
     def generator(self) -> "_Smoother":
         length = checks.positive_number("length_scale", self.length_scale)

@@ -1,6 +1,7 @@
 """Noise with a few given modes."""
 
 from collections.abc import Iterable, Sequence
+from itertools import islice
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +14,7 @@ from ...fem.internals import owned_values
 from ...fem.kernels import Workspace
 from ...fem.spaces import Space
 from ...fem.validation import require_form
+from ...support import limits
 from .base import Noise
 
 
@@ -36,7 +38,10 @@ class ModalNoise(Noise):
     """
 
     def __init__(self, forms: Iterable[ufl.Form | fd.Cofunction] | ufl.Form | fd.Cofunction) -> None:
-        self.forms = list(forms) if isinstance(forms, Iterable) and not isinstance(forms, ufl.BaseForm) else [forms]
+        is_list = isinstance(forms, Iterable) and not isinstance(forms, ufl.BaseForm)
+        self.forms = list(islice(forms, limits.MODAL_FORMS + 1)) if is_list else [forms]
+        if len(self.forms) > limits.MODAL_FORMS:
+            raise ModelError(f"`forms` has more than the limit of {limits.MODAL_FORMS} modes: use a random field.")
         if not self.forms:
             raise ModelError("`forms` is empty: pass at least one 1-form, such as sin(x) * v * dx.")
 

@@ -1,0 +1,51 @@
+"""Whether a point outside the mesh lies on the curved surface or boundary that the mesh approximates."""
+
+from itertools import combinations_with_replacement
+
+import firedrake as fd
+import numpy as np
+
+from ..fem.internals import owned_values
+from ..fem.nodes import node_positions
+from ..fem.spaces import Mesh, lagrange
+from ..support.parallel import joined
+
+_FITTED_VERTICES = {1: 4, 2: 12}
+
+
+def _surface_vertices(mesh: Mesh) -> tuple[np.ndarray, int]:
+    """This rank's vertices of the mesh if it is a manifold, or else of its boundary; and that surface's dimension."""
+    space = lagrange(mesh, "CG", 1)
+    vertices, dimension = node_positions(space), mesh.topological_dimension
+    if dimension < mesh.geometric_dimension:
+        return vertices, dimension
+    marks = fd.Function(space)
+    for part in ("on_boundary", "top", "bottom") if mesh.extruded else ("on_boundary",):
+        fd.DirichletBC(space, 1, part).apply(marks)
+    return vertices[owned_values(marks) > 0], dimension - 1
+
+
+def lies_on_true_surface(mesh: Mesh, point: np.ndarray, foot: np.ndarray, slack: float) -> bool:
+    """`foot` is a point of the mesh close to `point`. The surface is a quadric through the vertices around it."""
+    vertices, dimension = _surface_vertices(mesh)
+
+    def nearest(candidates: np.ndarray) -> np.ndarray:
+        return candidates[np.argsort(np.linalg.norm(candidates - foot, axis=1))[: _FITTED_VERTICES[dimension]]]
+
+    if not dimension or len(near := nearest(joined(mesh.comm, nearest(vertices))) - foot) <= dimension + 1:
+        return False
+    distances = np.linalg.norm(near, axis=1)
+    scale = distances[dimension]
+    weights = (1 + (distances / scale) ** 2)[:, None] ** -6.0
+    axes = np.linalg.svd(weights * (near - np.average(near, 0, weights[:, 0] ** 2)))[2].T
+
+    def monomials_and_heights(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        along, heights = np.split(offsets @ axes, [dimension], axis=1)
+        factors = [np.ones(len(along)), *(along / scale).T]
+        return np.column_stack([a * b for a, b in combinations_with_replacement(factors, 2)]), heights
+
+    monomials, heights = monomials_and_heights(near)
+    coefficients = np.linalg.lstsq(weights * monomials, weights * heights, rcond=1e-6)[0]
+    monomials, heights = monomials_and_heights(np.array([0 * foot, point - foot]))
+    bulge, miss = np.linalg.norm(monomials @ coefficients - heights, axis=1)
+    return bool(mesh.comm.bcast(miss <= slack + bulge / 2 and np.linalg.norm(point - foot) <= slack + 2.5 * bulge))

@@ -1,0 +1,14 @@
+"""The largest sizes that users can ask for. docs/api.md lists them, with those that memory sets."""
+
+STEPS = 10**7
+LEVELS = 10**5
+SAMPLES = 10**12
+SAMPLES_PER_LEVEL = 10**7
+STARTS = 10**4
+EIGENVALUES = 10**4
+KERNEL_RANK = 2000
+FOURIER_WAVES = 10**6
+MODAL_FORMS = 2000
+SMOOTHNESS = 100
+SDE_COMPONENTS = 800  # A step's dense Jacobian lies on C's stack.
+SDE_MODES = 2000
