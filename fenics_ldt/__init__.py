@@ -2,7 +2,7 @@
 
 Describe a model with `SPDE`, `SDE` or `TapedModel`, and its noise with `ModalNoise`, `MaternNoise` and
 others. `estimate(model, z)` then gives the probability that the observable ends beyond z. `sweep` and
-`threshold` vary z, and `monte_carlo` and `importance_sampling` check the answer.
+`threshold` vary z, and `monte_carlo`, `importance_sampling` and `subset_simulation` sample.
 
 Names are imported at their first use, so that the command line can answer without Firedrake.
 """
@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from .models.taped import TapedModel as TapedModel
     from .observables.point_value import PointValue as PointValue
     from .sampling.direct import monte_carlo as monte_carlo
+    from .sampling.subset import subset_simulation as subset_simulation
     from .support.progress import quiet as quiet
     from .support.progress import set_progress as set_progress
 
@@ -61,6 +62,7 @@ _MODULES = {
     "inputs.noise.kernel": "KernelNoise",
     "inputs.noise.fourier": "FourierNoise",
     "sampling.direct": "monte_carlo",
+    "sampling.subset": "subset_simulation",
     "analysis.solution": "Solution",
     "analysis.result": "Estimate load",
     "analysis.driver": "estimate find_instanton",

@@ -64,7 +64,9 @@ def tail(
     found = sorted(filter(None, [estimates] if isinstance(estimates, Estimate) else estimates), key=lambda each: each.z)
     samples = sorted([samples] if isinstance(samples, SampledProbability) else samples, key=lambda each: each.z)
     ax = _axes(ax)
-    logs = [formulas.total_log_probability(each.minima, eps, method) for each in found]
+    logs = [
+        formulas.bounded(formulas.total_log_probability(each.minima, eps, method), each.is_complement) for each in found
+    ]
     (line,) = ax.semilogy([each.z for each in found], np.exp(logs), label=rf"$\varepsilon$ = {eps:g}")
     if samples:
         low, high = np.array([each.interval for each in samples]).T

@@ -184,6 +184,30 @@ def each_rank_is_charged_for_its_own_factor(_):
     return []
 
 
+def subset_simulation(folder):
+    """Chains are shared out over ranks and over groups, and all but the first run go on from its folder."""
+    ensemble, bar = fd.Ensemble(WORLD, 1), problems.cracked_bar()
+    grouped = problems.cracked_bar(ensemble.comm, reorder=bool(WORLD.rank % 2))
+    with warnings.catch_warnings(action="ignore"):
+        results = [
+            ldt.subset_simulation(problems.model_sde(1000), 2, samples=2000),
+            ldt.subset_simulation(grouped, 3, samples=100, ensemble=ensemble, output=folder / "subset"),
+            ldt.subset_simulation(bar, 3, samples=100, output=folder / "subset"),
+        ]
+    assert results[1].probability == approx(results[2].probability)
+    return [number for each in results for number in (each.probability, *each.interval)]
+
+
+def points_and_missed_instantons(_):
+    u = fd.Function(fd.FunctionSpace(fd.UnitIcosahedralSphereMesh(1), "CG", 1))
+    located = ldt.PointValue(u, [0.6, 0.8, 0])
+    fast = ldt.estimate(problems.brownian(lambda x: (x[0] * x[1]) ** 2, steps=2), 100, starts=1)
+    with pytest.warns(ldt.AccuracyWarning, match="more instanton"):
+        found = fast.check(1, samples=100).estimate
+    height = fd.SpatialCoordinate(located.mesh)[1] * located.weight * located.measure
+    return [fd.assemble(height), found.probability(1)]
+
+
 CASES = [every_feature_under_mumps, every_feature_under_gmres, every_noise_with_empty_ranks, more_ranks_than_modes]
 CASES += [failed_factorisations, groups_that_differ, one_rank_fails_in_the_eigensolver]
-CASES += [each_rank_is_charged_for_its_own_factor]
+CASES += [each_rank_is_charged_for_its_own_factor, subset_simulation, points_and_missed_instantons]

@@ -49,15 +49,16 @@ def test_a_circle_of_instantons_is_refused_with_its_rate():
 
 def test_starts_find_an_instanton_that_continuation_misses():
     model = brownian(lambda x: x[0] + fd.max_value(x[1], 0) ** 6 / 100)
-    assert ldt.estimate(model, 5).rate == approx(12.5)
-    several = ldt.estimate(model, 5, starts=12)
+    assert ldt.estimate(model, 5, starts=1).rate == approx(12.5)
     w = np.linspace(1, 3, 200_001)
-    assert [each.rate for each in several.instantons] == approx([((5 - w**6 / 100) ** 2 + w**2).min() / 2, 12.5])
+    for starts in (None, 12):
+        rates = [each.rate for each in ldt.estimate(model, 5, starts=starts).instantons]
+        assert rates == approx([((5 - w**6 / 100) ** 2 + w**2).min() / 2, 12.5])
 
 
 def test_check_passes_the_model_sde(sde_estimate):
     check = sde_estimate.check(0.5)
-    assert check and set(check.findings) == {"formulas", "spectrum", "time step", "sampling"}
+    assert check and set(check.findings) == {"formulas", "spectrum", "time step", "sampling", "search"}
 
 
 @pytest.mark.parametrize(

@@ -58,6 +58,9 @@ def test_several_thresholds_give_a_table(folder, capsys):
     [
         (["estimate", "none.py", "--z", "3"], 2, "no file"),
         (["estimate", "broken.py", "--z", "3"], 2, "NameError"),
+        (["estimate", "utf-16.py", "--z", "3"], 2, "UTF-16"),
+        (["estimate", "utf-16-be.py", "--z", "3"], 2, "UTF-16"),
+        (["estimate", "cp1252.py", "--z", "3"], 2, "save it as UTF-8"),
         (["estimate", "empty.py", "--z", "3"], 2, "must define `model`"),
         (["estimate", "sde.py", "--z", "3", "--eps", "-1"], 2, "`eps`"),
         (["estimate", "sde.py", "--z", "3", "--out", "sde.py"], 2, "`output`"),
@@ -69,6 +72,8 @@ def test_several_thresholds_give_a_table(folder, capsys):
 def test_exit_codes(folder, capsys, arguments, code, message):
     (folder / "broken.py").write_text("model = oops")
     (folder / "empty.py").write_text("")
+    for encoding in ("utf-16", "utf-16-be", "cp1252"):
+        (folder / f"{encoding}.py").write_text("model = 1\n\n\nname = 'température'", encoding)
     assert main(arguments) == code
     assert message in capsys.readouterr().err
 

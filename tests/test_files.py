@@ -161,7 +161,7 @@ def test_each_eigenvector_is_written_once(sde_estimate, tmp_path):
 def test_a_restart_folder_of_format_version_1(tmp_path):
     shutil.copytree(DATA / "restart_v1", tmp_path / "restart")
     model = problems.model_sde(30)
-    resumed, fresh = (ldt.estimate(model, 3, eigenvalues=8, output=each) for each in (tmp_path, None))
+    resumed, fresh = (ldt.estimate(model, 3, eigenvalues=8, starts=1, output=each) for each in (tmp_path, None))
     assert resumed.prefactor == approx(fresh.prefactor, rel=1e-9)
     assert resumed.counts["Hessian actions"] < fresh.counts["Hessian actions"] / 3
     more = ldt.estimate(model, 3, eigenvalues=10, output=tmp_path)

@@ -8,13 +8,14 @@ import firedrake as fd
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import ModelError
+from ..errors import ConvergenceError, ModelError
 from ..files.journal import open_journal
 from ..laplace.determinant.eigenvalues import require_room
-from ..laplace.event import Event
+from ..laplace.event import Event, Tail
 from ..laplace.instanton.continuation import Continuation
 from ..laplace.instanton.search import Search
-from ..laplace.instanton.starts import InitialGuesses
+from ..laplace.instanton.starts import InitialGuesses, NoResponse
+from ..laplace.instanton.survey import Survey
 from ..laplace.settings import EstimateOptions, SearchOptions, Settings
 from ..linalg.transfer import Parcel
 from ..models.base import Model, require_model
@@ -74,6 +75,7 @@ def estimate(
     model: Model,
     z: float,
     *,
+    tail: Tail | None = None,
     eigenvalues: int | None = None,
     starts: int | None = None,
     guess: Solution | None = None,
@@ -94,11 +96,15 @@ def estimate(
     model : SPDE, SDE or TapedModel
         The equation, its noise and its observable.
     z : float
-        The level. The event is F >= z if z is above the noise-free value of F, and F <= z if it is below.
+        The level.
+    tail : {"upper", "lower"}, optional
+        Whether the event is F >= z or F <= z. The default is the side without the noise-free value of F.
+        The side with it is not rare, and gets 1 minus the other's probability.
     eigenvalues : int, optional
         How many eigenvalues of A to compute. By default the count grows until C settles.
     starts : int, optional
-        How many starts the search for instantons takes. All but the first are random.
+        By default the search also tries the instantons' reflections and, for a small model, descents from
+        random samples. 1 leaves these out, and is the fast way. More adds that many random starts, less one.
     guess : Estimate or Solution, optional
         An earlier result to start from. It may have other `times`, or another mesh with the same modes.
     output : path, optional
@@ -132,13 +138,13 @@ def estimate(
     ModelError
         If an argument is wrong, the noise cannot move F, or `output` belongs to another model.
     ConvergenceError
-        If no instanton is found.
+        If no instanton is found. `subset_simulation` needs none.
     DegenerateInstantonError
         If the instantons form a continuous family.
     """
     require_model(model)
     z = checks.finite_number("z", z)
-    settings = settings_from({"eigenvalues": eigenvalues, "starts": starts, **options})
+    settings = settings_from({"tail": tail, "eigenvalues": eigenvalues, "starts": starts, **options})
     require_room(model, settings)
     with model.session():
         groups = across_groups(ensemble, model, z, asdict(settings))
@@ -192,6 +198,9 @@ def find_instanton(
         before, guesses = model.counts.copy(), _guessed_noises(guess, model)
         journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
         event = Event(model, z, model.noise_free_value())
-        start = (guesses or InitialGuesses(event, settings.seed).starts())[0]
-        instanton = Continuation(event, settings, journal).run(start, "instanton-0")
+        try:
+            start = (guesses or InitialGuesses(event, settings.seed).starts())[0]
+            instanton = Continuation(event, settings, journal).run(start, "instanton-0")
+        except (ConvergenceError, NoResponse) as failure:
+            raise Survey(event, failure, settings.seed).explained() from None
         return Solution(instanton, z, event.origin, dict(model.counts - before), model.parameters)

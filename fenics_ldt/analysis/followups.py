@@ -5,16 +5,17 @@ from typing import Any
 import firedrake as fd
 from numpy.typing import ArrayLike
 
-from ..errors import warn_accuracy
-from ..files.journal import open_journal
+from ..errors import ModelError, warn_accuracy
 from ..laplace.determinant.riccati import RiccatiResult, require_room, solve_riccati
+from ..laplace.event import Tail, sign_of
 from ..laplace.exchange import from_first_group
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups
+from ..sampling.batches import open_sampling
 from ..sampling.importance import ImportanceSampler
 from ..sampling.result import SampledProbability, report_failures
-from ..support import checks
+from ..support import checks, limits
 from ..support.checks import FilePath
 from .result import Estimate, require_estimate
 
@@ -59,6 +60,7 @@ def importance_sampling(
     samples: int = 1000,
     seed: int = 0,
     *,
+    tail: Tail | None = None,
     confidence: float = 0.95,
     paths: int = 0,
     times: ArrayLike | None = None,
@@ -70,7 +72,8 @@ def importance_sampling(
         P = mean of [F(sqrt(eps) x) beyond z] phi(x) / q(x),    x drawn from q.
 
     phi is the standard normal density, and q is a mixture with one Gaussian for each instanton. It corrects
-    the Laplace formula near the instantons that were found, but cannot show that one was missed.
+    the Laplace formula near the instantons that were found, but cannot show that one was missed:
+    `Estimate.check` looks for that, and `subset_simulation` needs none.
 
     Parameters
     ----------
@@ -82,6 +85,8 @@ def importance_sampling(
         Each takes one forward solve.
     seed : int
         It gives the same result on any number of ranks.
+    tail : {"upper", "lower"}, optional
+        Whether the event is F >= z or F <= z. The default is the estimate's.
     confidence : float
         Of the interval.
     paths : int
@@ -106,15 +111,25 @@ def importance_sampling(
     """
     require_estimate(estimate)
     eps, confidence = checks.positive_number("eps", eps), checks.fraction("confidence", confidence)
-    samples, seed = checks.whole_number("samples", samples), checks.whole_number("seed", seed, least=0)
+    samples, seed = (
+        checks.whole_number("samples", samples, most=limits.SAMPLES),
+        checks.whole_number("seed", seed, least=0),
+    )
     paths = checks.whole_number("paths", paths, least=0)
+    is_complement = sign_of(tail or estimate.tail) * estimate.multiplier < 0
+    if paths and is_complement:
+        raise ModelError("`paths` are of the side of z without the noise-free value: pass that `tail`.")
     model: Any = estimate.model_for("paths" if paths else "importance_sampling", DynamicModel if paths else Model)
     instants = model.instants(times) if paths else []
+    if paths:
+        model.require_room_for_paths(min(paths, samples), len(instants), "paths")
     with estimate.at_instanton("importance_sampling", Model):
         groups = across_groups(ensemble, model, estimate.z, eps, samples, seed, paths)
         minima = from_first_group(estimate.minima, model, groups)
         proposal = [len(each.curvature.values) for each in minima]
-        journal = open_journal(output, model.layout, "importance", estimate.z, proposal, eps, samples, seed, paths)
+        journal = open_sampling(
+            output, model, groups, "importance", eps, estimate.z, proposal, eps, samples, seed, paths
+        )
         sampler = ImportanceSampler(model, minima, estimate.z, eps, seed)
         result, tally = sampler.run(samples, confidence, paths, groups, journal)
         if paths:
@@ -123,8 +138,8 @@ def importance_sampling(
     if result.effective_sample_size < _FEW_EFFECTIVE_SAMPLES:
         warn_accuracy(
             f"The effective sample size is {result.effective_sample_size:.1f}, so even the interval is "
-            "unreliable: raise `samples`."
+            "unreliable: raise `samples`, or use ldt.subset_simulation."
         )
-    elif result.probability == 0:
+    elif result.probability == 0 and not is_complement:
         warn_accuracy("The probability underflows a float: use `log_probability` and `relative_error`.")
-    return result
+    return result.complement() if is_complement else result

@@ -1,7 +1,7 @@
 """The result of an estimate, and all that can be asked of it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import asdict, replace
 from math import exp, log, sqrt
 
@@ -10,18 +10,20 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ..errors import ModelError, warn_accuracy
+from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..fem.parameters import Parameters
 from ..fem.pointwise import sum_of_squares
 from ..files import archive
 from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import Determinant, require_room
+from ..laplace.event import Tail, sign_of
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
 from ..laplace.tube import Tube
 from ..models.base import Model, require_model
 from ..models.dynamic import DynamicModel, Paths, State
+from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
 from ..models.spde import SPDE
 from ..support import checks
 from ..support.checks import FilePath
@@ -73,15 +75,27 @@ class Estimate(Solution):
         self.versions = result_file.library_versions()
         self.eps = [1.0]
         """The noise strengths that `fenics-ldt show` prints by default."""
+        self.fingerprint: Fingerprint | None = None
         self._tube: Tube | None = None
 
-    def _with(self, minima: list[Minimum], settings: Settings) -> "Estimate":
+    def with_minima(self, minima: list[Minimum], settings: Settings | None = None) -> "Estimate":
+        settings = settings or self.settings
         return Estimate(self.z, self.noise_free_value, minima, settings, self.counts, self.parameters)
+
+    @property
+    def tail(self) -> Tail:
+        """It is "upper" if the event is F >= z, and "lower" if it is F <= z."""
+        return self.settings.tail or ("upper" if self.multiplier > 0 else "lower")
+
+    @property
+    def is_complement(self) -> bool:
+        """Whether the event holds the noise-free value. The instantons then lead out of it."""
+        return sign_of(self.tail) * self.multiplier < 0
 
     @property
     def instantons(self) -> list["Estimate"]:
         """One estimate for each distinct minimum, by rising rate."""
-        return [self._with([minimum], self.settings) for minimum in self.minima]
+        return [self.with_minima([minimum]) for minimum in self.minima]
 
     @property
     def noises(self) -> list[PETSc.Vec]:
@@ -90,7 +104,8 @@ class Estimate(Solution):
     def __str__(self) -> str:
         leading = ", ".join(f"{value:.4g}" for value in self.eigenvalues[:4])
         rows = {
-            "event": f"F {'>=' if self.multiplier > 0 else '<='} {self.z:.8g}",
+            "event": f"F {'>=' if self.tail == 'upper' else '<='} {self.z:.8g}"
+            + (", which holds without noise; the rest is of the other side" if self.is_complement else ""),
             "rate I": f"{self.rate:.6g}",
             "multiplier": f"{self.multiplier:.6g}",
             "determinant": f"{self.determinant:.6g}",
@@ -99,6 +114,8 @@ class Estimate(Solution):
         }
         if len(self.minima) > 1:
             rows["instantons"] = "I = " + ", ".join(f"{each.instanton.rate:.6g}" for each in self.minima)
+        rows["error bar"] = "covers only the eigenvalues that were not computed"
+        rows["not checked"] = "the mesh; nor, until check(eps), the time step, finite eps and missed instantons"
         return "\n".join(f"{name:<12} {value}" for name, value in rows.items())
 
     def __repr__(self) -> str:
@@ -109,14 +126,21 @@ class Estimate(Solution):
     def log_probability(self, eps: float = 1.0, method: str = "laplace") -> float:
         """The natural logarithm of `probability`, for the same `eps` and `method`. It cannot underflow."""
         eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
-        result = formulas.total_log_probability(self.minima, eps, method)
-        beta = sqrt(2 * self.rate / eps)
-        if result > 0 or (method == "laplace" and beta < _NOT_RARE):
+        result, beta = formulas.total_log_probability(self.minima, eps, method), sqrt(2 * self.rate / eps)
+        laplace = formulas.total_log_probability(self.minima, eps)
+        if beta < _NOT_RARE and (method == "laplace" or result >= 0):
             warn_accuracy(
                 f"At eps = {eps:g} the event is only {beta:.2g} standard deviations away, so it is not rare "
-                "and this formula is rough: try method='hohenbichler', or ldt.monte_carlo."
+                f"and this formula is rough{', and was cut to 1' if result >= 0 else ''}: try "
+                "method='hohenbichler', or ldt.monte_carlo."
             )
-        return result
+        elif result >= 0 or (beta >= _NOT_RARE and laplace >= 0):
+            warn_accuracy(
+                f"At eps = {eps:g} the curvature takes the formulas above 1, so they do not apply"
+                f"{', and 1 is returned as a mere bound' if result >= 0 else ''}. Typical noise may lie on the "
+                "other side of z from the noise-free value: use ldt.subset_simulation with `tail`."
+            )
+        return formulas.bounded(result, self.is_complement)
 
     def probability(self, eps: float = 1.0, method: str = "laplace") -> float:
         """The probability of the event.
@@ -132,7 +156,7 @@ class Estimate(Solution):
         Returns
         -------
         float
-            With an `AccuracyWarning` if the event is not rare, or the result underflows.
+            At most 1. It comes with an `AccuracyWarning` if the formula does not apply, or it underflows.
 
         Raises
         ------
@@ -153,22 +177,25 @@ class Estimate(Solution):
     def check(self, eps: float = 1.0, samples: int = 1000, seed: int = 0) -> trust.Check:
         """Test whether the probability may be trusted at one strength of the noise.
 
-        It compares the formulas, looks at the spectrum, halves the time steps, and samples. It does not
-        refine the mesh. Any trouble comes with an `AccuracyWarning`.
+        It compares the formulas, looks at the spectrum, halves the time steps, samples around the instantons,
+        and searches for others from samples that owe nothing to them. It does not refine the mesh.
+        Any trouble comes with an `AccuracyWarning`.
 
         Parameters
         ----------
         eps : float
             The strength of the noise.
         samples : int
-            For importance sampling.
+            For importance sampling, which takes four times as many if they leave it in doubt. The search
+            takes about half as many solves.
         seed : int
             Of the samples.
 
         Returns
         -------
         Check
-            True if all is well. It prints its `findings`, and names the failed ones in `troubles`.
+            True if all is well. It prints its `findings`, and names the failed ones in `troubles`. Its
+            `estimate` is this one with any further instantons that it found.
         """
         return trust.check(self, self.model_for("check", Model), eps, samples, seed)
 
@@ -294,6 +321,7 @@ class Estimate(Solution):
         spread, seed = sqrt(checks.positive_number("eps", eps)), checks.whole_number("seed", seed, least=0)
         with self._fluctuations("draw_paths") as tube, self.at_instanton("draw_paths") as model:
             instants = model.instants(times)
+            model.require_room_for_paths(checks.whole_number("count", count), len(instants), "count")
             centre = np.array(model.states(instants))
             draws = (tube.draw(seed, 10, index) for index in range(checks.whole_number("count", count)))
             return model.present_paths(
@@ -331,7 +359,7 @@ class Estimate(Solution):
                 if determinant.leading().max(initial=0.0) >= 1:
                     raise ModelError("A further eigenvalue is above 1, so this is a saddle: run ldt.estimate again.")
                 minima.append(Minimum(instanton, determinant.finish()))
-        return self._with(minima, settings)
+        return self.with_minima(minima, settings)
 
     def save(self, path: FilePath) -> None:
         """Write an HDF5 file, which `load` reads on any number of ranks.
@@ -347,7 +375,11 @@ class Estimate(Solution):
             If it cannot be written. An earlier file of that name stays intact.
         """
         header = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
-        header.update(options=asdict(self.settings), eps=self.eps)
+        options = {name: value for name, value in asdict(self.settings).items() if name != "tail" or value}
+        with suppress(ModelError, ConvergenceError), self.at_instanton("save", Model) as model:
+            # A model that has changed since cannot be asked, but the result is still worth saving.
+            self.fingerprint = self.fingerprint or take_fingerprint(model, typical_amplitude(self.noise), self.noise)
+        header.update(options=options, eps=self.eps, fingerprint=self.fingerprint)
         result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
 
     def write_paraview(self, path: FilePath, times: ArrayLike | None = None, *, variance: bool = False) -> None:
@@ -413,5 +445,5 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
         record, minima = file.record, result_file.read_minima(file, model)
     settings, parameters = Settings(**record["options"]), model.parameters if model else None
     result = Estimate(record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
-    result.versions, result.eps = record["versions"], record["eps"]
+    result.versions, result.eps, result.fingerprint = record["versions"], record["eps"], record.get("fingerprint")
     return result

@@ -12,10 +12,11 @@ from petsc4py import PETSc
 
 from ..errors import ModelError, SolveFailure
 from ..files import archive
-from ..laplace.determinant.eigenvalues import is_eigenpair, scaled_hessian
+from ..laplace.determinant.eigenvalues import scaled_hessian
 from ..laplace.determinant.remainder import Remainder
 from ..laplace.minimum import Curvature, Instanton, Minimum
 from ..models.base import Model
+from ..models.fingerprint import mismatch
 from ..version import __version__
 
 KIND = "estimate"
@@ -82,7 +83,7 @@ def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
 
 
 def _difference(record: dict[str, Any], minimum: Minimum, model: Model) -> str | None:
-    """Compare the models by what they do at the instanton, which does not depend on how they are written."""
+    """Compare the models by what they do at and around the instanton, which does not depend on how they are written."""
     instanton, curvature = minimum.instanton, minimum.curvature
     times = getattr(model, "times", None)
     if times is not None and not np.allclose(times, record["times"] or np.nan, rtol=0, atol=1e-12 * np.ptp(times)):
@@ -97,6 +98,7 @@ def _difference(record: dict[str, Any], minimum: Minimum, model: Model) -> str |
     if (instanton.multiplier * model.gradient() - instanton.noise).norm() > slack * instanton.noise.norm():
         return "its instanton is not stationary here"
     spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, 0)
-    if curvature.vectors and not is_eigenpair(spectrum, curvature.values[0], curvature.vectors[0]):
+    spectrum.values, spectrum.vectors, fingerprint = curvature.values, curvature.vectors, record.get("fingerprint")
+    if not spectrum.fits(thorough=not fingerprint):
         return "its eigenvectors do not fit this model's Hessian"
-    return None
+    return mismatch(model, fingerprint or [], instanton.noise)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict
+from itertools import islice
 from math import exp, log, nan
 from typing import Any, Unpack, overload
 
@@ -13,12 +14,12 @@ from numpy.typing import ArrayLike
 from ..errors import ConvergenceError, DegenerateInstantonError, Error, warn_accuracy
 from ..files import exports
 from ..laplace.determinant.eigenvalues import require_room
-from ..laplace.event import tail_sign
+from ..laplace.event import Tail, tail_sign
 from ..laplace.exchange import Packed, pack
 from ..laplace.settings import EstimateOptions, Settings
 from ..models.base import Model, require_model
 from ..models.ensemble import across_groups
-from ..support import checks
+from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.failures import collective_errors, portable
 from ..support.parallel import share
@@ -126,6 +127,7 @@ def sweep(
     model: Model,
     zs: Iterable[float] | ArrayLike,
     *,
+    tail: Tail | None = None,
     output: FilePath | None = None,
     ensemble: fd.Ensemble | None = None,
     **options: Unpack[EstimateOptions],
@@ -141,6 +143,8 @@ def sweep(
         The equation, its noise and its observable.
     zs : array_like
         The thresholds, in any order and in either tail.
+    tail : {"upper", "lower"}, optional
+        One side for all thresholds. The default is, for each, the side without the noise-free value.
     output : path, optional
         A folder in which the work is saved as it goes. The same call goes on from it after a kill,
         on any number of ranks.
@@ -160,8 +164,10 @@ def sweep(
         If an argument is wrong, or the noise cannot move F.
     """
     require_model(model)
-    levels = checks.finite_vector("zs", list(zs) if isinstance(zs, Iterator) else zs)
-    settings = settings_from(options)
+    levels = checks.finite_vector(
+        "zs", list(islice(zs, limits.LEVELS + 1)) if isinstance(zs, Iterator) else zs, limits.LEVELS
+    )
+    settings = settings_from({"tail": tail, **options})
     require_room(model, settings)
     with model.session():
         groups = across_groups(ensemble, model, levels, asdict(settings))

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from ..errors import ConvergenceError, ModelError, SolveFailure
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import require_room
+from ..laplace.event import Tail, sign_of
 from ..laplace.settings import EstimateOptions
 from ..models.base import Model, require_model
 from ..support import checks
@@ -46,7 +47,7 @@ def threshold(
     probability: float,
     eps: float = 1.0,
     *,
-    tail: str = "upper",
+    tail: Tail = "upper",
     method: str = "laplace",
     output: FilePath | None = None,
     **options: Unpack[EstimateOptions],
@@ -89,7 +90,7 @@ def threshold(
     probability, eps = checks.fraction("probability", probability), checks.positive_number("eps", eps)
     if probability >= 0.5:
         raise ModelError(f"`probability` is {probability:g}, which is not rare: pass that of the other `tail`.")
-    sign = 1.0 if checks.one_of("tail", tail, ("upper", "lower")) == "upper" else -1.0
+    sign = sign_of(tail)
     method, settings = checks.one_of("method", method, formulas.METHODS), settings_from(options)
     require_room(model, settings)
     with model.session():

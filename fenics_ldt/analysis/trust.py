@@ -1,28 +1,31 @@
 """Whether an estimate may be trusted at a given eps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import exp, log
 from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import Error, ModelError, warn_accuracy
+from ..errors import ConvergenceError, Error, ModelError, warn_accuracy
 from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event
+from ..laplace.instanton.exploration import SAMPLES_PER_ROUND
 from ..laplace.instanton.search import Search
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..sampling.importance import ImportanceSampler
-from ..support import checks
+from ..support import checks, limits
 
 if TYPE_CHECKING:
     from .result import Estimate
 
 _TOLERATED_FACTOR = 1.25
 _TOLERATED_STEP_FACTOR = 1.1
+_LARGEST_FACTOR = 1.3  # Whatever the sampling error, so that what passes is within a third.
+_TOLERATED_MISSING_FACTOR = 1.05
 _SMALLEST_GAP = 0.1
 _LARGEST_PREFACTOR_ERROR = 0.1
 _LARGEST_SAMPLING_ERROR = 0.3
@@ -36,9 +39,18 @@ class Finding:
 
 @dataclass(frozen=True)
 class Check:
-    """True if all findings passed. Their names are "formulas", "spectrum", "time step" and "sampling"."""
+    """The result of `Estimate.check`. It is true if all findings passed.
+
+    Attributes
+    ----------
+    findings : dict
+        "formulas", "spectrum", "time step", "sampling" and "search", each with `passed` and `text`.
+    estimate : Estimate
+        The checked estimate, with any further instantons that the search found.
+    """
 
     findings: dict[str, Finding]
+    estimate: "Estimate" = field(repr=False, compare=False)
 
     @property
     def troubles(self) -> list[str]:
@@ -60,15 +72,21 @@ class Check:
 
 def check(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Check:
     eps = checks.positive_number("eps", eps)
-    samples, seed = (checks.whole_number("samples", samples, least=2), checks.whole_number("seed", seed, least=0))
+    samples, seed = (
+        checks.whole_number("samples", samples, least=2, most=limits.SAMPLES),
+        checks.whole_number("seed", seed, least=0),
+    )
     findings = {"formulas": _formulas(estimate, eps), "spectrum": _spectrum(estimate)}
     if isinstance(model, DynamicModel):
         findings["time step"] = _time_step(estimate, model, eps)
     findings["sampling"] = _sampling(estimate, model, eps, samples, seed)
-    result = Check(findings)
+    findings["search"], completed = _search(estimate, model, eps, samples, seed)
+    result = Check(findings, completed)
     if not result:
         reasons = "; ".join(f"{name}: {findings[name].text}" for name in result.troubles)
-        warn_accuracy(f"Do not trust this estimate at eps = {eps:g}. {reasons}.")
+        warn_accuracy(
+            f"Do not trust this estimate at eps = {eps:g}. {reasons}. ldt.subset_simulation needs no asymptotics."
+        )
     return result
 
 
@@ -84,6 +102,8 @@ def _formulas(estimate: "Estimate", eps: float) -> Finding:
         ]
     except ModelError as error:
         return Finding(False, str(error).rstrip("."))
+    if max(logs) >= 0:
+        return Finding(False, f"the formulas give {_factor(max(logs))}, which is no probability")
     spread = max(logs) - min(logs)
     return Finding(spread <= log(_TOLERATED_FACTOR), f"the second-order formulas differ by a factor {_factor(spread)}")
 
@@ -104,7 +124,7 @@ def _time_step(estimate: "Estimate", model: DynamicModel, eps: float) -> Finding
         with finer.session(estimate.parameters):
             require_room(finer, estimate.settings)
             event = Event(finer, estimate.z, finer.noise_free_value())
-            search = Search(event, replace(estimate.settings, starts=None), Journal(None, finer.layout), MPI.COMM_SELF)
+            search = Search(event, replace(estimate.settings, starts=1), Journal(None, finer.layout), MPI.COMM_SELF)
             minima = search.run([finer.resampled(noise, model.times) for noise in estimate.noises])
     except Error as error:
         return Finding(False, f"with halved steps: {error}")
@@ -115,11 +135,36 @@ def _time_step(estimate: "Estimate", model: DynamicModel, eps: float) -> Finding
 def _sampling(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Finding:
     with estimate.at_instanton("check", Model):
         sampler = ImportanceSampler(model, estimate.minima, estimate.z, eps, seed)
-        sampled, _ = sampler.run(samples, 0.95, 0, MPI.COMM_SELF, Journal(None, model.layout))
+        for count in (samples, 4 * samples):
+            sampled, _ = sampler.run(count, 0.95, 0, MPI.COMM_SELF, Journal(None, model.layout))
+            ratio = sampled.log_probability - formulas.total_log_probability(estimate.minima, eps)
+            if not abs(abs(ratio) - log(_LARGEST_FACTOR)) < 2 * sampled.relative_error or sampled.failures:
+                break
     if sampled.failures or not sampled.hits:
-        return Finding(False, f"of {samples} importance samples, {sampled.hits} hit and {sampled.failures} failed")
-    ratio = sampled.log_probability - formulas.total_log_probability(estimate.minima, eps)
-    text = f"{samples} importance samples give {_factor(ratio)} times P, +- {sampled.relative_error:.0%}"
+        return Finding(False, f"of {count} importance samples, {sampled.hits} hit and {sampled.failures} failed")
+    text = f"{count} importance samples give {_factor(ratio)} times P, +- {sampled.relative_error:.0%}"
     if sampled.relative_error > _LARGEST_SAMPLING_ERROR:
         return Finding(False, f"{text}, too rough to confirm it")
-    return Finding(abs(ratio) <= log(_TOLERATED_FACTOR) + 2 * sampled.relative_error, text)
+    return Finding(abs(ratio) <= min(log(_TOLERATED_FACTOR) + 2 * sampled.relative_error, log(_LARGEST_FACTOR)), text)
+
+
+def _search(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> tuple[Finding, "Estimate"]:
+    """Sample where the event is common, and descend from the hits."""
+    with estimate.at_instanton("check", Model):
+        event = Event(model, estimate.z, estimate.noise_free_value)
+        search = Search(event, replace(estimate.settings, seed=seed), Journal(None, model.layout), MPI.COMM_SELF)
+        try:
+            minima = search.beyond(estimate.minima, max(samples // (5 * SAMPLES_PER_ROUND), 1))
+        except ConvergenceError as error:
+            return Finding(False, str(error).rstrip(".")), estimate
+    new, explorer = len(minima) - len(estimate.minima), search.explorer
+    change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(estimate.minima, eps)
+    text = f"{explorer.samples} samples of strong noise, {explorer.hits} in the event, led to "
+    if new:
+        text += f"{new} more instanton(s), which multiply P by {_factor(change)}: use this check's `estimate`"
+    else:
+        text += "no other instanton"
+    if search.failures:
+        text += f"; a part of the event is unexplained: {str(search.failures[0]).rstrip('.')}"
+    passed = change <= log(_TOLERATED_MISSING_FACTOR) and not search.failures
+    return Finding(passed, text), estimate.with_minima(minima) if new else estimate

@@ -1,10 +1,12 @@
 """fenics-ldt estimate"""
 
+import json
 import runpy
 import sys
 import traceback
 import warnings
 from argparse import Namespace
+from importlib.util import decode_source
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,21 @@ from ..support.failures import collective_errors
 from . import codes
 from .show import describe
 
-_OPTIONS = ("eigenvalues", "starts", "prefactor_tolerance", "max_iterations", "max_actions", "seed")
+_OPTIONS = ("tail", "eigenvalues", "starts", "prefactor_tolerance", "max_iterations", "max_actions", "seed")
+
+
+def _require_readable_source(path: Path) -> None:
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise ModelError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
+    # JSON's rule tells UTF-16 and UTF-32 by their marks or their zero bytes, for any text that starts in ASCII.
+    if not (encoding := json.detect_encoding(content)).startswith("utf-8"):
+        raise ModelError(f"{path} is encoded in {encoding[:6].upper()}, which Python cannot run: save it as UTF-8.")
+    try:
+        decode_source(content)
+    except (SyntaxError, UnicodeDecodeError) as error:
+        raise ModelError(f"{path} is not valid in its encoding ({error}): save it as UTF-8.") from None
 
 
 def _load_model(path: Path) -> Model:
@@ -29,6 +45,7 @@ def _load_model(path: Path) -> Model:
     with collective_errors(world):
         if not path.is_file():
             raise ModelError(f"There is no file {path}: check the path, or start from `fenics-ldt example kdv`.")
+        _require_readable_source(path)
     sys.path.insert(0, str(path.resolve().parent))
     try:
         model = runpy.run_path(str(path), run_name="fenics_ldt_model").get("model")

@@ -30,6 +30,7 @@ def _as_json(estimate: "ldt.Estimate", strengths: list[float]) -> dict[str, Any]
     logs = {eps: estimate.log_probability(eps) for eps in strengths}
     return {
         "z": estimate.z,
+        "tail": estimate.tail,
         **_numbers(estimate),
         "eigenvalues": estimate.eigenvalues.tolist(),
         "probabilities": [

@@ -33,14 +33,15 @@ class Journal:
 
     def read(self, name: str, *groups: str) -> archive.Record | None:
         """The entry's record, if it was written, with the vectors of these groups as further items."""
-        if self.folder is None or not self._layout.comm.bcast(self._layout.comm.rank == 0 and self._exists(name)):
+        if not self.has(name):
             return None
         with archive.Reader(self._path(name), "restart", self._layout.comm) as file:
             file.require_layout(self._layout, _REMEDY)
             return {**file.record, **{group: file.vectors(group, self._layout) for group in groups}}
 
-    def _exists(self, name: str) -> bool:
-        return os.path.exists(self._path(name))
+    def has(self, name: str) -> bool:
+        comm = self._layout.comm
+        return self.folder is not None and comm.bcast(comm.rank == 0 and os.path.exists(self._path(name)))
 
     def due(self) -> bool:
         """Whether enough work has been done since the last write to be worth another."""

@@ -1,12 +1,16 @@
 """The event F >= z or F <= z, as a gain over the noise-free value."""
 
 from dataclasses import dataclass
-from math import copysign
+from math import copysign, nan
+from typing import Literal, TypeAlias
 
 from petsc4py import PETSc
 
-from ..errors import ModelError
+from ..errors import ModelError, SolveFailure
 from ..models.base import Model
+from ..support import checks
+
+Tail: TypeAlias = Literal["upper", "lower"]
 
 
 @dataclass
@@ -31,6 +35,15 @@ def tail_sign(z: float, origin: float) -> float:
     return copysign(1.0, z - origin)
 
 
+def sign_of(tail: Tail) -> float:
+    return 1.0 if checks.one_of("tail", tail, ("upper", "lower")) == "upper" else -1.0
+
+
+def sampled_side(model: Model, z: float, tail: Tail | None) -> float:
+    """The sign of the tail that was asked for, or else of the side without the noise-free value."""
+    return tail_sign(z, model.noise_free_value()) if tail is None else sign_of(tail)
+
+
 class Event:
     """G = sign * (F - origin) >= goal, so that both tails are a climb."""
 
@@ -41,6 +54,12 @@ class Event:
 
     def gain(self, noise: PETSc.Vec) -> float:
         return self.sign * (self.model.value(noise) - self.origin)
+
+    def gain_or_nan(self, noise: PETSc.Vec) -> float:
+        try:
+            return self.gain(noise)
+        except SolveFailure:
+            return nan
 
     def gradient(self) -> PETSc.Vec:
         return self.sign * self.model.gradient()

@@ -1,7 +1,7 @@
 """Tail probabilities from one instanton, in logs. docs/mathematics.md has the formulas."""
 
 from collections.abc import Callable
-from math import log, pi, sqrt
+from math import expm1, log, pi, sqrt
 
 import numpy as np
 from scipy.special import erfcx, log_ndtr
@@ -15,7 +15,7 @@ def _log_correction(minimum: Minimum, factor: complex, method: str) -> complex:
     if (np.real(factor) * minimum.curvature.values).max(initial=0.0) >= 1:
         raise ModelError(
             f"method={method!r} does not exist here, as an eigenvalue is too close to 1 for this eps: "
-            "use 'breitung', a smaller eps, or importance sampling."
+            "use 'breitung', a smaller eps, or ldt.subset_simulation."
         )
     return -minimum.curvature.log_determinant(factor) / 2
 
@@ -46,7 +46,7 @@ def _tvedt(minimum: Minimum, beta: float) -> float:
     real, imaginary = (-np.expm1(_log_correction(minimum, 1 + shift / beta, "tvedt") - base).real for shift in (1, 1j))
     factor = 1 + (beta - _hazard(beta)) * (real + (beta + 1) * imaginary)
     if factor <= 0:
-        raise ModelError("method='tvedt' is negative here: use 'hohenbichler', or importance sampling.")
+        raise ModelError("method='tvedt' is negative here: use 'hohenbichler', or ldt.subset_simulation.")
     return _breitung(minimum, beta) + log(factor)
 
 
@@ -69,3 +69,10 @@ def log_density(minimum: Minimum, eps: float) -> float:
 
 def total_log_probability(minima: list[Minimum], eps: float, method: str = "laplace") -> float:
     return float(np.logaddexp.reduce([log_probability(minimum, eps, method) for minimum in minima]))
+
+
+def bounded(log_rare: float, is_complement: bool) -> float:
+    """The log of the rare side's probability or its complement's. A formula above 1 leaves only the bound 1."""
+    if log_rare >= 0:
+        return 0.0
+    return log(-expm1(log_rare)) if is_complement else log_rare

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import TypedDict
 
-from ..support import checks
+from ..support import checks, limits
+from .event import Tail, sign_of
 
 DEFAULT_PREFACTOR_TOLERANCE = 1e-3
 
@@ -34,14 +35,17 @@ class Settings:
     max_iterations: int = 300
     max_actions: int = 600
     seed: int = 0
+    tail: Tail | None = None
 
     def __post_init__(self) -> None:
         if self.eigenvalues is not None:
             self.eigenvalues = checks.whole_number("eigenvalues", self.eigenvalues, least=0)
         if self.starts is not None:
-            self.starts = checks.whole_number("starts", self.starts)
+            self.starts = checks.whole_number("starts", self.starts, most=limits.STARTS)
         if self.prefactor_tolerance is not None:
             self.prefactor_tolerance = checks.fraction("prefactor_tolerance", self.prefactor_tolerance)
+        if self.tail is not None:
+            self.tail = "upper" if sign_of(self.tail) > 0 else "lower"
         self.tolerance = checks.fraction("tolerance", self.tolerance)
         self.max_iterations = checks.whole_number("max_iterations", self.max_iterations)
         self.max_actions = checks.whole_number("max_actions", self.max_actions)

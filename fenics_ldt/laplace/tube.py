@@ -11,9 +11,10 @@ from math import sqrt
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import warn_accuracy
+from ..errors import ModelError, warn_accuracy
 from ..linalg.spectrum import remove_components
 from ..models.dynamic import DynamicModel, Instant
+from ..support import limits
 from ..support.options import logged
 from .determinant.eigenvalues import scaled_hessian
 from .minimum import Minimum
@@ -93,6 +94,8 @@ class Tube:
 
         spectrum = model.spectrum(operator, [], self._seed)
         most = min(_MOST_MODES, max(spectrum.capacity - len(self._spectrum.vectors) // 3, 1))
+        if count and min(count, model.state_size) > (room := min(spectrum.capacity, limits.EIGENVALUES)):
+            raise ModelError(f"{count} modes were asked for, but the limit here is {max(room, 0)}: ask for fewer.")
         wanted = count or min(_FIRST_MODES, most)
         while True:
             spectrum.grow(min(wanted, model.state_size))

@@ -76,6 +76,14 @@ class NoiseLayout:
                 table[top : top + height] = hashing.normal(*stream, number, rows, block.keys)
         return draw
 
+    def normals(self, labels: np.ndarray, *stream: int) -> np.ndarray:
+        """Many of them at once: a column for each label."""
+        names = [
+            hashing.mix(*stream, number, np.arange(block.rows)[:, None], block.keys).ravel()
+            for number, block in enumerate(self.blocks)
+        ]
+        return hashing.normal(np.concatenate(names)[:, None], hashing.mix(labels))
+
     def colours(self, count: int) -> np.ndarray:
         """A colour below `count` for each entry. Within a column, it repeats every `count` steps."""
         colours = np.empty(self.local_size, dtype=np.int32)

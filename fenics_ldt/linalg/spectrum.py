@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..errors import ConvergenceError
+from ..support import hashing
 from ..support.failures import failing_together
 from ..support.options import logged
 from .layout import NoiseLayout
@@ -111,11 +112,31 @@ class Spectrum:
             tolerance = self._tolerance
             self._merge(*self._solve(needed, needed + max(needed, _EXTRA_VECTORS), tolerance, 2 * attempt), count)
             # One Krylov space holds one copy of a multiple eigenvalue, so a fresh start looks for more.
-            (largest_left, *_), _ = self._solve(1, _CHECK_VECTORS, np.finfo(float).max, 2 * attempt + 1)
-            missed = np.count_nonzero(np.abs(self.values) * (1 + 1e-3) + tolerance < abs(largest_left))
+            missed = int((np.abs(self.values) * (1 + 1e-3) + tolerance < self._largest_left(2 * attempt + 1)).sum())
             if not missed:
                 return
-            needed = max(1, min(needed, int(missed) // 2))
+            needed = max(1, min(needed, missed // 2))
+
+    def _largest_left(self, stream: int) -> float:
+        """A lower bound on the largest modulus among the other eigenvalues, from a short run and a fresh start."""
+        (value, *_), _ = self._solve(1, min(_CHECK_VECTORS, self.remaining), np.finfo(float).max, stream)
+        return abs(value)
+
+    def fits(self, thorough: bool) -> bool:
+        """Whether the pairs are this operator's and, if `thorough`, its dominant ones. It costs no counted action."""
+        if not self.vectors:
+            return True
+        before, weights = self.actions, np.sign(hashing.normal(np.arange(len(self.vectors))))
+        mixture, image = self.layout.vector(0.0), self.layout.vector()
+        mixture.maxpy(weights, self.vectors)
+        self.apply(mixture, image)
+        errors = weights * np.asarray(image.mDot(self.vectors)) - self.values
+        fits = np.abs(errors).max() <= max(1e-4, 100 * self._tolerance) * (1 + abs(self.values[0]))
+        if fits and thorough and self.remaining > 2:
+            # The margin is for a copy of a multiple eigenvalue that the first run may have missed.
+            fits = self._largest_left(1) <= 1.2 * abs(self.values[-1]) + 0.01
+        self.actions = before
+        return bool(fits)
 
     def _merge(self, values: Sequence[float], vectors: list[PETSc.Vec], count: int) -> None:
         merged, vectors = np.concatenate([self.values, values]), self.vectors + vectors

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from ..errors import ModelError
 from ..support.failures import collective_errors
 from .base import Model
-from .fingerprint import fingerprint, same_fingerprint
+from .fingerprint import mismatch, take_fingerprint
 
 
 def across_groups(ensemble: fd.Ensemble | None, model: Model, *arguments: object) -> MPI.Comm:
@@ -29,14 +29,16 @@ def across_groups(ensemble: fd.Ensemble | None, model: Model, *arguments: object
             )
         if groups.size == 1:
             return groups
-        own = json.dumps(arguments, default=lambda value: value.tolist()), model.layout.signature(), fingerprint(model)
-    (question, layout, values), *others = groups.allgather(own)
-    for index, other in enumerate(others, start=1):
-        if other[0] != question:
-            raise ModelError(f"Groups 0 and {index} of `ensemble` pass different arguments: give all the same ones.")
-        if other[1] != layout or not same_fingerprint(values, other[2]):
+        own = json.dumps(arguments, default=lambda value: value.tolist()), model.layout.signature()
+        fingerprint = take_fingerprint(model, 1.0) if groups.rank == 0 else []
+    (question, layout), fingerprint = groups.bcast((own, fingerprint))
+    with collective_errors(groups):
+        pair = f"Groups 0 and {groups.rank} of `ensemble`"
+        if own[0] != question:
+            raise ModelError(f"{pair} pass different arguments: give all the same ones.")
+        if groups.rank and (own[1] != layout or mismatch(model, fingerprint)):
             raise ModelError(
-                f"Groups 0 and {index} of `ensemble` have different models, so they cannot share work: build the "
-                "same model on each, or leave `ensemble` out."
+                f"{pair} have different models, so they cannot share work: build the same model on each, or leave "
+                "`ensemble` out."
             )
     return groups

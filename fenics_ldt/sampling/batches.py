@@ -4,14 +4,16 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import islice
-from math import ceil
+from math import ceil, sqrt
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from ..files.journal import Journal
-from ..models.base import Sampler
+from ..files.journal import Journal, open_journal
+from ..models.base import Model, Sampler
+from ..models.fingerprint import recognise
+from ..support.checks import FilePath
 from ..support.failures import collective_errors
 from ..support.options import logged
 from ..support.parallel import pooled
@@ -32,13 +34,27 @@ class Tally:
     """Batch, place in the batch, and log weight."""
     witness: float | None = None
     """The first sample's observable, by which a restart recognises the model."""
+    rows: list[list[float]] = field(default_factory=list)
+    """Results that are kept one by one, in order."""
 
     def add(self, other: "Tally", keep: int) -> None:
         self.hits = np.add(self.hits, other.hits)
         self.failures += other.failures
         self.log_sums = np.logaddexp(self.log_sums, other.log_sums)
         self.first_hits += other.first_hits[: keep - len(self.first_hits)]
+        self.rows += other.rows
         self.witness = other.witness if self.witness is None else self.witness
+
+
+def open_sampling(
+    output: FilePath | None, model: Model, groups: MPI.Comm, task: str, eps: float, *arguments: object
+) -> Journal:
+    """The journal of a sampling task, unless another model has written to it."""
+    with collective_errors(groups):
+        journal = open_journal(output, model.layout, task, *arguments)
+        if groups.rank == 0:
+            recognise(model, journal, "model", "tally", sqrt(eps))
+    return journal
 
 
 @logged("Sampling")
@@ -49,6 +65,7 @@ def run_batches(
     groups: MPI.Comm,
     journal: Journal,
     keep: int = 0,
+    name: str = "sampling",
 ) -> Tally:
     """`batch(number, size)` depends on its number alone, so the sum does not depend on who ran it."""
     teams = sampler.teams
@@ -66,7 +83,7 @@ def run_batches(
     if saved := groups.bcast(saved):
         total, done = Tally(**saved["tally"]), saved["done"]
     ahead: dict[int, Tally] = {}
-    with Phase("sampling") as phase:
+    with Phase(name) as phase:
         while done < count:
             # A round ends by the clock, so that a slow worker leaves its batches to be shared out again.
             deadline, results = time.monotonic() + _SECONDS_PER_ROUND, []
@@ -80,7 +97,8 @@ def run_batches(
             while done in ahead:
                 total.add(ahead.pop(done), keep)
                 done += 1
-            phase.update(done / count, f"{min(done * sampler.batch_size, samples)} samples, {np.max(total.hits)} hits")
+            found = "chains" if total.rows else f"samples, {np.max(total.hits)} hits"
+            phase.update(done / count, f"{min(done * sampler.batch_size, samples)} {found}")
             if groups.rank == 0 and (done == count or journal.due()):
                 journal.write("tally", {"tally": vars(total), "done": done})
     return total

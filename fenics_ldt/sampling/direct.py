@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ..errors import warn_accuracy
-from ..files.journal import open_journal
-from ..laplace.event import tail_sign
+from ..laplace.event import Tail, sampled_side
 from ..models.base import Model, require_model
 from ..models.ensemble import across_groups
-from ..support import checks
+from ..support import checks, limits
 from ..support.checks import FilePath
-from .batches import Tally, run_batches
+from .batches import Tally, open_sampling, run_batches
 from .result import SampledProbability, report_failures
 
 
@@ -36,6 +35,7 @@ def monte_carlo(
     samples: int = ...,
     seed: int = ...,
     *,
+    tail: Tail | None = ...,
     confidence: float = ...,
     ensemble: fd.Ensemble | None = ...,
     output: FilePath | None = ...,
@@ -50,6 +50,7 @@ def monte_carlo(
     samples: int = ...,
     seed: int = ...,
     *,
+    tail: Tail | None = ...,
     confidence: float = ...,
     ensemble: fd.Ensemble | None = ...,
     output: FilePath | None = ...,
@@ -63,6 +64,7 @@ def monte_carlo(
     samples: int = 10_000,
     seed: int = 0,
     *,
+    tail: Tail | None = None,
     confidence: float = 0.95,
     ensemble: fd.Ensemble | None = None,
     output: FilePath | None = None,
@@ -77,13 +79,15 @@ def monte_carlo(
     model : SPDE, SDE or TapedModel
         The equation, its noise and its observable.
     z : float or array_like
-        The level, or several that share the samples. The event is the side without the noise-free value.
+        The level, or several that share the samples.
     eps : float
         The strength of the noise.
     samples : int
         Each takes one forward solve.
     seed : int
         It gives the same result on any number of ranks.
+    tail : {"upper", "lower"}, optional
+        Whether the event is F >= z or F <= z. The default is the side without the noise-free value.
     confidence : float
         Of the interval, which is Wilson's.
     ensemble : firedrake.Ensemble, optional
@@ -103,14 +107,17 @@ def monte_carlo(
         If an argument is wrong, or `output` belongs to another model.
     """
     require_model(model)
-    levels, eps = checks.finite_vector("z", z), checks.positive_number("eps", eps)
-    samples, seed = checks.whole_number("samples", samples), checks.whole_number("seed", seed, least=0)
+    levels, eps = checks.finite_vector("z", z, limits.LEVELS), checks.positive_number("eps", eps)
+    samples, seed = (
+        checks.whole_number("samples", samples, most=limits.SAMPLES),
+        checks.whole_number("seed", seed, least=0),
+    )
     confidence = checks.fraction("confidence", confidence)
     with model.session():
-        groups = across_groups(ensemble, model, levels, eps, samples, seed)
-        journal = open_journal(output, model.layout, "monte-carlo", levels, eps, samples, seed)
-        origin = model.noise_free_value()
-        signs = np.array([tail_sign(level, origin) for level in levels])
+        groups = across_groups(ensemble, model, levels, eps, samples, seed, tail)
+        signs = np.array([sampled_side(model, level, tail) for level in levels])
+        task = "monte-carlo" if tail is None else f"monte-carlo-{tail.lower()}"
+        journal = open_sampling(output, model, groups, task, eps, levels, eps, samples, seed)
         sampler = model.sampler()
 
         def batch(number: int, size: int) -> Tally:
@@ -124,16 +131,18 @@ def monte_carlo(
     report_failures(tally.failures, samples)
     if not np.any(tally.hits):
         warn_accuracy(
-            f"None of {samples} samples reached z, so only the interval means anything: use importance sampling."
+            f"None of {samples} samples reached z, so only the interval means anything: use ldt.subset_simulation."
         )
     results = [
-        _result(float(level), eps, int(hits), tally.failures, samples, confidence)
+        counted_probability(float(level), eps, int(hits), tally.failures, samples, confidence)
         for level, hits in zip(levels, tally.hits, strict=True)
     ]
     return results if np.ndim(z) else results[0]
 
 
-def _result(z: float, eps: float, hits: int, failures: int, samples: int, confidence: float) -> SampledProbability:
+def counted_probability(
+    z: float, eps: float, hits: int, failures: int, samples: int, confidence: float
+) -> SampledProbability:
     probability = hits / samples
     error = sqrt(probability * (1 - probability) / samples)
     return SampledProbability(

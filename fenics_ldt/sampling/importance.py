@@ -95,7 +95,7 @@ class ImportanceSampler:
 
     def _result(self, tally: Tally, samples: int, confidence: float) -> SampledProbability:
         log_sum, log_square_sum, log_failed = tally.log_sums
-        log_probability = float(log_sum - log(samples))
+        log_probability = min(float(log_sum - log(samples)), 0.0)
         probability, quantile = exp(log_probability), float(ndtri((1 + confidence) / 2))
         effective = exp(2 * log_sum - log_square_sum) if tally.hits else 0.0
         relative = sqrt(max(samples / effective - 1, 0.0) / (samples - 1)) if tally.hits and samples > 1 else inf

@@ -1,6 +1,7 @@
 """A sampled probability."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from math import inf, log1p
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class SampledProbability:
         The number of unweighted hits that would be as accurate.
     paths, weights
         The hits that importance sampling kept, by path and time, and their normalised weights.
+    levels : tuple of float
+        The values of F that subset simulation passed on the way to z.
     """
 
     z: float
@@ -42,6 +45,19 @@ class SampledProbability:
     effective_sample_size: float
     paths: Paths | None = field(default=None, repr=False, compare=False)
     weights: np.ndarray | None = field(default=None, repr=False, compare=False)
+    levels: tuple[float, ...] = ()
+
+    def complement(self) -> "SampledProbability":
+        """The probability of the other side of z."""
+        probability = 1 - self.probability
+        return replace(
+            self,
+            probability=probability,
+            log_probability=log1p(-self.probability) if probability else -inf,
+            relative_error=self.standard_error / probability if probability else inf,
+            interval=(1 - self.interval[1], 1 - self.interval[0]),
+            hits=self.samples - self.hits - self.failures,
+        )
 
     def __str__(self) -> str:
         failed = f", {self.failures} failed" if self.failures else ""

@@ -10,6 +10,7 @@ from ...files.journal import Journal
 from ...linalg.spectrum import Spectrum, vectors_needed
 from ...models.base import Model
 from ...models.dynamic import DynamicModel
+from ...support import checks, limits
 from ...support.memory import require_memory
 from ...support.progress import Phase
 from ..minimum import Curvature
@@ -39,19 +40,13 @@ def require_room(model: Model, settings: Settings) -> None:
         f"A Krylov basis for {count} eigenvalues",
         "lower `eigenvalues`, take fewer `times` or noise modes, raise the model's `memory`, or use more nodes",
     )
+    checks.whole_number("eigenvalues", count, least=0, most=limits.EIGENVALUES)
 
 
 def scaled_hessian(model: Model, multiplier: float, noise: PETSc.Vec | None, seed: int) -> Spectrum:
     """The spectrum, none of it computed yet, of multiplier * H on the complement of `noise`."""
     excluded = [] if noise is None else [noise / noise.norm()]
     return model.spectrum(lambda x, out: model.hessian_action(x, out).scale(multiplier), excluded, seed)
-
-
-def is_eigenpair(spectrum: Spectrum, value: float, vector: PETSc.Vec) -> bool:
-    image = vector.duplicate()
-    spectrum.apply(vector, image)
-    spectrum.actions -= 1
-    return abs(image.dot(vector) - value) <= 1e-5 * (1 + abs(value))
 
 
 class Determinant:
@@ -66,8 +61,12 @@ class Determinant:
         journal: Journal,
         name: str,
         held: int = 0,
+        is_recognised: bool = False,
     ) -> None:
-        """`held` counts the vectors that other instantons keep in the same memory."""
+        """`held` counts the vectors that other instantons keep in the same memory.
+
+        Unless the journal `is_recognised` as this model's, its pairs are tested more thoroughly.
+        """
         self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed)
         self._model, self._multiplier = model, multiplier
         self._settings, self._journal, self._name = settings, journal, name
@@ -75,7 +74,7 @@ class Determinant:
         self._most = max(_FIRST_BATCH, spectrum.capacity - held // 3)
         self._saved = SavedPairs(journal, name)
         self._last_batch_actions = self._saved.restore(spectrum)
-        if spectrum.vectors and not is_eigenpair(spectrum, *next(spectrum.pairs())):
+        if not spectrum.fits(thorough=not is_recognised):
             raise journal.foreign("its saved eigenvectors do not fit this Hessian")
 
     def _grow(self, count: int) -> None:
@@ -85,8 +84,9 @@ class Determinant:
         began, expected = spectrum.actions, 30 + _ACTIONS_PER_EIGENVALUE * (count - len(spectrum.values))
 
         def show() -> None:
-            last = f", last {spectrum.values[-1]:.2e}" if len(spectrum.values) else ""
-            status = f"{len(spectrum.values)} of {count}{last}, {spectrum.actions} Hessian actions"
+            known = len(spectrum.values)
+            last = f", last {spectrum.values[-1]:.2e}" if known else ""
+            status = f"{known} of {max(count, known)}{last}, {spectrum.actions} Hessian actions"
             phase.update(min((spectrum.actions - began) / expected, 0.95), status)
 
         with Phase("eigenvalues") as phase, spectrum.watched(show):
@@ -133,7 +133,7 @@ class Determinant:
         return Curvature(spectrum.values, spectrum.vectors, remainder)
 
     def _probe(self, count: int) -> Remainder:
-        spectrum, began = self.spectrum, self.spectrum.actions
+        spectrum, began, count = self.spectrum, self.spectrum.actions, 2 * ceil(count / 2)
 
         def show() -> None:
             phase.update((spectrum.actions - began) / count, f"{spectrum.actions - began} of {count} probes")

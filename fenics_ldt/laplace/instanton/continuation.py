@@ -170,7 +170,7 @@ class Continuation:
     def _has_stalled(self, local: _QuadraticModel, noise: PETSc.Vec, state: _State) -> bool:
         """True if the solvers' accuracy is reached. Raises if there is no hope."""
         if local.gradient_norm == 0 or state.without_gain > _PATIENCE:
-            cause = "more noise brings the observable no closer, so z seems unreachable. Choose a milder z."
+            cause = "more noise brings the observable no closer on this branch."
             raise self._failure(cause, noise, state)
         if state.without_progress >= 5 and local.residual < _NEWTON_REGIME:
             if local.residual > max(1e-6, 100 * self._settings.tolerance):

@@ -1,30 +1,37 @@
-"""All the instantons of an event: follow each start, leave saddles, and keep the distinct minima."""
+"""All the instantons of an event: follow each start, leave saddles, explore, and keep the distinct minima."""
 
 from collections import deque
+from itertools import chain, count
 from math import sqrt
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...errors import ConvergenceError, DegenerateInstantonError, SolveFailure, warn_accuracy
+from ...errors import ConvergenceError, DegenerateInstantonError, warn_accuracy
 from ...files.journal import Journal
+from ...models.fingerprint import recognise, typical_amplitude
 from ...support import hashing
 from ...support.failures import collective_errors
-from ...support.parallel import on_any_rank, pooled
+from ...support.parallel import pooled
+from ...support.progress import Phase
 from ..determinant.eigenvalues import Determinant
 from ..event import Event
 from ..exchange import Packed, from_first_group
 from ..minimum import Instanton, Minimum
 from ..settings import Settings
 from .continuation import Continuation
-from .starts import InitialGuesses
+from .exploration import Explorer, is_another_mode, is_near, reflections
+from .starts import InitialGuesses, NoResponse
+from .survey import Survey
 
 _DEGENERATE = 1e-3  # An eigenvalue this close to 1 is a symmetry, up to the discretisation.
 _NEARLY_DEGENERATE = 0.05
 _SAME_POINT = 1e-3
 _PUSH = 0.3
 _MOST_SEARCHES = 64
+_MOST_ROUNDS = 24
+_DEFAULT_STREAM, _CHECK_STREAM = 16, 17
 
 
 class Search:
@@ -36,44 +43,79 @@ class Search:
         self._seen: list[Instanton] = []
         self._minima: list[Minimum] = []
         self._flat: list[tuple[float, float]] = []
-        self._failures: list[ConvergenceError] = []
+        self._reflected = 0
+        self.failures: list[ConvergenceError] = []
+        """Of the starts that may have led to a missing instanton."""
+        self.explorer = Explorer(event, settings.seed)
 
     def run(self, guesses: list[PETSc.Vec]) -> list[Minimum]:
         """The minima by rising rate. Without guesses, start from the noise-free value."""
         with collective_errors(self._groups):
-            starts = guesses or InitialGuesses(self._event, self._settings.seed).starts()
-            self._pending += ((str(index), start) for index, start in enumerate(starts))
-            self._follow_pending()
-            if self._seen:
-                self._try_mirror_image()
-        if not on_any_rank(self._groups, not self._seen):
-            self._try_random_starts()
-        failures = pooled(self._groups, [str(each) for each in self._failures])
+            self._find_first(guesses)
+            self._try_mirror_image()
+            if self._settings.starts != 1:
+                self._try_reflections()
+                self._explore(1 if self._event.model.is_small else 0, _DEFAULT_STREAM)
+        self._try_random_starts()
+        failures = pooled(self._groups, [str(each) for each in self.failures])
         with collective_errors(self._groups):
             minima = self._conclude(failures)
         return from_first_group(minima, self._event.model, self._groups)
 
-    def _follow(self, name: str, start: PETSc.Vec, journal: Journal) -> tuple[Instanton | None, list[PETSc.Vec]]:
+    def beyond(self, minima: list[Minimum], rounds: int) -> list[Minimum]:
+        """These minima and any others that fresh samples lead to, by rising rate."""
+        self._minima, self._seen = list(minima), [each.instanton for each in minima]
+        self.explorer.known += [each.noise for each in self._seen]
+        self._try_mirror_image()
+        self._try_reflections()
+        self._explore(rounds, _CHECK_STREAM)
+        self.failures += [ConvergenceError(f"A family of instantons has I = {rate:.6g}.") for rate, _ in self._flat]
+        return sorted(self._minima, key=lambda each: each.instanton.rate)
+
+    def _find_first(self, guesses: list[PETSc.Vec]) -> None:
+        """Follow the guesses or the branch from zero noise, and failing that, samples that hit the event."""
+        try:
+            starts = guesses or InitialGuesses(self._event, self._settings.seed).starts()
+            self._pending += ((str(index), start) for index, start in enumerate(starts))
+            self._follow_pending()
+            if not self._seen:
+                raise self.failures[0]
+        except (ConvergenceError, NoResponse) as failure:
+            survey = Survey(self._event, failure, self._settings.seed)
+            self._pending += ((f"hit{index}", hit) for index, hit in enumerate(survey.hits))
+            self._follow_pending()
+            if not self._seen:
+                raise survey.explained() from None
+
+    def _follow(
+        self, name: str, start: PETSc.Vec, journal: Journal, is_blind: bool = False
+    ) -> tuple[Instanton | None, list[PETSc.Vec]]:
+        """A start that `is_blind` may fail for no reason but its place, so its failure counts only with evidence."""
         continuation = Continuation(self._event, self._settings, journal)
         try:
             return continuation.run(start, f"instanton-{name}"), continuation.forks
         except ConvergenceError as failure:
-            self._failures.append(failure)
+            places, known = [start, *([failure.last_iterate.noise] if failure.last_iterate else [])], self._noises()
+            if not is_blind or any(is_another_mode(self._event, each, known) for each in places):
+                self.failures.append(failure)
             return None, []
+
+    def _try(self, name: str, start: PETSc.Vec, is_blind: bool = False) -> None:
+        instanton, forks = self._follow(name, start, self._shared_journal, is_blind)
+        if instanton and self._examine(name, instanton):
+            self._pending += ((f"{name}f{index}", fork) for index, fork in enumerate(forks))
 
     def _follow_pending(self) -> None:
         for _ in range(_MOST_SEARCHES):
             if not self._pending:
                 return
-            name, start = self._pending.popleft()
-            instanton, forks = self._follow(name, start, self._shared_journal)
-            if instanton and self._examine(name, instanton):
-                self._pending += ((f"{name}f{index}", fork) for index, fork in enumerate(forks))
+            self._try(*self._pending.popleft())
         if self._pending:
-            warn_accuracy(
-                f"The search ended after {_MOST_SEARCHES} starts with more to try: instantons may be missing."
-            )
-            self._pending.clear()
+            self._give_up()
+
+    def _give_up(self) -> None:
+        self.failures.append(ConvergenceError(f"It ended at {len(self._minima)} instantons, with more to try."))
+        self._pending.clear()
 
     def _examine(self, name: str, instanton: Instanton) -> bool:
         """Sort a stationary point into minima, saddles and degenerate ones. False if it is known."""
@@ -81,14 +123,16 @@ class Search:
         if any((noise - known.noise).norm() < _SAME_POINT * noise.norm() for known in self._seen):
             return False
         self._seen.append(instanton)
+        journal, held = self._shared_journal, sum(len(each.curvature.vectors) for each in self._minima)
+        is_recognised = recognise(model, journal, f"model-{name}", f"spectrum-{name}", typical_amplitude(noise), noise)
         model.value(noise)
-        held = sum(len(each.curvature.vectors) for each in self._minima)
         determinant = Determinant(
-            model, instanton.multiplier, noise, self._settings, self._shared_journal, f"spectrum-{name}", held
+            model, instanton.multiplier, noise, self._settings, journal, f"spectrum-{name}", held, is_recognised
         )
         top = determinant.leading().max(initial=0.0)
         if top < 1 - _DEGENERATE:
             self._minima.append(Minimum(instanton, determinant.finish()))
+            self.explorer.known.append(noise)
         elif top <= 1 + _DEGENERATE:
             self._flat.append((instanton.rate, top))
             return False
@@ -100,18 +144,46 @@ class Search:
     def _best(self) -> Instanton:
         return min(self._seen, key=lambda each: each.rate)
 
+    def _noises(self) -> list[PETSc.Vec]:
+        return [each.noise for each in self._seen]
+
+    def _try_image(self, name: str, image: PETSc.Vec) -> None:
+        if not is_near(image, self._noises()) and self._event.gain_or_nan(image) > self._event.goal / 2:
+            self._try(name, image, is_blind=True)
+            self._follow_pending()
+
     def _try_mirror_image(self) -> None:
         """An observable that is roughly even has a second instanton near the opposite noise."""
-        mirror = -1.0 * self._best().noise
-        if any((mirror - known.noise).norm() < _PUSH * mirror.norm() for known in self._seen):
-            return
-        try:
-            promising = self._event.gain(mirror) > self._event.goal / 2
-        except SolveFailure:
-            return
-        if promising:
-            self._pending.append(("mirror", mirror))
-            self._follow_pending()
+        self._try_image("mirror", -1.0 * self._best().noise)
+
+    def _try_reflections(self) -> None:
+        """Likewise for one that is roughly even in a single mode. Each new minimum is reflected in turn."""
+        while self._reflected < len(self._minima):
+            if len(self._minima) > _MOST_SEARCHES:
+                self._give_up()
+                return
+            noise = self._minima[self._reflected].instanton.noise
+            for index, image in enumerate(chain([-1.0 * noise], reflections(noise, self._event.model.layout))):
+                self._try_image(f"image{self._reflected}r{index}", image)
+            self._reflected += 1
+
+    def _explore(self, rounds: int, stream: int) -> None:
+        """Sample until so many rounds find nothing, and more where there are many instantons to find by chance."""
+        barren = 0
+        with Phase("search for other instantons") as phase:
+            for number in count():
+                if not (rounds and self._minima) or barren >= max(rounds, min(len(self._minima), _MOST_ROUNDS // 3)):
+                    return
+                if number >= rounds + _MOST_ROUNDS or len(self._minima) > _MOST_SEARCHES:
+                    self._give_up()
+                    return
+                known = len(self._minima)
+                for index, start in enumerate(self.explorer.starts(self._best().noise.norm(), stream, number)):
+                    self._try(f"sample{number}s{index}", start, is_blind=True)
+                    self._follow_pending()
+                self._try_reflections()
+                barren = 0 if len(self._minima) > known else barren + 1
+                phase.update(barren / max(rounds, known), f"{self.explorer.samples} samples, {len(self._minima)} found")
 
     def _try_random_starts(self) -> None:
         """Starts on the best instanton's sphere, weighted towards directions that the observable feels."""
@@ -127,7 +199,7 @@ class Search:
                 for part, weight in zip(parts, weights, strict=True):
                     start.axpy(weight / (part.norm() or 1.0), part)
                 start.scale(sqrt(2 * best.rate) / start.norm())
-                instanton, _ = self._follow(f"start{index}", start, self._journal)
+                instanton, _ = self._follow(f"start{index}", start, self._journal, is_blind=True)
                 if instanton:
                     found.append((index, Packed(layout, instanton)))
         found = sorted(pooled(groups, found), key=lambda pair: pair[0])
@@ -135,6 +207,8 @@ class Search:
             for index, packed in found:
                 self._examine(f"start{index}", packed.unpack(self._event.model).instanton)
                 self._follow_pending()
+            if found:
+                self._try_reflections()
 
     def _conclude(self, failures: list[str]) -> list[Minimum]:
         minima = sorted(self._minima, key=lambda each: each.instanton.rate)
@@ -145,22 +219,25 @@ class Search:
                     f"The projected Hessian has the eigenvalue {value:.6g}, which is 1: the instanton is not "
                     "isolated. A continuous symmetry, such as a rotation or translation, gives a family of them, "
                     "or z is at a point where instantons split. The prefactor's formula does not apply, but the "
-                    f"rate I = {rate:.8g} (`.rate`) holds. Break the symmetry, or move z.",
+                    f"rate I = {rate:.8g} (`.rate`) holds. Break the symmetry, move z, or use ldt.subset_simulation.",
                     rate,
                     value,
                 )
             warn_accuracy(f"A degenerate family of instantons with I = {rate:.6g} is left out of the probability.")
-        if not minima and self._failures:
-            raise self._failures[0]
+        if not minima and self.failures:
+            last = self.failures[0]
+            raise ConvergenceError(f"{last} ldt.subset_simulation needs no instanton.", last.last_iterate)
         if not minima:
-            last = self._best()
             raise ConvergenceError(
                 "Only saddles were found (an eigenvalue above 1), and leaving them led to no minimum. "
-                "Try `starts`, or a `guess`.",
-                self._event.iterate(last.noise, self._event.goal),
+                "Try `starts`, a `guess`, or ldt.subset_simulation.",
+                self._event.iterate(self._best().noise, self._event.goal),
             )
         for failure in failures[:1]:
-            warn_accuracy(f"A search for a further instanton failed, so one may be missing. {failure}")
+            warn_accuracy(
+                f"A search for a further instanton failed, so one may be missing. {failure} "
+                "ldt.subset_simulation needs none."
+            )
         top = minima[0].curvature.values.max(initial=0.0)
         if top > 1 - _NEARLY_DEGENERATE:
             warn_accuracy(f"The eigenvalue {top:.4g} is close to 1, so the prefactor holds only for very small eps.")

@@ -13,6 +13,10 @@ _RISING_DIRECTIONS = 3
 _NOTABLE_RINGING = 1e-3
 
 
+class NoResponse(ModelError):
+    """Noise near zero does not move the observable."""
+
+
 class InitialGuesses:
     def __init__(self, event: Event, seed: int) -> None:
         self._event, self._seed = event, seed
@@ -35,11 +39,11 @@ class InitialGuesses:
                 return starts
         if self._moved:
             raise ConvergenceError(
-                f"z = {self._event.z:g} seems unreachable: noise moves the observable only away from it, "
-                f"starting at {self._event.origin:g}. Check the side and the size of z.",
+                f"No instanton for z = {self._event.z:g}: small noise moves the observable only away from it, "
+                f"starting at {self._event.origin:g}.",
                 self._event.iterate(self._zero, 0.0),
             )
-        raise ModelError(
+        raise NoResponse(
             "The `noise` cannot move the `observable`, or only by rounding errors. Check that it is not zero, "
             "that it drives the observed field, and that no symmetry or boundary condition cancels it."
         )

@@ -1,0 +1,70 @@
+"""When no instanton is found: can the noise reach z at all? Samples of growing strength give the evidence."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...errors import ConvergenceError, Error, ModelError, SolveFailure
+from ...support.progress import Phase
+from ..event import Event
+from .exploration import Samples
+
+_STREAM = 15
+_DOUBLINGS = range(-3, 7)
+_MANY_SAMPLES, _FEW_SAMPLES = 32, 4
+_ENOUGH_HITS = 3
+_LEVEL = 0.05  # Of the distance left to z.
+_WAY_OUT = "ldt.subset_simulation needs no instanton."
+
+
+class Survey:
+    def __init__(self, event: Event, failure: Error, seed: int) -> None:
+        self._event, self._failure, model = event, failure, event.model
+        self._last = getattr(failure, "last_iterate", None)
+        scale, sampler = (self._last and self._last.noise.norm()) or 1.0, model.sampler()
+        count = max(_MANY_SAMPLES if model.is_small else _FEW_SAMPLES, min(sampler.batch_size, 1024))
+        self.hits: list[PETSc.Vec] = []
+        self._count = 0
+        self._highest: list[float] = []
+        with Phase("sampling, as no instanton was found") as phase:
+            for number, power in enumerate(_DOUBLINGS):
+                samples = Samples(event, sampler, scale * 2.0**power, count, seed, _STREAM, number)
+                self._count, self._eps = self._count + count, (scale * 2.0**power) ** 2
+                self._highest.append(np.fmax.reduce([-np.inf, *samples.gains]))
+                phase.update((number + 1) / len(_DOUBLINGS), f"{self._count} samples, {len(samples.hits)} hits")
+                self.hits = [samples.noise(index) for index in samples.hits[:_ENOUGH_HITS]]
+                if self.hits or np.isnan(samples.gains).all():
+                    break
+
+    def _levels_off(self, noise: PETSc.Vec) -> bool:
+        """Whether nothing rose above the smooth summit where the search ended, or above a ceiling that samples of
+        every strength come up to. A kink is no summit."""
+        event = self._event
+        try:
+            gain = event.gain(noise)
+            slope = event.gradient().norm() * noise.norm()
+        except SolveFailure:
+            return False
+        best = max(gain, *self._highest)
+        is_summit = max(slope, best - gain) <= _LEVEL * (event.goal - gain)
+        return is_summit or best - min(self._highest[len(_DOUBLINGS) // 2 :], default=-np.inf) <= _LEVEL * (
+            event.goal - best
+        )
+
+    def explained(self) -> Error:
+        """The failure, with what the samples show."""
+        failure = self._failure
+        if self.hits:
+            cause = "The observable is flat around zero noise." if isinstance(failure, ModelError) else failure
+            return ConvergenceError(
+                f"{cause} Yet samples at eps = {self._eps:.3g} do reach z, so the model may have a kink, a flat part "
+                f"or chaos. {_WAY_OUT}",
+                self._last,
+            )
+        if self._last is None:
+            return ModelError(str(failure)) if isinstance(failure, ModelError) else failure
+        samples = f"{self._count} samples up to eps = {self._eps:.3g}"
+        if self._levels_off(self._last.noise):
+            verdict = f"z seems unreachable: the observable levels off, and {samples} fell short too. Check z."
+        else:
+            verdict = f"None of {samples} reached z, which proves nothing for a narrow event. {_WAY_OUT}"
+        return ConvergenceError(f"{failure} {verdict}", self._last)
