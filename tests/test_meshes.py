@@ -58,14 +58,13 @@ def test_names_that_the_mesh_lacks():
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("order2.msh", None, "gmsh -order 1"),
         ("outline.msh", None, "Physical Surface"),
         ("plate.geo", None, "geometry, not a mesh"),
         ("ascii41.msh", lambda content: content[:-40], "cut off"),
         ("binary41.msh", lambda content: content[:-40], "cut off"),
         ("binary22.msh", lambda content: content.replace(b"\n", b"\r\n"), "binary mode"),
         ("ascii41.msh", lambda content: content.replace(b"4.1 0 8", b"4 0 8"), "only 2.2 and 4.1"),
-        ("ascii22.msh", lambda content: content.replace(b"$Nodes\n", b"$Nodes\nx"), "PETSc cannot read"),
+        ("ascii22.msh", lambda content: content.replace(b"$Nodes\n", b"$Nodes\nx"), "text where a number"),
         ("ascii22.msh", lambda content: b"", "not a Gmsh mesh"),
     ],
 )

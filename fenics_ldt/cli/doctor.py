@@ -20,6 +20,8 @@ _REQUIRED = {
 }
 _OPTIONAL = {
     "matplotlib": ("matplotlib", "for fenics_ldt.plot: pip install matplotlib"),
+    "meshio": ("meshio", "for .vtu and .vtk meshes: pip install meshio"),
+    "netCDF4": ("netCDF4", "for Exodus meshes: pip install netCDF4"),
     "vtkmodules": ("vtk", "for ParaView files: pip install vtk"),
 }
 _SOLVERS = ("mumps", "superlu_dist", "hypre", "ptscotch", "parmetis")

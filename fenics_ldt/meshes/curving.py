@@ -1,0 +1,79 @@
+"""Quadratic coordinates for a mesh that was built from its cells' corners."""
+
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+from scipy.spatial import KDTree
+
+from ..fem.spaces import Mesh
+from ..support.failures import collective_errors
+from .cells import Cells
+from .content import Refusal
+from .shapes import completed
+
+_STRAIGHT = 1e-10  # Relative to the cell's size.
+
+
+@dataclass
+class Curvature:
+    """The quadratic nodes of every cell: where straight sides would put them, and where they are."""
+
+    straight: np.ndarray
+    curved: np.ndarray
+    centres: KDTree
+
+    def moved(self, places: np.ndarray) -> np.ndarray:
+        """The true places of some cells' nodes. They are matched within their cell, so a crack stays open."""
+        cells = self.centres.query(places.mean(axis=1))[1]
+        straight, result = self.straight[cells], np.empty_like(places)
+        for node in range(places.shape[1]):
+            nearest = np.sum((straight - places[:, node, None]) ** 2, axis=2).argmin(axis=1)
+            result[:, node] = self.curved[cells, nearest]
+        return result
+
+
+def curvature(points: np.ndarray, cells: Cells) -> Curvature | None:
+    """None if all sides are straight, as linear coordinates are then exact and faster."""
+    if cells.nodes.shape[1] == cells.shape.corners:
+        return None
+    curved = completed(cells.shape, points[cells.nodes])
+    straight = cells.shape.weights() @ points[cells.corners]
+    if np.all(np.abs(curved - straight).max(axis=(1, 2)) <= _STRAIGHT * np.ptp(straight, axis=1).max(axis=1)):
+        return None
+    centres = KDTree(straight.mean(axis=1))
+    for one, other in centres.query_pairs(_STRAIGHT * np.ptp(straight, axis=1).max(axis=1).min()):
+        if not np.allclose(np.sort(curved[one], axis=0), np.sort(curved[other], axis=0), rtol=1e-12, atol=0):
+            raise Refusal("has two curved cells with the same corners: mesh it more finely")
+    return Curvature(straight, curved, centres)
+
+
+def curve(mesh: Mesh, table: Curvature | None) -> Mesh:
+    """Only rank 0 has the table."""
+    periodic = mesh.coordinates.function_space().finat_element.is_dg()
+    space = fd.VectorFunctionSpace(mesh, "DG" if periodic else "CG", 2, variant="equispaced" if periodic else None)
+    with pyadjoint.stop_annotating():
+        coordinates = fd.Function(space, name=mesh.coordinates.name()).interpolate(fd.SpatialCoordinate(mesh))
+        nodes = space.cell_node_map().values_with_halo
+        values = coordinates.dat.data_with_halos.reshape(-1, mesh.geometric_dimension)
+        places = mesh.comm.gather(values[nodes])
+        with collective_errors(mesh.comm):
+            if table is not None:
+                places = [table.moved(each) for each in places]
+        values[nodes] = mesh.comm.scatter(places)
+        curved = fd.Mesh(coordinates, name=mesh.name, comm=mesh.comm)
+    curved.tolerance = mesh.tolerance
+    return curved
+
+
+def tangled_cells(mesh: Mesh) -> int:
+    """How many cells fold over. Firedrake integrates with |det J|, which would hide them."""
+    if mesh.topological_dimension < mesh.geometric_dimension:
+        return 0
+    space = fd.FunctionSpace(mesh, "DG", 2, variant="equispaced")
+    with pyadjoint.stop_annotating():
+        determinant = fd.Function(space).interpolate(fd.JacobianDeterminant(mesh))
+    values = determinant.dat.data_ro_with_halos[space.cell_node_map().values].real
+    low, high = values.min(axis=1), values.max(axis=1)
+    return mesh.comm.allreduce(int(np.sum(np.minimum(-low, high) > 1e-6 * (high - low))))

@@ -1,0 +1,46 @@
+"""Integer arrays on cells or nodes, as groups."""
+
+import re
+
+import numpy as np
+
+from ..content import Content, Group
+from .common import by_value
+
+_BOOKKEEPING = re.compile(r"gmsh:(geometrical|dim_tags)|vtk[A-Z].*|(Global|Pedigree)\w*Ids?")
+_USUAL = re.compile(r"physical|tag|marker|material|region|domain|boundar|entityids|objectid|name_to_read|:ref", re.I)
+_MOST_VALUES = 1000
+
+Tags = dict[str, list[tuple[np.ndarray, np.ndarray]]]
+"""For each array's name, its parts: some elements or nodes, and their values."""
+
+
+def add_groups(content: Content, on_cells: Tags, on_nodes: Tags, names: dict[str, tuple[int, int]]) -> None:
+    """`names` has an id and a dimension for each name. Arrays with a usual name have the first claim on their ids."""
+    dimensions = np.repeat([each.shape.dimension for each in content.blocks], [len(b.nodes) for b in content.blocks])
+    names = dict(names)
+    for array in sorted(on_cells, key=lambda name: (name != "gmsh:physical", not _USUAL.search(name))):
+        sets = _sets(content, array, on_cells[array])
+        for name, (value, dimension) in list(names.items()):
+            if value in sets and np.any(chosen := dimensions[sets[value]] == dimension):
+                content.groups.append(Group(name, value, sets[value][chosen]))
+                sets[value] = sets[value][~chosen]
+                del names[name]
+        content.groups += [Group(f"{array}={value}", value, part) for value, part in sets.items() if len(part)]
+    content.groups += [Group(name) for name in names]
+    for array, parts in on_nodes.items():
+        sets = _sets(content, array, parts)
+        content.groups += [Group(f"{array}={value}", value, nodes=part) for value, part in sets.items() if value]
+
+
+def _sets(content: Content, array: str, parts: list[tuple[np.ndarray, np.ndarray]]) -> dict[int, np.ndarray]:
+    if _BOOKKEEPING.fullmatch(array) or not parts or any(values.size != len(part) for part, values in parts):
+        return {}
+    members = np.concatenate([part for part, _ in parts])
+    values = np.concatenate([values.ravel() for _, values in parts])
+    if values.dtype.kind not in "iub" and not (_USUAL.search(array) and np.all(values % 1 == 0)):
+        return {}
+    if len(np.unique(values)) > _MOST_VALUES and not _USUAL.search(array):
+        content.notes.append(f"has over {_MOST_VALUES} values in the array {array!r}, which is not read as tags")
+        return {}
+    return {value: part for value, part in by_value(values, members).items() if value != -1}

@@ -1,0 +1,52 @@
+"""The .node and .ele files of Triangle and TetGen, with the markers of an .edge or .face file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..content import Content, Group, Numbering, Refusal, damaged
+from ..shapes import TETRAHEDRON, TRIANGLE
+from .common import by_value, without_byte_order_mark
+
+
+def read(path: Path) -> Content:
+    for ending in (".node", ".ele"):
+        if not path.with_suffix(ending).is_file():
+            raise Refusal(f"needs {path.with_suffix(ending).name} next to it: copy it there, or mesh the nodes first")
+    (_, dimension, attributes, marked), nodes = _table(path.with_suffix(".node"))
+    content, numbering = Content(nodes[:, 1 : 1 + dimension]), Numbering(nodes[:, 0])
+    (_, size, regions, _), cells = _table(path.with_suffix(".ele"))
+    shape = TETRAHEDRON if size in (4, 10) else TRIANGLE
+    # PETSc's Gmsh reader swaps a tetrahedron's first corners, which firedrake.Mesh does not do for this format.
+    columns = {4: [1, 0, 2, 3], 10: [0, 1, 2, 3, 6, 7, 9, 5, 8, 4]}.get(size, list(range(size)))
+    elements = content.add(shape, numbering(cells[:, 1:][:, columns]))
+    if regions and np.all(cells[:, -1] % 1 == 0):
+        content.groups += [Group(None, *pair) for pair in by_value(cells[:, -1], elements).items()]
+    sides = path.with_suffix(".face" if shape is TETRAHEDRON else ".edge")
+    if sides.is_file() and (table := _table(sides))[0][1]:
+        rows, corners = table[1], shape.dimension
+        facets = content.add_sides(numbering(rows[:, 1 : 1 + corners]))
+        column = 7 if size == 10 and rows.shape[1] > 7 else -1 if size == 6 else 1 + corners
+        content.groups += [Group(None, *pair) for pair in by_value(rows[:, column], facets).items()]
+    elif marked:
+        markers = by_value(nodes[:, 1 + dimension + attributes], np.arange(len(nodes)))
+        markers.pop(0, None)
+        if len(markers) > 1:
+            content.notes.append(
+                "has markers on its nodes, which do not tell the sides at a corner apart and are left out: write "
+                f"{sides.name} too, as `triangle -e` does"
+            )
+        else:
+            content.groups += [Group(None, tag, nodes=part) for tag, part in markers.items()]
+    for group in content.groups:
+        if group.id is not None and group.id < 0:  # Firedrake has no negative ids, so it needs a name to be found.
+            group.name = f"marker={group.id}"
+    return content
+
+
+def _table(path: Path) -> tuple[list[int], np.ndarray]:
+    lines = (line.split(b"#")[0].split() for line in without_byte_order_mark(path.read_bytes()).splitlines())
+    header, *rows = filter(None, lines)
+    if int(header[0]) != len(rows):
+        raise damaged(f"{path.name} claims {int(header[0])} rows, but has {len(rows)}")
+    return [*map(int, header), 0, 0, 0][:4], np.array(rows, dtype=float)

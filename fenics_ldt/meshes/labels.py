@@ -1,0 +1,109 @@
+"""From a file's sets to the ids of regions and boundaries."""
+
+import unicodedata
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .cells import Cells, element_dimensions, row_ids
+from .content import Content, Group, Refusal, damaged, joined
+
+_LARGEST_ID = 2**31 - 1
+
+
+@dataclass
+class Labels:
+    """Cells, or sides of cells, by id. One may have several ids."""
+
+    members: dict[int, np.ndarray] = field(default_factory=dict)
+    names: dict[str, int] = field(default_factory=dict)
+
+
+def resolve(content: Content, cells: Cells) -> tuple[Labels, Labels]:
+    """The boundaries and the regions."""
+    dimension, dimensions = cells.shape.dimension, element_dimensions(content)
+    side_of = _sides_of_elements(content, cells, dimensions)
+    stray = (dimensions == dimension - 1) & (side_of < 0)
+    boundaries, regions, unused = [], [], []
+    for group in content.groups:
+        if np.any((group.elements < 0) | (group.elements >= content.count)):
+            raise damaged(f"the set {group.name!r} has an element that the file lacks")
+        if np.any((group.nodes < 0) | (group.nodes >= len(content.points))):
+            raise damaged(f"the set {group.name!r} has a node that the file lacks")
+        if group.id != 0 and stray[group.elements].any():
+            raise Refusal(
+                f"has elements in the set {group.name or group.id!r} that are no sides of its cells: export the "
+                "cells next to them, in Gmsh by a physical group, or embed the set in the mesh, or remove it"
+            )
+        inside = _found(cells.of_element[group.elements])
+        sides = _found(joined([side_of[group.elements], *_exterior_sides(content, cells, group)]))
+        regions += [(group, inside)] if len(inside) else []
+        boundaries += [(group, sides)] if len(sides) else []
+        if group.name is not None and not len(inside) and not len(sides):
+            if group.dimension in (dimension, dimension - 1):
+                raise Refusal(
+                    f"has no elements in the physical group {group.name!r}: it is empty, or the mesh was saved in "
+                    "format 2.2 with Mesh.SaveAll. Remove the group, or save the mesh in format 4.1"
+                )
+            unused.append(group.name)
+    labels = _numbered(boundaries, content.notes), _numbered(regions, content.notes)
+    if unused := sorted(set(unused).difference(*(each.names for each in labels))):
+        content.notes.append(f"has sets with no cell and no whole facet, which ds and dx cannot use: {unused}")
+    if dimension > 1 and stray.any():
+        content.notes.append(f"has {stray.sum()} elements that are neither cells nor their sides, and are left out")
+    return labels
+
+
+def _found(indices: np.ndarray) -> np.ndarray:
+    return np.unique(indices[indices >= 0])
+
+
+def _sides_of_elements(content: Content, cells: Cells, dimensions: np.ndarray) -> np.ndarray:
+    """For each element of the file, an index into `cells.sides`, or -1."""
+    width, side_of = cells.sides.shape[1], np.full(content.count, -1)
+    blocks = [block for block in content.blocks if block.shape.dimension == cells.shape.dimension - 1]
+    rows = [np.empty((0, width), dtype=np.int64)]
+    for block in blocks:
+        fits = block.shape.corners == width
+        rows.append(block.nodes[:, :width] if fits else np.full((len(block.nodes), width), -1))
+    facets = np.concatenate(rows)
+    near = np.flatnonzero(np.isin(cells.sides, facets).all(axis=1))
+    ids = row_ids(np.concatenate([cells.sides[near], facets]))
+    side_with_id = np.full(len(ids), -1)
+    side_with_id[ids[: len(near)]] = near
+    side_of[dimensions == cells.shape.dimension - 1] = side_with_id[ids[len(near) :]]
+    return side_of
+
+
+def _exterior_sides(content: Content, cells: Cells, group: Group) -> list[np.ndarray]:
+    if not len(group.nodes) and not len(group.skin):
+        return []
+    shape, exterior = cells.shape, cells.exterior
+    cell, local = np.divmod(exterior, len(shape.sides))
+    held = np.zeros(len(content.points), dtype=bool)
+    held[group.nodes] = True
+    whole = held[cells.sides[exterior]].all(axis=1)
+    middles = [column for column, node in enumerate(shape.nodes[: cells.nodes.shape[1]]) if len(node) == 2]
+    if shape.dimension > 1 and held[cells.nodes[cell][:, middles]].any():  # Some exporters list only corners.
+        on_side = np.array([[set(shape.nodes[column]) <= set(side) for column in middles] for side in shape.sides])
+        whole &= (held[cells.nodes[cell][:, middles]] | ~on_side[local]).all(axis=1)
+    return [exterior[whole], exterior[np.isin(cell, cells.of_element[group.skin])]]
+
+
+def _numbered(groups: list[tuple[Group, np.ndarray]], notes: list[str]) -> Labels:
+    labels = Labels()
+    wanted = {group.id for group, _ in groups}
+    spare = (tag for tag in range(1, _LARGEST_ID) if tag not in wanted)
+    for group, members in sorted(groups, key=lambda pair: len(pair[0].nodes) > 0):
+        name, tag = group.name and unicodedata.normalize("NFC", group.name), group.id
+        if tag is None or tag in labels.members or not 0 <= tag <= _LARGEST_ID:
+            if name in labels.names and np.array_equal(labels.members[labels.names[name]], members):
+                continue
+            tag = next(spare)
+        labels.members[tag] = members
+        if name in labels.names:
+            notes.append(f"has two sets named {name!r}, so the one with the id {tag} is named '{name}_{tag}'")
+            name = f"{name}_{tag}"
+        if name is not None:
+            labels.names[name] = tag
+    return labels
