@@ -36,7 +36,7 @@ class Cells:
 
 def find(content: Content) -> Cells:
     dimension = max((block.shape.dimension for block in content.blocks), default=0)
-    declared = max(content.dimension or 0, *(group.dimension or 0 for group in content.groups), 0)
+    declared = content.dimension or max((group.dimension or 0 for group in content.groups), default=0)
     if dimension < declared:
         kind = ("Curve", "Surface", "Volume")[min(declared, 3) - 1]
         raise Refusal(

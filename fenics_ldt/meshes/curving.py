@@ -49,10 +49,16 @@ def curvature(points: np.ndarray, cells: Cells) -> Curvature | None:
     return Curvature(straight, curved, centres)
 
 
+def _broken(mesh: Mesh) -> str:
+    return "DG" if mesh.ufl_cell().is_simplex else "DQ"
+
+
 def curve(mesh: Mesh, table: Curvature | None) -> Mesh:
     """Only rank 0 has the table."""
     periodic = mesh.coordinates.function_space().finat_element.is_dg()
-    space = fd.VectorFunctionSpace(mesh, "DG" if periodic else "CG", 2, variant="equispaced" if periodic else None)
+    space = fd.VectorFunctionSpace(
+        mesh, _broken(mesh) if periodic else "CG", 2, variant="equispaced" if periodic else None
+    )
     with pyadjoint.stop_annotating():
         coordinates = fd.Function(space, name=mesh.coordinates.name()).interpolate(fd.SpatialCoordinate(mesh))
         nodes = space.cell_node_map().values_with_halo
@@ -71,7 +77,7 @@ def tangled_cells(mesh: Mesh) -> int:
     """How many cells fold over. Firedrake integrates with |det J|, which would hide them."""
     if mesh.topological_dimension < mesh.geometric_dimension:
         return 0
-    space = fd.FunctionSpace(mesh, "DG", 2, variant="equispaced")
+    space = fd.FunctionSpace(mesh, _broken(mesh), 2, variant="equispaced")
     with pyadjoint.stop_annotating():
         determinant = fd.Function(space).interpolate(fd.JacobianDeterminant(mesh))
     values = determinant.dat.data_ro_with_halos[space.cell_node_map().values].real

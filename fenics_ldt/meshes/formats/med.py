@@ -1,5 +1,6 @@
 """Salome's MED files. meshio fails on families without groups, on accents, and on full quadratic elements."""
 
+import re
 from collections import defaultdict
 from pathlib import Path
 
@@ -47,6 +48,8 @@ def read(path: Path) -> Content:
             ]
         for name, members in _groups(families.get("NOEUD", {}), content.notes).items():
             content.groups.append(Group(name, nodes=joined([nodes[family] for family in members if family in nodes])))
+    if signed := [group.name for group in content.groups if re.fullmatch(r"G_\dD_-\d+", group.name or "")]:
+        content.notes.append(f"has the groups {signed}, which Gmsh split off groups with signed tags: read the .msh")
     return content
 
 
