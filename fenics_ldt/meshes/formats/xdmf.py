@@ -41,7 +41,8 @@ def read(path: Path) -> Content:
     content = Content(_points([(each, data(each)) for grid in grids for each in grid.findall("Geometry")]))
     on_cells: tags.Tags = defaultdict(list)
     on_nodes: tags.Tags = defaultdict(list)
-    names, elements, nodes = {}, indices(), np.arange(len(content.points))
+    names: dict[str, tuple[int, int]] = {}
+    elements, nodes = indices(), np.arange(len(content.points))
     for grid in grids:
         if (topology := grid.find("Topology")) is not None:  # Otherwise it includes the one before.
             elements = _add_elements(content, topology, data(topology))
