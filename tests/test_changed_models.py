@@ -159,6 +159,9 @@ TOO_LARGE = {
     "`smoothness`": lambda e: ldt.MaternNoise(square(), 0.3, smoothness=1e6),
     "`forms`": lambda e: ldt.ModalNoise(itertools.repeat(None)),
     "`times`": lambda e: e.model.with_times(range(10**12)),
+    "`times` or noise modes": lambda e: at_rest(
+        u := fd.Function(square()), ldt.MaternNoise(u.function_space(), 0.3), u * fd.dx
+    ).with_times(grid(10**7)),
     "`initial`": lambda e: problems.model_sde(initial=np.zeros(10**5)),
     "`sigma`": lambda e: problems.model_sde(sigma=np.ones((2, 10**4))),
     "`starts`": lambda e: ldt.estimate(e.model, 3, starts=10**9),
@@ -175,3 +178,20 @@ TOO_LARGE = {
 def test_sizes_past_a_limit_are_refused(sde_estimate, name):
     with pytest.raises(ldt.ModelError, match=f"{name}.*limit|memory.*{name}"):
         TOO_LARGE[name](sde_estimate)
+
+
+def test_overlapping_ids_count_a_plain_integral_once():
+    base = fd.UnitSquareMesh(4, 4)
+    x = fd.SpatialCoordinate(base)[0]
+    cells, facets = fd.FunctionSpace(base, "DG", 0), fd.FunctionSpace(base, "HDiv Trace", 0)
+    marks = [fd.Function(cells).interpolate(fd.conditional(each, 1, 0)) for each in (x < 0.75, x > 0.25)]
+    rim = fd.Function(facets)
+    fd.DirichletBC(facets, 1, "on_boundary").apply(rim)
+    u = fd.Function(fd.FunctionSpace(fd.RelabeledMesh(base, [*marks, rim], [11, 12, 13]), "CG", 1))
+    v = fd.TestFunction(u.function_space())
+    parts = {"noise": ldt.ModalNoise(v * fd.dx), "observable": u * fd.dx, "times": [0, 1]}
+    model = ldt.SPDE(u, drift=v * fd.dx + 10 * v * fd.dx(11) + 100 * v * fd.dx(12), **parts)
+    assert model.noise_free_value() == approx(1 + 7.5 + 75)
+    assert ldt.SPDE(u, drift=v * fd.ds(13) + 10 * v * fd.ds(1), **parts).noise_free_value() == approx(14)
+    with pytest.raises(ldt.ModelError, match="1 and 13, which overlap"):
+        ldt.SPDE(u, drift=v * fd.ds + v * fd.ds(13) + 10 * v * fd.ds(1), **parts)

@@ -11,6 +11,7 @@ from pytest import approx
 
 import fenics_ldt as ldt
 
+from .processes import ROOT
 from .test_mesh_geometry import DATA, measures
 
 BRICK = np.array([(0, 0, 0), (1, 0, 0), (1, 2, 0), (0, 2, 0), (0, 0, 3), (1, 0, 3), (1, 2, 3), (0, 2, 3)], dtype=float)
@@ -126,3 +127,23 @@ def test_a_file_of_another_kind_is_refused(tmp_path, ending):
     (tmp_path / f"a.{ending}").write_text("<html>Please log in</html>")
     with pytest.raises(ldt.ModelError, match=rf"a\.{ending} "):
         ldt.read_mesh(tmp_path / f"a.{ending}")
+
+
+@pytest.mark.parametrize("ending", ["vtu", "inp"])
+def test_sets_as_meshio_writes_them(tmp_path, ending):
+    cells = [("triangle", [[0, 1, 2], [0, 2, 3]]), ("line", [[1, 2]])]
+    sets = {"steel": [[0], []], "brass": [[1], []], "wall": [[], [0]]}
+    sets = {name: [np.array(each, dtype=int) for each in parts] for name, parts in sets.items()}
+    meshio.Mesh(BRICK[:4], cells, cell_sets=sets, point_sets={"floor": np.array([0, 1])}).write(
+        tmp_path / f"a.{ending}"
+    )
+    mesh = ldt.read_mesh(tmp_path / f"a.{ending}")
+    lengths = {name: fd.assemble(1 * fd.ds(tag, domain=mesh)) for name, tag in mesh.boundaries.items()}
+    assert lengths == approx({"wall": 2, "floor" if ending == "inp" else "floor=0": 1})
+    assert set(mesh.regions) == {"steel", "brass"}
+
+
+def test_a_gmsh_file_that_meshio_converted_for_abaqus(tmp_path):
+    meshio.read(ROOT / "meshes" / "cylinder.msh").write(tmp_path / "a.inp")
+    mesh = ldt.read_mesh(tmp_path / "a.inp")
+    assert fd.assemble(1 * fd.ds(mesh.boundaries["walls"], domain=mesh)) == approx(4.4)

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 import fenics_ldt as ldt
-from fenics_ldt.fem.validation import markers
+from fenics_ldt.fem.regions import markers
 
 from .processes import ROOT, python
 

@@ -9,6 +9,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from . import internals
+from .regions import without_overlapping_regions
 
 Parameter: TypeAlias = fd.Constant | fd.Function
 """What a user can change between two calls."""
@@ -17,7 +18,10 @@ Scalar: TypeAlias = float | ufl.core.expr.Expr
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """Pin each integral's rule. Else a derivative gets its own, and is not the discrete derivative."""
+    """Pin each integral's rule. Else a derivative gets its own, and is not the discrete derivative.
+
+    The result can be added to other forms, even if the mesh's regions overlap.
+    """
     pinned, groups = [], defaultdict(list)
     for integral in form.integrals():
         if {"quadrature_degree", "quadrature_rule"} & integral.metadata().keys():
@@ -27,7 +31,7 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     for group in groups.values():
         degree = internals.estimated_degree(ufl.Form(group))
         pinned += [each.reconstruct(metadata={**each.metadata(), "quadrature_degree": degree}) for each in group]
-    return ufl.Form(pinned)
+    return ufl.Form(without_overlapping_regions(pinned))
 
 
 def derivative(form: ufl.Form | None, variable: fd.Function, direction: fd.Function | None = None) -> ufl.Form | None:

@@ -14,6 +14,7 @@ from ..support import checks
 from ..support.parallel import on_any_rank
 from .forms import Parameter, derivative, holds, is_uniform, terminals
 from .internals import boundary_value
+from .regions import ids_of, markers, overlaps
 from .spaces import Mesh, mesh_of
 
 
@@ -67,6 +68,7 @@ def require_form(name: str, form: ufl.Form, rank: int, u: fd.Function) -> None:
     if rank and arguments[0].function_space() != space:
         raise ModelError(f"`{name}` has a test function of another space: use TestFunction(u.function_space()).")
     require_plain_state(name, form, u)
+    require_disjoint_boundaries(name, [form])
     for integral in form.integrals():
         require_finite_literals(name, integral.integrand())
         require_markers(name, mesh, integral.subdomain_id(), on_facets=integral.integral_type() != "cell")
@@ -79,11 +81,16 @@ def require_linear(name: str, form: ufl.Form, u: fd.Function) -> None:
         raise ModelError(f"`{name}` is not linear in u: {remedy}.")
 
 
-def markers(mesh: Mesh, on_facets: bool) -> set[int]:
-    """The boundary or region ids that the mesh has, on any rank."""
-    plex, label = mesh.topology_dm, "Face Sets" if on_facets else "Cell Sets"
-    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    return set().union(*mesh.comm.allgather(local))
+def require_disjoint_boundaries(name: str, forms: Sequence[object]) -> None:
+    """For forms that are assembled as one. See `regions` for the reason."""
+    integrals = [integral for form in forms if isinstance(form, ufl.Form) for integral in form.integrals()]
+    for kind in sorted({each.integral_type() for each in integrals} - {"cell"}):
+        ids = [ids_of(each) for each in integrals if each.integral_type() == kind]
+        for pair in sorted(overlaps(integrals[0].ufl_domain(), set().union(*ids), True))[:1] if not all(ids) else []:
+            raise ModelError(
+                f"`{name}` has an integral over all facets beside the ids {pair[0]} and {pair[1]}, which overlap, so "
+                "Firedrake would count it twice there: write that integral with ids too."
+            )
 
 
 def require_markers(name: str, mesh: Mesh, ids: int | str | Sequence[int], on_facets: bool) -> None:

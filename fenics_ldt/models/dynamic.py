@@ -26,6 +26,8 @@ State: TypeAlias = np.ndarray | fd.Function
 Paths: TypeAlias = np.ndarray | list[list[State]]
 """States by path and time."""
 
+_LEAST_VECTORS = 3  # Even a forward solve holds the noise and copies of it.
+
 
 class DynamicModel(Model):
     """A model that evolves a state. States are arrays of the entries that this rank holds."""
@@ -58,6 +60,8 @@ class DynamicModel(Model):
     def _lay_out(self, keys: np.ndarray, initial_keys: np.ndarray | None) -> None:
         blocks = [NoiseBlock(len(self.times) - 1, keys)]
         self.layout = NoiseLayout(self.comm, blocks + ([] if initial_keys is None else [NoiseBlock(1, initial_keys)]))
+        remedy = "take fewer `times` or noise modes, or use more nodes"
+        require_memory(_LEAST_VECTORS * self.layout.vector_bytes, memory_per_rank(self.comm), "The noise", remedy)
 
     def _forward(self, noise: Noise, warm: bool) -> float:
         return self.sweeps.forward(noise, warm)

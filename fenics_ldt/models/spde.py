@@ -169,6 +169,9 @@ class SPDE(DynamicModel):
             if form is not None:
                 validation.require_form(name, form, 1, u)
                 validation.require_linear(name, form, u)
+        validation.require_disjoint_boundaries(
+            "mass", [self._mass, self._drift if self._stiff is None else self._stiff]
+        )
         if holds(self._mass, self._time):
             raise ModelError("`mass` holds `time`: divide the equation by that factor instead.")
         if self._scheme and (self._scheme == "imex") != (self._stiff is not None):

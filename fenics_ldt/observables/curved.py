@@ -48,4 +48,4 @@ def lies_on_true_surface(mesh: Mesh, point: np.ndarray, foot: np.ndarray, slack:
     coefficients = np.linalg.lstsq(weights * monomials, weights * heights, rcond=1e-6)[0]
     monomials, heights = monomials_and_heights(np.array([0 * foot, point - foot]))
     bulge, miss = np.linalg.norm(monomials @ coefficients - heights, axis=1)
-    return bool(mesh.comm.bcast(miss <= slack + bulge / 2 and np.linalg.norm(point - foot) <= slack + 2.5 * bulge))
+    return bool(mesh.comm.bcast(miss <= slack + bulge / 3 and np.linalg.norm(point - foot) <= slack + 2.5 * bulge))

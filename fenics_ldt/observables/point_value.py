@@ -79,7 +79,8 @@ def _separated(expression: Expr) -> tuple[Expr, list[tuple[Expr, Expr]]]:
 
     UFL's `expand_indices` would do, but it breaks once a package such as Irksome has added a type to UFL.
     """
-    tensors, pairs = {}, []
+    tensors = {}
+    pairs: list[tuple[Expr, Expr]] = []
     for node in _inputs(expression):
         variables = np.empty(node.ufl_shape, dtype=object)
         for index in np.ndindex(node.ufl_shape):

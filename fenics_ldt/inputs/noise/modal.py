@@ -13,7 +13,7 @@ from ...fem.forms import Scalar, with_fixed_quadrature
 from ...fem.internals import owned_values
 from ...fem.kernels import Workspace
 from ...fem.spaces import Space
-from ...fem.validation import require_form
+from ...fem.validation import require_disjoint_boundaries, require_form
 from ...support import limits
 from .base import Noise
 
@@ -52,6 +52,7 @@ class ModalNoise(Noise):
         for index, form in enumerate(self.forms):
             if not (isinstance(form, fd.Cofunction) and form.function_space() == u.function_space().dual()):
                 require_form(f"noise.forms[{index}]", form, 1, u)
+        require_disjoint_boundaries("noise", self.forms)
         if all(isinstance(form, ufl.Form) and form.empty() for form in self.forms):
             raise ModelError("`noise` is zero, so it cannot move the observable: give a mode an amplitude.")
 

@@ -138,6 +138,8 @@ class _Deck:
         return joined(parts)
 
     def _add_set(self, scope: _Scope, card: Card) -> None:
+        if str(card.parameters.get("ELSET")).lower() == "gmsh:bounding_entities":
+            return  # meshio writes out Gmsh's topology as if it were a set of elements.
         kind, rows = card.keyword, card.rows(self.content.notes)
         source = self.instances[card.parameters["INSTANCE"].upper()] if "INSTANCE" in card.parameters else scope
         if kind == "NSET" and "ELSET" in card.parameters:

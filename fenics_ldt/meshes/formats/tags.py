@@ -7,7 +7,7 @@ import numpy as np
 from ..content import Content, Group
 from .common import by_value
 
-_BOOKKEEPING = re.compile(r"gmsh:(geometrical|dim_tags)|vtk[A-Z].*|(Global|Pedigree)\w*Ids?")
+_BOOKKEEPING = re.compile(r"gmsh:(geometrical|dim_tags)|.*gmsh:bounding_entities.*|vtk[A-Z].*|(Global|Pedigree)\w*Ids?")
 _USUAL = re.compile(r"physical|tag|marker|material|region|domain|boundar|entityids|objectid|name_to_read|:ref", re.I)
 _MOST_VALUES = 1000
 
@@ -26,11 +26,24 @@ def add_groups(content: Content, on_cells: Tags, on_nodes: Tags, names: dict[str
                 content.groups.append(Group(name, value, sets[value][chosen]))
                 sets[value] = sets[value][~chosen]
                 del names[name]
-        content.groups += [Group(f"{array}={value}", value, part) for value, part in sets.items() if len(part)]
+        content.groups += [
+            Group(name, value, part) for value, part in sets.items() if len(part) for name in _names(array, value, sets)
+        ]
     content.groups += [Group(name) for name in names]
     for array, parts in on_nodes.items():
         sets = _sets(content, array, parts)
-        content.groups += [Group(f"{array}={value}", value, nodes=part) for value, part in sets.items() if value]
+        if not any((values == -1).any() for _, values in parts):
+            sets.pop(0, None)
+        content.groups += [
+            Group(name, value, nodes=part) for value, part in sets.items() for name in _names(array, value, sets)
+        ]
+
+
+def _names(array: str, value: int, sets: dict[int, np.ndarray]) -> list[str]:
+    """meshio turns sets into one array of 0, 1, ..., whose name is theirs joined by hyphens."""
+    joined = array.split("-")
+    are_sets = sorted(sets) == list(range(len(joined))) and len(joined) > 1
+    return [joined[value] if are_sets else f"{array}={value}"]
 
 
 def _sets(content: Content, array: str, parts: list[tuple[np.ndarray, np.ndarray]]) -> dict[int, np.ndarray]:
