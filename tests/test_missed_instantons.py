@@ -57,6 +57,12 @@ def test_reflections_serve_a_model_that_is_not_small():
     assert [each.rate for each in ldt.estimate(model, 3**6).instantons] == approx([13.5] * 8)
 
 
+@pytest.mark.parametrize("tolerance", [1e-2, 5e-2])
+def test_an_instanton_that_is_found_roughly_still_counts_once(tolerance):
+    model = brownian(lambda x: x[0] + x[1] / 10 + x[1] ** 2 / 12, steps=2)
+    assert len(ldt.estimate(model, 4, starts=12, tolerance=tolerance).instantons) == 1
+
+
 def test_a_start_that_fails_on_a_convex_event_is_no_cause_for_a_warning():
     model = brownian(lambda x: (x[0] + x[1]) / 2**0.5 - 0.1 * (x[0] - x[1]) ** 2, steps=1)
     assert [each.rate for each in ldt.estimate(model, 2.5, starts=20).instantons] == approx([3.125])

@@ -102,8 +102,13 @@ class Search:
 
     def _try(self, name: str, start: PETSc.Vec, is_blind: bool = False) -> None:
         instanton, forks = self._follow(name, start, self._shared_journal, is_blind)
-        if instanton and self._examine(name, instanton):
-            self._pending += ((f"{name}f{index}", fork) for index, fork in enumerate(forks))
+        try:
+            if instanton and self._examine(name, instanton):
+                self._pending += ((f"{name}f{index}", fork) for index, fork in enumerate(forks))
+        except ConvergenceError as failure:
+            if not self._minima:
+                raise
+            self.failures.append(failure)  # A further instanton without a spectrum must not lose the others.
 
     def _follow_pending(self) -> None:
         for _ in range(_MOST_SEARCHES):
@@ -120,7 +125,8 @@ class Search:
     def _examine(self, name: str, instanton: Instanton) -> bool:
         """Sort a stationary point into minima, saddles and degenerate ones. False if it is known."""
         noise, model = instanton.noise, self._event.model
-        if any((noise - known.noise).norm() < _SAME_POINT * noise.norm() for known in self._seen):
+        apart = np.clip(20 * self._settings.tolerance, _SAME_POINT, _PUSH / 2) * noise.norm()
+        if any((noise - known.noise).norm() < apart for known in self._seen):
             return False
         self._seen.append(instanton)
         journal, held = self._shared_journal, sum(len(each.curvature.vectors) for each in self._minima)
