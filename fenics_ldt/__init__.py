@@ -14,6 +14,8 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import plot as plot
+    from .analysis.convergence import Convergence as Convergence
+    from .analysis.convergence import converge as converge
     from .analysis.driver import estimate as estimate
     from .analysis.driver import find_instanton as find_instanton
     from .analysis.followups import importance_sampling as importance_sampling
@@ -70,6 +72,7 @@ _MODULES = {
     "analysis.generating": "moment_generating_function",
     "analysis.sweep": "Sweep sweep",
     "analysis.threshold": "threshold",
+    "analysis.convergence": "Convergence converge",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 

@@ -208,6 +208,15 @@ def points_and_missed_instantons(_):
     return [fd.assemble(height), found.probability(1)]
 
 
+def convergence(_):
+    """The noise is carried between meshes that leave some ranks empty."""
+    result = ldt.converge(
+        lambda n: problems.noisy_bar(n, lambda space: ldt.MaternNoise(space, 0.6)), 0.5, [2, 3], starts=1
+    )
+    return [result.rate, result.prefactor, result.error(0.01), result.estimates[1].iterations]
+
+
 CASES = [every_feature_under_mumps, every_feature_under_gmres, every_noise_with_empty_ranks, more_ranks_than_modes]
 CASES += [failed_factorisations, groups_that_differ, one_rank_fails_in_the_eigensolver]
 CASES += [each_rank_is_charged_for_its_own_factor, subset_simulation, points_and_missed_instantons]
+CASES += [convergence]

@@ -150,3 +150,16 @@ def cracked_bar(comm=fd.COMM_WORLD, reorder=True):
         observable=fd.conditional(abs(x - 1) < 0.1, u * fd.FacetNormal(mesh)[0], 0) * fd.ds,
         times=[0, 1],
     )
+
+
+def noisy_bar(cells, noise):
+    """`noise(space)` drives the bar and disturbs its start. There are as many steps as cells."""
+    u, v, _ = interval(cells)
+    return ldt.SPDE(
+        u,
+        drift=(-0.1 * u.dx(0) * v.dx(0) - u**3 * v) * fd.dx,
+        noise=noise(u.function_space()),
+        initial_noise=ldt.MaternNoise(u.function_space(), 0.5, sigma=0.3),
+        observable=u * fd.dx,
+        times=grid(cells),
+    )

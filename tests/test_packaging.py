@@ -60,7 +60,9 @@ def test_help_names_every_argument(name):
     item = getattr(ldt, name)
     text = inspect.getdoc(item)
     assert text and item.__doc__
-    if name not in ("Estimate", "Solution", "Sweep") and (inspect.isfunction(item) or "__init__" in vars(item)):
+    if name not in ("Estimate", "Solution", "Sweep", "Convergence") and (
+        inspect.isfunction(item) or "__init__" in vars(item)
+    ):
         listed = re.findall(r"\w+", " ".join(re.findall(r"(?m)^([*\w, ]+?)(?: : .*)?\n    ", text)))
         assert set(inspect.signature(item).parameters) <= set(listed)
 

@@ -17,13 +17,12 @@ from ..laplace.instanton.search import Search
 from ..laplace.instanton.starts import InitialGuesses, NoResponse
 from ..laplace.instanton.survey import Survey
 from ..laplace.settings import EstimateOptions, SearchOptions, Settings
-from ..linalg.transfer import Parcel
 from ..models.base import Model, require_model
-from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.options import logged
+from .guess import guessed_noises
 from .result import Estimate
 from .solution import Solution
 
@@ -33,24 +32,6 @@ def settings_from(options: Mapping[str, Any]) -> Settings:
     for name in options.keys() - set(known):
         raise ModelError(f"There is no option `{name}`: the options are {', '.join(known)}.")
     return Settings(**options)
-
-
-def _guessed_noises(guess: Solution | None, model: Model) -> list[PETSc.Vec]:
-    """The noises of an earlier result, which may lie on another time grid, or on another mesh with the same modes."""
-    if guess is None:
-        return []
-    checks.instance("guess", guess, Solution, "the result of ldt.estimate or ldt.find_instanton")
-    source = guess.model_for("guess", Model)
-    theirs, own = source.layout.signature(), model.layout.signature()
-    if isinstance(source, DynamicModel) and isinstance(model, DynamicModel):
-        if [block[1:] for block in theirs] == [block[1:] for block in own]:
-            twin = model.with_times(source.times).layout
-            return [
-                model.resampled(noise, source.times) for noise in Parcel.of(source.layout, guess.noises).vectors(twin)
-            ]
-    elif theirs == own:
-        return Parcel.of(source.layout, guess.noises).vectors(model.layout)
-    raise ModelError("`guess` has other noise modes than this model: leave it out.")
 
 
 @logged("Estimate")
@@ -106,7 +87,7 @@ def estimate(
         By default the search also tries the instantons' reflections and, for a small model, descents from
         random samples. 1 leaves these out, and is the fast way. More adds that many random starts, less one.
     guess : Estimate or Solution, optional
-        An earlier result to start from. It may have other `times`, or another mesh with the same modes.
+        An earlier result to start from. It may have other `times`, and the same noise on another mesh.
     output : path, optional
         A folder in which the work is saved as it goes. The same call goes on from it after a kill,
         on any number of ranks.
@@ -148,7 +129,7 @@ def estimate(
     require_room(model, settings)
     with model.session():
         groups = across_groups(ensemble, model, z, asdict(settings))
-        guesses = _guessed_noises(guess, model)
+        guesses = guessed_noises(guess, model)
         return run_estimate(model, z, model.noise_free_value(), settings, guesses, output, groups)
 
 
@@ -195,7 +176,7 @@ def find_instanton(
     require_model(model)
     z, settings = checks.finite_number("z", z), settings_from(options)
     with model.session():
-        before, guesses = model.counts.copy(), _guessed_noises(guess, model)
+        before, guesses = model.counts.copy(), guessed_noises(guess, model)
         journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
         event = Event(model, z, model.noise_free_value())
         try:

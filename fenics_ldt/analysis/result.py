@@ -115,7 +115,7 @@ class Estimate(Solution):
         if len(self.minima) > 1:
             rows["instantons"] = "I = " + ", ".join(f"{each.instanton.rate:.6g}" for each in self.minima)
         rows["error bar"] = "covers only the eigenvalues that were not computed"
-        rows["not checked"] = "the mesh; nor, until check(eps), the time step, finite eps and missed instantons"
+        rows["not checked"] = "the mesh (see ldt.converge); the time step, finite eps and missed instantons (see check)"
         return "\n".join(f"{name:<12} {value}" for name, value in rows.items())
 
     def __repr__(self) -> str:
@@ -163,7 +163,7 @@ class Estimate(Solution):
         ModelError
             If the formula does not exist at this eps.
         """
-        return _exponential(self.log_probability(eps, method), "log_probability")
+        return exponential(self.log_probability(eps, method), "log_probability")
 
     def log_density(self, eps: float = 1.0) -> float:
         """The natural logarithm of `density` at the noise strength `eps`. It cannot underflow."""
@@ -172,7 +172,7 @@ class Estimate(Solution):
 
     def density(self, eps: float = 1.0) -> float:
         """The probability density of F at z and the noise strength `eps`: |lambda| P / eps."""
-        return _exponential(self.log_density(eps), "log_density")
+        return exponential(self.log_density(eps), "log_density")
 
     def check(self, eps: float = 1.0, samples: int = 1000, seed: int = 0) -> trust.Check:
         """Test whether the probability may be trusted at one strength of the noise.
@@ -404,7 +404,7 @@ class Estimate(Solution):
         self._write_fields(path, times, {"variance": self.variance} if variance else {})
 
 
-def _exponential(logarithm: float, alternative: str) -> float:
+def exponential(logarithm: float, alternative: str) -> float:
     if logarithm < log(np.finfo(float).tiny):
         warn_accuracy(f"The result, 1e{logarithm / log(10):.0f}, underflows a float: use `{alternative}`.")
     return exp(logarithm)

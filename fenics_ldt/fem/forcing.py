@@ -1,7 +1,7 @@
 """The map N from one step's standard normal entries to a load vector."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +13,8 @@ from ..support.parallel import joined, share
 from .forms import derivative, weighted_by_cell
 from .kernels import Field, VectorKernel, Workspace
 from .spaces import Space, cell_space
+
+Carrier = Callable[[np.ndarray], np.ndarray]
 
 
 class Forcing(ABC):
@@ -27,6 +29,10 @@ class Forcing(ABC):
     @abstractmethod
     def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
         """out = scale N^T adjoint."""
+
+    def carrier(self, other: "Forcing") -> Carrier | None:
+        """The map from entries of the same noise on another mesh to these, or None if this rank has none."""
+        return np.copy if np.array_equal(self.keys, other.keys) else None
 
 
 class MatrixForcing(Forcing):
@@ -132,7 +138,7 @@ class RandomField:
 
     def __init__(self, forcing: Forcing, space: Space) -> None:
         self.keys = forcing.keys
-        self._forcing = forcing
+        self.forcing = forcing
         mass = fd.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, mat_type="aij")
         self._solver = PETSc.KSP().create(mass.petscmat.comm)
         self._solver.setOperators(mass.petscmat)
@@ -143,7 +149,7 @@ class RandomField:
 
     def field(self, entries: np.ndarray) -> np.ndarray:
         self._load.zeroEntries()
-        self._forcing.add_load(entries, 1.0, self._load)
+        self.forcing.add_load(entries, 1.0, self._load)
         self._solver.solve(self._load, self._field)
         return self._field.array_r.copy()
 
@@ -156,7 +162,7 @@ class RandomField:
     def pair(self, field: np.ndarray, out: np.ndarray) -> None:
         """out = N^T field"""
         self._field.setArray(field)
-        self._forcing.transpose(self._field, 1.0, out)
+        self.forcing.transpose(self._field, 1.0, out)
 
     def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
         self.pair(self.riesz(adjoint), out)

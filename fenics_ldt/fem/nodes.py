@@ -1,5 +1,7 @@
 """The nodes of Lagrange spaces: positions, weights, and names that do not depend on the partition."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -8,7 +10,7 @@ from mpi4py import MPI
 from ..linalg.directory import repeats
 from ..support import hashing
 from ..support.parallel import on_any_rank
-from .internals import interpolate_largest
+from .internals import interpolate_largest, owned_values, set_owned_values
 from .spaces import Mesh, Space, cell_space
 
 _GRID = 2.0**24
@@ -88,3 +90,22 @@ def lumped_weights(space: Space, measure: ufl.Measure) -> np.ndarray:
     size, volume = (fd.assemble(fd.Constant(1.0) * each(domain=space.mesh())) for each in (measure, fd.dx))
     weights = np.where(diagonal / size > 1e-14 * whole / volume, diagonal, 0.0)
     return weights * size * space.block_size / space.comm.allreduce(weights.sum())
+
+
+def interpolation(source: Space, target: Space) -> Callable[[np.ndarray], np.ndarray] | None:
+    """The map of nodal values to another mesh, with zeros outside the first. None if Firedrake has none."""
+    dimensions = [(each.mesh().geometric_dimension, each.value_shape) for each in (source, target)]
+    if dimensions[0] != dimensions[1]:
+        return None
+    function = fd.Function(source)
+    try:
+        interpolator = fd.get_interpolator(fd.interpolate(function, target, allow_missing_dofs=True))
+        interpolator.assemble()
+    except NotImplementedError:
+        return None
+
+    def interpolate(values: np.ndarray) -> np.ndarray:
+        set_owned_values(function, values)
+        return owned_values(interpolator.assemble())
+
+    return interpolate

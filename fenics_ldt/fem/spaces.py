@@ -38,3 +38,8 @@ def lagrange_like(space: Space, family: str, degree: int | None = None) -> Space
 def cell_space(space: Space, shape: tuple[int, ...] = ()) -> Space:
     """One value per cell of the space's mesh."""
     return lagrange(mesh_of(space), "DG", 0, shape)
+
+
+def cells_across(space: Space) -> float:
+    """The number of cells to the power 1 / dimension, which grows as the inverse of their size."""
+    return cell_space(space).dim() ** (1 / mesh_of(space).topological_dimension)

@@ -18,6 +18,7 @@ from ..adjoint.sweeps import Noise
 from ..adjoint.tape import block
 from ..errors import ModelError, SolveFailure
 from ..fem import internals
+from ..fem.forcing import Forcing
 from ..fem.forms import Parameter
 from ..fem.parameters import Parameters
 from ..linalg.layout import NoiseLayout
@@ -236,6 +237,14 @@ class Model(ABC):
     def ringing(self) -> float:
         """The amplitude with which the observable alternates from step to step, at the present point."""
         return 0.0
+
+    def forcings(self) -> list[Forcing | None]:
+        """What turns each block of the noise into a field, where there is a mesh."""
+        return [None] * len(self.layout.blocks)
+
+    def resolution(self) -> dict[str, float]:
+        """Counts that grow as the model is refined: the first that does is the inverse of its spacing."""
+        return {"noise entries": self.layout.size}
 
     def sampler(self) -> "Sampler":
         return Sampler(self)

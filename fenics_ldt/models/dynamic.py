@@ -88,6 +88,9 @@ class DynamicModel(Model):
     def _bytes_per_state(self) -> float:
         """On one rank, as users hold it."""
 
+    def resolution(self) -> dict[str, float]:
+        return {"steps": len(self.times) - 1, "unknowns": self.state_size}
+
     def release_memory(self) -> None:
         super().release_memory()
         self._drop_sweeps()

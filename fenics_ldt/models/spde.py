@@ -18,11 +18,11 @@ from ..adjoint.steps.trajectory import Trajectory
 from ..errors import ModelError
 from ..fem import internals, validation
 from ..fem.boundary import Boundary
-from ..fem.forcing import RandomField
+from ..fem.forcing import Forcing, RandomField
 from ..fem.forms import Parameter, derivative, holds, is_uniform, terminals, with_fixed_quadrature
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.kernels import MatrixKernel, VectorKernel, Workspace, without_zeros
-from ..fem.spaces import mesh_of
+from ..fem.spaces import cells_across, mesh_of
 from ..fem.terms import Functional, Term
 from ..inputs.noise.base import Noise
 from ..inputs.noise.modal import ModalNoise
@@ -328,6 +328,13 @@ class SPDE(DynamicModel):
 
     def _work(self) -> float:
         return super()._work() + _STEP_OVERHEAD * (len(self.times) - 1)
+
+    def forcings(self) -> list[Forcing | None]:
+        initial = self._equation.initial_noise
+        return [self._equation.forcing, *([initial.forcing] if initial else [])]
+
+    def resolution(self) -> dict[str, float]:
+        return {"cells": cells_across(self.space), **super().resolution()}
 
     def _bytes_per_state(self) -> float:
         return 16 * self.state_size / self.comm.size + 3000

@@ -15,8 +15,10 @@ from petsc4py import PETSc
 from ..adjoint.sweeps import Noise as Tables
 from ..errors import ModelError, SolveFailure
 from ..fem import internals
+from ..fem.forcing import Forcing, RandomField
 from ..fem.forms import Parameter, is_uniform, terminals
 from ..fem.internals import owned_values, set_owned_values
+from ..fem.spaces import cells_across
 from ..inputs.covariances import Covariance, MatrixRoot, Root, field_root
 from ..inputs.noise.base import Noise
 from ..linalg.layout import NoiseBlock, NoiseLayout
@@ -153,11 +155,24 @@ class TapedModel(Model):
     def _probes(self) -> list[float]:
         return [value for each in self._covariances() if isinstance(each, Noise) for value in each.probes()]
 
-    def _work(self) -> float:
+    def forcings(self) -> list[Forcing | None]:
+        return [root.forcing if isinstance(root, RandomField) else None for root in self._roots]
+
+    def resolution(self) -> dict[str, float]:
+        spaces = [
+            each.function_space() for each in [*self._controls, *self._outputs()] if isinstance(each, fd.Function)
+        ]
+        return {"cells": max(map(cells_across, spaces), default=0), "operations": len(self._outputs())}
+
+    def _outputs(self) -> list[object]:
         tape = getattr(self._functional, "tape", None)
-        if tape is None:
+        return [
+            each.output for block in (tape.get_blocks() if tape is not None else []) for each in block.get_outputs()
+        ]
+
+    def _work(self) -> float:
+        if not (outputs := self._outputs()):
             return inf
-        outputs = [each.output for block in tape.get_blocks() for each in block.get_outputs()]
         sizes = [each.function_space().dim() for each in outputs if isinstance(each, fd.Function | fd.Cofunction)]
         return 10 * len(outputs) + sum(max(size, _BLOCK_OVERHEAD) for size in sizes)
 

@@ -12,3 +12,4 @@ MODAL_FORMS = 2000
 SMOOTHNESS = 100
 SDE_COMPONENTS = 800  # A step's dense Jacobian lies on C's stack.
 SDE_MODES = 2000
+REFINEMENTS = 100

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ...fem.forcing import Forcing
+from ...fem.forcing import Carrier, Forcing
 from ...fem.forms import Scalar
 from ...fem.spaces import Space
 from ...support import hashing
@@ -60,3 +60,12 @@ class _SumForcing(Forcing):
     def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
         for part, mine in self._parts:
             part.transpose(adjoint, scale, out[mine])
+
+    def carrier(self, other: Forcing) -> Carrier | None:
+        if not isinstance(other, _SumForcing) or len(other._parts) != len(self._parts):
+            return None
+        pairs = zip(self._parts, other._parts, strict=True)
+        carriers = [(carry, place) for (own, _), (part, place) in pairs if (carry := own.carrier(part))]
+        if len(carriers) < len(self._parts):
+            return None
+        return lambda entries: np.concatenate([carry(entries[place]) for carry, place in carriers])

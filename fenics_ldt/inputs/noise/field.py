@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import firedrake as fd
 import numpy as np
@@ -10,8 +10,9 @@ import ufl
 from petsc4py import PETSc
 
 from ...errors import ModelError
-from ...fem.forcing import Forcing
+from ...fem.forcing import Carrier, Forcing
 from ...fem.forms import Scalar
+from ...fem.nodes import interpolation
 from ...fem.spaces import Space
 from ...fem.validation import require_finite_literals, require_markers
 from ...support import checks
@@ -27,6 +28,16 @@ class Generator(Protocol):
     def field(self, entries: np.ndarray) -> np.ndarray: ...
 
     def transpose(self, covector: np.ndarray) -> np.ndarray: ...
+
+
+@runtime_checkable
+class MeshGenerator(Generator, Protocol):
+    """One whose entries depend on the mesh. They are the coefficients of a white noise in an orthonormal basis."""
+
+    def white_noise(self, entries: np.ndarray) -> np.ndarray:
+        """Its nodal values."""
+
+    def entries(self, white_noise: np.ndarray) -> np.ndarray: ...
 
 
 class FieldNoise(Noise):
@@ -99,3 +110,11 @@ class _FieldForcing(Forcing):
         self._adjoint.setArray(adjoint.array_r)
         self._pairing.multTranspose(self._adjoint, self._field)
         out[:] = scale * self._generator.transpose(self._field.array_r)
+
+    def carrier(self, other: Forcing) -> Carrier | None:
+        own, theirs = self._generator, other._generator if isinstance(other, _FieldForcing) else None
+        if own is theirs or not isinstance(own, MeshGenerator):
+            return super().carrier(other)
+        if not isinstance(theirs, type(own)) or not (interpolate := interpolation(theirs.space, own.space)):
+            return None
+        return lambda entries: own.entries(interpolate(theirs.white_noise(entries)))

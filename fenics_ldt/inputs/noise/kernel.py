@@ -170,9 +170,10 @@ class _Modes:
         reference = hashing.normal(keys[:, None], np.arange(count))
         rotation, triangle = np.linalg.qr(self._comm.allreduce(vectors.T @ reference))
         self._table = np.zeros((len(weights), count))
-        self._table[active] = (vectors * np.sqrt(self.eigenvalues) / roots[:, None]) @ (
-            rotation * np.sign(triangle.diagonal())
-        )
+        rotation = rotation * np.sign(triangle.diagonal())
+        self._table[active] = (vectors * np.sqrt(self.eigenvalues) / roots[:, None]) @ rotation
+        # The table times this matrix is orthonormal in L2.
+        self._whitening, self._weights = (rotation.T / np.sqrt(self.eigenvalues)) @ rotation, weights
         self._mine = share(self._comm, count * self._width)
         self.keys = np.arange(count * self._width, dtype=np.uint64)[self._mine]
 
@@ -211,3 +212,13 @@ class _Modes:
 
     def transpose(self, covector: np.ndarray) -> np.ndarray:
         return self._comm.allreduce(self._table.T @ covector.reshape(-1, self._width)).ravel()[self._mine]
+
+    def white_noise(self, entries: np.ndarray) -> np.ndarray:
+        amplitudes = self._whitening @ joined(self._comm, entries).reshape(-1, self._width)
+        return (self._table @ amplitudes).ravel()
+
+    def entries(self, white_noise: np.ndarray) -> np.ndarray:
+        projections = self._comm.allreduce(
+            self._table.T @ (self._weights[:, None] * white_noise.reshape(-1, self._width))
+        )
+        return (self._whitening @ projections).ravel()[self._mine]

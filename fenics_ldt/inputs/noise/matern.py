@@ -163,6 +163,12 @@ class _Smoother:
     def transpose(self, covector: np.ndarray) -> np.ndarray:
         return self._amplitudes * self._solve(self._scale * covector)
 
+    def white_noise(self, entries: np.ndarray) -> np.ndarray:
+        return entries / self._amplitudes
+
+    def entries(self, white_noise: np.ndarray) -> np.ndarray:
+        return white_noise * self._amplitudes
+
 
 def _factorised(matrix: PETSc.Mat, space: Space) -> PETSc.KSP:
     solver = PETSc.KSP().create(matrix.comm)

@@ -101,6 +101,12 @@ class _InverseRootOfMass:
     def transpose(self, covector: np.ndarray) -> np.ndarray:
         return self._inverse_root(self._scale * covector)[self._active]
 
+    def white_noise(self, entries: np.ndarray) -> np.ndarray:
+        return self.field(entries)
+
+    def entries(self, white_noise: np.ndarray) -> np.ndarray:
+        return white_noise[self._active] / self._scale[self._active]
+
 
 def _spectral_bounds(matrix: PETSc.Mat, rhs: PETSc.Vec, work: PETSc.Vec) -> tuple[float, float]:
     solver = PETSc.KSP().create(matrix.comm)

@@ -1,0 +1,197 @@
+"""The error from the mesh and the time step, by estimates on several levels of refinement."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import islice, pairwise
+from math import exp, expm1, log
+from typing import TypeVar, Unpack
+
+from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, warn_accuracy
+from ..laplace import formulas
+from ..laplace.event import Tail
+from ..laplace.settings import EstimateOptions
+from ..models.base import Model
+from ..support import checks, limits
+from ..support.checks import FilePath
+from ..support.progress import report
+from .driver import estimate, settings_from
+from .guess import UnfitGuess
+from .result import Estimate, exponential
+from .richardson import Limit, extrapolate
+
+_Level = TypeVar("_Level")
+
+
+class Convergence:
+    """The result of `converge`.
+
+    Attributes
+    ----------
+    estimates : list of Estimate
+        One for each level, from the coarsest.
+    rate, prefactor : float
+        The dominant instanton's I and C, extrapolated to a vanishing spacing.
+    rate_error, prefactor_error : float
+        The absolute error of I, and the relative error of C.
+    order, prefactor_order : float
+        The observed orders of I and C in the spacing. They are NaN with two levels, or if no order shows.
+    """
+
+    def __init__(self, estimates: list[Estimate], resolutions: list[dict[str, float]]) -> None:
+        self.estimates = estimates
+        growing = [
+            name
+            for name in resolutions[-1]
+            if all(a.get(name, 0) < b.get(name, 0) for a, b in pairwise(resolutions[-3:]))
+        ]
+        self._refined = growing[0] if growing else None
+        self._resolutions = [each.get(self._refined or "", 1.0) for each in resolutions]
+        finest = estimates[-1]
+        accuracy = finest.rate * max(finest.settings.tolerance**2, 1e-10)
+        self._rate = extrapolate([each.rate for each in estimates], self._resolutions, accuracy)
+        self._prefactor = self._extrapolate_prefactor([each.minima[0].log_prefactor for each in estimates])
+        self.rate, self.rate_error, self.order = self._rate[:3]
+        self.prefactor, self.prefactor_error = exp(self._prefactor.value), _relative(self._prefactor.error)
+        self.prefactor_order = self._prefactor.order
+
+    def _extrapolate_prefactor(self, logs: list[float]) -> Limit:
+        bar = sum(log(1 + each.prefactor_error) for each in self.estimates[-2:]) + self.estimates[-1].settings.tolerance
+        limit = extrapolate(logs, self._resolutions, bar)
+        return limit._replace(error=limit.error + bar)
+
+    def doubts(self) -> list[str]:
+        """The reasons, if any, for which the extrapolation does not hold."""
+        if self._refined is None:
+            return ["the last levels do not all refine the mesh, or all the steps"]
+        names = {"rate": self._rate, "prefactor": self._prefactor}
+        reasons = [f"the {name} does not settle" for name, limit in names.items() if not limit.is_regular]
+        counts = [len(each.minima) for each in self.estimates[-3:]]
+        return reasons + ([f"the levels have {counts} instantons"] if len(set(counts)) > 1 else [])
+
+    def _limit(self, eps: float, method: str) -> tuple[float, float]:
+        """log P of the rare side, and its error. What is left of log P beside I converges as C does."""
+        eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
+        logs = [formulas.total_log_probability(each.minima, eps, method) + each.rate / eps for each in self.estimates]
+        rest = self._extrapolate_prefactor(logs)
+        return rest.value - self.rate / eps, rest.error + self.rate_error / eps
+
+    def log_probability(self, eps: float = 1.0, method: str = "laplace") -> float:
+        """The natural logarithm of `probability`, for the same `eps` and `method`. It cannot underflow."""
+        self.estimates[-1].log_probability(eps, method)  # It warns where the formula does not apply.
+        value, error = self._limit(eps, method)
+        if error > log(2):
+            warn_accuracy(f"At eps = {eps:g} the levels leave P uncertain by more than a factor 2: add a finer one.")
+        return formulas.bounded(value, self.estimates[-1].is_complement)
+
+    def probability(self, eps: float = 1.0, method: str = "laplace") -> float:
+        """`Estimate.probability` with this `eps` and `method`, extrapolated to a vanishing spacing."""
+        return exponential(self.log_probability(eps, method), "log_probability")
+
+    def error(self, eps: float = 1.0, method: str = "laplace") -> float:
+        """The relative error of `probability`, from what the levels refine and the eigenvalues left out.
+
+        It does not cover the formula's own error at this `eps`: see `Estimate.check`.
+        """
+        value, error = self._limit(eps, method)
+        odds = exp(min(value - formulas.bounded(value, True), 700)) if self.estimates[-1].is_complement else 1.0
+        return _relative(error) * odds
+
+    def __str__(self) -> str:
+        rows = [
+            (f"level {index}", f"{each.rate:.6g}", f"{each.prefactor:.6g}") for index, each in enumerate(self.estimates)
+        ]
+        rows += [
+            ("limit", f"{self.rate:.6g}", f"{self.prefactor:.6g}"),
+            ("error", f"{self.rate_error:.2g}", f"{100 * self.prefactor_error:.2g} %"),
+            (f"order in {self._refined}", f"{self.order:.2f}", f"{self.prefactor_order:.2f}"),
+        ]
+        return "\n".join(
+            f"{name:<16}{rate:>14}{prefactor:>14}" for name, rate, prefactor in [("", "rate I", "prefactor C"), *rows]
+        )
+
+
+def _relative(log_error: float) -> float:
+    return expm1(min(log_error, 700))
+
+
+def converge(
+    build: Callable[[_Level], Model],
+    z: float,
+    levels: Iterable[_Level],
+    *,
+    tail: Tail | None = None,
+    output: FilePath | None = None,
+    **options: Unpack[EstimateOptions],
+) -> Convergence:
+    """Estimate on finer and finer meshes or steps, and extrapolate I and log C by::
+
+        f(h) = f(0) + c h^p,    with f(0), c and p from the last three levels.
+
+    h is the size of the cells or, if the mesh stays, of the steps. Refine both together to cover both errors.
+    Each level starts from the instantons of the last. Levels that do not settle give an `AccuracyWarning`, and
+    so does one that fails after two have succeeded: those are kept.
+
+    Parameters
+    ----------
+    build : callable
+        ``build(level)`` returns a model.
+    z : float
+        The level of the observable.
+    levels : iterable
+        Whatever `build` takes, from coarse to fine. Three show the order; with two, it is taken to be 2.
+    tail : {"upper", "lower"}, optional
+        As for `estimate`.
+    output : path, optional
+        A folder in which each level's work is saved as it goes. The same call, or one with further levels,
+        goes on from it.
+    **options
+        Those of `estimate`, such as `eigenvalues` and `starts`.
+
+    Returns
+    -------
+    Convergence
+        With `estimates`, the extrapolated `rate` and `prefactor`, the observed `order`, ``probability(eps)``
+        and its relative ``error(eps)``.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or `build` returns no model.
+    ConvergenceError, DegenerateInstantonError
+        If one of the first two levels has no isolated instanton.
+    """
+    checks.instance("build", build, Callable, "a function that returns a model for each level")
+    checks.instance("levels", levels, Iterable, "a list, such as [8, 16, 32]")
+    levels, z = list(islice(levels, limits.REFINEMENTS + 1)), checks.finite_number("z", z)
+    if not 2 <= len(levels) <= limits.REFINEMENTS:
+        raise ModelError(f"`levels` must have at least 2 entries, and has a limit of {limits.REFINEMENTS}.")
+    settings_from({"tail": tail, **options})
+    estimates: list[Estimate] = []
+    resolutions = []
+    for index, level in enumerate(levels):
+        report(f"level {level!r}")
+        model = build(level)
+        checks.instance(f"build({level!r})", model, Model, "an SPDE, an SDE or a TapedModel")
+        folder = None if output is None else checks.file_path("output", output) / f"level-{index}"
+        run = partial(estimate, model, z, tail=tail, output=folder, **options)
+        try:
+            estimates.append(_from_last(run, estimates))
+        except (ConvergenceError, DegenerateInstantonError) as error:
+            if index < 2:
+                raise
+            warn_accuracy(f"The level {level!r} failed, so the result is of those before it. {error}")
+            break
+        resolutions.append(model.resolution())
+        model.release_memory()
+    result = Convergence(estimates, resolutions)
+    if doubts := result.doubts():
+        warn_accuracy(f"The extrapolation is unreliable, as {' and '.join(doubts)}: refine further, and evenly.")
+    return result
+
+
+def _from_last(run: Callable[..., Estimate], earlier: list[Estimate]) -> Estimate:
+    try:
+        return run(guess=earlier[-1] if earlier else None)
+    except UnfitGuess:
+        report("the last level's noise does not carry over, so this one starts from zero")
+        return run()

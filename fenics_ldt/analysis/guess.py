@@ -1,0 +1,57 @@
+"""An earlier result as the start of another model's search."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import ModelError
+from ..linalg.layout import NoiseBlock, NoiseLayout
+from ..linalg.transfer import Parcel
+from ..models.base import Model
+from ..models.dynamic import DynamicModel
+from ..support import checks
+from ..support.parallel import on_any_rank
+from .solution import Solution
+
+
+class UnfitGuess(ModelError):
+    """The guess's noise cannot be carried to this model."""
+
+
+def guessed_noises(guess: Solution | None, model: Model) -> list[PETSc.Vec]:
+    """The noises of an earlier result, which may lie on another time grid and another mesh."""
+    if guess is None:
+        return []
+    checks.instance("guess", guess, Solution, "the result of ldt.estimate or ldt.find_instanton")
+    source = guess.model_for("guess", Model)
+    pairs = zip(source.layout.blocks, model.layout.blocks, strict=False)
+    layout = NoiseLayout(model.comm, [NoiseBlock(theirs.rows, own.keys) for theirs, own in pairs])
+    layout.vec_type = model.layout.vec_type
+    noises = None
+    if len(source.layout.blocks) == len(model.layout.blocks):
+        noises = _carried(guess, source, model, layout)
+    if noises is not None and isinstance(source, DynamicModel) and isinstance(model, DynamicModel):
+        return [model.resampled(noise, source.times) for noise in noises]
+    if noises is None or layout.size != model.layout.size:
+        raise UnfitGuess("`guess` has another noise than this model: leave it out.")
+    return noises
+
+
+def _carried(guess: Solution, source: Model, model: Model, layout: NoiseLayout) -> list[PETSc.Vec] | None:
+    """To `layout`, which has the guess's steps and the model's entries: by the noises' own maps, or else by keys."""
+    if source is not model:
+        with source.session(guess.parameters):
+            pairs = zip(model.forcings(), source.forcings(), strict=True)
+            carriers = [own.carrier(theirs) if own and theirs else None for own, theirs in pairs]
+            for index, (own, theirs) in enumerate(zip(layout.blocks, source.layout.blocks, strict=True)):
+                if carriers[index] is None and np.array_equal(own.keys, theirs.keys):
+                    carriers[index] = np.copy
+            if not on_any_rank(model.comm, None in carriers):
+
+                def carry(noise: PETSc.Vec) -> PETSc.Vec:
+                    tables = zip(filter(None, carriers), source.layout.split(noise.array_r), strict=True)
+                    return layout.vector(np.concatenate([each(row) for each, table in tables for row in table]))
+
+                return list(map(carry, guess.noises))
+    if source.layout.signature() != layout.signature():
+        return None
+    return Parcel.of(source.layout, guess.noises).vectors(layout)
