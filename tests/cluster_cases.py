@@ -10,6 +10,7 @@ from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt import plot
+from fenics_ldt.laplace.determinant.low_rank import low_rank_determinant
 from fenics_ldt.linalg import spectrum
 
 from . import problems
@@ -216,7 +217,15 @@ def convergence(_):
     return [result.rate, result.prefactor, result.error(0.01), result.estimates[1].iterations]
 
 
+def low_rank_riccati(_):
+    """Both the state and the noise are cut, by choices that must not depend on the partition."""
+    model = problems.noisy_bar(5, lambda space: ldt.MaternNoise(space, 0.6))
+    instanton = ldt.find_instanton(model, 0.5)
+    with instanton.at_instanton("test"):
+        return list(low_rank_determinant(model, instanton.multiplier, instanton.noise, 2, 0))
+
+
 CASES = [every_feature_under_mumps, every_feature_under_gmres, every_noise_with_empty_ranks, more_ranks_than_modes]
 CASES += [failed_factorisations, groups_that_differ, one_rank_fails_in_the_eigensolver]
 CASES += [each_rank_is_charged_for_its_own_factor, subset_simulation, points_and_missed_instantons]
-CASES += [convergence]
+CASES += [convergence, low_rank_riccati]

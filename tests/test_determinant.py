@@ -58,14 +58,15 @@ def test_probed_error_bar_covers_the_truth(build, z):
     assert np.mean(bars, axis=0)[1] < 10 * np.mean(bars, axis=0)[0]
 
 
-def test_tolerance_on_the_prefactor_is_met_for_a_large_state():
+@pytest.mark.parametrize("route", ["auto", "eigenvalues"])
+def test_tolerance_on_the_prefactor_is_met_for_a_large_state(route):
     model = problems.reaction(12, 60)
-    estimate = ldt.estimate(model, 1.5, prefactor_tolerance=2e-4)
+    estimate = ldt.estimate(model, 1.5, prefactor_tolerance=2e-4, determinant=route, starts=1)
     truth = ldt.riccati(estimate).prefactor
     assert 0 < estimate.prefactor_error <= 2e-4
     assert estimate.prefactor == approx(truth, rel=2e-4)
     with pytest.warns(ldt.AccuracyWarning, match="max_actions"):
-        ldt.estimate(model, 1.5, prefactor_tolerance=1e-7, max_actions=20)
+        ldt.estimate(model, 1.5, prefactor_tolerance=1e-7, max_actions=20, determinant=route, starts=1)
 
 
 def test_geometric_brownian_motion():

@@ -1,11 +1,12 @@
 """What the time steppers of SPDEs and SDEs have in common."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import firedrake as fd
 import numpy as np
 
+from ..fem.forcing import Forcing
 from ..fem.forms import Parameter
 
 Noise = Sequence[np.ndarray]
@@ -23,6 +24,16 @@ class LinearStep(NamedTuple):
     curvature: np.ndarray
     gradient: np.ndarray
     """The observable's gradient by the step's noise."""
+
+
+class ColumnStep(NamedTuple):
+    """A `LinearStep` as an operator on columns, of which each rank holds its own rows."""
+
+    apply: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    """From changes of the state and of the noise to transition @ y, and the two parts of curvature @ y."""
+    gradient: np.ndarray
+    forcing: Forcing | None
+    """The step's map from noise to load. The final observation has none."""
 
 
 class Sweeps(Protocol):

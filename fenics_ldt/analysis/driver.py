@@ -98,6 +98,9 @@ def estimate(
 
     Other Parameters
     ----------------
+    determinant : {"auto", "riccati", "eigenvalues"}
+        The route to C: one sweep of the Riccati recursion at low rank, or eigenvalues and the traces of the rest.
+        "auto" takes the first for an SPDE with at most 32 noise modes and stored steps.
     tolerance : float, default 1e-8
         The relative residual of the instanton.
     prefactor_tolerance : float, default 1e-3

@@ -6,7 +6,7 @@ from typing import Unpack
 
 import numpy as np
 
-from ..errors import ConvergenceError, warn_accuracy
+from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..files.journal import Journal
 from ..laplace.determinant.eigenvalues import Determinant, require_room
 from ..laplace.instanton.dual import maximise_tilted
@@ -77,6 +77,8 @@ def moment_generating_function(
     """
     require_model(model)
     multiplier, settings = checks.finite_number("multiplier", multiplier), settings_from(options)
+    if settings.determinant == "riccati":
+        raise ModelError("determinant='riccati' conditions on a level, which this has none of: leave it out.")
     require_room(model, settings)
     with model.session():
         model.noise_free_value()

@@ -23,7 +23,16 @@ from ..support.failures import collective_errors
 from . import codes
 from .show import describe
 
-_OPTIONS = ("tail", "eigenvalues", "starts", "prefactor_tolerance", "max_iterations", "max_actions", "seed")
+_OPTIONS = (
+    "tail",
+    "determinant",
+    "eigenvalues",
+    "starts",
+    "prefactor_tolerance",
+    "max_iterations",
+    "max_actions",
+    "seed",
+)
 
 
 def _require_readable_source(path: Path) -> None:

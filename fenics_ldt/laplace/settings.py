@@ -1,17 +1,19 @@
 """The options of an estimate."""
 
 from dataclasses import dataclass
-from typing import TypedDict
+from typing import Literal, TypeAlias, TypedDict, get_args
 
 from ..support import checks, limits
 from .event import Tail, sign_of
 
 DEFAULT_PREFACTOR_TOLERANCE = 1e-3
+Route: TypeAlias = Literal["auto", "riccati", "eigenvalues"]
 
 
 class SearchOptions(TypedDict, total=False):
     """The keywords that `estimate` takes beside its named ones."""
 
+    determinant: Route
     tolerance: float
     prefactor_tolerance: float | None
     max_iterations: int
@@ -36,6 +38,7 @@ class Settings:
     max_actions: int = 600
     seed: int = 0
     tail: Tail | None = None
+    determinant: str = "auto"
 
     def __post_init__(self) -> None:
         if self.eigenvalues is not None:
@@ -46,6 +49,7 @@ class Settings:
             self.prefactor_tolerance = checks.fraction("prefactor_tolerance", self.prefactor_tolerance)
         if self.tail is not None:
             self.tail = "upper" if sign_of(self.tail) > 0 else "lower"
+        self.determinant = checks.one_of("determinant", self.determinant, get_args(Route))
         self.tolerance = checks.fraction("tolerance", self.tolerance)
         self.max_iterations = checks.whole_number("max_iterations", self.max_iterations)
         self.max_actions = checks.whole_number("max_actions", self.max_actions)

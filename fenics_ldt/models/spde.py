@@ -1,6 +1,6 @@
 """Stochastic partial differential equations, written as UFL forms."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,8 +13,9 @@ from petsc4py import PETSc
 from ..adjoint.steps import schemes
 from ..adjoint.steps.equation import Equation, Observable
 from ..adjoint.steps.implicit import ImplicitPart, SolverHints
-from ..adjoint.steps.storage import Storage, choose_storage
+from ..adjoint.steps.storage import Storage, choose_storage, vectors_per_step
 from ..adjoint.steps.trajectory import Trajectory
+from ..adjoint.sweeps import ColumnStep
 from ..errors import ModelError
 from ..fem import internals, validation
 from ..fem.boundary import Boundary
@@ -310,6 +311,27 @@ class SPDE(DynamicModel):
         """How the trajectory is stored: `.way` is "matrices", "states" or "revolve"."""
         with self.session():
             return self.sweeps.storage
+
+    def column_steps(self) -> Iterator[ColumnStep]:
+        self.gradient()
+        return self.sweeps.column_steps()
+
+    def state_weights(self) -> np.ndarray:
+        """The diagonal of `mass`, which measures a state's size. It is zero for a field such as a pressure."""
+        return np.abs(self._equation.mass.getDiagonal().array_r)
+
+    def load_square(self, forcing: Forcing, entries: np.ndarray) -> np.ndarray:
+        """N^T D^-1 N entries, with D the `state_weights`: its leading eigenvectors move the state most."""
+        load, result, weights = self._equation.workspace.vector(), np.empty_like(entries), self.state_weights()
+        forcing.add_load(entries, 1.0, load)
+        load.setArray(load.array_r / np.where(weights > 0, weights, np.inf))
+        forcing.transpose(load, 1.0, result)
+        return result
+
+    def room_for_columns(self) -> float:
+        """How many states fit beside the trajectory, when all its steps are stored."""
+        stored = vectors_per_step(self._equation) * len(self.times) if self.storage.way == "revolve" else 0
+        return self.make_room(0) / self._bytes_per_state() - stored
 
     def ringing(self) -> float:
         equation, last = self._equation, len(self.times) - 1

@@ -38,6 +38,11 @@ class Storage:
         return f"{kept or f'Revolve with {self.snapshots} snapshots'}, about {in_words(self.size)} per rank"
 
 
+def vectors_per_step(equation: Equation) -> int:
+    """The states, tangents and adjoints of a stored step."""
+    return 2 + (4 if equation.explicit else 3) * len(equation.scheme.stages)
+
+
 def choose_storage(equation: Equation, times: np.ndarray, budget: float, snapshots: int | None) -> Storage:
     """The fastest way that fits in `budget` bytes per rank. `snapshots` forces Revolve."""
     workspace, implicit, sizes = equation.workspace, equation.implicit, step_sizes(times)
@@ -50,7 +55,7 @@ def choose_storage(equation: Equation, times: np.ndarray, budget: float, snapsho
     factors_are_cached = implicit.is_constant and cached == distinct
 
     if snapshots is None:
-        states = base + steps * (2 + (4 if equation.explicit else 3) * stages) * vector
+        states = base + steps * vectors_per_step(equation) * vector
         derivatives = [implicit.drift.curvature]
         if equation.explicit:
             derivatives += [equation.explicit.jacobian, equation.explicit.curvature]

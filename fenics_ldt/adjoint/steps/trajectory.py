@@ -9,8 +9,8 @@ from petsc4py import PETSc
 
 from ...fem.forms import Parameter
 from ...fem.internals import owned_values
-from ..sweeps import LinearStep, Noise, step_sizes
-from .dense import linear_steps
+from ..sweeps import ColumnStep, LinearStep, Noise, step_sizes
+from .columns import column_steps, linear_steps
 from .equation import Equation
 from .sensitivity import parameter_derivative
 from .stepper import Step, Stepper
@@ -228,15 +228,21 @@ class Trajectory:
             self.stepper.tangent_transpose(step, self._second, out[0][row])
         self._finish_adjoint(self._second, out)
 
+    def _stored(self) -> "Trajectory":
+        """The recursions run forwards but need adjoints, so under Revolve they take a twin that keeps its states."""
+        if not self._recomputes:
+            return self
+        stored = Trajectory(
+            self.equation, self.times, Storage("states", 0.0, cached_solvers=self.storage.cached_solvers)
+        )
+        stored.forward(self.noise)
+        return stored
+
     def linear_steps(self) -> Iterator[LinearStep]:
-        stored = self
-        if self._recomputes:
-            # The recursions run forwards but need adjoints. They hold whole matrices, so states fit too.
-            stored = Trajectory(
-                self.equation, self.times, Storage("states", 0.0, cached_solvers=self.storage.cached_solvers)
-            )
-            stored.forward(self.noise)
-        return linear_steps(stored)
+        return linear_steps(self._stored())
+
+    def column_steps(self) -> Iterator[ColumnStep]:
+        return column_steps(self._stored())
 
     def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
         return parameter_derivative(self, parameter)

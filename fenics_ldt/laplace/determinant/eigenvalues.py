@@ -15,6 +15,7 @@ from ...support.memory import require_memory
 from ...support.progress import Phase
 from ..minimum import Curvature
 from ..settings import DEFAULT_PREFACTOR_TOLERANCE, Settings
+from . import ranks
 from .remainder import ExactRemainder, Remainder, probed_remainder
 from .saved_pairs import SavedPairs
 
@@ -28,6 +29,8 @@ _WORTH_A_WARNING = 0.02
 
 def require_room(model: Model, settings: Settings) -> None:
     """Make room for the Krylov basis, and if the count is left to grow, for some growth too."""
+    if settings.determinant == "riccati":
+        ranks.require_suitable(model)
     count = min(_FIRST_BATCH if settings.eigenvalues is None else settings.eigenvalues, model.layout.size)
     needed = vectors_needed(count) * model.layout.vector_bytes
     if settings.eigenvalues is None:
@@ -68,7 +71,7 @@ class Determinant:
         Unless the journal `is_recognised` as this model's, its pairs are tested more thoroughly.
         """
         self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed)
-        self._model, self._multiplier = model, multiplier
+        self._model, self._multiplier, self._noise = model, multiplier, noise
         self._settings, self._journal, self._name = settings, journal, name
         self._tolerance = settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
         self._most = max(_FIRST_BATCH, spectrum.capacity - held // 3)
@@ -115,22 +118,45 @@ class Determinant:
         spectrum, model = self.spectrum, self._model
         if not spectrum.remaining:
             remainder = Remainder()
+        elif self._settings.determinant == "riccati":
+            remainder = self._by_riccati()
         elif isinstance(model, DynamicModel) and model.state_size + max(model.layout.columns) <= _SMALL_STATE:
             exact = ExactRemainder(spectrum, model.linear_steps(), self._multiplier)
             while exact().prefactor_error > self._tolerance / 20 and self._may_grow():
                 self._grow(self._next_count())
             remainder = exact()
+        elif self._takes_riccati():
+            remainder = self._by_riccati()
         else:
             remainder = self._balance()
         remainder = remainder if spectrum.remaining else Remainder()
         if remainder.prefactor_error > (self._settings.prefactor_tolerance or _WORTH_A_WARNING):
             size = f"by {remainder.prefactor_error:.2%}" if remainder.largest < 1 else "without bound"
-            limit = "eigenvalues" if self._settings.eigenvalues is not None else "max_actions"
+            is_fixed = self._settings.eigenvalues is not None and remainder.whole_error is None
+            limit = "eigenvalues" if is_fixed else "max_actions"
             memory = ", or the model's `memory`" if len(spectrum.values) >= self._most else ""
             warn_accuracy(
                 f"The prefactor is uncertain {size} after {len(spectrum.values)} eigenvalues: raise `{limit}`{memory}."
             )
         return Curvature(spectrum.values, spectrum.vectors, remainder)
+
+    def _takes_riccati(self) -> bool:
+        is_free = self._settings.determinant == "auto" and self._settings.eigenvalues is None
+        return is_free and self._noise is not None and ranks.is_cheaper(self._model)
+
+    def _by_riccati(self) -> Remainder:
+        """The second-order formulas need the square trace too, which a few probes give well enough."""
+        spectrum, best = self.spectrum, self._probe(_PILOT_PROBES)
+        if best.prefactor_error <= self._tolerance and self._settings.determinant == "auto":
+            return best
+        budget, known = self._settings.max_actions - spectrum.actions, np.log1p(-spectrum.values).sum()
+        arguments = self._multiplier, self._noise, self._settings.seed, budget, self._journal, self._name
+        for whole, error in ranks.whole_determinants(self._model, *arguments):
+            if error <= best.error:
+                best = best.fitted_to(float(whole - known), error)
+            if best.prefactor_error <= self._tolerance:
+                break
+        return best
 
     def _probe(self, count: int) -> Remainder:
         spectrum, began, count = self.spectrum, self.spectrum.actions, 2 * ceil(count / 2)

@@ -23,6 +23,8 @@ class Remainder:
     """The standard deviation of `trace`: zero where it is exact."""
     largest: float = 0.0
     """A bound on the modulus of each of these eigenvalues."""
+    whole_error: float | None = None
+    """The error of log det if it is known whole. `trace` then takes up the terms of higher order too."""
 
     @property
     def truncation_error(self) -> float:
@@ -34,8 +36,17 @@ class Remainder:
         return _DEVIATIONS * self.deviation * (1 + self.largest / 2)
 
     @property
+    def error(self) -> float:
+        """Of log det."""
+        return self.truncation_error + self.sampling_error if self.whole_error is None else self.whole_error
+
+    def fitted_to(self, log_determinant: float, error: float) -> "Remainder":
+        """With the trace that gives these eigenvalues this log det."""
+        return replace(self, trace=-log_determinant - self.square_trace / 2, whole_error=error)
+
+    @property
     def prefactor_error(self) -> float:
-        return float(np.expm1(min((self.truncation_error + self.sampling_error) / 2, 700)))
+        return float(np.expm1(min(self.error / 2, 700)))
 
     def pooled_with(self, other: "Remainder") -> "Remainder":
         """The best combination of two independent estimates."""

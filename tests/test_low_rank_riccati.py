@@ -1,0 +1,96 @@
+"""The Riccati recursion at low rank, against the determinant of the whole Hessian."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from pytest import approx
+
+import fenics_ldt as ldt
+from fenics_ldt.laplace.determinant.low_rank import low_rank_determinant
+
+from . import problems
+from .problems import grid
+
+
+def whole_log_determinant(estimate):
+    return np.log1p(-np.linalg.eigvalsh(problems.dense_hessian(estimate))).sum()
+
+
+def random_start():
+    parts = problems.reaction_parts(fd.UnitSquareMesh(6, 6))
+    field = ldt.MaternNoise(parts["u"].function_space(), length_scale=0.5, smoothness=3)
+    return ldt.SPDE(**parts, times=grid(6), initial_noise=field, snapshots=2)
+
+
+def multiplicative():
+    u, v, x = problems.interval(8)
+    u.assign(1)
+    noise = ldt.ModalNoise([u * v * fd.dx, u * fd.cos(np.pi * x) * v * fd.dx])
+    drift = -0.1 * u.dx(0) * v.dx(0) * fd.dx + -0.2 * u**2 * v * fd.dx
+    return ldt.SPDE(
+        u, drift=drift, noise=noise, observable=ldt.PointValue(u, 0.2), running=u**2 / 9 * fd.dx, times=grid(25)
+    )
+
+
+def constrained():
+    return ldt.SPDE(**{**problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex=True), "times": grid(25, 0.5)})
+
+
+@pytest.mark.parametrize(
+    ("build", "z"), [(problems.field_model, 2), (random_start, 1.5), (multiplicative, 2.5), (constrained, 0.5)]
+)
+def test_each_kind_of_model_meets_the_tolerance(build, z):
+    estimate = ldt.estimate(build(), z, determinant="riccati", eigenvalues=2, prefactor_tolerance=1e-5, starts=1)
+    assert estimate.minima[0].curvature.remainder.whole_error is not None
+    assert abs(estimate.log_determinant - whole_log_determinant(estimate)) / 2 <= estimate.prefactor_error + 1e-9 < 1e-5
+
+
+@pytest.mark.parametrize(("build", "z"), [(problems.field_model, 2), (lambda: problems.reaction(steps=20), 1.5)])
+def test_the_error_bar_holds_and_is_not_idle(build, z):
+    estimate = ldt.estimate(build(), z, starts=1)
+    truth = whole_log_determinant(estimate)
+    with ldt.quiet(), estimate.at_instanton("test") as model:
+        arguments = model, estimate.multiplier, estimate.noise
+        values, bars = np.transpose([low_rank_determinant(*arguments, 4 << seed % 2, seed) for seed in range(60)])
+    assert np.mean(abs(values - truth) <= bars) >= 0.95
+    assert np.median(bars / abs(values - truth)) < 10
+
+
+def test_a_pole_is_passed():
+    """Without the constraint, the running part alone would be unstable after t = pi / 4."""
+    space = fd.VectorFunctionSpace(fd.UnitIntervalMesh(1), "DG", 0, dim=2)
+    u, v = fd.Function(space), fd.TestFunction(space)
+    model = ldt.SPDE(
+        u,
+        drift=fd.Constant(0) * u[0] * v[0] * fd.dx,
+        noise=ldt.ModalNoise([v[0] * fd.dx, v[1] * fd.dx]),
+        observable=(u[0] - 20 * u[1] ** 2) * fd.dx,
+        running=2 * u[1] ** 2 * fd.dx,
+        times=grid(60),
+    )
+    estimate = ldt.estimate(model, 1, determinant="riccati", starts=1)
+    assert estimate.log_determinant == approx(whole_log_determinant(estimate), abs=1e-9)
+
+
+def test_auto_takes_the_cheaper_route_on_kdv(tmp_path):
+    model = problems.kdv(64, 125)
+    auto = ldt.estimate(model, problems.KDV_Z, starts=1, output=tmp_path)
+    paper = ldt.estimate(model, problems.KDV_Z, starts=1, determinant="eigenvalues")
+    assert auto.counts["Hessian actions"] < 0.7 * paper.counts["Hessian actions"] and auto.prefactor_error < 1e-5
+    assert auto.probability(1, "tvedt") == approx(paper.probability(1, "tvedt"), rel=paper.prefactor_error)
+    auto.save(tmp_path / "a.h5")
+    again = ldt.estimate(model, problems.KDV_Z, starts=1, output=tmp_path)
+    assert str(ldt.load(tmp_path / "a.h5")) == str(again) == str(auto) and again.counts["Hessian actions"] < 10
+
+
+def test_an_sde_takes_the_dense_recursion(sde_estimate):
+    estimate = ldt.estimate(sde_estimate.model, 3, determinant="riccati", eigenvalues=1, starts=1)
+    assert (estimate.determinant, estimate.prefactor_error) == (approx(1.03947, abs=2e-5), 0)
+
+
+def test_refusals(sde_estimate):
+    with pytest.raises(ldt.ModelError, match="`determinant` is 'lu'"):
+        ldt.estimate(sde_estimate.model, 3, determinant="lu")
+    least = problems.reaction(steps=200, snapshots=2).storage.size
+    with pytest.raises(ldt.ModelError, match="even under Revolve"):
+        ldt.estimate(problems.reaction(steps=200, snapshots=2, memory=4 * least), 1.5, determinant="riccati")
