@@ -122,7 +122,7 @@ def measure(name, build, solve, reference, baseline=None):
 
 
 def compare(name, build, z, reference, baseline):
-    for options in ({"eigenvalues": EIGENVALUES}, {}):
+    for options in ({"starts": 1}, {}):
         label = f"{name}, fenics_ldt with {options or 'defaults'}"
         measure(label, build, lambda model, options=options: own_estimate(model, z, **options), reference, baseline)
 

@@ -30,14 +30,14 @@ def kdv(cells: int, steps: int) -> ldt.SPDE:
 
 options, _ = parser("kdv", __doc__).parse_known_args()
 coarse = kdv(64, 125)
-estimate = ldt.estimate(coarse if options.coarse else kdv(128, 500), z=8.39125)
+estimate = ldt.estimate(coarse if options.coarse else kdv(128, 500), z=8.39125, determinant="eigenvalues", starts=1)
 say(f"{estimate}\nP = {estimate.probability(eps=1):.4g} at eps = 1. The paper has I = 34.696 and C = 0.010793.")
 estimate.save(options.out / "estimate.h5")
 
 say("Drawing the figure, with a sweep and direct sampling on a coarser mesh")
 figure, ((instanton, tail), (tube, spectrum)) = plt.subplots(2, 2, figsize=(10, 7), layout="constrained")
 with ldt.quiet():
-    curve = ldt.sweep(coarse, np.linspace(1, 8, 3 if options.coarse else 15), eigenvalues=12)
+    curve = ldt.sweep(coarse, np.linspace(1, 8, 3 if options.coarse else 15), eigenvalues=12, starts=1)
     for eps in (1, 3, 10):
         direct = ldt.monte_carlo(coarse, curve.z, eps, samples=60 if options.coarse else 600)
         plot.tail(curve, eps, [each for each in direct if each.hits], method="hohenbichler", ax=tail)

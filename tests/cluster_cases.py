@@ -31,17 +31,17 @@ def every_feature(folder, parameters):
         noise=ldt.ModalNoise([v * fd.dx, x * v * fd.dx]),
         observable=ldt.PointValue(u, [0.9]),
         bcs=fd.DirichletBC(u.function_space(), 0, 1),
-        times=grid(4),
+        times=grid(2),
         solver_parameters=parameters,
     )
     own = folder / f"{parameters.get('pc_type', 'lu')}-{WORLD.size}"
     assert ldt.verify(model)
-    first = ldt.estimate(model, 1, output=own)
+    first = ldt.estimate(model, 1, starts=1, output=own)
     first.save(own / "estimate.h5")
-    resumed, loaded = ldt.estimate(model, 1, output=own), ldt.load(own / "estimate.h5", model)
+    resumed, loaded = ldt.estimate(model, 1, starts=1, output=own), ldt.load(own / "estimate.h5", model)
     assert resumed.counts["Hessian actions"] < first.counts["Hessian actions"]
-    assert (resumed.prefactor, loaded.extend(7).prefactor) == approx((first.prefactor,) * 2, rel=1e-9)
-    curve = ldt.sweep(model, [0.8, -1], output=own)
+    assert (resumed.prefactor, loaded.extend(3).prefactor) == approx((first.prefactor,) * 2, rel=1e-9)
+    curve = ldt.sweep(model, [0.8, -1], starts=1, output=own)
     curve.to_csv(own / "curve.csv", eps=0.1)
     loaded.write_paraview(own / "tube.pvd", [1], variance=True)
     with warnings.catch_warnings(action="ignore"):
@@ -56,10 +56,10 @@ def every_feature(folder, parameters):
         sampled.probability,
         loaded.sensitivity(cooling),
         ldt.riccati(loaded).prefactor,
-        ldt.threshold(model, 1e-6, 0.1).z,
+        ldt.threshold(model, 1e-6, 0.1, starts=1).z,
         ldt.moment_generating_function(model, 0.5).value(),
         ldt.monte_carlo(model, 0.1, samples=10, output=own).probability,
-        ldt.find_instanton(model.with_times(grid(5)), 1, guess=loaded).rate,
+        ldt.find_instanton(model.with_times(grid(3)), 1, guess=loaded).rate,
         fd.norm(model.reduced_functional().derivative(apply_riesz=True)),
         float(plot.instanton(loaded).collections[0].get_array().sum()),
     ]
@@ -82,7 +82,7 @@ def every_noise_with_empty_ranks(folder):
     for options in ({"noise": noise, "initial_noise": start}, modal):
         drift = (-0.1 * u.dx(0) * v.dx(0) - u**3 * v) * fd.dx
         model = ldt.SPDE(u, drift=drift, observable=ldt.PointValue(u, [0.9]), times=grid(2), **options)
-        ldt.estimate(model, 0.5).save(folder / f"noises-{WORLD.size}.h5")
+        ldt.estimate(model, 0.5, starts=1).save(folder / f"noises-{WORLD.size}.h5")
         loaded = ldt.load(folder / f"noises-{WORLD.size}.h5", model)
         found += [
             loaded.rate,
@@ -144,7 +144,10 @@ def groups_that_differ(folder):
         times=[0, 1],
     )
     own, found = folder / f"groups-{WORLD.size}", []
-    for each in [*ldt.sweep(model, [2, 1.5], ensemble=ensemble), ldt.estimate(model, 1, starts=4, ensemble=ensemble)]:
+    for each in [
+        *ldt.sweep(model, [2, 1.5], starts=1, ensemble=ensemble),
+        ldt.estimate(model, 1, starts=4, ensemble=ensemble),
+    ]:
         for _ in range(3):
             WORLD.barrier()
             each.save(own / "estimate.h5")

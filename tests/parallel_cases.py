@@ -41,7 +41,7 @@ def sde(_):
 
 
 def modal_with_revolve(_):
-    estimate = ldt.estimate(problems.reaction(steps=5, snapshots=2), 1.5)
+    estimate = ldt.estimate(problems.reaction(steps=5, snapshots=2), 1.5, starts=1)
     functional = estimate.model.reduced_functional()
     slope = fd.norm(functional.derivative(apply_riesz=True))
     field = estimate.sensitivity(estimate.model.u).riesz_representation()
@@ -49,7 +49,7 @@ def modal_with_revolve(_):
 
 
 def matern_field(folder):
-    estimate = ldt.estimate(problems.field_model(), 2, eigenvalues=4, output=folder / f"restart-{WORLD.size}")
+    estimate = ldt.estimate(problems.field_model(), 2, eigenvalues=4, starts=1, output=folder / f"restart-{WORLD.size}")
     estimate.save(folder / f"on-{WORLD.size}.h5")
     estimate.write_paraview(folder / f"on-{WORLD.size}.pvd", [1])
     loaded = ldt.load(folder / "on-2.h5", estimate.model)
@@ -138,7 +138,7 @@ def taped(_):
             fd.assemble((x * field + 1) ** 2 * fd.dx + scalar * x * fd.dx), [Control(field), Control(scalar)]
         )
         pyadjoint.pause_annotation()
-    return numbers(ldt.estimate(ldt.TapedModel(functional), 4))
+    return numbers(ldt.estimate(ldt.TapedModel(functional), 4, starts=1))
 
 
 def ensemble_groups(_):
@@ -146,7 +146,7 @@ def ensemble_groups(_):
     model = problems.brownian(lambda x: x[0] + fd.max_value(x[1], 0) ** 6 / 100, comm=ensemble.comm)
     several = ldt.estimate(model, 5, starts=12, ensemble=ensemble)
     sampled = ldt.importance_sampling(several, samples=20_000, ensemble=ensemble)
-    results = ldt.sweep(problems.reaction(steps=5, comm=ensemble.comm), [1.5, 1, 2, -0.1], ensemble=ensemble)
+    results = ldt.sweep(problems.reaction(steps=5, comm=ensemble.comm), [1.5, 1, 2, -0.1], starts=1, ensemble=ensemble)
     states = [fd.norm(each.state(1)) for each in results]
     return [*(each.rate for each in several.instantons), sampled.probability, *results.rates, *states]
 

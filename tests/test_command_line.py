@@ -94,7 +94,7 @@ RESTARTED_JOB = """
 import json, fenics_ldt as ldt
 from tests import problems
 model = problems.reaction(12, 60)
-results = ldt.sweep(model, [1, 1.5], output={folder!r}, prefactor_tolerance=3e-4)
+results = ldt.sweep(model, [1, 1.5], output={folder!r}, prefactor_tolerance=3e-4, starts=1, determinant="eigenvalues")
 sampled = ldt.importance_sampling(results[1], 0.1, samples=60, output={folder!r})
 print(json.dumps([*results.rates, *results.prefactors, sampled.probability, dict(model.counts)]))
 """
@@ -103,7 +103,7 @@ print(json.dumps([*results.rates, *results.prefactors, sampled.probability, dict
 def test_killed_runs_go_on_and_reach_the_same_answer(tmp_path):
     script = RESTARTED_JOB.format(folder=str(tmp_path))
     model = problems.reaction(12, 60)
-    results = ldt.sweep(model, [1, 1.5], prefactor_tolerance=3e-4)
+    results = ldt.sweep(model, [1, 1.5], prefactor_tolerance=3e-4, starts=1, determinant="eigenvalues")
     expected = [*results.rates, *results.prefactors, ldt.importance_sampling(results[1], 0.1, samples=60).probability]
     for pattern, kind in (
         ("instanton-0.h5", signal.SIGTERM),

@@ -97,7 +97,7 @@ def test_sampled_part_of_a_variance_is_reported():
 
 
 def test_riccati_on_kdv():
-    estimate = ldt.estimate(problems.kdv(64, 125), problems.KDV_Z)
+    estimate = ldt.estimate(problems.kdv(64, 125), problems.KDV_Z, starts=1)
     result = ldt.riccati(estimate)
     assert result.prefactor == approx(estimate.prefactor, rel=1e-3)
     variance = estimate.variance(1)
@@ -145,7 +145,7 @@ def test_an_unreachable_threshold_does_not_lose_the_others():
 
 def test_kdv_sweep_crosses_the_non_convex_range():
     zs = np.array([8.39125, 1, 2, 2.02, 3, 5])
-    results = ldt.sweep(problems.kdv(64, 125), zs, eigenvalues=12)
+    results = ldt.sweep(problems.kdv(64, 125), zs, eigenvalues=12, starts=1)
     assert results[0].rate == approx(34.696, rel=5e-3)
     assert results.multipliers[4] < results.multipliers[2]
     assert (results[3].rate - results[2].rate) / 0.02 == approx(results.multipliers[2:4].mean(), rel=1e-4)

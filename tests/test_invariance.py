@@ -125,7 +125,7 @@ def random_family():
 def test_random_models(random_family, coefficients, sizes, z):
     constants, *models = random_family
     constants.assign(coefficients)
-    stored, revolved = (ldt.estimate(model.with_times(np.cumsum([0, *sizes])), z) for model in models)
+    stored, revolved = (ldt.estimate(model.with_times(np.cumsum([0, *sizes])), z, starts=1) for model in models)
     hessian = problems.dense_hessian(stored)
     assert hessian == approx(hessian.T, abs=1e-10)
     assert (revolved.rate, revolved.prefactor) == approx((stored.rate, stored.prefactor), rel=1e-8)

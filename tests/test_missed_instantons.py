@@ -54,7 +54,7 @@ def test_check_finds_a_steep_mode_in_many_dimensions():
 def test_reflections_serve_a_model_that_is_not_small():
     model = brownian(lambda x: (x[0] * x[1] * x[2]) ** 2, size=3, steps=34_000)
     assert not model.is_small
-    assert [each.rate for each in ldt.estimate(model, 3**6).instantons] == approx([13.5] * 8)
+    assert [each.rate for each in ldt.estimate(model, 3**6, eigenvalues=2).instantons] == approx([13.5] * 8)
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 5e-2])

@@ -89,7 +89,7 @@ def test_a_job_is_killed_on_one_count_of_ranks_and_resumed_on_another(tmp_path):
         "    sweep(*arguments)\n"
         "model._second_order = second_order\n"
     )
-    arguments = ["-m", "fenics_ldt", "estimate", "m.py", "--z", 1.5, "--eigenvalues", 50, "--out", "out"]
+    arguments = ["-m", "fenics_ldt", "estimate", "m.py", "--z", 1.5, "--eigenvalues", 50, "--starts", 1, "--out", "out"]
     for ranks, pattern in ((4, "instanton-0.h5"), (1, "spectrum-0.h5"), (3, "never")):
         (tmp_path / "kill at").write_text(pattern)
         result = python(*arguments, ranks=ranks, cwd=tmp_path, code=None)
@@ -109,7 +109,7 @@ def test_whole_estimate_on_device_types():
         for name, value in DEVICE.items():
             options[name] = value
         model = problems.reaction(steps=20, options_prefix="device")
-        estimate = ldt.estimate(model, 1.5)
+        estimate = ldt.estimate(model, 1.5, starts=1)
         step = model.sweeps.curved_steps()[0]
     finally:
         for name in DEVICE:
@@ -133,6 +133,8 @@ def test_device_types_on_two_ranks(tmp_path):
         2,
         "--eigenvalues",
         2,
+        "--starts",
+        1,
         "--out",
         tmp_path,
         "-ldt_eps_view_vectors",

@@ -95,9 +95,9 @@ def test_checkpointed_tape_takes_differences_of_gradients(tape):
         return ReducedFunctional(fd.assemble(old * fd.dx), control)
 
     with pyadjoint.set_working_tape():
-        exact = ldt.estimate(ldt.TapedModel(decay(range(3))), 1)
+        exact = ldt.estimate(ldt.TapedModel(decay(range(3))), 1, starts=1)
     tape.enable_checkpointing(Revolve(3, 1))
-    estimate = ldt.estimate(ldt.TapedModel(decay(tape.timestepper(iter(range(3))))), 1)
+    estimate = ldt.estimate(ldt.TapedModel(decay(tape.timestepper(iter(range(3))))), 1, starts=1)
     assert (estimate.rate, estimate.prefactor) == approx((exact.rate, exact.prefactor), rel=1e-5)
 
 

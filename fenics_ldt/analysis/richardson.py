@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 _LOWEST_ORDER, _HIGHEST_ORDER = 0.5, 12.0
-_HIGHEST_TRUSTED_ORDER = 4.0  # A higher one may come from two errors that cancel.
+_HIGHEST_TRUSTED_ORDER = 2.5  # A higher one may come from two errors that cancel.
 _SAFETY, _BLIND_SAFETY = 1.25, 3.0
 
 
@@ -35,14 +35,14 @@ def extrapolate(values: Sequence[float], resolutions: Sequence[float], noise: fl
         return Limit(values[-1], _BLIND_SAFETY * float(np.abs(changes).max()), is_regular=False)
     if len(changes) == 1:  # Most errors here are of second order, but the bar also covers one of first order.
         return Limit(values[-1] + rest(2), max(_BLIND_SAFETY * abs(rest(2)), abs(rest(1))))
+    expected = float(abs(changes[0]) / spacings[-2] ** 2)  # The last change may be small by chance.
     if abs(last) <= noise:
-        expected = abs(changes[0]) / spacings[-2] ** _HIGHEST_TRUSTED_ORDER
-        return Limit(values[-1], max(abs(last), float(expected)))
+        return Limit(values[-1], max(abs(last), expected))
     if not spacings[0] > spacings[1] or excess(_LOWEST_ORDER) > 0:
         shrinks = spacings[0] > spacings[1] and abs(last) < abs(changes[0]) / 2
-        size = abs(last) if shrinks else float(np.abs(changes).max())
+        size = max(abs(last), expected) if shrinks else float(np.abs(changes).max())
         return Limit(values[-1], _BLIND_SAFETY * size, is_regular=bool(shrinks))
     order = brentq(excess, _LOWEST_ORDER, _HIGHEST_ORDER) if excess(_HIGHEST_ORDER) > 0 else _HIGHEST_ORDER
-    if order > _HIGHEST_TRUSTED_ORDER + 0.5:
-        return Limit(values[-1] + rest(order), abs(last), order)
+    if order > _HIGHEST_TRUSTED_ORDER:
+        return Limit(values[-1] + rest(order), max(abs(last), expected), order)
     return Limit(values[-1] + rest(order), _SAFETY * abs(rest(order)), order)

@@ -59,7 +59,7 @@ class MatrixSolver:
         self._matrix: PETSc.Mat = None
         self._ksp: PETSc.KSP | None = None
         self._transposed: PETSc.KSP | None = None
-        self._room = _FIRST_ROOM
+        self._room, self._has_worked = _FIRST_ROOM, False
         # With no monitor to serve, the factors are applied without the KSP's overhead.
         self._bare = (
             is_direct(options)
@@ -125,7 +125,9 @@ class MatrixSolver:
             pc.setUp()
         except PETSc.Error as error:
             self._discard()
-            raise _refused(error) from None
+            # Options that served another matrix are not at fault.
+            raise (SolveFailure("a preconditioner failed") if self._has_worked else _refused(error)) from None
+        self._has_worked = True
         return max(self._workspace.comm.allgather(pc.getFailedReason()), key=abs)
 
     def _discard(self) -> None:

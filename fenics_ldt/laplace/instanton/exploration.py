@@ -18,8 +18,9 @@ from ..event import Event
 _NEAR = 0.95  # The cosine beyond which two directions lead to one instanton.
 _STRENGTHS = (0.4, 0.7, 1.0, 1.5)  # Times the best instanton's norm: its event is then 2.5 to 0.7 deviations out.
 _SAMPLES_PER_STRENGTH, _CLIMBS_PER_STRENGTH = 12, 3
-_MOST_TRIALS = 16
+_MOST_TRIALS, _TESTED_TRIALS = 16, (3, 8)
 _REACH = (1.0, 1.1, 1.25, 1.5)  # An instanton further out than this has more than twice the rate.
+_WAYPOINTS = (0.1, 0.4, 0.75)
 _MOST_REFLECTIONS = 8
 _SMALLEST_REFLECTED_SHARE = 0.025
 
@@ -68,6 +69,19 @@ def reflections(noise: PETSc.Vec, layout: NoiseLayout) -> Iterator[PETSc.Vec]:
         yield layout.vector(np.concatenate([(table * sign).ravel() for table, sign in zip(tables, signs, strict=True)]))
 
 
+def rises_towards(event: Event, noise: PETSc.Vec, gain: float, instanton: PETSc.Vec) -> bool:
+    """Whether the gain rises all along the sphere from `noise` towards the instanton, so that no valley parts them."""
+    radius, end = noise.norm(), instanton * (noise.norm() / instanton.norm())
+    if noise.dot(end) < -0.5 * radius**2:
+        return False
+    for share in _WAYPOINTS:
+        between = (1 - share) * noise + share * end
+        gain, before = event.gain_or_nan(between * (radius / between.norm())), gain
+        if not gain > before:
+            return False
+    return True
+
+
 def first_hit(event: Event, noise: PETSc.Vec, radius: float) -> PETSc.Vec | None:
     """The least of a few multiples of `noise` that lies in the event, and close enough to matter beside `radius`."""
     for factor in _REACH:
@@ -112,6 +126,9 @@ class Explorer:
                     if hit is not None or self._event.gain_or_nan(end) > self._event.goal / 2:
                         yield end if hit is None else hit
 
+    def _rises(self, point: PETSc.Vec, gain: float) -> bool:
+        return rises_towards(self._event, point, gain, max(self.known, key=lambda each: each.dot(point) / each.norm()))
+
     def _climb(self, sample: PETSc.Vec, radius: float, is_hit: bool) -> PETSc.Vec | None:
         """Gradient ascent on a sphere. None if it comes near a known direction."""
         event = self._event
@@ -124,11 +141,12 @@ class Explorer:
             return None
         point = max(points, key=lambda each: np.nan_to_num(event.gain_or_nan(each), nan=-np.inf))
         gain, share, target = event.gain(point), 1.0, None
-        for _ in range(_MOST_TRIALS):
-            if is_near(point, self.known):
+        for trials in range(_MOST_TRIALS):
+            if is_near(point, self.known) or (trials in _TESTED_TRIALS and self._rises(point, gain)):
                 return None
             if target is None:
-                target = event.gradient()
+                event.gain(point)
+                target = event.gradient().copy()
                 if not target.normalize() or target.dot(point) > 0.9995 * radius:
                     break
             trial = (1 - share) / radius * point + share * target

@@ -21,7 +21,7 @@ from ..exchange import Packed, from_first_group
 from ..minimum import Instanton, Minimum
 from ..settings import Settings
 from .continuation import Continuation
-from .exploration import Explorer, is_another_mode, is_near, reflections
+from .exploration import Explorer, is_another_mode, is_near, reflections, rises_towards
 from .starts import InitialGuesses, NoResponse
 from .survey import Survey
 
@@ -31,6 +31,7 @@ _SAME_POINT = 1e-3
 _PUSH = 0.3
 _MOST_SEARCHES = 64
 _MOST_ROUNDS = 24
+_RIVAL = 1.5
 _DEFAULT_STREAM, _CHECK_STREAM = 16, 17
 
 
@@ -153,14 +154,22 @@ class Search:
     def _noises(self) -> list[PETSc.Vec]:
         return [each.noise for each in self._seen]
 
-    def _try_image(self, name: str, image: PETSc.Vec) -> None:
-        if not is_near(image, self._noises()) and self._event.gain_or_nan(image) > self._event.goal / 2:
+    def _try_image(self, name: str, image: PETSc.Vec, original: PETSc.Vec) -> None:
+        event = self._event
+        if is_near(image, self._noises()) or not (gain := event.gain_or_nan(image)) > event.goal / 2:
+            return
+        if not rises_towards(event, image, gain, original):
             self._try(name, image, is_blind=True)
             self._follow_pending()
 
+    def _rivals(self) -> int:
+        """The minima that are about as likely as the best."""
+        best = min(each.instanton.rate for each in self._minima)
+        return sum(each.instanton.rate < _RIVAL * best for each in self._minima)
+
     def _try_mirror_image(self) -> None:
         """An observable that is roughly even has a second instanton near the opposite noise."""
-        self._try_image("mirror", -1.0 * self._best().noise)
+        self._try_image("mirror", -1.0 * self._best().noise, self._best().noise)
 
     def _try_reflections(self) -> None:
         """Likewise for one that is roughly even in a single mode. Each new minimum is reflected in turn."""
@@ -170,7 +179,7 @@ class Search:
                 return
             noise = self._minima[self._reflected].instanton.noise
             for index, image in enumerate(chain([-1.0 * noise], reflections(noise, self._event.model.layout))):
-                self._try_image(f"image{self._reflected}r{index}", image)
+                self._try_image(f"image{self._reflected}r{index}", image, noise)
             self._reflected += 1
 
     def _explore(self, rounds: int, stream: int) -> None:
@@ -178,17 +187,17 @@ class Search:
         barren = 0
         with Phase("search for other instantons") as phase:
             for number in count():
-                if not (rounds and self._minima) or barren >= max(rounds, min(len(self._minima), _MOST_ROUNDS // 3)):
+                if not (rounds and self._minima) or barren >= max(rounds, min(self._rivals(), _MOST_ROUNDS // 3)):
                     return
                 if number >= rounds + _MOST_ROUNDS or len(self._minima) > _MOST_SEARCHES:
                     self._give_up()
                     return
-                known = len(self._minima)
-                for index, start in enumerate(self.explorer.starts(self._best().noise.norm(), stream, number)):
+                known, best = self._rivals(), self._best()
+                for index, start in enumerate(self.explorer.starts(best.noise.norm(), stream, number)):
                     self._try(f"sample{number}s{index}", start, is_blind=True)
                     self._follow_pending()
                 self._try_reflections()
-                barren = 0 if len(self._minima) > known else barren + 1
+                barren = 0 if self._rivals() > known or self._best() is not best else barren + 1
                 phase.update(barren / max(rounds, known), f"{self.explorer.samples} samples, {len(self._minima)} found")
 
     def _try_random_starts(self) -> None:
