@@ -49,7 +49,7 @@ for unknowns in (10_000, 100_000):
         model = reaction_diffusion(unknowns, STEPS, imex)
         print(f"{model.state_size} unknowns, {'IMEX' if imex else 'implicit'}, {costs(model)}", flush=True)
         before = compiled_seconds()
-        seconds, _ = timed(lambda model=model: ldt.estimate(model, 1.5))
+        seconds, _ = timed(lambda model=model: ldt.estimate(model, 1.5, starts=1, determinant="eigenvalues"))
         print(f"  estimate {seconds:.3g} s, {(compiled_seconds() - before) / seconds:.0%} in kernels and solvers")
         if not imex:
             budget = model.storage.size / 4
