@@ -81,6 +81,7 @@ def test_auto_takes_the_cheaper_route_on_kdv(tmp_path):
     auto.save(tmp_path / "a.h5")
     again = ldt.estimate(model, problems.KDV_Z, starts=1, output=tmp_path)
     assert str(ldt.load(tmp_path / "a.h5")) == str(again) == str(auto) and again.counts["Hessian actions"] < 10
+    assert ldt.load(tmp_path / "a.h5", model).extend(14).prefactor == approx(auto.prefactor, rel=1e-9)
 
 
 def test_an_sde_takes_the_dense_recursion(sde_estimate):

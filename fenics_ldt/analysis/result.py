@@ -47,7 +47,7 @@ class Estimate(Solution):
     prefactor : float
         C.
     prefactor_error : float
-        Its relative error from the eigenvalues that were not computed. It covers no other error.
+        Its relative error from the eigenvalues, or the Riccati sweep's modes, that were left out. It covers no other.
     determinant, log_determinant : float
         Of Id - A.
     eigenvalues : numpy.ndarray
@@ -346,7 +346,9 @@ class Estimate(Solution):
         ModelError
             If they do not fit in memory, or one above 1 shows the instanton to be a saddle.
         """
-        settings, minima = replace(self.settings, eigenvalues=eigenvalues), []
+        is_whole = self.minima[0].curvature.remainder.whole_error is not None
+        route = "riccati" if is_whole else self.settings.determinant
+        settings, minima = replace(self.settings, eigenvalues=eigenvalues, determinant=route), []
         with self.at_instanton("extend", Model) as model:
             require_room(model, settings)
             for minimum in self.minima:
@@ -374,8 +376,11 @@ class Estimate(Solution):
         StorageError
             If it cannot be written. An earlier file of that name stays intact.
         """
-        header = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
-        options = {name: value for name, value in asdict(self.settings).items() if name != "tail" or value}
+        header: dict[str, object] = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
+        options = asdict(self.settings)
+        header["determinant"] = options.pop("determinant")
+        if not self.is_complement:  # Then the first release can read the file. Else it would take the wrong side.
+            del options["tail"]
         with suppress(ModelError, ConvergenceError), self.at_instanton("save", Model) as model:
             # A model that has changed since cannot be asked, but the result is still worth saving.
             self.fingerprint = self.fingerprint or take_fingerprint(model, typical_amplitude(self.noise), self.noise)
@@ -443,7 +448,8 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
         model.session() if model else nullcontext(),
     ):
         record, minima = file.record, result_file.read_minima(file, model)
-    settings, parameters = Settings(**record["options"]), model.parameters if model else None
+    settings = Settings(**record["options"], determinant=record.get("determinant", "auto"))
+    parameters = model.parameters if model else None
     result = Estimate(record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
     result.versions, result.eps, result.fingerprint = record["versions"], record["eps"], record.get("fingerprint")
     return result

@@ -37,13 +37,15 @@ def library_versions() -> dict[str, str]:
 
 def _numbers(minimum: Minimum) -> dict[str, Any]:
     instanton, curvature = minimum.instanton, minimum.curvature
+    remainder = asdict(curvature.remainder)
     return {
         **{each.name: getattr(instanton, each.name) for each in fields(instanton) if each.repr},
         "log_determinant": float(curvature.log_determinant().real),
         "prefactor": minimum.prefactor,
         "prefactor_error": curvature.remainder.prefactor_error,
         "eigenvalues": curvature.values,
-        "remainder": asdict(curvature.remainder),
+        "whole_error": remainder.pop("whole_error"),
+        "remainder": remainder,
     }
 
 
@@ -75,7 +77,8 @@ def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
             (noise,) = file.vectors(f"instantons/{index}/noise", model.layout)
             vectors = file.vectors(f"instantons/{index}/eigenvectors", model.layout)
         instanton = Instanton(model, noise, entry["value"], entry["rate"], entry["multiplier"], entry["iterations"])
-        curvature = Curvature(np.array(entry["eigenvalues"]), vectors, Remainder(**entry["remainder"]))
+        remainder = Remainder(**entry["remainder"], whole_error=entry.get("whole_error"))
+        curvature = Curvature(np.array(entry["eigenvalues"]), vectors, remainder)
         minima.append(Minimum(instanton, curvature))
     if model is not None and (difference := _difference(record, minima[0], model)):
         raise ModelError(f"{file.path} belongs to another model: {difference}. {_REMEDY}")
