@@ -228,9 +228,9 @@ class Model(ABC):
     @property
     def is_small(self) -> bool:
         """Whether a hundred more solves cost little. It goes by size, so that results do not depend on the clock."""
-        return self._work() <= _SMALL_WORK
+        return self.work() <= _SMALL_WORK
 
-    def _work(self) -> float:
+    def work(self) -> float:
         """About the unknowns that one forward solve computes."""
         return inf
 

@@ -72,7 +72,7 @@ class DynamicModel(Model):
     def _second_order(self, direction: Noise, out: Noise) -> None:
         self.sweeps.hessian_action(direction, out)
 
-    def _work(self) -> float:
+    def work(self) -> float:
         return self.state_size * (len(self.times) - 1)
 
     def require_room_for_paths(self, count: int, times: int, name: str) -> None:

@@ -16,6 +16,7 @@ Fingerprint: TypeAlias = list[list[float]]
 
 _STREAM = 13
 _MANY_POINTS, _FEW_POINTS = 12, 2
+_WORK = 50_000  # Shared among the points, so that a restart saves more than it costs.
 _SHRINKINGS = 6
 _ACCURACY = 1e-6  # Of the spread of F: solvers on two partitions agree better.
 _NUDGE = 1e-10
@@ -35,7 +36,7 @@ def _value(model: Model, number: int, amplitude: float, centre: PETSc.Vec | None
 def take_fingerprint(model: Model, amplitude: float, centre: PETSc.Vec | None = None) -> Fingerprint:
     """The amplitude shrinks where the model fails."""
     points = []
-    for number in range(_MANY_POINTS if model.is_small else _FEW_POINTS):
+    for number in range(min(max(int(_WORK / model.work()), _FEW_POINTS), _MANY_POINTS)):
         for power in range(_SHRINKINGS):
             size = amplitude * (3 if number % 2 else 1) / 8**power
             try:

@@ -348,8 +348,8 @@ class SPDE(DynamicModel):
             else 0.0
         )
 
-    def _work(self) -> float:
-        return super()._work() + _STEP_OVERHEAD * (len(self.times) - 1)
+    def work(self) -> float:
+        return super().work() + _STEP_OVERHEAD * (len(self.times) - 1)
 
     def forcings(self) -> list[Forcing | None]:
         initial = self._equation.initial_noise

@@ -170,7 +170,7 @@ class TapedModel(Model):
             each.output for block in (tape.get_blocks() if tape is not None else []) for each in block.get_outputs()
         ]
 
-    def _work(self) -> float:
+    def work(self) -> float:
         if not (outputs := self._outputs()):
             return inf
         sizes = [each.function_space().dim() for each in outputs if isinstance(each, fd.Function | fd.Cofunction)]
