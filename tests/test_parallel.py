@@ -81,7 +81,7 @@ def test_a_job_is_killed_on_one_count_of_ranks_and_resumed_on_another(tmp_path):
     (tmp_path / "m.py").write_text(
         "import os, signal, pathlib\n"
         "from tests import problems\n"
-        "model = problems.reaction(4, 30)\n"
+        "model = problems.reaction(4, 60)\n"
         "sweep = model._second_order\n"
         "def second_order(*arguments):\n"
         "    if any(pathlib.Path('out').rglob(pathlib.Path('kill at').read_text())):\n"
@@ -96,7 +96,7 @@ def test_a_job_is_killed_on_one_count_of_ranks_and_resumed_on_another(tmp_path):
         assert (result.returncode == 0) == (pattern == "never"), result.stderr
     resumed, fresh = (
         ldt.load(tmp_path / "out" / "estimate.h5"),
-        ldt.estimate(problems.reaction(4, 30), 1.5, eigenvalues=50),
+        ldt.estimate(problems.reaction(4, 60), 1.5, eigenvalues=50, starts=1),
     )
     assert [resumed.rate, resumed.prefactor] == approx([fresh.rate, fresh.prefactor], rel=1e-8)
     assert resumed.counts["Hessian actions"] < fresh.counts["Hessian actions"] / 2
