@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from .analysis.convergence import converge as converge
     from .analysis.driver import estimate as estimate
     from .analysis.driver import find_instanton as find_instanton
-    from .analysis.followups import importance_sampling as importance_sampling
-    from .analysis.followups import riccati as riccati
     from .analysis.generating import moment_generating_function as moment_generating_function
+    from .analysis.importance import importance_sampling as importance_sampling
     from .analysis.result import Estimate as Estimate
     from .analysis.result import load as load
+    from .analysis.riccati import riccati as riccati
     from .analysis.solution import Solution as Solution
     from .analysis.sweep import Sweep as Sweep
     from .analysis.sweep import sweep as sweep
@@ -68,7 +68,8 @@ _MODULES = {
     "analysis.solution": "Solution",
     "analysis.result": "Estimate load",
     "analysis.driver": "estimate find_instanton",
-    "analysis.followups": "importance_sampling riccati",
+    "analysis.importance": "importance_sampling",
+    "analysis.riccati": "riccati",
     "analysis.generating": "moment_generating_function",
     "analysis.sweep": "Sweep sweep",
     "analysis.threshold": "threshold",

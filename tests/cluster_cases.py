@@ -10,7 +10,7 @@ from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt import plot
-from fenics_ldt.laplace.determinant.low_rank import low_rank_determinant
+from fenics_ldt.laplace.determinant.low_rank import low_rank_sweep
 from fenics_ldt.linalg import spectrum
 
 from . import problems
@@ -225,7 +225,7 @@ def low_rank_riccati(_):
     model = problems.noisy_bar(5, lambda space: ldt.MaternNoise(space, 0.6))
     instanton = ldt.find_instanton(model, 0.5)
     with instanton.at_instanton("test"):
-        return list(low_rank_determinant(model, instanton.multiplier, instanton.noise, 2, 0))
+        return list(low_rank_sweep(model, instanton.multiplier, instanton.noise, 2, 0)[:2])
 
 
 CASES = [every_feature_under_mumps, every_feature_under_gmres, every_noise_with_empty_ranks, more_ranks_than_modes]

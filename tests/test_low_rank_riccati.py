@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 import fenics_ldt as ldt
-from fenics_ldt.laplace.determinant.low_rank import low_rank_determinant
+from fenics_ldt.laplace.determinant.low_rank import low_rank_sweep
 
 from . import problems
 from .problems import grid
@@ -51,7 +51,7 @@ def test_the_error_bar_holds_and_is_not_idle(build, z):
     truth = whole_log_determinant(estimate)
     with ldt.quiet(), estimate.at_instanton("test") as model:
         arguments = model, estimate.multiplier, estimate.noise
-        values, bars = np.transpose([low_rank_determinant(*arguments, 4 << seed % 2, seed) for seed in range(60)])
+        values, bars = np.transpose([low_rank_sweep(*arguments, 4 << seed % 2, seed)[:2] for seed in range(60)])
     assert np.mean(abs(values - truth) <= bars) >= 0.95
     assert np.median(bars / abs(values - truth)) < 10
 

@@ -26,14 +26,26 @@ class LinearStep(NamedTuple):
     """The observable's gradient by the step's noise."""
 
 
+class Images(NamedTuple):
+    """What a step makes of columns y."""
+
+    moved: np.ndarray
+    """transition @ y"""
+    factors: list[tuple[np.ndarray, np.ndarray]]
+    """The sum of a^T b over these pairs, and over the ranks, is y^T curvature y."""
+
+
 class ColumnStep(NamedTuple):
     """A `LinearStep` as an operator on columns, of which each rank holds its own rows."""
 
-    apply: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
-    """From changes of the state and of the noise to transition @ y, and the two parts of curvature @ y."""
+    apply: Callable[[np.ndarray, np.ndarray, np.ndarray], Images]
+    """From changes of the state, changes of the noise, and their `loads`. Its arrays last until the next call."""
+    loads: Callable[[np.ndarray], np.ndarray]
     gradient: np.ndarray
     forcing: Forcing | None
     """The step's map from noise to load. The final observation has none."""
+    varies: bool = False
+    """Whether `loads` differs between the steps that have this `forcing`."""
 
 
 class Sweeps(Protocol):

@@ -59,7 +59,7 @@ class Covariance:
     def factors(self) -> list[tuple[fd.Function, fd.Function]]:
         modes, model = self._modes, self._model
         with self._tube():
-            right = [model.states([self._s], direction)[0] for direction in modes.directions]
+            right = [state for (state,) in model.tangents([self._s], modes.directions)]
             return [tuple(map(model.present_state, pair)) for pair in zip(modes.states, right, strict=True)]
 
     @property

@@ -12,9 +12,10 @@ from ..errors import ConvergenceError, ModelError
 from ..files.journal import open_journal
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event, Tail
+from ..laplace.instanton.coarse import first_starts
 from ..laplace.instanton.continuation import Continuation
 from ..laplace.instanton.search import Search
-from ..laplace.instanton.starts import InitialGuesses, NoResponse
+from ..laplace.instanton.starts import NoResponse
 from ..laplace.instanton.survey import Survey
 from ..laplace.settings import EstimateOptions, SearchOptions, Settings
 from ..models.base import Model, require_model
@@ -100,7 +101,8 @@ def estimate(
     ----------------
     determinant : {"auto", "riccati", "eigenvalues"}
         The route to C: one sweep of the Riccati recursion at low rank, or eigenvalues and the traces of the rest.
-        "auto" takes the first for an SPDE with at most 32 noise modes and stored steps.
+        "auto" takes the first for an SPDE of more than 100 unknowns, unless a few probes suffice or
+        `eigenvalues` is set.
     tolerance : float, default 1e-8
         The relative residual of the instanton.
     prefactor_tolerance : float, default 1e-3
@@ -183,7 +185,7 @@ def find_instanton(
         journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
         event = Event(model, z, model.noise_free_value())
         try:
-            start = (guesses or InitialGuesses(event, settings.seed).starts())[0]
+            start = (guesses or first_starts(event, settings, journal))[0]
             instanton = Continuation(event, settings, journal).run(start, "instanton-0")
         except (ConvergenceError, NoResponse) as failure:
             raise Survey(event, failure, settings.seed).explained() from None

@@ -98,7 +98,7 @@ def moment_generating_function(
         rate=point.rate,
         legendre_transform=multiplier * point.value - point.rate,
         determinant=exp(log_determinant),
-        prefactor=exp(-log_determinant / 2),
+        prefactor=exp(curvature.log_factor().real),
         prefactor_error=curvature.remainder.prefactor_error,
         eigenvalues=curvature.values[: settings.eigenvalues],
     )

@@ -49,7 +49,10 @@ class Estimate(Solution):
     prefactor_error : float
         Its relative error from the eigenvalues, or the Riccati sweep's modes, that were left out. It covers no other.
     determinant, log_determinant : float
-        Of Id - A.
+        Of Id - A, for the discrete model.
+    step_factor : float
+        C is (2 I determinant)^(-1/2) times this. For an SPDE with additive noise it stands for the noise within the
+        time steps, and makes C of second order in them. Otherwise it is 1.
     eigenvalues : numpy.ndarray
         Of A, by falling modulus.
     versions : dict
@@ -72,6 +75,7 @@ class Estimate(Solution):
         self.log_determinant = float(curvature.log_determinant().real)
         self.determinant = exp(min(self.log_determinant, 709))
         self.prefactor, self.prefactor_error = minima[0].prefactor, curvature.remainder.prefactor_error
+        self.step_factor = exp(min(curvature.bridge_trace / 2, 709))
         self.versions = result_file.library_versions()
         self.eps = [1.0]
         """The noise strengths that `fenics-ldt show` prints by default."""
@@ -112,6 +116,8 @@ class Estimate(Solution):
             "prefactor C": f"{self.prefactor:.6g} +- {100 * self.prefactor_error:.2g} %",
             "eigenvalues": f"{leading}{', ...' if len(self.eigenvalues) > 4 else ''} ({len(self.eigenvalues)})",
         }
+        if abs(self.step_factor - 1) > 1e-4:
+            rows["step factor"] = f"{self.step_factor:.5g}, in C, for the noise within the time steps"
         if len(self.minima) > 1:
             rows["instantons"] = "I = " + ", ".join(f"{each.instanton.rate:.6g}" for each in self.minima)
         rows["error bar"] = "covers only the eigenvalues that were not computed"
@@ -325,7 +331,7 @@ class Estimate(Solution):
             centre = np.array(model.states(instants))
             draws = (tube.draw(seed, 10, index) for index in range(checks.whole_number("count", count)))
             return model.present_paths(
-                [list(centre + spread * np.array(model.states(instants, each))) for each in draws]
+                [list(centre + spread * np.array(each)) for each in model.tangents(instants, draws)]
             )
 
     def extend(self, eigenvalues: int) -> "Estimate":

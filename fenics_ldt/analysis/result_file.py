@@ -46,6 +46,7 @@ def _numbers(minimum: Minimum) -> dict[str, Any]:
         "eigenvalues": curvature.values,
         "whole_error": remainder.pop("whole_error"),
         "remainder": remainder,
+        "bridge_trace": curvature.bridge_trace,
     }
 
 
@@ -78,7 +79,7 @@ def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
             vectors = file.vectors(f"instantons/{index}/eigenvectors", model.layout)
         instanton = Instanton(model, noise, entry["value"], entry["rate"], entry["multiplier"], entry["iterations"])
         remainder = Remainder(**entry["remainder"], whole_error=entry.get("whole_error"))
-        curvature = Curvature(np.array(entry["eigenvalues"]), vectors, remainder)
+        curvature = Curvature(np.array(entry["eigenvalues"]), vectors, remainder, entry.get("bridge_trace", 0.0))
         minima.append(Minimum(instanton, curvature))
     if model is not None and (difference := _difference(record, minima[0], model)):
         raise ModelError(f"{file.path} belongs to another model: {difference}. {_REMEDY}")

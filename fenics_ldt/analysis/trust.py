@@ -133,11 +133,13 @@ def _time_step(estimate: "Estimate", model: DynamicModel, eps: float) -> Finding
 
 
 def _sampling(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Finding:
+    """The samples are of the discrete model, so the formula is taken without the noise within its steps."""
+    discrete = [replace(each, curvature=replace(each.curvature, bridge_trace=0.0)) for each in estimate.minima]
     with estimate.at_instanton("check", Model):
         sampler = ImportanceSampler(model, estimate.minima, estimate.z, eps, seed)
         for count in (samples, 4 * samples):
             sampled, _ = sampler.run(count, 0.95, 0, MPI.COMM_SELF, Journal(None, model.layout))
-            ratio = sampled.log_probability - formulas.total_log_probability(estimate.minima, eps)
+            ratio = sampled.log_probability - formulas.total_log_probability(discrete, eps)
             if not abs(abs(ratio) - log(_LARGEST_FACTOR)) < 2 * sampled.relative_error or sampled.failures:
                 break
     if sampled.failures or not sampled.hits:

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
+from ..linalg.block import Block, Columns
 from . import internals
 from .forms import holds
 from .internals import owned_values, set_owned_values
@@ -51,9 +52,11 @@ class Boundary:
         if self.bcs:
             state.array[self.entries] = sum(weight * self.values(time) for weight, time in terms)
 
-    def zero(self, vector: PETSc.Vec) -> None:
-        if self.bcs:
-            vector.pointwiseMult(vector, self.free)
+    def zero(self, columns: Columns) -> None:
+        if self.bcs and isinstance(columns, Block):
+            columns.array[self.entries] = 0.0
+        elif self.bcs:
+            columns.pointwiseMult(columns, self.free)
 
     def eliminate(self, matrix: PETSc.Mat) -> None:
         """Replace the fixed rows and columns by the identity's."""

@@ -10,6 +10,7 @@ from .spaces import Space, mesh_of
 # By dimension, the sizes up to which PETSc's own LU on one rank is faster than MUMPS: an estimate makes
 # about forty solves for each factorisation.
 _MUMPS_SIZES = {1: inf, 2: 300_000, 3: 8_000}
+_COLUMNS_PER_PASS = 64  # Of a block, over MUMPS's factors.
 BYTES_PER_ENTRY = 12
 
 
@@ -30,6 +31,7 @@ def prepare_mumps(pc: PETSc.PC, room: int, singular: bool) -> None:
     factors = pc.getFactorMatrix()
     factors.setOptionsPrefix(pc.getOptionsPrefix())  # So that the user's `mat_mumps_` options override these.
     factors.setMumpsIcntl(14, room)
+    factors.setMumpsIcntl(27, _COLUMNS_PER_PASS)
     if singular:
         factors.setMumpsIcntl(24, 1)  # Detect null pivots.
 

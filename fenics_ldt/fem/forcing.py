@@ -9,6 +9,7 @@ import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..linalg.block import Block, Columns
 from ..support.parallel import joined, share
 from .forms import derivative, weighted_by_cell
 from .kernels import Field, VectorKernel, Workspace
@@ -30,31 +31,66 @@ class Forcing(ABC):
     def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
         """out = scale N^T adjoint."""
 
+    def load(self, entries: np.ndarray, out: Columns) -> None:
+        """out = N entries. For a block, `entries` has a column for each of its own."""
+        out.zeroEntries()
+        if not isinstance(out, Block):
+            self.add_load(entries, 1.0, out)
+            return
+        vector = out.template.duplicate()
+        for column, target in zip(entries.T.copy(), out.array.T, strict=True):
+            vector.zeroEntries()
+            self.add_load(column, 1.0, vector)
+            target[:] = vector.array_r
+
+    def pull_back(self, adjoint: Columns, scale: float, out: np.ndarray) -> None:
+        """`transpose`, for a block too."""
+        if not isinstance(adjoint, Block):
+            self.transpose(adjoint, scale, out)
+            return
+        vector = adjoint.template.duplicate()
+        for column, target in zip(adjoint.array.T, out.T, strict=True):
+            vector.setArray(column)
+            self.transpose(vector, scale, target)
+
     def carrier(self, other: "Forcing") -> Carrier | None:
         """The map from entries of the same noise on another mesh to these, or None if this rank has none."""
         return np.copy if np.array_equal(self.keys, other.keys) else None
 
 
 class MatrixForcing(Forcing):
-    """N as a dense matrix with few columns, of which each rank passes its own rows."""
+    """N as a few columns, of which each rank passes its own rows."""
 
     def __init__(self, rows: np.ndarray, comm: MPI.Comm) -> None:
-        self.keys = np.arange(rows.shape[1], dtype=np.uint64)[share(comm, rows.shape[1])]
-        self._matrix = PETSc.Mat().createDense(((len(rows), None), (len(self.keys), None)), comm=comm)
-        self._matrix.setUp()
-        if rows.size:
-            self._matrix.getDenseArray()[:] = rows
-        self._matrix.assemble()
-        self._buffer = np.zeros(len(self.keys))
-        self._entries = PETSc.Vec().createWithArray(self._buffer, comm=comm)
+        self._rows, self._comm, self._mine = rows, comm, share(comm, rows.shape[1])
+        self.keys = np.arange(rows.shape[1], dtype=np.uint64)[self._mine]
+        self._modes: dict[str, list[PETSc.Vec]] = {}
+
+    def _modes_like(self, template: PETSc.Vec) -> list[PETSc.Vec]:
+        """As vectors of the state's type, so that a device's data stay on it."""
+        if (kind := template.getType()) not in self._modes:
+            self._modes[kind] = [template.duplicate() for _ in self._rows.T]
+            for mode, values in zip(self._modes[kind], self._rows.T, strict=True):
+                mode.setArray(values)
+        return self._modes[kind]
 
     def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
-        np.multiply(entries, scale, self._buffer)
-        self._matrix.multAdd(self._entries, out, out)
+        out.maxpy(scale * joined(self._comm, entries), self._modes_like(out))
 
     def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
-        self._matrix.multTranspose(adjoint, self._entries)
-        np.multiply(self._buffer, scale, out)
+        np.multiply(adjoint.mDot(self._modes_like(adjoint))[self._mine], scale, out)
+
+    def load(self, entries: np.ndarray, out: Columns) -> None:
+        if isinstance(out, Block):
+            out.setArray(self._rows @ joined(self._comm, entries))
+        else:
+            super().load(entries, out)
+
+    def pull_back(self, adjoint: Columns, scale: float, out: np.ndarray) -> None:
+        if isinstance(adjoint, Block):
+            out[:] = scale * self._comm.allreduce(self._rows.T @ adjoint.array)[self._mine]
+        else:
+            self.transpose(adjoint, scale, out)
 
 
 class FormForcing(Forcing):
@@ -133,7 +169,7 @@ class FormForcing(Forcing):
         out[1][:] += scale * self._total(self._by_noise_tangent)
 
 
-class RandomField:
+class ProjectedNoise:
     """The function M^-1 N xi whose load is N xi: noise that acts once rather than over time."""
 
     def __init__(self, forcing: Forcing, space: Space) -> None:
@@ -148,8 +184,10 @@ class RandomField:
         self._load, self._field = mass.petscmat.createVecs()
 
     def field(self, entries: np.ndarray) -> np.ndarray:
-        self._load.zeroEntries()
-        self.forcing.add_load(entries, 1.0, self._load)
+        """Here and in `transpose`, a last axis may hold several columns."""
+        if entries.ndim > 1:
+            return np.column_stack([self.field(column.copy()) for column in entries.T])
+        self.forcing.load(entries, self._load)
         self._solver.solve(self._load, self._field)
         return self._field.array_r.copy()
 
@@ -165,4 +203,5 @@ class RandomField:
         self.forcing.transpose(self._field, 1.0, out)
 
     def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
-        self.pair(self.riesz(adjoint), out)
+        for column, target in zip(np.atleast_2d(adjoint.T), np.atleast_2d(out.T), strict=True):
+            self.pair(self.riesz(column), target)

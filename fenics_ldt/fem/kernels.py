@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..linalg.block import Columns, columns_like
 from . import internals
 from .forms import Parameter
 from .spaces import Space
@@ -36,9 +37,10 @@ class Workspace:
         self.prototype = internals.template_vector(space).duplicate()
 
     def vector(self) -> PETSc.Vec:
-        vector = self.prototype.duplicate()
-        vector.zeroEntries()
-        return vector
+        return self.columns(None)
+
+    def columns(self, width: int | None) -> Columns:
+        return columns_like(self.prototype, width)
 
     def set_time(self, time: float) -> None:
         if self.time is not None:

@@ -10,6 +10,7 @@ import ufl
 from petsc4py import PETSc
 
 from ..errors import ModelError, SolveFailure
+from ..linalg.block import Block, by_column
 from ..support.options import Options
 from .direct import make_direct, own_factor_entries, prepare_mumps
 from .forms import Parameter
@@ -35,6 +36,9 @@ class Solver(Protocol):
     def update(self) -> None:
         """Take the matrix at the workspace's present state, time and step size."""
 
+    def solve_block(self, transposed: bool, rhs: Block, out: Block) -> None:
+        """It may overwrite `rhs`."""
+
 
 def needs_forms(options: Options) -> bool:
     """Whether the preconditioner needs more than a matrix: fields, a mesh hierarchy or forms."""
@@ -45,6 +49,12 @@ def needs_forms(options: Options) -> bool:
 
 def is_direct(options: Options) -> bool:
     return options.values.get("pc_type", "lu") in _FACTORISATIONS and not needs_forms(options)
+
+
+def takes_blocks(options: Options) -> bool:
+    """Whether a solve is just a substitution, which nothing monitors."""
+    is_watched = any(name.startswith(("ksp_mon", "ksp_view", "ksp_conv")) for name in options.values)
+    return is_direct(options) and options.values.get("ksp_type", "preonly") == "preonly" and not is_watched
 
 
 class MatrixSolver:
@@ -61,12 +71,7 @@ class MatrixSolver:
         self._transposed: PETSc.KSP | None = None
         self._room, self._has_worked = _FIRST_ROOM, False
         # With no monitor to serve, the factors are applied without the KSP's overhead.
-        self._bare = (
-            is_direct(options)
-            and options.values.get("ksp_type", "preonly") == "preonly"
-            and not any(name.startswith(("ksp_mon", "ksp_view", "ksp_conv")) for name in options.values)
-            and workspace.mat_type == "aij"
-        )
+        self._bare = takes_blocks(options) and workspace.mat_type == "aij"
         self.solve: Solve = _no_factors
         self.solve_transpose: Solve = _no_factors
 
@@ -122,7 +127,9 @@ class MatrixSolver:
         try:
             if is_new and pc.getFactorSolverType() == "mumps":
                 prepare_mumps(pc, self._room, singular=bool(matrix.getNullSpace().handle))
+            pc.setReusePreconditioner(False)
             pc.setUp()
+            pc.setReusePreconditioner(self._bare)  # Its matrix is shared, and will hold another stage's values.
         except PETSc.Error as error:
             self._discard()
             # Options that served another matrix are not at fault.
@@ -155,6 +162,22 @@ class MatrixSolver:
     def _solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         self.ksp.solve(rhs, out)
         self._require_convergence(self.ksp)
+
+    def solve_block(self, transposed: bool, rhs: Block, out: Block) -> None:
+        if not takes_blocks(self._options):
+            by_column(self.solve_transpose if transposed else self.solve, rhs, out)
+            return
+        nullspace = self.assembled.getNullSpace()
+
+        def project(column: PETSc.Vec, result: PETSc.Vec) -> None:
+            nullspace.remove(column.copy(result))
+
+        if nullspace.handle:  # PETSc does so for single vectors only.
+            by_column(project, rhs, rhs)
+        is_symmetric = self._options.values.get("pc_type") == "cholesky"
+        (self.ksp.matSolveTranspose if transposed and not is_symmetric else self.ksp.matSolve)(rhs.matrix, out.matrix)
+        if nullspace.handle:
+            by_column(project, out, out)
 
     def _solve_transpose(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         if is_direct(self._options):
@@ -233,6 +256,9 @@ class FormSolver:
     def update(self) -> None:
         for source, copy in self._copies:
             set_owned_values(copy, owned_values(source))
+
+    def solve_block(self, transposed: bool, rhs: Block, out: Block) -> None:
+        by_column(partial(self._run, transposed), rhs, out)
 
     def _run(self, transposed: bool, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         set_owned_values(self._rhs, rhs.array_r)

@@ -4,6 +4,7 @@ A derivative at a point is an object with PETSc's `mult` and `multTranspose`: ei
 matrix, or a kernel that applies it without one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import firedrake as fd
@@ -84,6 +85,9 @@ class Term:
     def evaluate(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
         self._workspace.move(state, time)
         self._kernel(out)
+
+    def at(self, time: float) -> Callable[[PETSc.Vec, PETSc.Vec], None]:
+        return lambda state, out: self.evaluate(state, time, out)
 
 
 class Functional:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError
-from ..fem.forcing import RandomField
+from ..fem.forcing import ProjectedNoise
 from ..fem.internals import owned_values, set_owned_values, template_vector
 from ..fem.nodes import entry_keys
 from ..fem.pointwise import is_nodal
@@ -96,7 +96,7 @@ class _OperatorRoot:
             raise ModelError("`covariance` lies on another space than its control: build it on the control's space.")
         self._operator, self._input = operator, fd.Function(space)
         fields: list[Noise] = [WhiteField(part) for part in space.subspaces]
-        self._white = RandomField(sum(fields[1:], fields[0]).bind(space), space)
+        self._white = ProjectedNoise(sum(fields[1:], fields[0]).bind(space), space)
         self.keys = self._white.keys
         self._require_adjoint(space.comm)
 
@@ -128,7 +128,7 @@ class _OperatorRoot:
 
 def field_root(covariance: Covariance, space: Space) -> Root:
     if isinstance(covariance, Noise):
-        return RandomField(covariance.bind(space), space)
+        return ProjectedNoise(covariance.bind(space), space)
     if isinstance(covariance, CovarianceOperatorBase):
         return _OperatorRoot(covariance, space)
     return _DiagonalRoot(covariance, space)

@@ -17,7 +17,7 @@ def _log_correction(minimum: Minimum, factor: complex, method: str) -> complex:
             f"method={method!r} does not exist here, as an eigenvalue is too close to 1 for this eps: "
             "use 'breitung', a smaller eps, or ldt.subset_simulation."
         )
-    return -minimum.curvature.log_determinant(factor) / 2
+    return minimum.curvature.log_factor(factor)
 
 
 def _hazard(beta: float) -> float:

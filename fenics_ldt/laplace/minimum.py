@@ -27,11 +27,17 @@ class Curvature:
     values: np.ndarray
     vectors: list[PETSc.Vec]
     remainder: Remainder
+    bridge_trace: float = 0.0
+    """Of A on the noise within the time steps, which the discrete model lacks. Its eigenvalues are all small."""
 
     def log_determinant(self, factor: complex = 1.0) -> complex:
         """log det(Id - factor * A)."""
         rest = factor * self.remainder.trace + factor**2 * self.remainder.square_trace / 2
         return np.log(1 - factor * self.values).sum() - rest
+
+    def log_factor(self, factor: complex = 1.0) -> complex:
+        """log det(Id - factor * A)^(-1/2), with the bridge's part."""
+        return (factor * self.bridge_trace - self.log_determinant(factor)) / 2
 
 
 @dataclass
@@ -41,7 +47,7 @@ class Minimum:
 
     @property
     def log_prefactor(self) -> float:
-        return -(np.log(2 * self.instanton.rate) + self.curvature.log_determinant().real) / 2
+        return self.curvature.log_factor().real - np.log(2 * self.instanton.rate) / 2
 
     @property
     def prefactor(self) -> float:

@@ -81,11 +81,10 @@ class Tube:
         """The covariance's eigenpairs in L2: `count` of them, or enough for the variance to be accurate."""
         model = self._model
 
-        def variance_along(noise: PETSc.Vec) -> tuple[float, np.ndarray]:
-            (state,) = model.states([t], noise)
-            return model.pair(model.apply_mass(state), state), state
+        def square(state: np.ndarray) -> float:
+            return model.pair(model.apply_mass(state), state)
 
-        scale = variance_along(self.draw(self._seed, 7))[0] or 1.0
+        scale = square(model.states([t], self.draw(self._seed, 7))[0]) or 1.0
 
         def operator(x: PETSc.Vec, out: PETSc.Vec) -> None:
             (state,) = model.states([t], self.condition(x.copy()))
@@ -101,16 +100,17 @@ class Tube:
             spectrum.grow(min(wanted, model.state_size))
             kept = min(count or len(spectrum.values), model.state_size)
             variances, vectors = scale * np.maximum(spectrum.values[:kept], 0.0), spectrum.vectors[:kept]
-            draws = []
-            for index in range(_DRAWS):
-                noise = model.layout.vector(model.layout.normal(self._seed, 8, index) / sqrt(_DRAWS))
-                remove_components(noise, vectors)
-                draws.append(variance_along(self.condition(noise)))
-            rest = sum(size for size, _ in draws)
+            noises = (self._rest(vectors, index) for index in range(_DRAWS))
+            draws = [state for (state,) in model.tangents([t], noises)]
+            rest = sum(map(square, draws))
             missing = rest / ((rest + variances.sum()) or 1.0)
             if count or wanted >= most or missing * sqrt(2 / _DRAWS) <= _TOLERANCE:
                 break
             wanted = min(2 * wanted, most)
         directions = [self.condition(vector) for vector in vectors]
-        states = [model.states([t], direction)[0] for direction in directions]
-        return Modes(variances, directions, states, [state for _, state in draws], missing)
+        return Modes(variances, directions, [state for (state,) in model.tangents([t], directions)], draws, missing)
+
+    def _rest(self, modes: list[PETSc.Vec], index: int) -> PETSc.Vec:
+        noise = self._model.layout.vector(self._model.layout.normal(self._seed, 8, index) / sqrt(_DRAWS))
+        remove_components(noise, modes)
+        return self.condition(noise)

@@ -1,7 +1,8 @@
 """The dominant eigenpairs of a symmetric operator on noise vectors, by SLEPc's Krylov-Schur."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 
 import numpy as np
 from mpi4py import MPI
@@ -68,6 +69,9 @@ class Spectrum:
         self.vectors: list[PETSc.Vec] = []
         self.actions = 0
         self._after_action: Callable[[], None] | None = None
+        self.block_width = 1
+        self.block_operator: Callable[[list[PETSc.Vec]], list[PETSc.Vec]] | None = None
+        """The operator on up to `block_width` vectors at once."""
 
     @property
     def remaining(self) -> int:
@@ -82,6 +86,21 @@ class Spectrum:
         self.actions += 1
         if self._after_action:
             self._after_action()
+
+    def images(self, vectors: Iterable[PETSc.Vec]) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+        """Each vector with its image, computed in blocks where the operator takes them."""
+        waiting = iter(vectors)
+        while block := list(islice(waiting, self.block_width)):
+            if self.block_operator:
+                images = self.block_operator(block)
+            else:
+                images = [self.layout.vector()]
+                self._operator(block[0], images[0])
+            for pair in zip(block, images, strict=True):
+                self.actions += 1
+                if self._after_action:
+                    self._after_action()
+                yield pair
 
     @contextmanager
     def watched(self, after_action: Callable[[], None]) -> Iterator[None]:
@@ -194,10 +213,7 @@ class Spectrum:
                 remove_components(vector, self.excluded + self.vectors + basis)
             vector.normalize()
             basis.append(vector)
-        image, matrix = self.layout.vector(), np.empty((len(basis), len(basis)))
-        for row, vector in zip(matrix, basis, strict=True):
-            self.apply(vector, image)
-            row[:] = image.mDot(basis)
+        matrix = np.reshape([image.mDot(basis) for _, image in self.images(basis)], (len(basis), len(basis)))
         values, rotation = self.layout.comm.bcast(np.linalg.eigh((matrix + matrix.T) / 2))
         vectors = [self.layout.vector(0.0) for _ in basis]
         for vector, weights in zip(vectors, rotation.T, strict=True):

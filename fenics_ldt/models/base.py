@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from math import inf, isfinite
@@ -27,9 +27,11 @@ from ..support import checks
 from ..support.failures import failing_together
 from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
+from ..support.parallel import on_any_rank
 
 _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
 _SMALL_WORK = 100_000
+_NOT_TWICE_DIFFERENTIABLE = "the Hessian is not finite, so the model is not twice differentiable there"
 _KRYLOV_SHARE = 0.5  # Of a rank's memory, for a count of eigenvalues that is left to grow.
 
 
@@ -193,8 +195,30 @@ class Model(ABC):
             out = self.layout.vector() if out is None else out
             self.layout.fill(out, partial(self._second_order, self.layout.split(direction.array_r)))
             if not isfinite(out.norm()):
-                raise SolveFailure("the Hessian is not finite, so the model is not twice differentiable there")
+                raise SolveFailure(_NOT_TWICE_DIFFERENTIABLE)
             return out
+
+    def block_width(self) -> int:
+        """How many directions are worth carrying through one sweep, and fit in memory."""
+        return 1
+
+    @logged("HessianAction")
+    def hessian_actions(self, directions: Sequence[PETSc.Vec]) -> list[PETSc.Vec]:
+        """`hessian_action` on each of up to `block_width` directions."""
+        if len(directions) == 1:
+            return [self.hessian_action(directions[0])]
+        self.gradient()
+        self.counts["Hessian actions"] += len(directions)
+        columns = np.column_stack([each.array_r for each in directions])
+        images = np.zeros_like(columns)
+        self._second_order(self.layout.split(columns), self.layout.split(images))
+        if on_any_rank(self.comm, not np.isfinite(images).all()):
+            raise SolveFailure(_NOT_TWICE_DIFFERENTIABLE)
+        return [self.layout.vector(image) for image in images.T]
+
+    def bridge_trace(self) -> float:
+        """What the noise within the time steps would add to the Hessian's trace, at the present point."""
+        return 0.0
 
     def noise_free_value(self) -> float:
         """F(0): the observable without noise."""
@@ -242,6 +266,10 @@ class Model(ABC):
         """What turns each block of the noise into a field, where there is a mesh."""
         return [None] * len(self.layout.blocks)
 
+    def numbering(self) -> list[np.ndarray]:
+        """Arrays that differ between two copies of the model if this rank's entries are ordered differently."""
+        return [block.keys for block in self.layout.blocks]
+
     def resolution(self) -> dict[str, float]:
         """Counts that grow as the model is refined: the first that does is the inverse of its spacing."""
         return {"noise entries": self.layout.size}
@@ -276,13 +304,17 @@ class Sampler:
         return self.layout.vector(array)
 
     def draw(self, seed: int, batch: int) -> np.ndarray:
-        return self.layout.normal(seed, batch)[:, None]
+        numbers = range(batch * self.batch_size, (batch + 1) * self.batch_size)
+        return np.column_stack([self.layout.normal(seed, number) for number in numbers])
 
     def values(self, noises: np.ndarray) -> np.ndarray:
         """F of each sample, or NaN where its solve fails."""
+        return np.array([self._value(noise) for noise in noises.T])
+
+    def _value(self, noise: np.ndarray) -> float:
         try:
-            return np.array([self.model.value(self.layout.vector(noises[:, 0]))])
+            return self.model.value(self.layout.vector(noise))
         except SolveFailure:
-            return np.array([np.nan])
+            return np.nan
         finally:
             PETSc.garbage_cleanup(self.team)

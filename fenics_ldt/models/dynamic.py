@@ -3,7 +3,9 @@
 import copy
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from itertools import islice
 from typing import Self, TypeAlias
 
 import firedrake as fd
@@ -145,12 +147,20 @@ class DynamicModel(Model):
 
     def states(self, instants: Sequence[Instant], direction: PETSc.Vec | None = None) -> list[np.ndarray]:
         """The states at the present point or, given a direction of the noise, their tangents."""
-        indices = [index for instant in instants for index, _ in instant]
         if direction is None:
-            found = iter(self.sweeps.states(indices))
-        else:
-            found = iter(self.sweeps.tangents(self.layout.split(direction.array_r), indices))
-        return [np.sum([weight * next(found) for _, weight in instant], axis=0) for instant in instants]
+            return _interpolated(instants, self.sweeps.states)
+        return _interpolated(instants, partial(self.sweeps.tangents, self.layout.split(direction.array_r)))
+
+    def tangents(self, instants: Sequence[Instant], directions: Iterable[PETSc.Vec]) -> Iterator[list[np.ndarray]]:
+        """`states` along each direction, with a block of them in each sweep."""
+        waiting, width = iter(directions), self.block_width()
+        while block := list(islice(waiting, width)):
+            if len(block) == 1:
+                yield self.states(instants, block[0])
+                continue
+            tables = self.layout.split(np.column_stack([each.array_r for each in block]))
+            found = _interpolated(instants, partial(self.sweeps.tangents, tables))
+            yield from ([state[:, column].copy() for state in found] for column in range(len(block)))
 
     def tangent_transpose(self, covector: np.ndarray, instant: Instant) -> PETSc.Vec:
         """The gradient of covector . state(instant) by the noise."""
@@ -164,6 +174,15 @@ class DynamicModel(Model):
         self.gradient()
         return self.sweeps.linear_steps()
 
+    def times_of_linear_steps(self) -> np.ndarray:
+        """A random initial state and the final observation count as steps."""
+        return np.concatenate([self.times[: len(self.layout.blocks) - 1], self.times])
+
     def _require_parameter(self, parameter: Parameter) -> None:
         if not any(parameter is source for source in self._sources()):
             raise ModelError("`parameter` must be a Constant or Function that the model holds, other than `time`.")
+
+
+def _interpolated(instants: Sequence[Instant], at_indices: Callable[[list[int]], list[np.ndarray]]) -> list[np.ndarray]:
+    found = iter(at_indices([index for instant in instants for index, _ in instant]))
+    return [np.sum([weight * next(found) for _, weight in instant], axis=0) for instant in instants]

@@ -1,5 +1,6 @@
 """The groups of a Firedrake Ensemble, each with its own copy of one model."""
 
+import hashlib
 import json
 
 import firedrake as fd
@@ -7,6 +8,7 @@ from mpi4py import MPI
 
 from ..errors import ModelError
 from ..support.failures import collective_errors
+from ..support.parallel import on_any_rank
 from .base import Model
 from .fingerprint import mismatch, take_fingerprint
 
@@ -42,3 +44,11 @@ def across_groups(ensemble: fd.Ensemble | None, model: Model, *arguments: object
                 "`ensemble` out."
             )
     return groups
+
+
+def numbered_alike(model: Model, groups: MPI.Comm) -> MPI.Comm:
+    """`groups` if they can exchange states as they are, and else each group by itself."""
+    if groups.size == 1:
+        return groups
+    digest = hashlib.sha256(b"".join(each.tobytes() for each in model.numbering())).digest()
+    return MPI.COMM_SELF if on_any_rank(model.comm, len(set(groups.allgather(digest))) > 1) else groups

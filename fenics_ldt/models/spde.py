@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -11,18 +12,21 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..adjoint.steps import schemes
+from ..adjoint.steps.bridge import bridge_trace
 from ..adjoint.steps.equation import Equation, Observable
 from ..adjoint.steps.implicit import ImplicitPart, SolverHints
-from ..adjoint.steps.storage import Storage, choose_storage, vectors_per_step
+from ..adjoint.steps.paths import observe_paths, shares_solves
+from ..adjoint.steps.storage import Storage, choose_storage
 from ..adjoint.steps.trajectory import Trajectory
 from ..adjoint.sweeps import ColumnStep
 from ..errors import ModelError
 from ..fem import internals, validation
 from ..fem.boundary import Boundary
-from ..fem.forcing import Forcing, RandomField
+from ..fem.forcing import Forcing, ProjectedNoise
 from ..fem.forms import Parameter, derivative, holds, is_uniform, terminals, with_fixed_quadrature
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.kernels import MatrixKernel, VectorKernel, Workspace, without_zeros
+from ..fem.solvers import takes_blocks
 from ..fem.spaces import cells_across, mesh_of
 from ..fem.terms import Functional, Term
 from ..inputs.noise.base import Noise
@@ -33,10 +37,14 @@ from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
 from ..support.parallel import on_any_rank
 from ..support.progress import report
+from .base import Sampler
+from .block_sampler import BlockSampler
 from .dynamic import DynamicModel
 
 _SCHEMES = {"midpoint": schemes.MIDPOINT, "sdirk2": schemes.SDIRK2, "imex": schemes.IMEX}
 _STEP_OVERHEAD = 250  # The calls of one step take as long as solving for this many unknowns.
+_WIDEST_BLOCK, _WORK_COLUMNS, _SHARE_FOR_BLOCKS = 16, 16, 0.1
+_DENSE_FACTORS = 8000  # In 3D, factors of this size are mostly dense blocks, which many columns pass at little cost.
 _SHARE_OF_MEMORY = 0.4  # The rest is for Krylov vectors, the mesh and the user.
 
 
@@ -255,7 +263,7 @@ class SPDE(DynamicModel):
             modes=modes,
             boundary=boundary,
             initial_state=self.u,
-            initial_noise=RandomField(self._initial_noise.bind(self.space), self.space)
+            initial_noise=ProjectedNoise(self._initial_noise.bind(self.space), self.space)
             if self._initial_noise
             else None,
             observable=observed(self._observable),
@@ -313,25 +321,47 @@ class SPDE(DynamicModel):
             return self.sweeps.storage
 
     def column_steps(self) -> Iterator[ColumnStep]:
+        return self.sweeps.column_steps(self.layout.split(self.gradient().array_r.copy()))
+
+    def bridge_trace(self) -> float:
         self.gradient()
-        return self.sweeps.column_steps()
+        return bridge_trace(self.sweeps)
+
+    def block_width(self) -> int:
+        kept = self.storage.snapshots or len(self.times) * (1 + len(self._equation.scheme.stages))
+        needed = (kept + _WORK_COLUMNS) * self._bytes_per_state() / 2 + 4 * self.layout.vector_bytes
+        return int(np.clip(_SHARE_FOR_BLOCKS * self.make_room(0) / needed, 1, _WIDEST_BLOCK))
+
+    def column_cost(self) -> float:
+        """Of a tangent with its curvature in a wide block, in Hessian actions. It depends on the model alone."""
+        is_dense = mesh_of(self.space).topological_dimension == 3 and self.state_size > _DENSE_FACTORS
+        return 1 / 8 if is_dense and takes_blocks(self.options) else 1 / 2
+
+    def sampler(self) -> Sampler:
+        if not shares_solves(self._equation, self.options):
+            return super().sampler()
+        width = int(np.clip(self.room_for_columns() / (2 * _WORK_COLUMNS), 1, _WIDEST_BLOCK))
+        return BlockSampler(self, partial(observe_paths, self._equation, self.times), width)
+
+    def numbering(self) -> list[np.ndarray]:
+        nodes = [part.cell_node_list for part in self.space if part.ufl_element().family() != "Real"]
+        return [*super().numbering(), *nodes, owned_values(mesh_of(self.space).coordinates)]
 
     def state_weights(self) -> np.ndarray:
         """The diagonal of `mass`, which measures a state's size. It is zero for a field such as a pressure."""
         return np.abs(self._equation.mass.getDiagonal().array_r)
 
     def load_square(self, forcing: Forcing, entries: np.ndarray) -> np.ndarray:
-        """N^T D^-1 N entries, with D the `state_weights`: its leading eigenvectors move the state most."""
-        load, result, weights = self._equation.workspace.vector(), np.empty_like(entries), self.state_weights()
-        forcing.add_load(entries, 1.0, load)
-        load.setArray(load.array_r / np.where(weights > 0, weights, np.inf))
-        forcing.transpose(load, 1.0, result)
+        """N^T D^-1 N on columns, with D the `state_weights`: its leading eigenvectors move the state most."""
+        loads, weights = self._equation.workspace.columns(entries.shape[1]), self.state_weights()
+        forcing.load(entries, loads)
+        loads.array[:] /= np.where(weights > 0, weights, np.inf)[:, None]
+        forcing.pull_back(loads, 1.0, result := np.empty_like(entries))
         return result
 
     def room_for_columns(self) -> float:
-        """How many states fit beside the trajectory, when all its steps are stored."""
-        stored = vectors_per_step(self._equation) * len(self.times) if self.storage.way == "revolve" else 0
-        return self.make_room(0) / self._bytes_per_state() - stored
+        """How many states fit beside the trajectory."""
+        return 2 * self.make_room(0) / self._bytes_per_state()
 
     def ringing(self) -> float:
         equation, last = self._equation, len(self.times) - 1

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from ..adjoint.sweeps import Noise as Tables
 from ..errors import ModelError, SolveFailure
 from ..fem import internals
-from ..fem.forcing import Forcing, RandomField
+from ..fem.forcing import Forcing, ProjectedNoise
 from ..fem.forms import Parameter, is_uniform, terminals
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.spaces import cells_across
@@ -156,7 +156,7 @@ class TapedModel(Model):
         return [value for each in self._covariances() if isinstance(each, Noise) for value in each.probes()]
 
     def forcings(self) -> list[Forcing | None]:
-        return [root.forcing if isinstance(root, RandomField) else None for root in self._roots]
+        return [root.forcing if isinstance(root, ProjectedNoise) else None for root in self._roots]
 
     def resolution(self) -> dict[str, float]:
         spaces = [

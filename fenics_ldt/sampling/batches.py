@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ..files.journal import Journal, open_journal
 from ..models.base import Model, Sampler
+from ..models.block_sampler import BlockSampler
 from ..models.fingerprint import recognise
 from ..support.checks import FilePath
 from ..support.failures import collective_errors
@@ -70,7 +71,6 @@ def run_batches(
     """`batch(number, size)` depends on its number alone, so the sum does not depend on who ran it."""
     teams = sampler.teams
     worker, workers = groups.rank * teams.size + teams.rank, groups.size * teams.size
-    count = ceil(samples / sampler.batch_size)
 
     def run(number: int) -> Tally:
         return batch(number, min(sampler.batch_size, samples - number * sampler.batch_size))
@@ -82,6 +82,9 @@ def run_batches(
             raise journal.foreign("its first sample gives another value of the observable")
     if saved := groups.bcast(saved):
         total, done = Tally(**saved["tally"]), saved["done"]
+        if saved.get("batch_size") or isinstance(sampler, BlockSampler):  # Its first release took single samples.
+            sampler.batch_size = saved.get("batch_size", 1)
+    count = ceil(samples / sampler.batch_size)
     ahead: dict[int, Tally] = {}
     with Phase(name) as phase:
         while done < count:
@@ -100,5 +103,5 @@ def run_batches(
             found = "chains" if total.rows else f"samples, {np.max(total.hits)} hits"
             phase.update(done / count, f"{min(done * sampler.batch_size, samples)} {found}")
             if groups.rank == 0 and (done == count or journal.due()):
-                journal.write("tally", {"tally": vars(total), "done": done})
+                journal.write("tally", {"tally": vars(total), "done": done, "batch_size": sampler.batch_size})
     return total

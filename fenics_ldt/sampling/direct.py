@@ -123,7 +123,7 @@ def monte_carlo(
         def batch(number: int, size: int) -> Tally:
             noises = sampler.draw(seed, number)
             noises *= sqrt(eps)
-            values = sampler.values(noises)[:size]
+            values = sampler.values(noises[:, :size])
             hits = np.count_nonzero(signs * (values[:, None] - levels) >= 0, axis=0)
             return Tally(hits, int(np.isnan(values).sum()), witness=float(values[0]))
 

@@ -79,7 +79,7 @@ class ImportanceSampler:
             ratios = [component.log_ratio(x)[:size] for component in self._components]
             log_weights = -np.logaddexp.reduce(np.log(self._shares)[:, None] + ratios, axis=0)
             x *= sqrt(self._eps)
-            values = self._sampler.values(x)[:size]
+            values = self._sampler.values(x[:, :size])
             hit, failed = self._sign * (values - self._z) >= 0, np.isnan(values)
             parts = (log_weights[hit], 2 * log_weights[hit], log_weights[failed])
             return Tally(

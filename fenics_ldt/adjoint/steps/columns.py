@@ -1,63 +1,92 @@
-"""The steps of a stored trajectory as operators on columns and, from unit columns, as dense matrices."""
+"""The steps of a trajectory as operators on columns and, from unit columns, as dense matrices."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...linalg.block import Block, Columns
 from ...support.parallel import joined
-from ..sweeps import ColumnStep, LinearStep
-from .stepper import Step
+from ..sweeps import ColumnStep, Images, LinearStep, Noise
+from .linear import LinearStepper
+from .stepper import Step, noise_scale
 
 if TYPE_CHECKING:
     from .trajectory import Trajectory
 
 
-def column_steps(trajectory: "Trajectory") -> Iterator[ColumnStep]:
-    equation, stepper = trajectory.equation, trajectory.stepper
-    gradient = [np.empty_like(block) for block in trajectory.noise]
-    trajectory.gradient(gradient)
-    moved, pulled = equation.workspace.vector(), equation.workspace.vector()
+class _Operators:
+    def __init__(self, trajectory: "Trajectory") -> None:
+        self._trajectory, self._equation = trajectory, trajectory.equation
+        self._work = lru_cache(maxsize=1)(self._allocate)
 
-    def by_column(
-        one: Callable[..., None], states: np.ndarray, noises: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`one(state, noise, out)` fills `moved`, `pulled` and `out`."""
-        transition, by_state = np.empty((2, *states.T.shape))
-        by_noise = np.zeros(noises.T.shape)
-        for column, (state, noise) in enumerate(zip(states.T.copy(), noises.T.copy(), strict=True)):
-            pulled.zeroEntries()
-            one(state, noise, by_noise[column])
-            transition[column], by_state[column] = moved.array_r, pulled.array_r
-        return transition.T, by_state.T, by_noise.T
+    def _allocate(self, width: int) -> tuple[LinearStepper, list[Columns], Block]:
+        stepper = LinearStepper(self._equation, width)
+        return stepper, stepper.new_tangents(), self._block(width)
 
-    def start(_: np.ndarray, noise: np.ndarray, __: np.ndarray) -> None:
-        assert equation.initial_noise is not None
-        moved.setArray(equation.initial_noise.field(noise))
-        equation.boundary.zero(moved)
+    def _block(self, width: int) -> Block:
+        return Block(self._equation.workspace.prototype, width)
 
-    def advance(step: Step, state: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
-        step.tangents[0].setArray(state)
-        stepper.tangent(step, noise, moved)
-        stepper.second_order(step, noise, pulled, out)
+    def initial_loads(self, noises: np.ndarray) -> np.ndarray:
+        assert self._equation.initial_noise is not None
+        fields = self._equation.initial_noise.field(noises)
+        fields[self._equation.boundary.entries] = 0.0
+        return fields
 
-    def finish(state: np.ndarray, *_: np.ndarray) -> None:
-        moved.setArray(state)
-        trajectory.start_second_order(moved, pulled)
+    def loads(self, step: Step, noises: np.ndarray) -> np.ndarray:
+        block = self._block(noises.shape[1])
+        noise_scale(self._equation, step)
+        self._equation.forcing.load(noises, block)
+        loads = block.array.copy("F")
+        block.matrix.destroy()
+        return loads
 
-    if equation.initial_noise:
-        yield ColumnStep(partial(by_column, start), gradient[1][0], equation.initial_noise.forcing)
-    for step, row in zip(trajectory.curved_steps(), gradient[0], strict=True):
-        yield ColumnStep(partial(by_column, partial(advance, step)), row, equation.forcing)
-    yield ColumnStep(partial(by_column, finish), np.empty(0), None)
+    def advance(self, step: Step, states: np.ndarray, noises: np.ndarray, loads: np.ndarray) -> Images:
+        """The curvature between columns needs their tangents alone, and no second-order adjoint."""
+        stepper, tangents, moved = self._work(states.shape[1])
+        tangents[0].setArray(states)
+        stepper.load.setArray(loads)
+        stepper.tangent(step, tangents, moved)
+        sources, stages = stepper.curvature_sources(step, tangents), stepper.curved_stages(step)
+        factors = []
+        if self._equation.is_multiplicative:
+            factors, stages = [(noises, np.zeros(noises.shape))], sorted({0, *stages})
+            stepper.add_noise_curvature(step, tangents[0], noises, sources[0], factors[0][1])
+        return Images(moved.array, factors + [(tangents[index].array, sources[index].array) for index in stages])
+
+    def observe(self, states: np.ndarray, *_: np.ndarray) -> Images:
+        _, tangents, image = self._work(states.shape[1])
+        tangents[0].setArray(states)
+        self._trajectory.final_curvature(tangents[0], image)
+        return Images(states, [(states, image.array)])
+
+    def no_loads(self, noises: np.ndarray) -> np.ndarray:
+        return np.zeros((self._equation.workspace.prototype.local_size, noises.shape[1]))
 
 
-def linear_steps(trajectory: "Trajectory") -> Iterator[LinearStep]:
+def column_steps(trajectory: "Trajectory", gradient: Noise) -> Iterator[ColumnStep]:
+    equation, operators = trajectory.equation, _Operators(trajectory)
+    if initial := equation.initial_noise:
+        yield ColumnStep(
+            lambda *columns: Images(columns[2], []), operators.initial_loads, gradient[1][0], initial.forcing
+        )
+    for step, row in zip(trajectory.curved_forwards(), gradient[0], strict=True):
+        advance, loads = partial(operators.advance, step), partial(operators.loads, step)
+        yield ColumnStep(advance, loads, row, equation.forcing, equation.forcing is equation.modes)
+    yield ColumnStep(operators.observe, operators.no_loads, np.empty(0), None)
+
+
+def linear_steps(trajectory: "Trajectory", gradient: Noise) -> Iterator[LinearStep]:
     comm, template = trajectory.equation.workspace.comm, trajectory.final
-    for step in column_steps(trajectory):
+    for step in column_steps(trajectory, gradient):
         count = len(step.gradient)
-        first, width = template.size + (comm.exscan(count) or 0), template.size + comm.allreduce(count)
-        units = np.eye(template.local_size, width, template.owner_range[0]), np.eye(count, width, first)
-        transition, by_state, by_noise = (joined(comm, part) for part in step.apply(*units))
-        yield LinearStep(transition, np.vstack([by_state, by_noise]), joined(comm, step.gradient))
+        first, total = comm.exscan(count) or 0, comm.allreduce(count)
+        width = template.size + total
+        states, noises = np.eye(template.local_size, width, template.owner_range[0]), np.eye(count, total, first)
+        loads = np.zeros_like(states)
+        if total:
+            loads[:, template.size :] = step.loads(noises)
+        moved, factors = step.apply(states, np.hstack([np.zeros((count, template.size)), noises]), loads)
+        curvature = comm.allreduce(sum((a.T @ b for a, b in factors), np.zeros((width, width))))
+        yield LinearStep(joined(comm, moved.copy()), curvature, joined(comm, step.gradient))

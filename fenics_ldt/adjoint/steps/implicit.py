@@ -16,6 +16,7 @@ from ...fem.kernels import Workspace
 from ...fem.newton import Newton
 from ...fem.solvers import FormSolver, MatrixSolver, Solve, Solver, is_direct, needs_forms
 from ...fem.terms import Term
+from ...linalg.block import Block, Columns
 from ...support.options import Options
 
 # From this size on, a factorisation costs many solves, and an old one is worth iterating with.
@@ -128,6 +129,16 @@ class ImplicitPart:
     def solve_carefully(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float) -> None:
         self.newton.damped(self._residual(rhs, time, weight), state, lambda x: self.shared(x, time, weight).solve)
 
+    def solve_block(self, lift: PETSc.Vec, rhs: Block, time: float, weight: float, out: Block) -> None:
+        """Solve a linear equation for several right-hand sides. `lift` has the Dirichlet values."""
+        self._weight.dat.data[0] = weight
+        offset = self._workspace.vector()
+        self.equation.evaluate(lift, time, offset)
+        rhs.array[:] -= offset.array_r[:, None]
+        self._boundary.zero(rhs)
+        self.shared(lift, time, weight).solve_block(False, rhs, out)
+        out.array[:] += lift.array_r[:, None]
+
     def _residual(self, rhs: PETSc.Vec, time: float, weight: float) -> Solve:
         self._weight.dat.data[0] = weight
 
@@ -139,9 +150,12 @@ class ImplicitPart:
         return residual
 
     def solve_linearised(
-        self, state: PETSc.Vec, time: float, weight: float, transposed: bool, rhs: PETSc.Vec, out: PETSc.Vec
+        self, state: PETSc.Vec, time: float, weight: float, transposed: bool, rhs: Columns, out: Columns
     ) -> None:
         """Solve with M - weight F_I'(state), or its transpose, when no factors were kept for it."""
+        if isinstance(rhs, Block):
+            self.shared(state, time, weight).solve_block(transposed, rhs, out)
+            return
 
         def solver(may_lag: bool) -> Solve:
             shared = self.shared(state, time, weight, may_lag)

@@ -1,6 +1,7 @@
 """The sweeps of a stochastic PDE, for any way of storing it."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import checkpoint_schedules as schedules
 import firedrake as fd
@@ -8,13 +9,49 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...fem.forms import Parameter
-from ...fem.internals import owned_values
+from ...linalg.block import Columns, by_column
 from ..sweeps import ColumnStep, LinearStep, Noise, step_sizes
 from .columns import column_steps, linear_steps
 from .equation import Equation
+from .linear import LinearStepper
 from .sensitivity import parameter_derivative
 from .stepper import Step, Stepper
 from .storage import Storage
+
+ADJOINT_SNAPSHOTS = 8
+
+
+class _Tangents:
+    """Changes of the state along `direction`: by step and stage, or else for the present step alone."""
+
+    def __init__(self, stepper: LinearStepper, steps: int) -> None:
+        self.stepper, self._columns = stepper, stepper.equation.workspace.columns
+        self.direction: Noise = []
+        self._by_step = [stepper.new_tangents() for _ in range(steps)]
+        self.final, self.second_adjoint = self._columns(stepper.width), self._columns(stepper.width)
+        self.snapshots: list[Columns] = []
+
+    def of_step(self, index: int) -> list[Columns]:
+        return self._by_step[index % len(self._by_step)]
+
+    def start(self, direction: Noise) -> Columns:
+        self.direction, tangent, equation = direction, self._by_step[0][0], self.stepper.equation
+        tangent.zeroEntries()
+        if equation.initial_noise:
+            tangent.setArray(equation.initial_noise.field(direction[1][0]))
+            equation.boundary.zero(tangent)
+        return tangent
+
+    def advance(self, index: int, step: Step) -> Columns:
+        end = self._by_step[index + 1][0] if index + 1 < len(self._by_step) else self.final
+        self.stepper.set_load(step, self.direction[0][index])
+        self.stepper.tangent(step, self.of_step(index), end)
+        return end
+
+    def carry_over(self) -> None:
+        """Make the end of the last step the start of the next, where they share their storage."""
+        if len(self._by_step) == 1:
+            self.final.copy(self._by_step[0][0])
 
 
 class Trajectory:
@@ -23,7 +60,7 @@ class Trajectory:
     def __init__(self, equation: Equation, times: np.ndarray, storage: Storage) -> None:
         self.equation, self.times, self.storage = equation, times, storage
         equation.implicit.cache_size = storage.cached_solvers
-        self.stepper = Stepper(equation)
+        self.stepper, self._linear = Stepper(equation), LinearStepper(equation)
         self.stepper.keeps_factors = storage.keeps_factors
         self.stepper.keeps_derivatives = storage.keeps_derivatives
         self._sizes = step_sizes(times)
@@ -32,69 +69,54 @@ class Trajectory:
         self._steps = [Step(equation) for _ in range(1 if self._recomputes else self._count)]
         for index, step in enumerate(self._steps):
             self.stepper.place(step, float(times[index]), float(self._sizes[index]))
-        self._snapshots: list[tuple[PETSc.Vec, PETSc.Vec]] = []
-        self.final, self.final_tangent, self._adjoint, self._second = (equation.workspace.vector() for _ in range(4))
+        self._single = _Tangents(self._linear, len(self._steps))
+        self._snapshots: list[PETSc.Vec] = []
+        self.final, self._adjoint = equation.workspace.vector(), equation.workspace.vector()
         self.noise: Noise = []
         self._solved = self._linearised = self._has_curvature = False
 
-    def _start(self, state: PETSc.Vec) -> None:
-        state.setArray(owned_values(self.equation.initial_state))
-        if self.equation.initial_noise:
-            state.array[:] += self.equation.initial_noise.field(self.noise[1][0])
-        self.equation.boundary.impose(state, [(1.0, float(self.times[0]))])
+    def _tangents_along(self, direction: Noise, keep: bool) -> _Tangents:
+        if direction[0].ndim == 2:
+            tangents = self._single
+        else:
+            tangents = _Tangents(LinearStepper(self.equation, direction[0].shape[2]), len(self._steps) if keep else 1)
+        tangents.start(direction)
+        return tangents
 
-    def _start_tangent(self, direction: Noise, tangent: PETSc.Vec) -> None:
-        tangent.zeroEntries()
-        if self.equation.initial_noise:
-            tangent.setArray(self.equation.initial_noise.field(direction[1][0]))
-            self.equation.boundary.zero(tangent)
+    def _rewind(self) -> PETSc.Vec:
+        """The initial state, in the first step."""
+        self.equation.start(self.noise, float(self.times[0]), self._steps[0].values[0])
+        return self._steps[0].values[0]
 
-    def _finish_adjoint(self, adjoint: PETSc.Vec, out: Noise) -> None:
+    def _finish_adjoint(self, adjoint: Columns, out: Noise) -> None:
         if self.equation.initial_noise:
             self.equation.boundary.zero(adjoint)
             self.equation.initial_noise.transpose(adjoint.array_r, out[1][0])
 
-    def _step(self, index: int) -> Step:
-        step = self._steps[0 if self._recomputes else index]
-        if self._recomputes:
-            self.stepper.place(step, float(self.times[index]), float(self._sizes[index]))
-        step.noise = self.noise[0][index]
-        return step
-
     def _march(
-        self, start: int, stop: int, solve: bool, direction: Noise | None = None, warm: bool = False
-    ) -> Iterator[tuple[Step, PETSc.Vec, PETSc.Vec]]:
-        """Take steps, and yield each with the state and the tangent that it ends in."""
-        steps, stepper = self._steps, self.stepper
+        self, start: int, stop: int, solve: bool, tangents: _Tangents | None = None, warm: bool = False
+    ) -> Iterator[tuple[Step, PETSc.Vec, Columns]]:
+        """Take steps, and yield each with the state and any tangent that it ends in."""
+        steps, stepper, tangent = self._steps, self.stepper, None
         if solve:
             stepper.restart()
         for index in range(start, stop):
-            if self._recomputes and index > start:
-                self.final.copy(steps[0].values[0])
-                self.final_tangent.copy(steps[0].tangents[0])
-            if index + 1 < len(steps):
-                state, tangent = steps[index + 1].values[0], steps[index + 1].tangents[0]
-            else:
-                state, tangent = self.final, self.final_tangent
-            step = self._step(index) if solve else steps[index]
+            step = steps[index % len(steps)]
+            state = steps[index + 1].values[0] if index + 1 < len(steps) else self.final
+            if self._recomputes:
+                if index > start:
+                    self.final.copy(step.values[0])
+                stepper.place(step, float(self.times[index]), float(self._sizes[index]))
             if solve:
+                step.noise = self.noise[0][index]
                 stepper.advance(step, state, warm)
-            if direction is not None:
+            if tangents:
+                if index > start:
+                    tangents.carry_over()
                 if solve:
                     stepper.linearise(step)
-                stepper.tangent(step, direction[0][index], tangent)
+                tangent = tangents.advance(index, step)
             yield step, state, tangent
-
-    def _from_the_start(self, stop: int, direction: Noise | None) -> Iterator[tuple[Step, PETSc.Vec, PETSc.Vec]]:
-        """Like `_march`, with the initial state as a first entry."""
-        first = self._steps[0]
-        if self._recomputes:
-            self._start(first.values[0])
-        if direction is not None:
-            self._linearise()
-            self._start_tangent(direction, first.tangents[0])
-        yield first, first.values[0], first.tangents[0]
-        yield from self._march(0, stop, self._recomputes, direction)
 
     def _linearise(self) -> None:
         if not (self._linearised or self._recomputes):
@@ -102,45 +124,49 @@ class Trajectory:
                 self.stepper.linearise(step)
             self._linearised = True
 
-    def backwards(self, stop: int, direction: Noise | None = None) -> Iterator[tuple[int, Step]]:
-        """The linearised steps before `stop`, last first, with their tangents if there is a direction.
+    def backwards(self, stop: int, tangents: _Tangents | None = None) -> Iterator[tuple[int, Step]]:
+        """The linearised steps before `stop`, last first, each when its `tangents` are known.
 
-        When the last step of all is yielded, `final` and `final_tangent` hold its end.
+        When the last step of all is yielded, `final` holds its end.
         """
-        if self._recomputes and stop:
-            yield from self._revolve(stop, direction)
+        if self._recomputes:
+            self._rewind()
+            yield from self._revolve(0, stop, tangents)
             return
         self._linearise()
-        if direction is not None:
-            for _ in self._from_the_start(stop, direction):
-                pass
+        for _ in self._march(0, stop if tangents else 0, False, tangents):
+            pass
         for index in range(stop - 1, -1, -1):
             yield index, self._steps[index]
 
-    def _revolve(self, stop: int, direction: Noise | None) -> Iterator[tuple[int, Step]]:
-        """Follow the binomial schedule, with snapshots of (state, tangent) pairs."""
-        step = self._steps[0]
-        current = (step.values[0], step.tangents[0])
-        next(self._from_the_start(0, direction))
-        depth = 0
+    def _revolve(self, start: int, stop: int, tangents: _Tangents | None = None) -> Iterator[tuple[int, Step]]:
+        """Follow the binomial schedule, from the state and tangent at `start` that the one step holds."""
+        if start == stop:
+            return
+        step, depth, columns = self._steps[0], 0, self.equation.workspace.columns
+        carried = [(step.values[0], self.final, self._snapshots, None)]
+        if tangents:
+            carried.append((tangents.of_step(0)[0], tangents.final, tangents.snapshots, tangents.stepper.width))
         # The `Revolve` class makes the same schedule from tables that grow as steps^2 * snapshots.
-        for action in schedules.MultistageCheckpointSchedule(stop, self.storage.snapshots, 0, trajectory="revolve"):
+        schedule = schedules.MultistageCheckpointSchedule(stop - start, self.storage.snapshots, 0, trajectory="revolve")
+        for action in schedule:
             if isinstance(action, schedules.Forward):
-                if action.write_ics:
-                    if depth == len(self._snapshots):
-                        self._snapshots.append((self.final.duplicate(), self.final.duplicate()))
-                    _copy_pair(current, self._snapshots[depth])
-                    depth += 1
-                for _ in self._march(action.n0, action.n1, True, direction):
+                for current, _, snapshots, width in carried if action.write_ics else ():
+                    if depth == len(snapshots):
+                        snapshots.append(columns(width))
+                    current.copy(snapshots[depth])
+                depth += action.write_ics
+                for _ in self._march(start + action.n0, start + action.n1, True, tangents):
                     pass
-                if not action.write_adj_deps:
-                    _copy_pair((self.final, self.final_tangent), current)
+                for current, final, *_ in () if action.write_adj_deps else carried:
+                    final.copy(current)
             elif isinstance(action, schedules.Copy | schedules.Move):
-                _copy_pair(self._snapshots[depth - 1], current)
+                for current, _, snapshots, _ in carried:
+                    snapshots[depth - 1].copy(current)
                 depth -= isinstance(action, schedules.Move)
             elif isinstance(action, schedules.Reverse):
                 self.stepper.linearise(step)
-                yield action.n0, step
+                yield start + action.n0, step
             elif isinstance(action, schedules.EndReverse):
                 return
 
@@ -150,28 +176,29 @@ class Trajectory:
         self.noise = noise
         self._solved = self._linearised = self._has_curvature = False
         self.equation.implicit.forget()
-        self._start(self._steps[0].values[0])
+        self._rewind()
         value = sum(self.stepper.running_part(step) for step, _, _ in self._march(0, self._count, True, warm=warm))
         self._solved = True
         observable = self.equation.observable
-        return value + (observable.value(self.final, float(self.times[-1])) if observable else 0.0)
+        return float(value) + (observable.value(self.final, float(self.times[-1])) if observable else 0.0)
 
-    def _start_adjoint(self) -> None:
-        self._adjoint.zeroEntries()
-        if self.equation.observable:
-            self.equation.observable.gradient(self.final, float(self.times[-1]), self._adjoint)
+    def _step_adjoint(self, index: int, step: Step, out: np.ndarray) -> None:
+        if index == self._count - 1:
+            self._adjoint.zeroEntries()
+            if self.equation.observable:
+                self.equation.observable.gradient(self.final, float(self.times[-1]), self._adjoint)
+        self._linear.adjoint(step, self._adjoint, out)
 
-    def start_second_order(self, tangent: PETSc.Vec, out: PETSc.Vec) -> None:
+    def final_curvature(self, tangent: Columns, out: Columns) -> None:
+        """f''(u_N) tangent"""
         out.zeroEntries()
-        if self.equation.observable:
-            self.equation.observable.hessian_action(self.final, float(self.times[-1]), tangent, out)
+        if observable := self.equation.observable:
+            by_column(lambda x, y: observable.hessian_action(self.final, float(self.times[-1]), x, y), tangent, out)
 
     def adjoint_steps(self, out: Noise) -> Iterator[tuple[Step, PETSc.Vec]]:
         """Fill `out` with the gradient, yielding each step with its multipliers and the adjoint at its start."""
         for index, step in self.backwards(self._count):
-            if index == self._count - 1:
-                self._start_adjoint()
-            self.stepper.adjoint(step, self._adjoint, out[0][index])
+            self._step_adjoint(index, step, out[0][index])
             yield step, self._adjoint
         self._finish_adjoint(self._adjoint, out)
 
@@ -180,74 +207,93 @@ class Trajectory:
         for _ in self.adjoint_steps(out):
             pass
 
-    def curved_steps(self) -> list[Step]:
-        """The stored steps, with their second derivatives."""
-        if not self._has_curvature:
+    def _prepare_curvature(self) -> None:
+        if not (self._has_curvature or self._recomputes):
             for step in self._steps:
                 self.stepper.prepare_curvature(step)
             self._has_curvature = True
-        return self._steps
+
+    def curved_backwards(self, tangents: _Tangents | None = None) -> Iterator[tuple[int, Step]]:
+        """All steps with their second derivatives. Under Revolve, the first-order adjoint runs again for them."""
+        self._prepare_curvature()
+        unused = np.empty_like(self.noise[0][0])
+        for index, step in self.backwards(self._count, tangents):
+            if self._recomputes:
+                self._step_adjoint(index, step, unused)
+                self.stepper.prepare_curvature(step)
+            yield index, step
+
+    def curved_forwards(self) -> Iterator[Step]:
+        """The same, first step first."""
+        self._prepare_curvature()
+        if self._recomputes:
+            return self._against_the_adjoint(0, self._count, self._rewind().copy(), self._adjoint.copy())
+        return iter(self._steps)
+
+    def _against_the_adjoint(self, start: int, stop: int, state: PETSc.Vec, adjoint: PETSc.Vec) -> Iterator[Step]:
+        """From the state at `start`, which moves along, and the adjoint at `stop`.
+
+        One backward sweep leaves the adjoint at a few times between them, and each part is then treated alike.
+        So time and memory grow by the logarithm of the count of steps.
+        """
+        parts = min(ADJOINT_SNAPSHOTS, stop - start)
+        ends = [start + (stop - start) * part // parts for part in range(parts + 1)]
+        adjoints, unused = {stop: adjoint}, np.empty_like(self.noise[0][0])
+        state.copy(self._steps[0].values[0])
+        adjoint.copy(self._adjoint)
+        for index, step in self._revolve(start, stop):
+            self._step_adjoint(index, step, unused)
+            if parts == 1:
+                self.stepper.prepare_curvature(step)
+                self.final.copy(state)
+                yield step
+                return
+            if index in ends:
+                adjoints[index] = self._adjoint.copy()
+            if index == ends[1]:
+                break
+        for first, last in pairwise(ends):
+            yield from self._against_the_adjoint(first, last, state, adjoints.pop(last))
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
-        """Tangents du_n forwards. Then dq_N = f''(u_N) du_N, and each step takes dq_(n+1) to dq_n and to (H dxi)_n.
-
-        Under Revolve nothing is kept, so the first-order adjoint runs beside the second.
-        """
-        stepper, rows, results = self.stepper, direction[0], out[0]
-        if not self._recomputes:
-            self.curved_steps()
-        for index, step in self.backwards(self._count, direction):
+        """Tangents du_n forwards. Then dq_N = f''(u_N) du_N, and each step takes dq_(n+1) to dq_n and to (H dxi)_n."""
+        tangents = self._tangents_along(direction, keep=True)
+        stepper, adjoint = tangents.stepper, tangents.second_adjoint
+        for index, step in self.curved_backwards(tangents):
             if index == self._count - 1:
-                self._start_adjoint()
-                self.start_second_order(self.final_tangent, self._second)
-            if self._recomputes:
-                stepper.adjoint(step, self._adjoint, results[index])
-                stepper.prepare_curvature(step)
-            stepper.second_order(step, rows[index], self._second, results[index])
-        self._finish_adjoint(self._second, out)
+                self.final_curvature(tangents.final, adjoint)
+            stepper.second_order(step, tangents.of_step(index), direction[0][index], adjoint, out[0][index])
+        self._finish_adjoint(adjoint, out)
 
-    def _collect(self, indices: Sequence[int], direction: Noise | None) -> list[np.ndarray]:
-        wanted = set(indices)
-        found = {
-            index: (state if direction is None else tangent).array_r.copy()
-            for index, (_, state, tangent) in enumerate(self._from_the_start(max(indices), direction))
-            if index in wanted
-        }
+    def _collect(self, indices: Sequence[int], tangents: _Tangents | None) -> list[np.ndarray]:
+        wanted, first = set(indices), self._rewind()
+        found = {0: (tangents.of_step(0)[0] if tangents else first).array_r.copy()}
+        for index, (_, state, tangent) in enumerate(self._march(0, max(indices), self._recomputes, tangents), start=1):
+            if index in wanted:
+                found[index] = (tangent if tangents else state).array_r.copy()
         return [found[index] for index in indices]
 
     def states(self, indices: Sequence[int]) -> list[np.ndarray]:
         return self._collect(indices, None)
 
     def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
-        return self._collect(indices, direction)
+        self._linearise()
+        return self._collect(indices, self._tangents_along(direction, keep=False))
 
     def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
-        out[0][index:] = 0.0
-        self._second.setArray(covector)
+        out[0][index:], adjoint = 0.0, self._single.second_adjoint
+        adjoint.setArray(covector)
         for row, step in self.backwards(index):
-            self.stepper.tangent_transpose(step, self._second, out[0][row])
-        self._finish_adjoint(self._second, out)
-
-    def _stored(self) -> "Trajectory":
-        """The recursions run forwards but need adjoints, so under Revolve they take a twin that keeps its states."""
-        if not self._recomputes:
-            return self
-        stored = Trajectory(
-            self.equation, self.times, Storage("states", 0.0, cached_solvers=self.storage.cached_solvers)
-        )
-        stored.forward(self.noise)
-        return stored
+            self._linear.tangent_transpose(step, adjoint, out[0][row])
+        self._finish_adjoint(adjoint, out)
 
     def linear_steps(self) -> Iterator[LinearStep]:
-        return linear_steps(self._stored())
+        gradient = [np.empty_like(block) for block in self.noise]
+        self.gradient(gradient)
+        return linear_steps(self, gradient)
 
-    def column_steps(self) -> Iterator[ColumnStep]:
-        return column_steps(self._stored())
+    def column_steps(self, gradient: Noise) -> Iterator[ColumnStep]:
+        return column_steps(self, gradient)
 
     def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
         return parameter_derivative(self, parameter)
-
-
-def _copy_pair(source: tuple[PETSc.Vec, PETSc.Vec], target: tuple[PETSc.Vec, PETSc.Vec]) -> None:
-    source[0].copy(target[0])
-    source[1].copy(target[1])

@@ -95,15 +95,10 @@ class _FieldForcing(Forcing):
         self._generator, self._pairing = generator, pairing
         self._field, self._load = pairing.createVecs()
         self._adjoint = self._load.duplicate()
-        self._comm = generator.space.comm
-        self._last: np.ndarray | None = None
 
     def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
-        # All stages of a step ask for the same load.
-        if self._comm.allreduce(self._last is None or not np.array_equal(entries, self._last)):
-            self._field.setArray(self._generator.field(entries))
-            self._pairing.mult(self._field, self._load)
-            self._last = entries.copy()
+        self._field.setArray(self._generator.field(entries))
+        self._pairing.mult(self._field, self._load)
         out.array[:] += scale * self._load.array_r
 
     def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:

@@ -11,20 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 from ...errors import ConvergenceError
+from ...linalg.orthonormal import orthonormal
 
 _TOLERANCE = 1e-13
 _MOST_PRODUCTS = 200
 _KEPT_BLOCKS = 6
-
-
-def _orthonormal(comm: MPI.Comm, block: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span what `block` adds to `basis`."""
-    block = block / np.sqrt(comm.allreduce((block**2).sum(axis=0)))
-    for _ in range(2):
-        block = block - basis @ comm.allreduce(basis.T @ block)
-        squares, axes = comm.bcast(np.linalg.eigh(comm.allreduce(block.T @ block)))
-        block = block @ (axes[:, squares > 1e-12] / np.sqrt(squares[squares > 1e-12]))
-    return block
 
 
 def leading_pairs(
@@ -37,7 +28,7 @@ def leading_pairs(
     count, residuals = start.shape[1], start
     basis = images = np.empty((len(start), 0))
     for _ in range(_MOST_PRODUCTS):
-        new = _orthonormal(comm, residuals, basis)
+        new = orthonormal(comm, residuals / np.sqrt(comm.allreduce((residuals**2).sum(axis=0))), 1e-12, basis)
         basis, images = np.hstack([basis, new]), np.hstack([images, product(new)])
         values, rotation = comm.bcast(np.linalg.eigh(comm.allreduce(basis.T @ images)))
         kept = np.argsort(-np.abs(values))[: _KEPT_BLOCKS * count]

@@ -1,8 +1,9 @@
 """det(Id - A) for A = multiplier * P H P, with an error bar."""
 
-from math import ceil, log
+from math import ceil, exp, log
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...errors import warn_accuracy
@@ -10,6 +11,7 @@ from ...files.journal import Journal
 from ...linalg.spectrum import Spectrum, vectors_needed
 from ...models.base import Model
 from ...models.dynamic import DynamicModel
+from ...models.spde import SPDE
 from ...support import checks, limits
 from ...support.memory import require_memory
 from ...support.progress import Phase
@@ -17,6 +19,7 @@ from ..minimum import Curvature
 from ..settings import DEFAULT_PREFACTOR_TOLERANCE, Settings
 from . import ranks
 from .remainder import ExactRemainder, Remainder, probed_remainder
+from .riccati import dense_sweep
 from .saved_pairs import SavedPairs
 
 _FIRST_BATCH = 12
@@ -25,6 +28,7 @@ _PILOT_PROBES = 8
 _ACTIONS_PER_EIGENVALUE = 2
 _SMALL_STATE = 100  # Exact traces cost as many sweeps as the state and one step's noise have entries.
 _WORTH_A_WARNING = 0.02
+_LARGEST_BRIDGE_TRACE = 0.8
 
 
 def require_room(model: Model, settings: Settings) -> None:
@@ -49,7 +53,10 @@ def require_room(model: Model, settings: Settings) -> None:
 def scaled_hessian(model: Model, multiplier: float, noise: PETSc.Vec | None, seed: int) -> Spectrum:
     """The spectrum, none of it computed yet, of multiplier * H on the complement of `noise`."""
     excluded = [] if noise is None else [noise / noise.norm()]
-    return model.spectrum(lambda x, out: model.hessian_action(x, out).scale(multiplier), excluded, seed)
+    spectrum = model.spectrum(lambda x, out: model.hessian_action(x, out).scale(multiplier), excluded, seed)
+    spectrum.block_width = model.block_width()
+    spectrum.block_operator = lambda block: [multiplier * image for image in model.hessian_actions(block)]
+    return spectrum
 
 
 class Determinant:
@@ -65,16 +72,19 @@ class Determinant:
         name: str,
         held: int = 0,
         is_recognised: bool = False,
+        groups: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
         """`held` counts the vectors that other instantons keep in the same memory.
 
-        Unless the journal `is_recognised` as this model's, its pairs are tested more thoroughly.
+        Unless the journal `is_recognised` as this model's, its pairs are tested more thoroughly. `groups`, which
+        must be numbered alike, share the columns of the Riccati recursion.
         """
         self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed)
         self._model, self._multiplier, self._noise = model, multiplier, noise
         self._settings, self._journal, self._name = settings, journal, name
         self._tolerance = settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
         self._most = max(_FIRST_BATCH, spectrum.capacity - held // 3)
+        self._groups, self._spent = groups, 0
         self._saved = SavedPairs(journal, name)
         self._last_batch_actions = self._saved.restore(spectrum)
         if not spectrum.fits(thorough=not is_recognised):
@@ -104,7 +114,7 @@ class Determinant:
 
     def _may_grow(self) -> bool:
         spectrum = self.spectrum
-        has_budget = spectrum.actions < self._settings.max_actions and len(spectrum.values) < self._most
+        has_budget = self._budget() > 0 and len(spectrum.values) < self._most
         return self._settings.eigenvalues is None and spectrum.remaining > 0 and has_budget
 
     def leading(self) -> np.ndarray:
@@ -119,16 +129,14 @@ class Determinant:
         if not spectrum.remaining:
             remainder = Remainder()
         elif self._settings.determinant == "riccati":
-            remainder = self._by_riccati()
+            remainder = self._by_riccati(self._probe(_PILOT_PROBES))
         elif isinstance(model, DynamicModel) and model.state_size + max(model.layout.columns) <= _SMALL_STATE:
             exact = ExactRemainder(spectrum, model.linear_steps(), self._multiplier)
             while exact().prefactor_error > self._tolerance / 20 and self._may_grow():
                 self._grow(self._next_count())
             remainder = exact()
-        elif self._takes_riccati():
-            remainder = self._by_riccati()
         else:
-            remainder = self._balance()
+            remainder = self._by_cheaper_route()
         remainder = remainder if spectrum.remaining else Remainder()
         if remainder.prefactor_error > (self._settings.prefactor_tolerance or _WORTH_A_WARNING):
             size = f"by {remainder.prefactor_error:.2%}" if remainder.largest < 1 else "without bound"
@@ -138,24 +146,49 @@ class Determinant:
             warn_accuracy(
                 f"The prefactor is uncertain {size} after {len(spectrum.values)} eigenvalues: raise `{limit}`{memory}."
             )
-        return Curvature(spectrum.values, spectrum.vectors, remainder)
+        bridge = self._multiplier * model.bridge_trace()
+        if abs(bridge) > _LARGEST_BRIDGE_TRACE:
+            warn_accuracy(
+                f"The noise within the time steps changes the prefactor by a factor {exp(min(bridge / 2, 700)):.3g}, "
+                "so they are too long: take more `times`."
+            )
+        return Curvature(spectrum.values, spectrum.vectors, remainder, bridge)
 
-    def _takes_riccati(self) -> bool:
-        is_free = self._settings.determinant == "auto" and self._settings.eigenvalues is None
-        return is_free and self._noise is not None and ranks.is_cheaper(self._model)
-
-    def _by_riccati(self) -> Remainder:
-        """The second-order formulas need the square trace too, which a few probes give well enough."""
-        spectrum, best = self.spectrum, self._probe(_PILOT_PROBES)
-        if best.prefactor_error <= self._tolerance and self._settings.determinant == "auto":
+    def _by_cheaper_route(self) -> Remainder:
+        """A mode of the state covers all times, where an eigenvector covers one pattern. So the recursion is cheaper,
+        unless a few more probes would do."""
+        model, settings = self._model, self._settings
+        is_free = settings.determinant == "auto" and settings.eigenvalues is None and self._noise is not None
+        if not (is_free and isinstance(model, SPDE) and ranks.fits(model, ranks.FIRST_RANK)):
+            return self._balance()
+        pilot = self._probe(_PILOT_PROBES)
+        if pilot.prefactor_error <= self._tolerance:
+            return pilot
+        if _PILOT_PROBES * ((pilot.prefactor_error / self._tolerance) ** 2 - 1) < ranks.cost(model, ranks.FIRST_RANK):
+            return self._balance(pilot)
+        best = self._by_riccati(pilot)
+        has_run_out_of_memory = best.prefactor_error > self._tolerance and self._budget() > 2 * self._spent
+        if not has_run_out_of_memory:
             return best
-        budget, known = self._settings.max_actions - spectrum.actions, np.log1p(-spectrum.values).sum()
-        arguments = self._multiplier, self._noise, self._settings.seed, budget, self._journal, self._name
-        for whole, error in ranks.whole_determinants(self._model, *arguments):
-            if error <= best.error:
-                best = best.fitted_to(float(whole - known), error)
-            if best.prefactor_error <= self._tolerance:
-                break
+        before = np.log1p(-self.spectrum.values).sum() - best.trace - best.square_trace / 2
+        other = self._balance(pilot)
+        whole = before - np.log1p(-self.spectrum.values).sum()
+        return other if other.error <= best.error else other.fitted_to(float(whole), best.error)
+
+    def _budget(self) -> int:
+        """The Hessian actions that are left."""
+        return self._settings.max_actions - self.spectrum.actions - self._spent
+
+    def _by_riccati(self, pilot: Remainder) -> Remainder:
+        """The second-order formulas need the square trace too, which the `pilot` probes give well enough."""
+        model, best, known = self._model, pilot, np.log1p(-self.spectrum.values).sum()
+        if not isinstance(model, SPDE):
+            assert isinstance(model, DynamicModel)
+            return pilot.fitted_to(dense_sweep(model, self._multiplier, self._noise).log_determinant - known, 0.0)
+        ladder = ranks.Ranks(model, self._multiplier, self._noise, self._settings.seed, self._groups)
+        for whole, error in ladder.rising(self._tolerance, self._budget(), self._journal, self._name):
+            best = best.fitted_to(float(whole - known), error) if error <= best.error else best
+        self._spent = ceil(ladder.spent)
         return best
 
     def _probe(self, count: int) -> Remainder:
@@ -167,16 +200,16 @@ class Determinant:
         with Phase("trace of the rest") as phase, spectrum.watched(show):
             return probed_remainder(spectrum, count, self._journal, self._name)
 
-    def _balance(self) -> Remainder:
+    def _balance(self, pilot: Remainder | None = None) -> Remainder:
         """Spend Hessian actions on eigenvalues or on probes, whichever lowers the error more."""
         spectrum = self.spectrum
         if self._settings.eigenvalues is not None:
             return self._probe(max(_PILOT_PROBES, self._settings.eigenvalues // 2)).without_insignificant_trace()
         while spectrum.remaining:
-            remainder = self._probe(_PILOT_PROBES)
+            remainder, pilot = pilot or self._probe(_PILOT_PROBES), None
             spent = last = _PILOT_PROBES
             while remainder.prefactor_error > self._tolerance:
-                budget = self._settings.max_actions - spectrum.actions
+                budget = self._budget()
                 allowed = max(2 * self._tolerance - remainder.truncation_error, self._tolerance)
                 needed = ceil(spent * (1.2 * (remainder.sampling_error / allowed) ** 2 - 1))
                 if self._may_grow() and self._eigenvalues_pay(remainder, spent, needed, budget):

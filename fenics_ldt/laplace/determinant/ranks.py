@@ -1,8 +1,9 @@
-"""The whole determinant by the Riccati recursion, with its rank doubled until the error is small enough."""
+"""The choice of the Riccati recursion's rank: it rises until the error is small enough."""
 
 from collections.abc import Iterator
-from math import log
+from math import expm1
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ...errors import ModelError
@@ -10,23 +11,21 @@ from ...files.journal import Journal
 from ...models.base import Model
 from ...models.dynamic import DynamicModel
 from ...models.spde import SPDE
-from ..minimum import Instanton
 from . import riccati
-from .low_rank import columns_needed, low_rank_determinant
+from .low_rank import LowRankSweep, columns_needed, low_rank_sweep
 
-_FIRST_RANK = 8
-_COPIES = 4  # Of each column, during a step.
-_FEW_MODES = 32
-
-
-def is_cheaper(model: Model) -> bool:
-    """Whether the recursion costs less than eigenvalues and probes. It does where few modes drive stored steps."""
-    is_suited = isinstance(model, SPDE) and max(model.layout.columns) <= _FEW_MODES and model.storage.way != "revolve"
-    return is_suited and _fits(model, _FIRST_RANK)
+FIRST_RANK = 8
+_COPIES = 16  # Of each column, during a step.
+_FAR = 30  # From an error of so many tolerances, doubling the rank would not do.
 
 
-def _fits(model: Model, rank: int) -> bool:
-    return isinstance(model, SPDE) and _COPIES * columns_needed(model, rank) <= model.room_for_columns()
+def fits(model: SPDE, rank: int) -> bool:
+    return _COPIES * columns_needed(model, rank) <= model.room_for_columns()
+
+
+def cost(model: SPDE, rank: int) -> float:
+    """Of a sweep, in Hessian actions."""
+    return model.column_cost() * columns_needed(model, rank)
 
 
 def require_suitable(model: Model) -> None:
@@ -34,28 +33,46 @@ def require_suitable(model: Model) -> None:
         raise ModelError(f"determinant='riccati' needs time steps, which a {type(model).__name__} lacks: leave it out.")
     if not isinstance(model, SPDE):
         riccati.require_room(model)
-    elif not _fits(model, _FIRST_RANK):
+    else:
+        require_room(model, FIRST_RANK)
+
+
+def require_room(model: SPDE, rank: int) -> None:
+    if not fits(model, rank):
         raise ModelError(
-            "determinant='riccati' stores every step's state and adjoint, even under Revolve, and they do not fit: "
-            "raise the model's `memory`, or pass determinant='eigenvalues'."
+            f"The Riccati recursion at rank {rank} needs room for {_COPIES * columns_needed(model, rank)} states "
+            "beside the trajectory: raise the model's `memory`, or estimate with determinant='eigenvalues'."
         )
 
 
-def whole_determinants(
-    model: Model, multiplier: float, noise: PETSc.Vec, seed: int, budget: int, journal: Journal, name: str
-) -> Iterator[tuple[float, float]]:
-    """Ever better pairs of log det and its error, while memory and the `budget` of Hessian actions last."""
-    if not isinstance(model, SPDE):
-        assert isinstance(model, DynamicModel)
-        instanton = Instanton(model, noise, 0.0, noise.norm() ** 2 / 2, multiplier, 0)
-        yield log(riccati.solve_riccati(model, instanton).determinant), 0.0
-        return
-    rank = _FIRST_RANK
-    while (budget := budget - columns_needed(model, rank)) >= 0 and _fits(model, rank):
-        entry = journal.read(f"{name}-riccati-{rank}")
-        if entry is None:
-            entry = {"result": low_rank_determinant(model, multiplier, noise, rank, seed)}
-            model.counts["Hessian actions"] += columns_needed(model, rank)  # A column takes the same solves.
-            journal.write(f"{name}-riccati-{rank}", entry)
-        yield entry["result"][0], entry["result"][1]
-        rank *= 2
+class Ranks:
+    """Works at the model's present point. `groups` must be numbered alike."""
+
+    def __init__(self, model: SPDE, multiplier: float, noise: PETSc.Vec, seed: int, groups: MPI.Comm) -> None:
+        self._model, self._multiplier, self._noise, self._seed, self._groups = model, multiplier, noise, seed, groups
+        self.rank, self.spent = 0, 0.0
+        self.last: LowRankSweep | None = None
+
+    def sweep(self, rank: int) -> LowRankSweep:
+        self.rank = rank
+        self.last = low_rank_sweep(self._model, self._multiplier, self._noise, rank, self._seed, self._groups)
+        self._model.counts["Hessian actions"] += round(cost(self._model, rank))
+        return self.last
+
+    def rising(self, tolerance: float, budget: float, journal: Journal, name: str) -> Iterator[tuple[float, float]]:
+        """Pairs of log det and its error, until C meets `tolerance`, or memory or the `budget` of actions runs out."""
+        model, choices = self._model, [FIRST_RANK]
+        while rank := next((each for each in choices if cost(model, each) <= budget and fits(model, each)), 0):
+            entry = self._groups.bcast(journal.read(f"{name}-riccati-{rank}"))
+            if entry is None:
+                entry = {"result": self.sweep(rank)[:2]}
+                journal.write(f"{name}-riccati-{rank}", entry)
+            value, error = entry["result"]
+            self.spent += cost(model, rank)
+            yield value, error
+            excess, budget = expm1(min(error / 2, 700)) / tolerance, budget - cost(model, rank)
+            if excess <= 1 or rank > max(model.state_size, *model.layout.columns):
+                return
+            # A long stride must leave the means for one more.
+            is_far = excess > _FAR and cost(model, 4 * rank) + cost(model, 8 * rank) <= budget
+            choices = [factor * rank // 2 for factor in (8, 4, 3) if factor < 8 or is_far]

@@ -1,10 +1,12 @@
 """The eigenvalues that were not computed, through the trace and square trace of the deflated operator."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 from math import ceil, inf, sqrt
 
 import numpy as np
+from petsc4py import PETSc
 
 from ...adjoint.sweeps import LinearStep
 from ...files.journal import Journal
@@ -105,16 +107,22 @@ def probed_remainder(spectrum: Spectrum, count: int, journal: Journal, name: str
     saved = journal.read(name)
     done, sums = (saved["done"], np.array(saved["sums"])) if saved else (0, np.zeros(3))
     spectrum.actions += 2 * done
-    probe, image = layout.vector(), layout.vector()
+
+    def probes() -> Iterator[PETSc.Vec]:
+        for colour, each in product(range(done, pairs), signs):
+            probe = layout.vector(each * (colours == colour))
+            spectrum.deflate(probe)
+            yield probe
+
+    images = spectrum.images(probes())
     for colour in range(done, pairs):
         mine, diagonals = colours == colour, []
         for each in signs:
-            probe.setArray(each * mine)
-            spectrum.deflate(probe)
-            spectrum.apply(probe, image)
+            probe, image = next(images)
             spectrum.deflate(image)
             sums[:2] += probe.dot(image) / 2, image.dot(image) / 2
             diagonals.append(each[mine] * image.array_r[mine])
+        PETSc.garbage_cleanup(layout.comm)
         sums[2] += layout.comm.allreduce(((diagonals[0] - diagonals[1]) ** 2).sum()) / 2
         if colour + 1 == pairs or journal.due():
             journal.write(name, {"done": colour + 1, "sums": sums})

@@ -5,10 +5,11 @@ discrete model's determinant, with no eigenvalue left out. Where the Riccati equ
 removable singularity, a step's determinant changes sign and the recursion passes through.
 """
 
-from dataclasses import dataclass
-from math import exp, log
+from math import log
+from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 from scipy.linalg import lu_factor, lu_solve
 
 from ...errors import ConvergenceError, warn_accuracy
@@ -16,26 +17,35 @@ from ...models.dynamic import DynamicModel
 from ...support.memory import memory_per_rank, require_memory
 from ...support.options import logged
 from ...support.progress import Phase
-from ..minimum import Instanton
 
-_MATRICES_HELD = 14
+_MATRICES_HELD = 26
 _TOO_NEAR_A_POLE = 1e-9
 
 
-@dataclass(frozen=True)
-class RiccatiResult:
-    prefactor: float
-    determinant: float
+class DenseSweep(NamedTuple):
+    log_determinant: float
     covariance: np.ndarray
-    """Of the final state's entries, conditioned on the event, without the factor eps."""
     singularities: tuple[float, ...]
-    """The times of the removable singularities that were passed."""
+
+
+def fits(model: DynamicModel) -> bool:
+    return _bytes_needed(model) <= memory_per_rank(model.comm) / 2
+
+
+def _bytes_needed(model: DynamicModel) -> float:
+    return _MATRICES_HELD * 8 * (model.state_size + max(model.layout.columns)) ** 2
+
+
+def true_singularity() -> ConvergenceError:
+    return ConvergenceError(
+        "The Riccati recursion met a true singularity: its determinant is not positive, so the point "
+        "is no minimum. Compute the estimate again with more `eigenvalues`."
+    )
 
 
 def require_room(model: DynamicModel) -> None:
-    width = model.state_size + max(model.layout.columns)
     require_memory(
-        _MATRICES_HELD * 8 * width**2,
+        _bytes_needed(model),
         memory_per_rank(model.comm) / 2,
         f"The Riccati equation for a state of {model.state_size} unknowns",
         "use the estimate's own prefactor and `covariance`, which form no dense matrix",
@@ -43,11 +53,9 @@ def require_room(model: DynamicModel) -> None:
 
 
 @logged("Riccati")
-def solve_riccati(model: DynamicModel, instanton: Instanton) -> RiccatiResult:
+def dense_sweep(model: DynamicModel, multiplier: float, noise: PETSc.Vec) -> DenseSweep:
     """The state is extended by s = e . (change of the noise), on which the event conditions: s = 0."""
-    n, multiplier = model.state_size, instanton.multiplier
-    unit = multiplier / instanton.noise.norm()
-    times = np.concatenate([model.times[: len(model.layout.blocks) - 1], model.times])
+    n, unit, times = model.state_size, multiplier / noise.norm(), model.times_of_linear_steps()
     covariance = np.zeros((n + 1, n + 1))
     log_determinant, sign, singularities = 0.0, 1.0, []
     with Phase("Riccati") as phase:
@@ -76,9 +84,5 @@ def solve_riccati(model: DynamicModel, instanton: Instanton) -> RiccatiResult:
             covariance = (covariance + covariance.T) / 2
             phase.update((index + 1) / len(times), f"t = {times[index]:.4g}")
     if not (sign > 0 and np.isfinite(log_determinant)):
-        raise ConvergenceError(
-            "The Riccati recursion met a true singularity: its determinant is not positive, so the point "
-            "is no minimum. Compute the estimate again with more `eigenvalues`."
-        )
-    prefactor = exp(-(log(2 * instanton.rate) + log_determinant) / 2)
-    return RiccatiResult(prefactor, exp(log_determinant), covariance[1:, 1:], tuple(singularities))
+        raise true_singularity()
+    return DenseSweep(float(log_determinant), covariance[1:, 1:], tuple(singularities))

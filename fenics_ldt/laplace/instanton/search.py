@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ...errors import ConvergenceError, DegenerateInstantonError, warn_accuracy
 from ...files.journal import Journal
+from ...models.ensemble import numbered_alike
 from ...models.fingerprint import recognise, typical_amplitude
 from ...support import hashing
 from ...support.failures import collective_errors
@@ -20,9 +21,10 @@ from ..event import Event
 from ..exchange import Packed, from_first_group
 from ..minimum import Instanton, Minimum
 from ..settings import Settings
+from .coarse import first_starts
 from .continuation import Continuation
 from .exploration import Explorer, is_another_mode, is_near, reflections, rises_towards
-from .starts import InitialGuesses, NoResponse
+from .starts import NoResponse
 from .survey import Survey
 
 _DEGENERATE = 1e-3  # An eigenvalue this close to 1 is a symmetry, up to the discretisation.
@@ -40,6 +42,7 @@ class Search:
         self._event, self._settings, self._journal, self._groups = event, settings, journal, groups
         # Groups repeat the common work, so one alone writes it down.
         self._shared_journal = journal if groups.rank == 0 else journal.within(f"group-{groups.rank}")
+        self._alike_groups = numbered_alike(event.model, groups)
         self._pending: deque[tuple[str, PETSc.Vec]] = deque()
         self._seen: list[Instanton] = []
         self._minima: list[Minimum] = []
@@ -76,7 +79,7 @@ class Search:
     def _find_first(self, guesses: list[PETSc.Vec]) -> None:
         """Follow the guesses or the branch from zero noise, and failing that, samples that hit the event."""
         try:
-            starts = guesses or InitialGuesses(self._event, self._settings.seed).starts()
+            starts = guesses or first_starts(self._event, self._settings, self._shared_journal)
             self._pending += ((str(index), start) for index, start in enumerate(starts))
             self._follow_pending()
             if not self._seen:
@@ -133,9 +136,8 @@ class Search:
         journal, held = self._shared_journal, sum(len(each.curvature.vectors) for each in self._minima)
         is_recognised = recognise(model, journal, f"model-{name}", f"spectrum-{name}", typical_amplitude(noise), noise)
         model.value(noise)
-        determinant = Determinant(
-            model, instanton.multiplier, noise, self._settings, journal, f"spectrum-{name}", held, is_recognised
-        )
+        arguments = self._settings, journal, f"spectrum-{name}", held, is_recognised, self._alike_groups
+        determinant = Determinant(model, instanton.multiplier, noise, *arguments)
         top = determinant.leading().max(initial=0.0)
         if top < 1 - _DEGENERATE:
             self._minima.append(Minimum(instanton, determinant.finish()))

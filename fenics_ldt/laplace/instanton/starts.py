@@ -17,6 +17,15 @@ class NoResponse(ModelError):
     """Noise near zero does not move the observable."""
 
 
+def warn_of_ringing(event: Event) -> None:
+    event.gain(event.model.layout.vector(0.0))
+    if (ringing := event.model.ringing()) > _NOTABLE_RINGING * event.goal:
+        warn_accuracy(
+            f"Without noise, the observable alternates by {ringing:.2g} from step to step, as stiff modes ring "
+            "under the midpoint rule: pass scheme='sdirk2', or start from a smoother state."
+        )
+
+
 class InitialGuesses:
     def __init__(self, event: Event, seed: int) -> None:
         self._event, self._seed = event, seed
@@ -26,12 +35,6 @@ class InitialGuesses:
 
     def starts(self) -> list[PETSc.Vec]:
         """Small noises that gain: along the gradient, else along the Hessian's eigenvectors, else at random."""
-        self._event.gain(self._zero)
-        if (ringing := self._event.model.ringing()) > _NOTABLE_RINGING * self._event.goal:
-            warn_accuracy(
-                f"Without noise, the observable alternates by {ringing:.2g} from step to step, as stiff modes ring "
-                "under the midpoint rule: pass scheme='sdirk2', or start from a smoother state."
-            )
         for attempt in (self._along_gradient, self._along_eigenvectors, self._at_random):
             self._event.gain(self._zero)
             starts = [start for start in attempt() if start is not None]

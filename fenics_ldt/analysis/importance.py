@@ -1,4 +1,4 @@
-"""Independent routes to an estimate's answer: the Riccati equation and importance sampling."""
+"""Importance sampling around an estimate's instantons."""
 
 from typing import Any
 
@@ -6,7 +6,6 @@ import firedrake as fd
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError, warn_accuracy
-from ..laplace.determinant.riccati import RiccatiResult, require_room, solve_riccati
 from ..laplace.event import Tail, sign_of
 from ..laplace.exchange import from_first_group
 from ..models.base import Model
@@ -20,38 +19,6 @@ from ..support.checks import FilePath
 from .result import Estimate, require_estimate
 
 _FEW_EFFECTIVE_SAMPLES = 10
-
-
-def riccati(estimate: Estimate) -> RiccatiResult:
-    """The dominant instanton's whole determinant, by a route that needs no eigenvalues.
-
-    With S the covariance of a step's state and noise, and W its curvature::
-
-        S <- (Id - lambda S W)^(-1) S,    det(Id - A) = product of det(Id - lambda S W) over the steps.
-
-    Every rank holds dense n-by-n matrices for a state of n unknowns, and the time grows as n^3.
-
-    Parameters
-    ----------
-    estimate : Estimate
-        Of an SDE or an SPDE.
-
-    Returns
-    -------
-    RiccatiResult
-        With `prefactor`, `determinant`, the final state's `covariance`, and the times of removable `singularities`.
-
-    Raises
-    ------
-    ModelError
-        If the model has no time, or the matrices do not fit in memory.
-    ConvergenceError
-        If the determinant is not positive, so that the instanton is no minimum.
-    """
-    require_estimate(estimate)
-    require_room(estimate.model_for("riccati", DynamicModel))
-    with estimate.at_instanton("riccati") as model:
-        return solve_riccati(model, estimate.minima[0].instanton)
 
 
 def importance_sampling(

@@ -1,0 +1,36 @@
+"""Orthonormal bases of tall arrays, of which each rank holds its own rows."""
+
+from functools import lru_cache
+
+import numpy as np
+from mpi4py import MPI
+
+from ..support import hashing
+
+
+def orthonormal(comm: MPI.Comm, block: np.ndarray, floor: float, beyond: np.ndarray | None = None) -> np.ndarray:
+    """A basis of the columns' span, or of what it adds to the basis `beyond`, that does not depend on the partition.
+
+    Directions whose squared length is below `floor` times the longest column's are dropped.
+    """
+    for _ in range(2):
+        longest = comm.allreduce((block**2).sum(axis=0)).max(initial=0.0)
+        if beyond is not None:
+            block = block - beyond @ comm.allreduce(beyond.T @ block)
+        squares, axes = comm.bcast(np.linalg.eigh(comm.allreduce(block.T @ block)))
+        seen = squares > floor * longest
+        block = block @ (axes[:, seen] / np.sqrt(squares[seen]) @ canonical_rotation(axes[:, seen]))
+    return block
+
+
+def canonical_rotation(axes: np.ndarray) -> np.ndarray:
+    """Turns orthonormal columns to a basis that depends on their span alone, and so not on rounding."""
+    if not axes.shape[1]:
+        return np.empty((0, 0))
+    rotation, triangle = np.linalg.qr(axes.T @ _reference(*axes.shape))
+    return rotation * np.sign(triangle.diagonal())
+
+
+@lru_cache(maxsize=16)
+def _reference(rows: int, columns: int) -> np.ndarray:
+    return hashing.normal(np.arange(rows)[:, None], np.arange(columns))

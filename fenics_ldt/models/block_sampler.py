@@ -1,0 +1,35 @@
+"""Samples of a model whose paths share their linear solves."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..adjoint.sweeps import Noise
+from ..errors import SolveFailure
+from .base import Model, Sampler
+
+_WIDEST, _MOST_ENTRIES = 16, 2**23
+
+
+class BlockSampler(Sampler):
+    """`observe` takes the noise's tables with the path as last axis, for up to `width` paths."""
+
+    def __init__(self, model: Model, observe: Callable[[Noise], np.ndarray], width: int) -> None:
+        super().__init__(model)
+        # Not by `width`, which depends on the memory and the ranks: a seed must give the same samples on any.
+        self.batch_size = int(np.clip(_MOST_ENTRIES // model.layout.size, 1, _WIDEST))
+        self._observe, self._width = observe, width
+
+    def values(self, noises: np.ndarray) -> np.ndarray:
+        if min(self._width, noises.shape[1]) == 1:
+            return super().values(noises)
+        parts = np.array_split(noises, -(-noises.shape[1] // self._width), axis=1)
+        try:
+            values = np.concatenate([self._observe(self.layout.split(part)) for part in parts])
+        except SolveFailure:
+            return super().values(noises)
+        finally:
+            PETSc.garbage_cleanup(self.team)
+        self.model.counts["forward solves"] += len(values)
+        return np.where(np.isfinite(values), values, np.nan)
