@@ -82,7 +82,10 @@ class NoiseLayout:
             hashing.mix(*stream, number, np.arange(block.rows)[:, None], block.keys).ravel()
             for number, block in enumerate(self.blocks)
         ]
-        return hashing.normal(np.concatenate(names)[:, None], hashing.mix(labels))
+        return self._normal_table(np.concatenate(names), hashing.mix(labels))
+
+    def _normal_table(self, names: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        return hashing.normal(names[:, None], labels)
 
     def colours(self, count: int) -> np.ndarray:
         """A colour below `count` for each entry. Within a column, it repeats every `count` steps."""

@@ -163,6 +163,17 @@ class SDE(DynamicModel):
         return self.sweeps.parameter_derivative(parameter)
 
 
+class _CompiledLayout(NoiseLayout):
+    """Draws in C, since NumPy takes several times longer to hash a batch than the SDE takes to solve it."""
+
+    def __init__(self, comm: MPI.Comm, blocks: Sequence[NoiseBlock], kernels: SDEKernels) -> None:
+        super().__init__(comm, blocks)
+        self._kernels = kernels
+
+    def _normal_table(self, names: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        return self._kernels.normals(names, labels)
+
+
 class _BatchSampler(Sampler):
     """Each rank takes whole batches of whole paths."""
 
@@ -172,7 +183,7 @@ class _BatchSampler(Sampler):
         super().__init__(model)
         self.team, self.teams = MPI.COMM_SELF, model.comm
         blocks = [NoiseBlock(block.rows, joined(model.comm, block.keys)) for block in model.layout.blocks]
-        self.layout = NoiseLayout(self.team, blocks)
+        self.layout = _CompiledLayout(self.team, blocks, model._kernels)
         self.batch_size = 64 * int(np.clip(_BATCH_ENTRIES // (64 * self.layout.size), 1, 64))
 
     def array(self, vector: PETSc.Vec) -> np.ndarray:

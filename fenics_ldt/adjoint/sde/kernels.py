@@ -1,9 +1,9 @@
-"""An SDE's UFL expressions and their derivatives, compiled with the loops of steps.c."""
+"""An SDE's UFL expressions and their derivatives, compiled with the loops of the C files."""
 
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import ufl
@@ -11,6 +11,7 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
+from ...errors import SolveFailure
 from ...fem import internals
 from ...fem.forms import Parameter, terminals
 from ...fem.internals import owned_values
@@ -26,8 +27,16 @@ void parameter_slopes(long points, const double *w, const double *c, const doubl
 """
 
 
-def _call(function: Callable[..., None], *arguments: int | float | np.ndarray) -> None:
-    native.call(function, *(np.ascontiguousarray(each) if isinstance(each, np.ndarray) else each for each in arguments))
+def _call(function: Callable[..., int], *arguments: int | float | np.ndarray) -> int:
+    contiguous = [np.ascontiguousarray(each) if isinstance(each, np.ndarray) else each for each in arguments]
+    return native.call(function, *contiguous)
+
+
+class Path(NamedTuple):
+    times: np.ndarray
+    theta: float
+    states: np.ndarray
+    noise: np.ndarray
 
 
 class SDEKernels:
@@ -60,7 +69,7 @@ class SDEKernels:
             "slope": (slope, (w, c, dw)),
             "curvature": (_derivative(slope, w, dv), (w, c, dw, dv)),
         }
-        self._library = self._compile(functions, native.source("steps.c"))
+        self._library = self._compile(functions, native.source("steps.c", "derivatives.c", "normals.c"))
 
     def _compile(self, functions: Mapping[str, tuple[Expr, Sequence[ufl.Coefficient]]], loops: str) -> ctypes.CDLL:
         """Rank 0 alone turns the expressions into C."""
@@ -70,32 +79,43 @@ class SDEKernels:
                 source += "".join(internals.point_function(name, *each) for name, each in functions.items())
         return internals.compile_library(self._comm.bcast(source + loops), self._comm)
 
-    def _constants(self, times: np.ndarray) -> np.ndarray:
-        values = np.concatenate([[0.0], *map(owned_values, self.parameters)])
-        constants = np.tile(values, (len(times), 1))
-        constants[:, 0] = times
-        return constants
+    def _constants(self) -> np.ndarray:
+        """A place for the time, and then the parameters."""
+        return np.concatenate([[0.0], *map(owned_values, self.parameters)])
+
+    def _along(self, path: Path, function: Callable[..., int], *arrays: np.ndarray) -> int:
+        times, theta, states, noise = path
+        return _call(function, len(noise), theta, times, self._constants(), states, noise, *arrays)
 
     def march(self, times: np.ndarray, theta: float, noise: np.ndarray, states: np.ndarray) -> np.ndarray:
         """The observable of each path. `states[0]` is the start; further rows, if any, are filled."""
         paths = noise.shape[-1]
         observed = np.empty(paths)
         shape = len(times) - 1, paths, int(len(states) > 1)
-        _call(self._library.march, *shape, theta, times, self._constants(times[:1]), noise, states, observed)
+        _call(self._library.march, *shape, theta, times, self._constants(), noise, states, observed)
         return observed
 
-    def jacobians(self, outputs: slice, columns: int, points: np.ndarray, times: np.ndarray) -> np.ndarray:
-        result = np.empty((len(points), outputs.stop - outputs.start, columns))
-        shape = len(points), outputs.start, result.shape[1], columns
-        _call(self._library.jacobians, *shape, points, self._constants(times), result)
+    def cotangents(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
+        """At each time, the adjoints of (x, xi), and what multiplies each output in the Lagrangian."""
+        adjoints, weights = np.empty((len(path.times), self.width)), np.empty((len(path.times), self.observable.stop))
+        if not self._along(path, self._library.cotangents, adjoints, weights):
+            raise SolveFailure("a step's Jacobian is singular")
+        return adjoints, weights
+
+    def transitions(self, path: Path) -> np.ndarray:
+        result = np.empty((len(path.noise), self.state_size, self.width))
+        self._along(path, self._library.transitions, result)
         return result
 
-    def hessians(
-        self, outputs: slice, columns: int, points: np.ndarray, times: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
-        result = np.zeros((len(points), columns, columns))
-        shape = len(points), outputs.start, weights.shape[1], columns
-        _call(self._library.hessians, *shape, points, self._constants(times), weights, result)
+    def curvatures(self, path: Path, weights: np.ndarray) -> np.ndarray:
+        result = np.zeros((len(path.times), self.width, self.width))
+        self._along(path, self._library.curvatures, weights, result)
+        return result
+
+    def normals(self, names: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """`hashing.normal(names[:, None], labels)`, up to rounding, for arrays of uint64."""
+        result = np.empty((len(names), len(labels)))
+        _call(self._library.normals, *result.shape, names, labels, result)
         return result
 
     def sweep(
@@ -113,8 +133,10 @@ class SDEKernels:
         library = self._compile({"by_parameter": (_derivative(self._value, c, dc), (w, c, dc))}, _PARAMETER_SLOPES)
         slots = next(slots for each, slots in zip(self.parameters, self._slots, strict=True) if each is parameter)
         result = np.empty((len(slots), len(points), self.observable.stop))
+        constants = np.tile(self._constants(), (len(times), 1))
+        constants[:, 0] = times
         for unit, table in zip(np.eye(c.ufl_shape[0])[slots], result, strict=True):
-            _call(library.parameter_slopes, len(points), points, self._constants(times), unit, table)
+            _call(library.parameter_slopes, len(points), points, constants, unit, table)
         return result
 
 

@@ -1,5 +1,5 @@
 /* Time steps of an SDE: x' = x + k, with k = h theta b(x + k) + load,
-   and load = h (1 - theta) b(x) + sqrt(h) sigma(x) xi. Below `march`, h stands for h theta.
+   and load = h (1 - theta) b(x) + sqrt(h) sigma(x) xi. Above `march`, h stands for h theta.
 
    The code before this defines the sizes STATE, MODES, WIDTH = STATE + MODES and OUTPUTS, and
    three functions of w = (x, xi) and c = (time, parameters), which TSFC makes from UFL:
@@ -14,29 +14,36 @@
 #define LANES 64
 #define EACH(i) for (int i = 0; i < STATE; i++)
 #define EACH_LANE(l) for (int l = 0; l < lanes; l++)
+#define EACH_COLUMN(m) for (int m = 0; m < columns; m++)
+#define SWAP(a, b) do { double held = a; a = b; b = held; } while (0)
 
-/* Gaussian elimination with pivoting. Returns whether the determinant is positive. */
-static int eliminate(double a[STATE][STATE], double *b)
+/* Gaussian elimination with pivoting, for the columns of `b`. Returns the sign of the determinant. */
+INLINE int eliminate(double a[STATE][STATE], int columns, double *restrict b)
 {
-    int positive = 1;
+    int sign = 1;
     EACH(i) {
         int pivot = i;
         for (int j = i + 1; j < STATE; j++)
             if (fabs(a[j][i]) > fabs(a[pivot][i])) pivot = j;
-        EACH(j) { double held = a[i][j]; a[i][j] = a[pivot][j]; a[pivot][j] = held; }
-        double held = b[i]; b[i] = b[pivot]; b[pivot] = held;
-        positive ^= (pivot != i) ^ (a[i][i] < 0);
+        if (pivot != i) {
+            EACH(m) SWAP(a[i][m], a[pivot][m]);
+            EACH_COLUMN(m) SWAP(b[i * columns + m], b[pivot * columns + m]);
+            sign = -sign;
+        }
+        sign *= a[i][i] < 0 ? -1 : a[i][i] != 0;
         for (int j = i + 1; j < STATE; j++) {
+            if (a[j][i] == 0) continue; /* Large systems are mostly sparse. */
             double factor = a[j][i] / a[i][i];
             for (int m = i; m < STATE; m++) a[j][m] -= factor * a[i][m];
-            b[j] -= factor * b[i];
+            EACH_COLUMN(m) b[j * columns + m] -= factor * b[i * columns + m];
         }
     }
     for (int i = STATE - 1; i >= 0; i--) {
-        for (int j = i + 1; j < STATE; j++) b[i] -= a[i][j] * b[j];
-        b[i] /= a[i][i];
+        for (int j = i + 1; j < STATE; j++)
+            if (a[i][j] != 0) EACH_COLUMN(m) b[i * columns + m] -= a[i][j] * b[j * columns + m];
+        EACH_COLUMN(m) b[i * columns + m] /= a[i][i];
     }
-    return positive;
+    return sign;
 }
 
 static double defect(double *r, double *w, const double *x, const double *k, const double *load,
@@ -61,7 +68,7 @@ static int newton(const double *x, double *k, const double *load, double h, cons
             EACH(i) a[i][j] = (i == j) - h * out[i];
         }
         EACH(i) step[i] = r[i];
-        int positive = eliminate(a, step), settled = 1;
+        int positive = eliminate(a, 1, step) > 0, settled = 1;
         double change = 0, scale = 0, length = 1, next;
         EACH(i) {
             k[i] -= step[i];
@@ -98,8 +105,11 @@ INLINE void increments(int lanes, double x[STATE][LANES], double k[STATE][LANES]
             }
             excess[l] = over;
         }
+        if (lanes == 1) unsettled = excess[0];
+        else {
 #pragma omp simd reduction(+ : unsettled)
-        EACH_LANE(l) unsettled += excess[l];
+            EACH_LANE(l) unsettled += excess[l];
+        }
         if (unsettled == 0) return;
     }
     EACH_LANE(l) {
@@ -111,9 +121,8 @@ INLINE void increments(int lanes, double x[STATE][LANES], double k[STATE][LANES]
     }
 }
 
-/* `states` holds the initial states, and takes all later ones if `keep`. A failed path gives NaN. */
-void march(long steps, long paths, long keep, double theta, const double *times, const double *parameters,
-           const double *noise, double *states, double *observed)
+INLINE void march_paths(long steps, long paths, long keep, double theta, const double *times,
+                        const double *parameters, const double *noise, double *states, double *observed)
 {
     double c[CONSTANTS], middle[CONSTANTS], x[STATE][LANES], k[STATE][LANES], load[STATE][LANES], total[LANES];
     for (int i = 0; i < CONSTANTS; i++) c[i] = middle[i] = parameters[i];
@@ -152,59 +161,11 @@ void march(long steps, long paths, long keep, double theta, const double *times,
     }
 }
 
-/* At each point, the derivatives of `rows` outputs from `first` on, by the leading `columns` inputs. */
-void jacobians(long points, long first, long rows, long columns, const double *w, const double *c, double *result)
+/* `states` holds the initial states, and takes all later ones if `keep`. A failed path gives NaN. */
+void march(long steps, long paths, long keep, double theta, const double *times, const double *parameters,
+           const double *noise, double *states, double *observed)
 {
-    double dw[WIDTH] = {0}, out[OUTPUTS];
-    for (long p = 0; p < points; p++)
-        for (int j = 0; j < columns; j++) {
-            dw[j] = 1; slope(out, w + p * WIDTH, c + p * CONSTANTS, dw); dw[j] = 0;
-            for (int i = 0; i < rows; i++) result[(p * rows + i) * columns + j] = out[first + i];
-        }
-}
-
-/* Likewise, the Hessians of a weighted sum of outputs. The outputs are linear in xi. */
-void hessians(long points, long first, long rows, long columns, const double *w, const double *c,
-              const double *weights, double *result)
-{
-    double dw[WIDTH] = {0}, dv[WIDTH] = {0}, out[OUTPUTS];
-    for (long p = 0; p < points; p++)
-        EACH(j) for (int m = j; m < columns; m++) {
-            double sum = 0;
-            dw[j] = dv[m] = 1; curvature(out, w + p * WIDTH, c + p * CONSTANTS, dw, dv); dw[j] = dv[m] = 0;
-            for (int i = 0; i < rows; i++) sum += weights[p * rows + i] * out[first + i];
-            result[(p * columns + j) * columns + m] = result[(p * columns + m) * columns + j] = sum;
-        }
-}
-
-/* The tangent sweep x_(n+1) = transition_n y_n. Rows of `y` are (x, xi), with x_0 and each xi given. */
-void tangent(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
-{
-    for (long n = 0; n < steps; n++)
-        EACH(i) {
-            double sum = 0;
-            for (int j = WIDTH - 1; j >= 0; j--) sum += transition[n][i][j] * y[n][j];
-            y[n + 1][i] = sum;
-        }
-}
-
-/* Its transpose, in place: `y` holds sources, and takes the adjoints of each x and xi. */
-void adjoint(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
-{
-    for (long n = steps - 1; n >= 0; n--)
-        EACH(i) {
-            double multiplier = y[n + 1][i];
-            for (int j = 0; j < WIDTH; j++) y[n][j] += transition[n][i][j] * multiplier;
-        }
-}
-
-/* y_n = curvature_n y_n */
-void apply_curvature(long rows, const double curvature[][WIDTH][WIDTH], double y[][WIDTH])
-{
-    for (long n = 0; n < rows; n++) {
-        double image[WIDTH] = {0};
-        for (int j = 0; j < WIDTH; j++)
-            for (int i = 0; i < WIDTH; i++) image[i] += curvature[n][j][i] * y[n][j];
-        for (int i = 0; i < WIDTH; i++) y[n][i] = image[i];
-    }
+    /* A copy compiled for one path has no loops over lanes, and keeps the state in registers. */
+    if (paths == 1) march_paths(steps, 1, keep, theta, times, parameters, noise, states, observed);
+    else march_paths(steps, paths, keep, theta, times, parameters, noise, states, observed);
 }

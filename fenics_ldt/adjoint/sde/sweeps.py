@@ -1,4 +1,4 @@
-"""The sweeps of an SDE: all steps are linearised at once, and one compiled loop is a whole sweep.
+"""The sweeps of an SDE: one compiled loop is a whole sweep.
 
 A step is x' = x + h (1 - theta) b(x) + h theta b(x') + sqrt(h) sigma(x) xi. At theta = 1/2 the drift
 sees the right variance of the noise, so the determinant is of second order too. An SDE is
@@ -11,7 +11,7 @@ With y_n = (dx_n, dxi_n), the step's Jacobian T_n (`transition`) and the Lagrang
     second order    (dq_n, (H dxi)_n) = T_n^T dq_(n+1) + W_n y_n
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -20,8 +20,9 @@ from mpi4py import MPI
 from ...errors import SolveFailure
 from ...fem.forms import Parameter
 from ...support.parallel import joined, share
-from ..sweeps import LinearStep, Noise
-from .kernels import SDEKernels
+from ..sweeps import Noise
+from .kernels import Path, SDEKernels
+from .stacks import StackedSteps, StepStack
 
 
 class _Linearisation:
@@ -30,46 +31,18 @@ class _Linearisation:
     The last time has no noise, so that part of its y is idle.
     """
 
-    def __init__(self, kernels: SDEKernels, times: np.ndarray, theta: float, states: np.ndarray, noise: np.ndarray):
-        self.kernels, self._theta, self._sizes = kernels, theta, np.diff(times)[:, None]
-        n, h = kernels.state_size, self._sizes[:, None]
-        points = np.hstack([states, np.vstack([noise, noise[-1:]])])
-        self.nodes, self.end = (points, times), (points[-1:], times[-1:])
-        self.starts = points[:-1], times[:-1] + (np.diff(times) / 2 if theta else 0)
-        drift = kernels.jacobians(kernels.drift_and_running, n, *self.nodes)
-        explicit = np.sqrt(h) * kernels.jacobians(kernels.load, kernels.width, *self.starts)
-        explicit[:, :, :n] += np.eye(n) + (1 - theta) * h * drift[:-1, :n]
-        try:
-            inverse = np.linalg.inv(np.eye(n) - theta * h * drift[1:, :n])
-        except np.linalg.LinAlgError:
-            raise SolveFailure("a step's Jacobian is singular") from None
-        self.transition = inverse @ explicit
-        sources = np.zeros_like(points)
-        sources[:, :n] = self._at_nodes(np.ones_like(self._sizes)) * drift[:, n]
-        sources[-1, :n] += kernels.jacobians(kernels.observable, n, *self.end)[0, 0]
-        self.cotangents = kernels.sweep("adjoint", self.transition, sources)
-        self._multipliers = np.einsum("nij,ni->nj", inverse, self.cotangents[1:, :n])
-
-    def _at_nodes(self, by_step: np.ndarray) -> np.ndarray:
-        """Share h times each step's values between its two ends, as the scheme weighs them."""
-        weighted = self._sizes * by_step
-        return (1 - self._theta) * np.pad(weighted, ((0, 1), (0, 0))) + self._theta * np.pad(weighted, ((1, 0), (0, 0)))
+    def __init__(self, kernels: SDEKernels, path: Path) -> None:
+        self._kernels, self._path = kernels, path
+        self.cotangents, self.weights = kernels.cotangents(path)
 
     @cached_property
-    def weights(self) -> tuple[np.ndarray, np.ndarray]:
-        """What multiplies (drift, running) and the load in the Lagrangian."""
-        both = np.hstack([self._multipliers, np.ones_like(self._sizes)])
-        return self._at_nodes(both), np.sqrt(self._sizes) * self._multipliers
+    def transition(self) -> np.ndarray:
+        return self._kernels.transitions(self._path)
 
     @cached_property
     def curvature(self) -> np.ndarray:
         """The Lagrangian's Hessian on each y."""
-        kernels, n = self.kernels, self.kernels.state_size
-        total = np.zeros((len(self.cotangents), kernels.width, kernels.width))
-        total[:-1] = kernels.hessians(kernels.load, kernels.width, *self.starts, self.weights[1])
-        total[-1:, :n, :n] = kernels.hessians(kernels.observable, n, *self.end, np.ones((1, 1)))
-        total[:, :n, :n] += kernels.hessians(kernels.drift_and_running, n, *self.nodes, self.weights[0])
-        return total
+        return self._kernels.curvatures(self._path, self.weights)
 
 
 class SDESweeps:
@@ -106,10 +79,11 @@ class SDESweeps:
             block[:] = whole[:, share(self._comm, whole.shape[1])]
 
     def forward(self, noise: Noise, warm: bool = False) -> float:
-        self._noise = self._whole(noise)
-        observed, states = self.paths([block[..., None] for block in self._noise], keep=True)
-        self._states, self._linearisation = states[..., 0], None
-        for index in np.flatnonzero(~np.isfinite(self._states).all(axis=1))[:1]:
+        noise = self._whole(noise)
+        observed, states = self.paths([block[..., None] for block in noise], keep=True)
+        self._path, self._linearisation = Path(self._times, self._theta, states[..., 0], noise[0]), None
+        if not np.isfinite(states).all():
+            index = np.isfinite(self._path.states).all(axis=1).argmin()
             raise SolveFailure(
                 f"in the step from t = {self._times[index - 1]:.6g}, the state blew up or left the "
                 "domain of the drift or of sigma"
@@ -119,7 +93,7 @@ class SDESweeps:
     @property
     def _linear(self) -> _Linearisation:
         if self._linearisation is None:
-            self._linearisation = _Linearisation(self._kernels, self._times, self._theta, self._states, self._noise[0])
+            self._linearisation = _Linearisation(self._kernels, self._path)
         return self._linearisation
 
     def gradient(self, out: Noise) -> None:
@@ -138,7 +112,7 @@ class SDESweeps:
         self._store(self._kernels.sweep("adjoint", self._linear.transition, sources), out)
 
     def states(self, indices: Sequence[int]) -> list[np.ndarray]:
-        return list(self._states[list(indices)])
+        return list(self._path.states[list(indices)])
 
     def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
         return list(self._tangents(direction)[list(indices), : len(self._initial)])
@@ -148,23 +122,27 @@ class SDESweeps:
         sources[index, : len(covector)] = covector
         self._store(self._kernels.sweep("adjoint", self._linear.transition, sources), out)
 
-    def linear_steps(self) -> Iterator[LinearStep]:
+    def linear_steps(self) -> StackedSteps:
         linear, (n, count) = self._linear, self._spread.shape
-        by_step, (by_start,) = self._by_noise(linear.cotangents)
-        if count:
-            yield LinearStep(np.hstack([np.zeros((n, n)), self._spread]), np.zeros((n + count, n + count)), by_start)
-        yield from map(LinearStep, linear.transition, linear.curvature, by_step)
-        yield LinearStep(np.eye(n), linear.curvature[-1, :n, :n], np.empty(0))
+        by_step, by_start = self._by_noise(linear.cotangents)
+        start = np.hstack([np.zeros((n, n)), self._spread])[None]
+        return StackedSteps(
+            *([StepStack(start, np.zeros((1, n + count, n + count)), by_start)] if count else []),
+            StepStack(linear.transition, linear.curvature[:-1], by_step),
+            StepStack(np.eye(n)[None], linear.curvature[-1:, :n, :n], np.empty((1, 0))),
+        )
 
     def parameter_derivative(self, parameter: Parameter) -> np.ndarray:
-        kernels, linear = self._kernels, self._linear
+        kernels, weights, (times, theta, states, noise) = self._kernels, self._linear.weights, self._path
+        points = np.hstack([states, np.vstack([noise, noise[-1:]])])
+        middles = times[:-1] + (np.diff(times) / 2 if theta else 0)
         parts = (
-            (kernels.drift_and_running, linear.nodes, linear.weights[0]),
-            (kernels.load, linear.starts, linear.weights[1]),
-            (kernels.observable, linear.end, np.ones((1, 1))),
+            (kernels.drift_and_running, (points, times), weights),
+            (kernels.load, (points[:-1], middles), weights[:-1]),
+            (kernels.observable, (points[-1:], times[-1:]), weights[-1:]),
         )
         total = sum(
-            np.einsum("kpi,pi->k", kernels.parameter_slopes(parameter, *where)[:, :, outputs], weights)
-            for outputs, where, weights in parts
+            np.einsum("kpi,pi->k", kernels.parameter_slopes(parameter, *where)[:, :, outputs], rows[:, outputs])
+            for outputs, where, rows in parts
         )
         return np.reshape(total, parameter.ufl_shape)

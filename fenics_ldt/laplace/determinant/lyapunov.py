@@ -5,6 +5,7 @@ from itertools import groupby, islice
 
 import numpy as np
 
+from ...adjoint.sde.stacks import StackedSteps
 from ...adjoint.sweeps import LinearStep
 
 _BATCH_ENTRIES = 100_000
@@ -37,6 +38,12 @@ def hessian_traces(steps: Iterable[LinearStep]) -> tuple[float, float]:
 
 def _batches(steps: Iterable[LinearStep]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The stacked transitions and curvatures of consecutive steps of one width."""
+    if isinstance(steps, StackedSteps):
+        for transitions, curvatures, _ in steps.stacks:
+            length = 1 + _BATCH_ENTRIES // curvatures[0].size
+            for first in range(0, len(curvatures), length):
+                yield transitions[first : first + length], curvatures[first : first + length]
+        return
     for width, group in groupby(steps, key=lambda step: len(step.curvature)):
         while batch := list(islice(group, 1 + _BATCH_ENTRIES // width**2)):
             yield np.array([step.transition for step in batch]), np.array([step.curvature for step in batch])

@@ -38,15 +38,18 @@ class Samples:
         self.hits = np.flatnonzero(self.gains >= event.goal)
 
     def _columns(self, labels: np.ndarray) -> np.ndarray:
-        return self._strength * self._sampler.layout.normals(labels, *self._stream)
+        columns = self._sampler.layout.normals(labels, *self._stream)
+        columns *= self._strength
+        return columns
 
     def noise(self, index: int) -> PETSc.Vec:
         return self._sampler.vector(self._columns(np.array([index]))[:, 0])
 
     def leading(self, count: int) -> list[int]:
         """The hits as they came, since the highest would all be of the steepest mode, and then the nearest misses."""
-        misses = [index for index in np.argsort(-self.gains) if index not in self.hits]
-        return [index for index in [*self.hits, *misses] if not np.isnan(self.gains[index])][:count]
+        order = np.argsort(-self.gains)
+        misses = order[~np.isin(order, self.hits) & ~np.isnan(self.gains[order])]
+        return [*self.hits, *misses][:count]
 
 
 def is_near(noise: PETSc.Vec, others: list[PETSc.Vec]) -> bool:
