@@ -26,34 +26,35 @@ INLINE void partial(double *out, const double *w, const double *c, int j)
     slope(out, w, c, dw);
 }
 
-/* The adjoints `y` of each x and xi, and the weights. Returns 0 if a step's Jacobian is singular. */
-int cotangents(PATH, double y[][WIDTH], double weights[][OUTPUTS])
+/* The adjoints of the initial state and of the noise, and the weights. Returns 0 if a step's Jacobian is singular. */
+int cotangents(PATH, double *by_start, double by_noise[][MODES], double weights[][OUTPUTS])
 {
-    double multiplier[STATE] = {0}, a[STATE][STATE], out[OUTPUTS];
+    double multiplier[STATE] = {0}, a[STATE][STATE], y[WIDTH] = {0}, out[OUTPUTS];
     for (long n = steps; n >= 0; n--) {
         POINT(p, n);
         double after = (1 - theta) * p.h, before = n ? theta * (times[n] - times[n - 1]) : 0, *weight = weights[n];
         EACH(i) { weight[i] = after * multiplier[i]; weight[LOAD + i] = sqrt(p.h) * multiplier[i]; }
         weight[RUNNING] = after + before;
         weight[OBSERVABLE] = n == steps;
-        for (int j = 0; j < WIDTH; j++) {
-            double sum = 0;
-            if (n < steps) {
+        if (n < steps) {
+            for (int j = 0; j < WIDTH; j++) {
                 partial(out, p.w, p.middle, j);
-                EACH(i) sum += weight[LOAD + i] * out[LOAD + i];
+                y[j] = 0;
+                EACH(i) y[j] += weight[LOAD + i] * out[LOAD + i];
             }
-            y[n][j] = sum;
+            for (int j = 0; j < MODES; j++) by_noise[n][j] = y[STATE + j];
         }
         EACH(j) {
             partial(out, p.w, p.c, j);
-            double sum = y[n][j] + weight[RUNNING] * out[RUNNING] + (n == steps ? out[OBSERVABLE] : 0);
+            double sum = y[j] + weight[RUNNING] * out[RUNNING] + (n == steps ? out[OBSERVABLE] : 0);
             EACH(i) { sum += weight[i] * out[i]; a[j][i] = (i == j) - before * out[i]; }
-            y[n][j] = multiplier[j] += sum;
+            multiplier[j] += sum;
         }
         if (before == 0) continue;
         if (!eliminate(a, 1, multiplier)) return 0;
         EACH(i) weight[i] += before * multiplier[i];
     }
+    EACH(i) by_start[i] = multiplier[i];
     return 1;
 }
 
@@ -105,34 +106,43 @@ void curvatures(PATH, const double weights[][OUTPUTS], double result[][WIDTH][WI
     }
 }
 
-/* The tangent sweep x_(n+1) = transition_n y_n. Rows of `y` are (x, xi), with x_0 and each xi given. */
-void tangent(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
+/* The tangent sweep x_(n+1) = transition_n (x_n, xi_n), from a given x_0. */
+void tangent(long steps, const double transition[][STATE][WIDTH], const double xi[][MODES], double x[restrict][STATE])
 {
     for (long n = 0; n < steps; n++)
         EACH(i) {
             double sum = 0;
-            for (int j = WIDTH - 1; j >= 0; j--) sum += transition[n][i][j] * y[n][j];
-            y[n + 1][i] = sum;
+            for (int j = 0; j < MODES; j++) sum += transition[n][i][STATE + j] * xi[n][j];
+            EACH(j) sum += transition[n][i][j] * x[n][j];
+            x[n + 1][i] = sum;
         }
 }
 
-/* Its transpose, in place: `y` holds sources, and takes the adjoints of each x and xi. */
-void adjoint(long steps, const double transition[][STATE][WIDTH], double y[][WIDTH])
+/* One step of its transpose: `q` goes from the adjoint of x_(n+1) to that of x_n. `y` holds the step's sources. */
+INLINE void step_back(const double transition[STATE][WIDTH], double *y, double *q, double *by_noise)
 {
-    for (long n = steps - 1; n >= 0; n--)
-        EACH(i) {
-            double multiplier = y[n + 1][i];
-            for (int j = 0; j < WIDTH; j++) y[n][j] += transition[n][i][j] * multiplier;
-        }
+    EACH(i) for (int j = 0; j < WIDTH; j++) y[j] += transition[i][j] * q[i];
+    EACH(i) q[i] = y[i];
+    for (int j = 0; j < MODES; j++) by_noise[j] = y[STATE + j];
 }
 
-/* y_n = curvature_n y_n */
-void apply_curvature(long rows, const double curvature[][WIDTH][WIDTH], double y[][WIDTH])
+/* The transpose of the tangent sweep, for a covector `q` of the last state. */
+void adjoint(long steps, const double transition[][STATE][WIDTH], double *restrict q, double by_noise[][MODES])
 {
-    for (long n = 0; n < rows; n++) {
-        double image[WIDTH] = {0};
-        for (int j = 0; j < WIDTH; j++)
-            for (int i = 0; i < WIDTH; i++) image[i] += curvature[n][j][i] * y[n][j];
-        for (int i = 0; i < WIDTH; i++) y[n][i] = image[i];
+    for (long n = steps - 1; n >= 0; n--) step_back(transition[n], (double[WIDTH]){0}, q, by_noise[n]);
+}
+
+/* The second-order adjoint sweep, for the tangents `x` of `xi`. */
+void second_order(long steps, const double transition[][STATE][WIDTH], const double curvature[][WIDTH][WIDTH],
+                  const double xi[][MODES], const double x[][STATE], double *restrict q, double by_noise[][MODES])
+{
+    EACH(i) { q[i] = 0; EACH(j) q[i] += curvature[steps][i][j] * x[steps][j]; }
+    for (long n = steps - 1; n >= 0; n--) {
+        double y[WIDTH] = {0};
+        for (int j = 0; j < WIDTH; j++) {
+            double entry = j < STATE ? x[n][j] : xi[n][j - STATE];
+            for (int i = 0; i < WIDTH; i++) y[i] += curvature[n][j][i] * entry;
+        }
+        step_back(transition[n], y, q, by_noise[n]);
     }
 }

@@ -3,7 +3,7 @@
 import ctypes
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -36,6 +36,13 @@ class Path(NamedTuple):
     times: np.ndarray
     theta: float
     states: np.ndarray
+    noise: np.ndarray
+
+
+class Adjoints(NamedTuple):
+    """Derivatives by the initial state and by each step's noise."""
+
+    start: np.ndarray
     noise: np.ndarray
 
 
@@ -95,10 +102,13 @@ class SDEKernels:
         _call(self._library.march, *shape, theta, times, self._constants(), noise, states, observed)
         return observed
 
-    def cotangents(self, path: Path) -> tuple[np.ndarray, np.ndarray]:
-        """At each time, the adjoints of (x, xi), and what multiplies each output in the Lagrangian."""
-        adjoints, weights = np.empty((len(path.times), self.width)), np.empty((len(path.times), self.observable.stop))
-        if not self._along(path, self._library.cotangents, adjoints, weights):
+    def _no_adjoints(self, steps: int) -> Adjoints:
+        return Adjoints(np.zeros(self.state_size), np.zeros((steps, self.width - self.state_size)))
+
+    def cotangents(self, path: Path) -> tuple[Adjoints, np.ndarray]:
+        """The gradient, and what multiplies each output at each time in the Lagrangian."""
+        adjoints, weights = self._no_adjoints(len(path.noise)), np.empty((len(path.times), self.observable.stop))
+        if not self._along(path, self._library.cotangents, *adjoints, weights):
             raise SolveFailure("a step's Jacobian is singular")
         return adjoints, weights
 
@@ -118,13 +128,25 @@ class SDEKernels:
         _call(self._library.normals, *result.shape, names, labels, result)
         return result
 
-    def sweep(
-        self, name: Literal["tangent", "adjoint", "apply_curvature"], matrices: np.ndarray, y: np.ndarray
-    ) -> np.ndarray:
-        """Run one of the linear loops, which may overwrite `y`."""
-        y = np.ascontiguousarray(y)
-        _call(getattr(self._library, name), len(matrices), matrices, y)
-        return y
+    def tangent(self, transitions: np.ndarray, start: np.ndarray | float, noise: np.ndarray) -> np.ndarray:
+        states = np.empty((len(noise) + 1, self.state_size))
+        states[0] = start
+        _call(self._library.tangent, len(noise), transitions, noise, states)
+        return states
+
+    def adjoint(self, transitions: np.ndarray, covector: np.ndarray, index: int) -> Adjoints:
+        """The transpose of `tangent`, for the state at one time."""
+        adjoints = self._no_adjoints(len(transitions))
+        adjoints.start[:] = covector
+        _call(self._library.adjoint, range(len(transitions) + 1)[index], transitions, *adjoints)
+        return adjoints
+
+    def second_order(
+        self, transitions: np.ndarray, curvatures: np.ndarray, noise: np.ndarray, tangents: np.ndarray
+    ) -> Adjoints:
+        adjoints = self._no_adjoints(len(noise))
+        _call(self._library.second_order, len(noise), transitions, curvatures, noise, tangents, *adjoints)
+        return adjoints
 
     def parameter_slopes(self, parameter: Parameter, points: np.ndarray, times: np.ndarray) -> np.ndarray:
         """The derivatives of all outputs, by component of the parameter and by point."""

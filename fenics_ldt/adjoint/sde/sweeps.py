@@ -21,7 +21,7 @@ from ...errors import SolveFailure
 from ...fem.forms import Parameter
 from ...support.parallel import joined, share
 from ..sweeps import Noise
-from .kernels import Path, SDEKernels
+from .kernels import Adjoints, Path, SDEKernels
 from .stacks import StackedSteps, StepStack
 
 
@@ -70,11 +70,10 @@ class SDESweeps:
     def _whole(self, noise: Noise) -> list[np.ndarray]:
         return [joined(self._comm, block, axis=1) for block in noise]
 
-    def _by_noise(self, cotangents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        n = len(self._initial)
-        return cotangents[:-1, n:], cotangents[:1, :n] @ self._spread
+    def _by_noise(self, cotangents: Adjoints) -> tuple[np.ndarray, np.ndarray]:
+        return cotangents.noise, cotangents.start[None] @ self._spread
 
-    def _store(self, cotangents: np.ndarray, out: Noise) -> None:
+    def _store(self, cotangents: Adjoints, out: Noise) -> None:
         for block, whole in zip(out, self._by_noise(cotangents), strict=False):
             block[:] = whole[:, share(self._comm, whole.shape[1])]
 
@@ -99,28 +98,23 @@ class SDESweeps:
     def gradient(self, out: Noise) -> None:
         self._store(self._linear.cotangents, out)
 
-    def _tangents(self, direction: Noise) -> np.ndarray:
-        direction, n = self._whole(direction), len(self._initial)
-        y = np.zeros((len(self._times), self._kernels.width))
-        y[:-1, n:] = direction[0]
-        if len(direction) > 1:
-            y[0, :n] = self._spread @ direction[1][0]
-        return self._kernels.sweep("tangent", self._linear.transition, y)
+    def _tangents(self, whole: Noise) -> np.ndarray:
+        start = self._spread @ whole[1][0] if len(whole) > 1 else 0.0
+        return self._kernels.tangent(self._linear.transition, start, whole[0])
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
-        sources = self._kernels.sweep("apply_curvature", self._linear.curvature, self._tangents(direction))
-        self._store(self._kernels.sweep("adjoint", self._linear.transition, sources), out)
+        linear, whole = self._linear, self._whole(direction)
+        tangents = self._tangents(whole)
+        self._store(self._kernels.second_order(linear.transition, linear.curvature, whole[0], tangents), out)
 
     def states(self, indices: Sequence[int]) -> list[np.ndarray]:
         return list(self._path.states[list(indices)])
 
     def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
-        return list(self._tangents(direction)[list(indices), : len(self._initial)])
+        return list(self._tangents(self._whole(direction))[list(indices)])
 
     def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
-        sources = np.zeros((len(self._times), self._kernels.width))
-        sources[index, : len(covector)] = covector
-        self._store(self._kernels.sweep("adjoint", self._linear.transition, sources), out)
+        self._store(self._kernels.adjoint(self._linear.transition, covector, index), out)
 
     def linear_steps(self) -> StackedSteps:
         linear, (n, count) = self._linear, self._spread.shape

@@ -33,7 +33,10 @@ class Samples:
     def __init__(self, event: Event, sampler: Sampler, strength: float, count: int, *stream: int) -> None:
         self._sampler, self._strength, self._stream = sampler, strength, stream
         parts = np.array_split(np.arange(count), -(-count // sampler.batch_size))
-        values = np.concatenate([sampler.values(self._columns(labels)) for labels in parts])
+        # Samples that make one batch are kept. More would take too much memory, so they are drawn again.
+        self._kept = self._columns(parts[0]) if len(parts) == 1 else None
+        batches = map(self._columns, parts) if self._kept is None else [self._kept]
+        values = np.concatenate(list(map(sampler.values, batches)))
         self.gains: np.ndarray = sampler.teams.bcast(event.sign * (values - event.origin))
         self.hits = np.flatnonzero(self.gains >= event.goal)
 
@@ -43,7 +46,8 @@ class Samples:
         return columns
 
     def noise(self, index: int) -> PETSc.Vec:
-        return self._sampler.vector(self._columns(np.array([index]))[:, 0])
+        column = self._columns(np.array([index]))[:, 0] if self._kept is None else self._kept[:, index]
+        return self._sampler.vector(column)
 
     def leading(self, count: int) -> list[int]:
         """The hits as they came, since the highest would all be of the steepest mode, and then the nearest misses."""
