@@ -33,20 +33,27 @@ class Samples:
     def __init__(self, event: Event, sampler: Sampler, strength: float, count: int, *stream: int) -> None:
         self._sampler, self._strength, self._stream = sampler, strength, stream
         parts = np.array_split(np.arange(count), -(-count // sampler.batch_size))
-        values = np.concatenate([sampler.values(self._columns(labels)) for labels in parts])
+        # Samples that make one batch are kept. More would take too much memory, so they are drawn again.
+        self._kept = self._columns(parts[0]) if len(parts) == 1 else None
+        batches = map(self._columns, parts) if self._kept is None else [self._kept]
+        values = np.concatenate(list(map(sampler.values, batches)))
         self.gains: np.ndarray = sampler.teams.bcast(event.sign * (values - event.origin))
         self.hits = np.flatnonzero(self.gains >= event.goal)
 
     def _columns(self, labels: np.ndarray) -> np.ndarray:
-        return self._strength * self._sampler.layout.normals(labels, *self._stream)
+        columns = self._sampler.layout.normals(labels, *self._stream)
+        columns *= self._strength
+        return columns
 
     def noise(self, index: int) -> PETSc.Vec:
-        return self._sampler.vector(self._columns(np.array([index]))[:, 0])
+        column = self._columns(np.array([index]))[:, 0] if self._kept is None else self._kept[:, index]
+        return self._sampler.vector(column)
 
     def leading(self, count: int) -> list[int]:
         """The hits as they came, since the highest would all be of the steepest mode, and then the nearest misses."""
-        misses = [index for index in np.argsort(-self.gains) if index not in self.hits]
-        return [index for index in [*self.hits, *misses] if not np.isnan(self.gains[index])][:count]
+        order = np.argsort(-self.gains)
+        misses = order[~np.isin(order, self.hits) & ~np.isnan(self.gains[order])]
+        return [*self.hits, *misses][:count]
 
 
 def is_near(noise: PETSc.Vec, others: list[PETSc.Vec]) -> bool:
