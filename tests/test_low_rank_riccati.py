@@ -93,5 +93,28 @@ def test_refusals(sde_estimate):
     with pytest.raises(ldt.ModelError, match="`determinant` is 'lu'"):
         ldt.estimate(sde_estimate.model, 3, determinant="lu")
     least = problems.reaction(steps=200, snapshots=2).storage.size
-    with pytest.raises(ldt.ModelError, match="even under Revolve"):
-        ldt.estimate(problems.reaction(steps=200, snapshots=2, memory=4 * least), 1.5, determinant="riccati")
+    with pytest.raises(ldt.ModelError, match="needs room for"):
+        ldt.estimate(problems.reaction(steps=200, snapshots=2, memory=2 * least), 1.5, determinant="riccati")
+
+
+def test_revolve_gives_the_same_sweep_without_storing_the_steps():
+    stored = ldt.estimate(problems.reaction(steps=70), 1.5, starts=1)
+    model = problems.reaction(steps=70, snapshots=2, memory=problems.reaction(steps=70).storage.size / 2)
+    revolved = ldt.estimate(model, 1.5, starts=1, determinant="riccati", eigenvalues=0, guess=stored)
+    assert model.storage.way == "revolve"
+    assert revolved.prefactor == approx(ldt.riccati(stored).prefactor, rel=revolved.prefactor_error)
+    assert ldt.riccati(revolved, rank=4).prefactor == approx(ldt.riccati(stored, rank=4).prefactor, rel=1e-7)
+
+
+def test_riccati_at_low_rank_has_the_dense_covariance():
+    estimate = ldt.estimate(problems.field_model(steps=8), 2, starts=1)
+    whole, cut = ldt.riccati(estimate), ldt.riccati(estimate, prefactor_tolerance=1e-4)
+    assert (whole.rank, whole.prefactor_error) == (None, 0) and cut.rank >= 8 and cut.prefactor_error < 1e-4
+    assert cut.prefactor == approx(whole.prefactor, rel=1e-4)
+    assert cut.covariance == approx(whole.covariance, abs=0.01 * whole.covariance.max())
+
+
+def test_a_large_model_starts_on_coarse_steps_and_ends_at_its_own_instanton():
+    model = problems.kdv(96, 250)
+    solution = ldt.find_instanton(model, problems.KDV_Z)
+    assert solution.rate == approx(34.6906, abs=2e-4) and solution.iterations <= 4

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from math import inf, isfinite
 from typing import Any
@@ -27,7 +27,7 @@ from ..support import checks
 from ..support.failures import failing_together
 from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
-from ..support.parallel import on_any_rank
+from ..support.parallel import on_any_rank, summed
 
 _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
 _SMALL_WORK = 100_000
@@ -96,15 +96,15 @@ class Model(ABC):
         self._value = 0.0
         self._gradient: PETSc.Vec | None = None
 
-    @contextmanager
-    def session(self, parameters: Parameters | None = None) -> Iterator[None]:
+    def session(self, parameters: Parameters | None = None) -> AbstractContextManager[None]:
         """Work with the model, leaving the user's tape, options and Functions as they were.
 
         The model takes its Constants and Functions as they are now, or as in `parameters`.
         """
-        if self._in_session:
-            yield
-            return
+        return nullcontext() if self._in_session else self._new_session(parameters)
+
+    @contextmanager
+    def _new_session(self, parameters: Parameters | None) -> Iterator[None]:
         with ExitStack() as stack:
             stack.enter_context(pyadjoint.stop_annotating())
             stack.enter_context(self.options.inserted())
@@ -153,7 +153,7 @@ class Model(ABC):
             point, distance, size = noise.array_r.copy(), np.inf, 0.0
             if self._point is not None:
                 change = point - self._point
-                distance, size = np.sqrt(self.comm.allreduce(np.array([change @ change, point @ point])))
+                distance, size = np.sqrt(summed(self.comm, np.array([change @ change, point @ point])))
                 if distance == 0:
                     return self._value
             self._forget_point()

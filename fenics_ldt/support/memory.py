@@ -4,6 +4,7 @@ import os
 import re
 import resource
 from contextlib import suppress
+from functools import cache
 from math import ceil, inf
 from pathlib import Path
 
@@ -20,6 +21,7 @@ _LAUNCHER_COUNTS = (
 )
 
 
+@cache
 def _control_group_limits() -> list[int]:
     """Docker and Slurm limit memory through the process's control group or one of its parents."""
     limits = []

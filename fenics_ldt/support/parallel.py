@@ -12,6 +12,15 @@ def on_any_rank(comm: MPI.Comm, condition: object) -> bool:
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
 
 
+def summed(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """The sum over the ranks, without pickling."""
+    if comm.size == 1:
+        return local
+    total = np.array(local, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total)
+    return total
+
+
 def share(comm: MPI.Comm, count: int) -> slice:
     """This rank's contiguous part of `count` items."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)

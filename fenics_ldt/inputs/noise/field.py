@@ -12,9 +12,11 @@ from petsc4py import PETSc
 from ...errors import ModelError
 from ...fem.forcing import Carrier, Forcing
 from ...fem.forms import Scalar
+from ...fem.kernels import without_zeros
 from ...fem.nodes import interpolation
 from ...fem.spaces import Space
 from ...fem.validation import require_finite_literals, require_markers
+from ...linalg.block import Block, Columns, multiply
 from ...support import checks
 from .base import Noise
 
@@ -69,7 +71,7 @@ class FieldNoise(Noise):
     def bind(self, space: Space) -> Forcing:
         test, generator = self._test_function(space), self.generator()
         form = fd.inner(self.sigma * fd.TrialFunction(generator.space), test) * self.measure
-        return _FieldForcing(generator, fd.assemble(form, mat_type="aij").petscmat)
+        return _FieldForcing(generator, without_zeros(fd.assemble(form, mat_type="aij").petscmat))
 
     def _test_function(self, space: Space) -> ufl.core.expr.Expr:
         own, tests = self.space, fd.TestFunctions(space) if len(space) > 1 else [fd.TestFunction(space)]
@@ -105,6 +107,17 @@ class _FieldForcing(Forcing):
         self._adjoint.setArray(adjoint.array_r)
         self._pairing.multTranspose(self._adjoint, self._field)
         out[:] = scale * self._generator.transpose(self._field.array_r)
+
+    def load(self, entries: np.ndarray, out: Columns) -> None:
+        if not isinstance(out, Block):
+            super().load(entries, out)
+            return
+        fields = Block(self._field, out.width)
+        for column, target in zip(entries.T.copy(), fields.array.T, strict=True):
+            target[:] = self._generator.field(column)
+        loads = Block(self._load, out.width)
+        multiply(self._pairing, fields, loads)
+        out.setArray(loads.array)
 
     def carrier(self, other: Forcing) -> Carrier | None:
         own, theirs = self._generator, other._generator if isinstance(other, _FieldForcing) else None

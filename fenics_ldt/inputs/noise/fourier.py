@@ -1,6 +1,6 @@
 """Homogeneous noise on a periodic box."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from math import prod
 
 import numpy as np
@@ -17,6 +17,7 @@ from .callables import constants_in
 from .field import FieldNoise
 
 _NODES_PER_CHUNK = 512
+_KEPT_BYTES = 2**24
 _PROBED_WAVES = 64
 
 
@@ -129,7 +130,13 @@ class _Waves:
             np.exp(1j * np.outer(x, k * axis)) for x, k, axis in zip(positions.T, fundamental, axes, strict=True)
         ]
 
-    def _chunks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        table_bytes = 16 * len(positions) * prod(self._shape[1:])
+        self._kept = list(self._tabulate()) if table_bytes <= _KEPT_BYTES else None
+
+    def _chunks(self) -> Iterable[tuple[slice, np.ndarray, np.ndarray]]:
+        return self._kept or self._tabulate()
+
+    def _tabulate(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Nodes, with their phases along the first axis and along all others together."""
         for top in range(0, len(self._phases[0]), _NODES_PER_CHUNK):
             nodes = slice(top, top + _NODES_PER_CHUNK)

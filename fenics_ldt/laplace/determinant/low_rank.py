@@ -24,7 +24,7 @@ from ...linalg.orthonormal import canonical_rotation, orthonormal
 from ...models.spde import SPDE
 from ...support import hashing
 from ...support.options import logged
-from ...support.parallel import joined, share
+from ...support.parallel import joined, share, summed
 from ...support.progress import Phase
 from .remainder import Remainder
 
@@ -107,18 +107,18 @@ class _Recursion:
         other_loads = np.zeros((len(loads), self.probes))
         if basis.shape[1] < comm.allreduce(len(basis)):
             others = np.column_stack([step.gradient, self._signs(0, index, step.forcing.keys[:, None])])
-            others -= basis @ comm.allreduce(basis.T @ others)
+            others -= basis @ summed(comm, basis.T @ others)
             rest, others = others[:, :1], others[:, 1:]
-            square, whole = comm.allreduce(np.array([np.vdot(rest, rest), step.gradient @ step.gradient]))
+            square, whole = summed(comm, np.array([np.vdot(rest, rest), step.gradient @ step.gradient]))
             if square > 1e-16 * whole:
                 rest = rest / sqrt(square)
-                others = np.hstack([rest, others - rest @ comm.allreduce(rest.T @ others)])
+                others = np.hstack([rest, others - rest @ summed(comm, rest.T @ others)])
             other_loads = step.loads(others)
         noises = np.hstack([np.zeros((len(basis), known)), basis, others])
         count = noises.shape[1] - known - self.probes
         core = np.eye(known + count)
         core[:known, :known] = old.core
-        along = self._unit * comm.allreduce(step.gradient @ noises[:, known : known + count])
+        along = self._unit * summed(comm, step.gradient @ noises[:, known : known + count])
         self.columns = _Columns(
             _side_by_side(old.states[:, :known], count, old.states[:, known:]),
             np.concatenate([old.along[:known], along, old.along[known:]]),
@@ -145,7 +145,7 @@ class _Recursion:
         part = np.zeros((width, mine.stop - mine.start))
         for changes, images in factors:
             part += joined(groups, changes, axis=1).T @ images
-        return joined(groups, moved.copy("F"), axis=1), joined(groups, self._comm.allreduce(part), axis=1)
+        return joined(groups, moved.copy("F"), axis=1), joined(groups, summed(self._comm, part), axis=1)
 
     def step(self, step: ColumnStep, index: int) -> None:
         if step.forcing is None:
@@ -171,7 +171,7 @@ class _Recursion:
         columns, known = self.columns, len(self.columns.core)
         states, along = columns.states[:, :known], columns.along[:known]
         weighted = np.sqrt(self._weights)[:, None] * states
-        gram = self._comm.allreduce(weighted.T @ weighted)
+        gram = summed(self._comm, weighted.T @ weighted)
         is_first = self._comm.rank == self._groups.rank == 0
         split = _split(columns.core, along, gram, self._rank) if is_first else None
         kept, signs, cut = self._comm.bcast(self._groups.bcast(split))
