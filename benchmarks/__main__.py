@@ -6,7 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-DEFAULT = ("per_step_tape", "spectral", "solvers", "reaction", "memory", "sampling", "speed_up")
+DEFAULT = ("per_step_tape", "spectral", "solvers", "reaction", "memory", "sampling", "first_release", "speed_up")
+DEFAULT += ("navier_stokes",)
 ON_REQUEST = ("determinant",)
 
 names = sys.argv[1:] or DEFAULT

@@ -18,12 +18,15 @@ from navier_stokes import navier_stokes
 
 Z = -5
 BUDGETS = (100, 200, 400, 800)
+RANKS = (64, 128, 256, 512)
 COUNTS = (12, 24, 48, 96, 192, 288)
 
 warnings.simplefilter("ignore", ldt.AccuracyWarning)  # Small budgets leave wide error bars, which are printed.
 model = navier_stokes(cells=4, degree=2, steps=8)
 instanton = ldt.find_instanton(model, Z)
-estimates = [ldt.estimate(model, Z, guess=instanton, max_actions=budget) for budget in BUDGETS]
+estimates = [
+    ldt.estimate(model, Z, guess=instanton, max_actions=budget, determinant="eigenvalues") for budget in BUDGETS
+]
 exact = ldt.riccati(estimates[0])
 print(f"{model.state_size} unknowns, {model.layout.size} noise entries; Riccati: C = {exact.prefactor:.5g}")
 for each in estimates:
@@ -31,6 +34,11 @@ for each in estimates:
         f"with the rest's traces: {each.counts['Hessian actions']} actions, {len(each.eigenvalues)} eigenvalues, "
         f"error {each.prefactor / exact.prefactor - 1:+.1%}, error bar {each.prefactor_error:.1%}",
         flush=True,
+    )
+for rank in RANKS:
+    cut = ldt.riccati(estimates[0], rank=rank)
+    print(
+        f"Riccati at rank {rank}: error {cut.prefactor / exact.prefactor - 1:+.2%}, error bar {cut.prefactor_error:.2%}"
     )
 with instanton.at_instanton("benchmark"):
     spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, seed=0)

@@ -11,12 +11,12 @@ from functools import partial
 
 import numpy as np
 
-ROUNDS = 6
+ROUNDS = 4
 UNKNOWNS = 100_000
 KRYLOV = {"ksp_type": "cg", "pc_type": "bjacobi", "sub_pc_type": "icc"}
 
 if sys.argv[1:2] != ["launched"]:
-    launcher = ["timeout", "-k", "10", "7200", "mpiexec", "-n", "2"]
+    launcher = ["timeout", "--foreground", "-k", "10", "7200", "mpiexec", "-n", "2"]
     sys.exit(subprocess.call([*launcher, sys.executable, "-m", "benchmarks.speed_up", "launched", *sys.argv[1:]]))
 
 import firedrake as fd  # noqa: E402
@@ -35,8 +35,10 @@ def sweeps(comm, steps, **options):
     return lambda: (model.value(next(noises)), model.hessian_action(next(noises)))
 
 
-def estimate(comm, steps, **options):
-    return partial(ldt.estimate, reaction_diffusion(UNKNOWNS, steps, comm=comm, **options), 1.5)
+def riccati_columns(comm):
+    ensemble = fd.Ensemble(comm, 1)
+    estimate = ldt.estimate(reaction_diffusion(10_000, 20, imex=True, comm=ensemble.comm), 1.5, eigenvalues=1)
+    return partial(ldt.riccati, estimate, rank=32, ensemble=ensemble)
 
 
 def sde_samples(comm):
@@ -51,9 +53,9 @@ def kdv_samples(comm):
 CASES = {
     "2D, midpoint, sweeps": partial(sweeps, steps=3),
     "2D, IMEX, sweeps": partial(sweeps, steps=5, imex=True),
-    "2D, midpoint, estimate": partial(estimate, steps=4),
     "2D, IMEX, sweeps by CG and block ICC": partial(sweeps, steps=2, imex=True, solver_parameters=KRYLOV),
     "3D, IMEX, sweeps by MUMPS": partial(sweeps, steps=2, imex=True, dimension=3),
+    "Riccati at rank 32 with an Ensemble": riccati_columns,
     "sampling the SDE": sde_samples,
     "sampling KdV with an Ensemble": kdv_samples,
 }

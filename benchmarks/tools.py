@@ -16,12 +16,15 @@ def use_one_core() -> None:
 
 
 def timed(work: Callable[[], object], repeats: int = 1):
-    """The shortest wall time, and the last result."""
+    """The shortest processor time, which other jobs disturb less than the clock's, and the last result.
+
+    A rank spins while it waits for others, so that counts too.
+    """
     seconds = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = time.process_time()
         result = work()
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
     return min(seconds), result
 
 

@@ -228,7 +228,31 @@ def low_rank_riccati(_):
         return list(low_rank_sweep(model, instanton.multiplier, instanton.noise, 2, 0)[:2])
 
 
+def blocks(_):
+    """Samples, probes and paths in blocks, some of whose ranks have no rows."""
+    u, v, x = problems.interval(3)
+    model = ldt.SPDE(
+        u,
+        stiff=-0.1 * u.dx(0) * v.dx(0) * fd.dx,
+        drift=-(u**3) * v * fd.dx,
+        noise=ldt.ModalNoise([x * v * fd.dx]) + ldt.MaternNoise(u.function_space(), 0.6),
+        observable=u * fd.dx,
+        bcs=fd.DirichletBC(u.function_space(), 0.1, 1),
+        times=grid(12),
+    )
+    estimate = ldt.estimate(model, 1, starts=1)
+    paths = [fd.norm(path[0]) for path in estimate.draw_paths(count=2, times=[0.5])]
+    return [estimate.prefactor, *paths, ldt.importance_sampling(estimate, 0.1, samples=40).probability]
+
+
+def groups_share_columns(_):
+    ensemble = fd.Ensemble(WORLD, 1)
+    model = problems.field_model(comm=ensemble.comm)
+    estimate = ldt.estimate(model, 2, starts=1, determinant="riccati", ensemble=ensemble)
+    return [estimate.prefactor, ldt.riccati(estimate, rank=6, ensemble=ensemble).prefactor]
+
+
 CASES = [every_feature_under_mumps, every_feature_under_gmres, every_noise_with_empty_ranks, more_ranks_than_modes]
 CASES += [failed_factorisations, groups_that_differ, one_rank_fails_in_the_eigensolver]
 CASES += [each_rank_is_charged_for_its_own_factor, subset_simulation, points_and_missed_instantons]
-CASES += [convergence, low_rank_riccati]
+CASES += [convergence, low_rank_riccati, blocks, groups_share_columns]

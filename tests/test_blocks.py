@@ -61,13 +61,14 @@ def test_samples_share_their_solves_and_fail_alone():
 
 
 @pytest.mark.skipif(not type_works("vec_type", "viennacl"), reason="PETSc has no ViennaCL")
-def test_states_stay_on_the_device():
+@pytest.mark.parametrize("imex", [False, True])
+def test_states_stay_on_the_device(imex):
     def copies(steps):
-        model = problems.reaction(steps=steps, solver_parameters=DEVICE)
+        model = problems.reaction(steps=steps, imex=imex, solver_parameters=DEVICE)
         with model.session():
             noise = model.layout.vector(model.layout.normal(0) / 4)
             model.value(noise), model.hessian_action(noise), model.hessian_action(noise)
-            events = [PETSc.Log.Event(f"VecViennaCLCopy{way}") for way in ("To", "From")]
+            events = [PETSc.Log.Event(f"VecVCLCopy{way}") for way in ("To", "From")]
             before = sum(event.getPerfInfo()["count"] for event in events)
             model.hessian_action(noise)
             return sum(event.getPerfInfo()["count"] for event in events) - before

@@ -115,11 +115,13 @@ def test_riccati_passes_a_removable_singularity():
     assert result.prefactor == approx(estimate.prefactor, rel=1e-4)
 
 
-def test_riccati_refuses_a_large_state():
+def test_riccati_takes_a_large_state_at_low_rank_but_refuses_its_dense_covariance():
     parts = problems.heat_parts(200_000)
     estimate = ldt.estimate(ldt.SPDE(**{**parts, "times": grid(2)}), 3)
+    result = ldt.riccati(estimate)
+    assert (result.rank, result.determinant) == (8, approx(1))
     with pytest.raises(ldt.ModelError, match="200001 unknowns needs about"):
-        ldt.riccati(estimate)
+        _ = result.covariance
 
 
 def test_sweep_in_any_order_and_both_tails(sde_estimate, tmp_path):

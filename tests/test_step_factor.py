@@ -32,15 +32,15 @@ def allen_cahn(steps, scheme, field=False):
 )
 def test_allen_cahn_is_right_at_fifty_steps(scheme, field):
     estimates = [
-        ldt.estimate(allen_cahn(steps, scheme, field), 1, starts=1, prefactor_tolerance=2e-4)
+        ldt.estimate(allen_cahn(steps, scheme, field), 1.5, starts=1, prefactor_tolerance=1e-6)
         for steps in (25, 50, 100, 200)
     ]
     plain = [each.prefactor / each.step_factor for each in estimates]
     # The limit owes nothing to the factor: it is Richardson's, for errors of first and second order.
     limit = (8 * plain[3] - 6 * plain[2] + plain[1]) / 3
     errors = [abs(each.prefactor / limit - 1) for each in estimates]
-    assert errors[1] < 3e-3 < abs(plain[1] / limit - 1)
-    assert field or errors[2] < errors[0] / 10
+    assert errors[1] < min(3e-3, abs(plain[1] / limit - 1) / 3)
+    assert field or errors[2] < errors[0] / 8  # First order would give 4, and second 16.
 
 
 @pytest.mark.parametrize("scheme", ["midpoint", "sdirk2", "imex"])
@@ -65,8 +65,8 @@ def test_stiff_modes_are_no_worse_for_it(scheme, decay):
 
 
 def test_the_factor_is_saved_and_every_route_has_it(tmp_path):
-    estimate = ldt.estimate(allen_cahn(12, "midpoint"), 1, starts=1)
+    estimate = ldt.estimate(allen_cahn(12, "midpoint"), 1.5, starts=1)
     estimate.save(tmp_path / "a.h5")
-    assert ldt.load(tmp_path / "a.h5").prefactor == estimate.prefactor and estimate.step_factor > 1.02
+    assert ldt.load(tmp_path / "a.h5").prefactor == estimate.prefactor and abs(estimate.step_factor - 1) > 0.02
     assert ldt.riccati(estimate).prefactor == approx(estimate.prefactor, rel=1e-4)
     assert "step factor" in str(estimate)

@@ -53,9 +53,11 @@ class Boundary:
             state.array[self.entries] = sum(weight * self.values(time) for weight, time in terms)
 
     def zero(self, columns: Columns) -> None:
-        if self.bcs and isinstance(columns, Block):
+        if not self.bcs:
+            return
+        if isinstance(columns, Block):
             columns.array[self.entries] = 0.0
-        elif self.bcs:
+        else:
             columns.pointwiseMult(columns, self.free)
 
     def eliminate(self, matrix: PETSc.Mat) -> None:

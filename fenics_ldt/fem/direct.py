@@ -2,15 +2,19 @@
 
 from math import inf
 
+import numpy as np
 from petsc4py import PETSc
 
+from ..support import hashing
 from ..support.memory import address_space_left
+from ..support.parallel import on_any_rank
 from .spaces import Space, mesh_of
 
 # By dimension, the sizes up to which PETSc's own LU on one rank is faster than MUMPS: an estimate makes
 # about forty solves for each factorisation.
 _MUMPS_SIZES = {1: inf, 2: 300_000, 3: 8_000}
 _COLUMNS_PER_PASS = 64  # Of a block, over MUMPS's factors.
+_ROUNDING = 1e-13
 BYTES_PER_ENTRY = 12
 
 
@@ -23,6 +27,17 @@ def make_direct(ksp: PETSc.KSP, space: Space, kind: str = "lu", pivot: bool = Fa
         ksp.pc.setFactorSolverType("mumps")
     # PETSc's threshold is absolute, so it would depend on the units.
     ksp.pc.setFactorPivot(zeropivot=1e-300)
+
+
+def is_symmetric(matrix: PETSc.Mat) -> bool:
+    """Up to rounding in each row, by one product with either side. PETSc's own test has an absolute tolerance."""
+    probe, difference = matrix.createVecs()
+    probe.setArray(1 + hashing.uniform(np.arange(*probe.owner_range)))
+    image = difference.duplicate()
+    matrix.mult(probe, image)
+    matrix.multTranspose(probe, difference)
+    excess = np.abs(difference.array_r - image.array_r) > _ROUNDING * np.abs(matrix.getDiagonal().array_r)
+    return not on_any_rank(matrix.comm.tompi4py(), excess.any())
 
 
 def prepare_mumps(pc: PETSc.PC, room: int, singular: bool) -> None:

@@ -50,6 +50,10 @@ class Workspace:
         self.state.set(state)
         self.set_time(time)
 
+    def transposed(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Some devices multiply by a transpose only on the host, unless it is a matrix of its own."""
+        return matrix.transpose(PETSc.Mat()).convert(self.mat_type)
+
     def keep(self, matrix: PETSc.Mat, storage: PETSc.Mat | None = None) -> PETSc.Mat:
         """A copy of an assembled matrix in the kept type, reusing `storage` from an earlier call."""
         if self.mat_type != "aij":

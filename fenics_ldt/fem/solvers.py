@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..errors import ModelError, SolveFailure
 from ..linalg.block import Block, by_column
 from ..support.options import Options
-from .direct import make_direct, own_factor_entries, prepare_mumps
+from .direct import is_symmetric, make_direct, own_factor_entries, prepare_mumps
 from .forms import Parameter
 from .internals import owned_values, set_owned_values
 from .kernels import Workspace
@@ -20,6 +20,7 @@ from .kernels import Workspace
 # Iterative solves must be accurate enough for the Hessian to be symmetric.
 _KRYLOV_TOLERANCE = 1e-12
 _FIRST_ROOM, _MOST_ROOM = 100, 1600  # For MUMPS's fill-in from pivoting, in per cent.
+_LEAST_FOR_CHOLESKY = 2000
 _NO_FACTORS = "the last factorisation failed"
 _FACTORISATIONS = ("lu", "cholesky")
 _NEEDS_FORMS = {"fieldsplit", "mg", "python", "patch", "matfree", "nest", "is"}
@@ -72,6 +73,10 @@ class MatrixSolver:
         self._room, self._has_worked = _FIRST_ROOM, False
         # With no monitor to serve, the factors are applied without the KSP's overhead.
         self._bare = takes_blocks(options) and workspace.mat_type == "aij"
+        self._kind = options.values.get("pc_type", "lu")
+        # Half the factors take half the time, which outweighs the test from some size on.
+        is_free = not any(name.startswith("pc_") for name in options.values) and not pivot
+        self._tests_symmetry = self._bare and is_free and workspace.prototype.size >= _LEAST_FOR_CHOLESKY
         self.solve: Solve = _no_factors
         self.solve_transpose: Solve = _no_factors
 
@@ -86,7 +91,7 @@ class MatrixSolver:
         ksp.setOptionsPrefix(self._options.prefix)
         ksp.setTolerances(rtol=_KRYLOV_TOLERANCE)
         if is_direct(self._options):
-            make_direct(ksp, self._workspace.space, self._options.values.get("pc_type", "lu"), self._pivot)
+            make_direct(ksp, self._workspace.space, self._kind, self._pivot)
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
@@ -99,6 +104,9 @@ class MatrixSolver:
         # Some preconditioners crash on NaN, rather than fail.
         if not isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
             raise SolveFailure("the Jacobian is not finite, so the state may have left a function's domain")
+        if self._tests_symmetry and self._kind != (kind := "cholesky" if is_symmetric(matrix) else "lu"):
+            self._discard()
+            self._kind = kind
         nullspace = matrix.getNullSpace()
         if not self._bare or nullspace.handle:
             self._matrix = self._workspace.keep(matrix, self._matrix)
@@ -174,8 +182,7 @@ class MatrixSolver:
 
         if nullspace.handle:  # PETSc does so for single vectors only.
             by_column(project, rhs, rhs)
-        is_symmetric = self._options.values.get("pc_type") == "cholesky"
-        (self.ksp.matSolveTranspose if transposed and not is_symmetric else self.ksp.matSolve)(rhs.matrix, out.matrix)
+        (self.ksp.matSolveTranspose if transposed and self._kind == "lu" else self.ksp.matSolve)(rhs.matrix, out.matrix)
         if nullspace.handle:
             by_column(project, out, out)
 

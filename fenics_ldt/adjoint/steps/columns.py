@@ -55,7 +55,7 @@ class _Operators:
             stepper.add_noise_curvature(step, tangents[0], noises, sources[0], factors[0][1])
         return Images(moved.array, factors + [(tangents[index].array, sources[index].array) for index in stages])
 
-    def observe(self, states: np.ndarray, *_: np.ndarray) -> Images:
+    def observe(self, states: np.ndarray, noises: np.ndarray, loads: np.ndarray) -> Images:
         _, tangents, image = self._work(states.shape[1])
         tangents[0].setArray(states)
         self._trajectory.final_curvature(tangents[0], image)

@@ -1,6 +1,7 @@
 """A stochastic PDE in compiled form, independent of the time grid."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import firedrake as fd
@@ -58,6 +59,10 @@ class Equation:
     initial_noise: ProjectedNoise | None
     observable: Observable | None
     running: Observable | None
+
+    @cached_property
+    def mass_transposed(self) -> PETSc.Mat:
+        return self.workspace.transposed(self.mass)
 
     @property
     def is_multiplicative(self) -> bool:

@@ -16,6 +16,7 @@ In the code, dV is `tangents`, p `adjoints`, and L'' `curvatures`.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,12 @@ class LinearStepper:
 
     def _add(self, adding: Callable[[PETSc.Vec, PETSc.Vec], None], x: Columns, out: Columns) -> None:
         """For a function that adds to single vectors."""
-        by_column(lambda column, result: (result.zeroEntries(), adding(column, result)), x, self._rhs)
+
+        def from_zero(column: PETSc.Vec, result: PETSc.Vec) -> None:
+            result.zeroEntries()
+            adding(column, result)
+
+        by_column(from_zero, x, self._rhs)
         out.axpy(1.0, self._rhs)
 
     def adjoint(self, step: Step, adjoint: PETSc.Vec, out: np.ndarray) -> None:
@@ -121,8 +127,7 @@ class LinearStepper:
             else:
                 source.zeroEntries()
             if running and index:
-                point = step.values[index], step.times[index]
-                by_column(lambda x, out, point=point: running.hessian_action(*point, x, out), tangent, work)
+                by_column(partial(running.hessian_action, step.values[index], step.times[index]), tangent, work)
                 source.axpy(step.size * self._scheme.stages[index - 1].quadrature, work)
         return sources
 
@@ -162,7 +167,7 @@ class LinearStepper:
         cotangents[-1].axpy(self._scheme.output[-1], adjoint)
         for index, stage in reversed(self._stages):
             self.solve(step, index, True, cotangents[index], multipliers.adjoints[index])
-            multiply_transposed(self.equation.mass, multipliers.adjoints[index], work)
+            multiply(self.equation.mass_transposed, multipliers.adjoints[index], work)
             if stage.explicit:
                 self._transpose_explicit(step, multipliers, index - 1)
             if index > 1:
@@ -183,6 +188,10 @@ class LinearStepper:
         weighted.zeroEntries()
         for index, stage in self._stages[source:]:
             weighted.axpy(step.size * stage.explicit[source], multipliers.adjoints[index])
-        if step.jacobians[source] is not None:
+        if step.jacobians[source] is None:
+            return
+        if step.transposed_jacobians[source] is None:
             multiply_transposed(step.jacobians[source], weighted, self._rhs)
-            self._scratch.values[source].axpy(1.0, self._rhs)
+        else:
+            multiply(step.transposed_jacobians[source], weighted, self._rhs)
+        self._scratch.values[source].axpy(1.0, self._rhs)

@@ -9,6 +9,7 @@ by Newton's method, and the step ends in sum_j output_j V_j. In the code, V is `
 
 from collections.abc import Sequence
 from math import sqrt
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -29,12 +30,14 @@ class Step:
         self.times: list[float] = []
         self.noise = np.empty(0)
         self.values = [columns(width) for _ in range(count)]
-        self.adjoints = [columns(width) if index else None for index in range(count)]
+        self.adjoints: list[Any] = [columns(width) if index else None for index in range(count)]
         """The multipliers of the stages' equations."""
-        self.explicit_adjoints = [columns(width) if equation.explicit else None for _ in range(count - 1)]
+        self.explicit_adjoints: list[Any] = [columns(width) if equation.explicit else None for _ in range(count - 1)]
         """What multiplies F_E(V_j) in the Lagrangian."""
         self.solvers: list[Solver | None] = [None] * count
         self.jacobians: list[PETSc.Mat] = [None] * count
+        self.transposed_jacobians: list[PETSc.Mat] = [None] * count
+        """Kept on devices only."""
         self.curvatures: list[PETSc.Mat] = [None] * count
         self.explicit_curvatures: list[PETSc.Mat] = [None] * count
 
@@ -64,6 +67,7 @@ class Stepper:
     def __init__(self, equation: Equation, width: int | None = None) -> None:
         self.equation = equation
         self.keeps_factors = self.keeps_derivatives = False
+        self._keeps_transposes = equation.workspace.mat_type != "aij"
         self._scheme, columns = equation.scheme, equation.workspace.columns
         self._stages = list(enumerate(equation.scheme.stages, start=1))
         self._rhs, self._work, self._load = (columns(width) for _ in range(3))
@@ -149,6 +153,8 @@ class Stepper:
             if explicit:
                 old = step.jacobians[index - 1]
                 step.jacobians[index - 1] = self._derivative(explicit.jacobian, step, index - 1, None, old)
+                if self._keeps_transposes and self.keeps_derivatives and explicit.jacobian:
+                    step.transposed_jacobians[index - 1] = self.equation.workspace.transposed(step.jacobians[index - 1])
 
     def prepare_curvature(self, step: Step) -> None:
         """Prepare c p_i . F_I''(V_i) and w_j . F_E''(V_j), after `adjoint`. w_j is `explicit_adjoints`."""

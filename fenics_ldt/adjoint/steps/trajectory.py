@@ -144,7 +144,9 @@ class Trajectory:
         if start == stop:
             return
         step, depth, columns = self._steps[0], 0, self.equation.workspace.columns
-        carried = [(step.values[0], self.final, self._snapshots, None)]
+        carried: list[tuple[Columns, Columns, list[Columns], int | None]] = [
+            (step.values[0], self.final, self._snapshots, None)
+        ]
         if tangents:
             carried.append((tangents.of_step(0)[0], tangents.final, tangents.snapshots, tangents.stepper.width))
         # The `Revolve` class makes the same schedule from tables that grow as steps^2 * snapshots.

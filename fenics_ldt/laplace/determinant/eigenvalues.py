@@ -1,6 +1,6 @@
 """det(Id - A) for A = multiplier * P H P, with an error bar."""
 
-from math import ceil, exp, log
+from math import ceil, exp, inf, log
 
 import numpy as np
 from mpi4py import MPI
@@ -166,30 +166,26 @@ class Determinant:
             return pilot
         if _PILOT_PROBES * ((pilot.prefactor_error / self._tolerance) ** 2 - 1) < ranks.cost(model, ranks.FIRST_RANK):
             return self._balance(pilot)
-        best = self._by_riccati(pilot)
-        has_run_out_of_memory = best.prefactor_error > self._tolerance and self._budget() > 2 * self._spent
-        if not has_run_out_of_memory:
-            return best
-        before = np.log1p(-self.spectrum.values).sum() - best.trace - best.square_trace / 2
-        other = self._balance(pilot)
-        whole = before - np.log1p(-self.spectrum.values).sum()
-        return other if other.error <= best.error else other.fitted_to(float(whole), best.error)
+        return self._by_riccati(pilot, is_optional=True)
 
     def _budget(self) -> int:
         """The Hessian actions that are left."""
         return self._settings.max_actions - self.spectrum.actions - self._spent
 
-    def _by_riccati(self, pilot: Remainder) -> Remainder:
+    def _by_riccati(self, pilot: Remainder, is_optional: bool = False) -> Remainder:
         """The second-order formulas need the square trace too, which the `pilot` probes give well enough."""
-        model, best, known = self._model, pilot, np.log1p(-self.spectrum.values).sum()
-        if not isinstance(model, SPDE):
-            assert isinstance(model, DynamicModel)
-            return pilot.fitted_to(dense_sweep(model, self._multiplier, self._noise).log_determinant - known, 0.0)
-        ladder = ranks.Ranks(model, self._multiplier, self._noise, self._settings.seed, self._groups)
-        for whole, error in ladder.rising(self._tolerance, self._budget(), self._journal, self._name):
-            best = best.fitted_to(float(whole - known), error) if error <= best.error else best
-        self._spent = ceil(ladder.spent)
-        return best
+        model, whole, error = self._model, 0.0, inf
+        if isinstance(model, SPDE):
+            ladder = ranks.Ranks(model, self._multiplier, self._noise, self._settings.seed, self._groups)
+            sweeps = ladder.rising(self._tolerance, self._budget(), self._journal, self._name)
+            whole, error = min(sweeps, key=lambda sweep: sweep[1], default=(whole, error))
+            self._spent = ceil(ladder.spent)
+            if is_optional and ladder.is_out_of_memory:
+                pilot = self._balance(pilot)
+        elif isinstance(model, DynamicModel):
+            whole, error = dense_sweep(model, self._multiplier, self._noise).log_determinant, 0.0
+        known = float(np.log1p(-self.spectrum.values).sum())
+        return pilot.fitted_to(whole - known, error) if error <= pilot.error and error < inf else pilot
 
     def _probe(self, count: int) -> Remainder:
         spectrum, began, count = self.spectrum, self.spectrum.actions, 2 * ceil(count / 2)

@@ -11,6 +11,7 @@ from ...files.journal import Journal
 from ...models.base import Model
 from ...models.dynamic import DynamicModel
 from ...models.spde import SPDE
+from ...support.progress import report
 from . import riccati
 from .low_rank import LowRankSweep, columns_needed, low_rank_sweep
 
@@ -50,7 +51,7 @@ class Ranks:
 
     def __init__(self, model: SPDE, multiplier: float, noise: PETSc.Vec, seed: int, groups: MPI.Comm) -> None:
         self._model, self._multiplier, self._noise, self._seed, self._groups = model, multiplier, noise, seed, groups
-        self.rank, self.spent = 0, 0.0
+        self.rank, self.spent, self.is_out_of_memory = 0, 0.0, False
         self.last: LowRankSweep | None = None
 
     def sweep(self, rank: int) -> LowRankSweep:
@@ -68,6 +69,7 @@ class Ranks:
                 entry = {"result": self.sweep(rank)[:2]}
                 journal.write(f"{name}-riccati-{rank}", entry)
             value, error = entry["result"]
+            report(f"Riccati at rank {rank}: log det = {value:.5g} +- {error:.2g}")
             self.spent += cost(model, rank)
             yield value, error
             excess, budget = expm1(min(error / 2, 700)) / tolerance, budget - cost(model, rank)
@@ -76,3 +78,4 @@ class Ranks:
             # A long stride must leave the means for one more.
             is_far = excess > _FAR and cost(model, 4 * rank) + cost(model, 8 * rank) <= budget
             choices = [factor * rank // 2 for factor in (8, 4, 3) if factor < 8 or is_far]
+        self.is_out_of_memory = not fits(model, choices[-1])
