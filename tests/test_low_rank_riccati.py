@@ -114,7 +114,9 @@ def test_riccati_at_low_rank_has_the_dense_covariance():
     assert cut.covariance == approx(whole.covariance, abs=0.01 * whole.covariance.max())
 
 
-def test_a_large_model_starts_on_coarse_steps_and_ends_at_its_own_instanton():
+def test_a_large_model_starts_on_coarse_steps_and_ends_at_its_own_instanton(tmp_path):
     model = problems.kdv(96, 250)
-    solution = ldt.find_instanton(model, problems.KDV_Z)
-    assert solution.rate == approx(34.6906, abs=2e-4) and solution.iterations <= 4
+    solution = ldt.find_instanton(model, problems.KDV_Z, output=tmp_path)
+    assert solution.rate == approx(34.6906, abs=2e-4) and any(tmp_path.glob("restart/*/coarse/instanton-0.h5"))
+    again = ldt.find_instanton(model, problems.KDV_Z, output=tmp_path)
+    assert again.rate == approx(solution.rate, rel=1e-9) and again.counts["Hessian actions"] <= 1

@@ -110,7 +110,7 @@ def test_whole_estimate_on_device_types():
             options[name] = value
         model = problems.reaction(steps=20, options_prefix="device")
         estimate = ldt.estimate(model, 1.5, starts=1)
-        step = model.sweeps.curved_steps()[0]
+        step = next(model.sweeps.curved_forwards())
     finally:
         for name in DEVICE:
             del options[name]

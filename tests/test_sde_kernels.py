@@ -1,5 +1,6 @@
 """The compiled shortcuts of an SDE agree with the general code that they stand for."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -45,3 +46,18 @@ def test_derivatives_of_steps_that_need_pivoting():
     assert model.gradient().dot(direction) == pytest.approx((above - below) / (2 * step), rel=1e-6)
     image = model.hessian_action(direction)
     assert (image - (rising - falling) / (2 * step)).norm() < 1e-6 * image.norm()
+
+
+@pytest.mark.parametrize("scheme", ["euler", "trapezoidal"])
+@pytest.mark.parametrize(("size", "modes"), [(1, 2), (2, 1), (2, 2), (3, 2), (4, 4)])
+def test_compiled_hessians_of_each_shape(scheme, size, modes):
+    """The compiler unrolls each shape differently."""
+    model = ldt.SDE(
+        initial=[1] * size,
+        drift=lambda x: [-x[i] * x[i - 1 if i else size - 1] for i in range(size)],
+        sigma=lambda x: [[fd.sqrt(1 + (x[i] * x[j % size]) ** 2 + j) for j in range(modes)] for i in range(size)],
+        observable=lambda x: x[0] * x[size - 1] ** 2,
+        times=[0, 0.1, 0.2, 0.3],
+        scheme=scheme,
+    )
+    assert ldt.verify(model, amplitude=0.3)

@@ -72,7 +72,7 @@ def test_options_reach_mumps_and_outlast_a_new_factorisation():
     for size in (1.0, 2.0):
         model.value(model.layout.vector(size))
         model.gradient()
-    factors = model.sweeps.curved_steps()[0].solvers[1].ksp.pc.getFactorMatrix()
+    factors = next(model.sweeps.curved_forwards()).solvers[1].ksp.pc.getFactorMatrix()
     assert (factors.getMumpsIcntl(7), factors.getMumpsIcntl(14)) == (0, 37)
 
 

@@ -185,8 +185,8 @@ def find_instanton(
         journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
         event = Event(model, z, model.noise_free_value())
         try:
-            start = (guesses or first_starts(event, settings, journal))[0]
-            instanton = Continuation(event, settings, journal).run(start, "instanton-0")
+            starts, spent = (guesses, 0) if guesses else first_starts(event, settings, journal)
+            instanton = Continuation(event, settings, journal).run(starts[0], "instanton-0", spent)
         except (ConvergenceError, NoResponse) as failure:
             raise Survey(event, failure, settings.seed).explained() from None
         return Solution(instanton, z, event.origin, dict(model.counts - before), model.parameters)

@@ -78,7 +78,7 @@ def run_batches(
     total, done = Tally(), 0
     with collective_errors(groups):
         saved = journal.read("tally") if groups.rank == 0 else None
-        if saved and not np.isclose(run(0).witness or 0.0, saved["tally"]["witness"], 1e-7, 0, equal_nan=True):
+        if saved and not np.isclose(batch(0, 1).witness or 0.0, saved["tally"]["witness"], 1e-7, 0, equal_nan=True):
             raise journal.foreign("its first sample gives another value of the observable")
     if saved := groups.bcast(saved):
         total, done = Tally(**saved["tally"]), saved["done"]

@@ -19,13 +19,6 @@ INLINE void locate(Point *p, long n, PATH)
     p->middle[0] = times[n] + (theta == 0 ? 0 : p->h / 2);
 }
 
-INLINE void partial(double *out, const double *w, const double *c, int j)
-{
-    double dw[WIDTH];
-    for (int i = 0; i < WIDTH; i++) dw[i] = i == j;
-    slope(out, w, c, dw);
-}
-
 /* The adjoints of the initial state and of the noise, and the weights. Returns 0 if a step's Jacobian is singular. */
 int cotangents(PATH, double *by_start, double by_noise[][MODES], double weights[][OUTPUTS])
 {
@@ -86,10 +79,11 @@ void transitions(PATH, double result[][STATE][WIDTH])
 INLINE void add_hessian(double total[WIDTH][WIDTH], int first, int count, int columns, const double *w,
                         const double *c, const double *weight)
 {
-    double dw[WIDTH] = {0}, dv[WIDTH] = {0}, out[OUTPUTS];
+    double dw[WIDTH], dv[WIDTH], out[OUTPUTS];
     EACH(j) for (int m = j; m < columns; m++) {
         double sum = total[j][m];
-        dw[j] = dv[m] = 1; curvature(out, w, c, dw, dv); dw[j] = dv[m] = 0;
+        unit(dw, j); unit(dv, m);
+        curvature(out, w, c, dw, dv);
         for (int i = first; i < first + count; i++) sum += weight[i] * out[i];
         total[j][m] = total[m][j] = sum;
     }

@@ -17,6 +17,16 @@
 #define EACH_COLUMN(m) for (int m = 0; m < columns; m++)
 #define SWAP(a, b) do { double held = a; a = b; b = held; } while (0)
 
+/* Written whole each time: GCC 12 at -O3 can lose the store that would reset a single entry. */
+INLINE void unit(double *direction, int j) { for (int i = 0; i < WIDTH; i++) direction[i] = i == j; }
+
+INLINE void partial(double *out, const double *w, const double *c, int j)
+{
+    double dw[WIDTH];
+    unit(dw, j);
+    slope(out, w, c, dw);
+}
+
 /* Gaussian elimination with pivoting, for the columns of `b`. Returns the sign of the determinant. */
 INLINE int eliminate(double a[STATE][STATE], int columns, double *restrict b)
 {
@@ -59,12 +69,12 @@ static double defect(double *r, double *w, const double *x, const double *k, con
 /* Damped Newton for one path. A root with a negative determinant lies beyond a blow-up. */
 static int newton(const double *x, double *k, const double *load, double h, const double *c)
 {
-    double w[WIDTH] = {0}, dw[WIDTH] = {0}, out[OUTPUTS], r[STATE], step[STATE], a[STATE][STATE];
+    double w[WIDTH] = {0}, out[OUTPUTS], r[STATE], step[STATE], a[STATE][STATE];
     EACH(i) k[i] = 0;
     double size = defect(r, w, x, k, load, h, c);
     for (int iteration = 0; iteration < 60; iteration++) {
         EACH(j) {
-            dw[j] = 1; slope(out, w, c, dw); dw[j] = 0;
+            partial(out, w, c, j);
             EACH(i) a[i][j] = (i == j) - h * out[i];
         }
         EACH(i) step[i] = r[i];

@@ -21,24 +21,27 @@ _TOLERANCE = 1e-3
 _LARGEST_MISS, _LEAST_COSINE = 0.2, 0.95
 
 
-def first_starts(event: Event, settings: Settings, journal: Journal) -> list[PETSc.Vec]:
-    """Coarse steps may have other instantons. So theirs count only if they are nearly the model's own."""
+def first_starts(event: Event, settings: Settings, journal: Journal) -> tuple[list[PETSc.Vec], int]:
+    """The starts, and the iterations that the first has taken already.
+
+    Coarse steps may have other instantons. So theirs count only if they are nearly the model's own.
+    """
     model, coarse_journal = event.model, journal.within("coarse")
     warn_of_ringing(event)
     has_begun_without = journal.has("instanton-0") and not coarse_journal.has("instanton-0")
     is_suited = isinstance(model, SPDE) and not model.is_small and len(model.times) > _COARSENING * _FEWEST_STEPS
     if is_suited and not has_begun_without:
         assert isinstance(model, SPDE)
-        instantons, forks = _on_coarse_steps(model, event, settings, coarse_journal)
+        instantons, forks, iterations = _on_coarse_steps(model, event, settings, coarse_journal)
         if instantons and all(_is_nearly_stationary(event, each) for each in instantons):
-            return instantons + forks
+            return instantons + forks, iterations
         report("coarse steps gave no usable start")
-    return InitialGuesses(event, settings.seed).starts()
+    return InitialGuesses(event, settings.seed).starts(), 0
 
 
 def _on_coarse_steps(
     model: DynamicModel, event: Event, settings: Settings, journal: Journal
-) -> tuple[list[PETSc.Vec], list[PETSc.Vec]]:
+) -> tuple[list[PETSc.Vec], list[PETSc.Vec], int]:
     # Counted from the end, where an instanton changes fastest.
     coarse = model.with_times(np.union1d(model.times[::-_COARSENING], model.times[0]))
     model.release_memory()
@@ -49,18 +52,18 @@ def _on_coarse_steps(
             warnings.simplefilter("ignore", AccuracyWarning)
             origin = coarse.noise_free_value()
             if abs(origin - event.origin) > _LARGEST_MISS * event.goal:
-                return [], []
+                return [], [], 0
             shifted = Event(coarse, origin + event.sign * event.goal, origin)
             for index, start in enumerate(InitialGuesses(shifted, settings.seed).starts()):
                 continuation = Continuation(shifted, settings, journal)
-                instantons.append(model.resampled(continuation.run(start, f"instanton-{index}").noise, coarse.times))
+                instantons.append(continuation.run(start, f"instanton-{index}"))
                 forks += [model.resampled(fork, coarse.times) for fork in continuation.forks]
     except (ConvergenceError, NoResponse):
-        return [], []
+        return [], [], 0
     finally:
         model.counts.update(coarse.counts)
         coarse.release_memory()
-    return instantons, forks
+    return [model.resampled(each.noise, coarse.times) for each in instantons], forks, instantons[0].iterations
 
 
 def _is_nearly_stationary(event: Event, noise: PETSc.Vec) -> bool:

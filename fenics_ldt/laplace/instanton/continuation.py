@@ -120,9 +120,10 @@ class Continuation:
         self.forks: list[PETSc.Vec] = []
 
     @logged("Instanton")
-    def run(self, start: PETSc.Vec, name: str) -> Instanton:
+    def run(self, start: PETSc.Vec, name: str, iterations: int = 0) -> Instanton:
+        """`iterations` were spent on the start."""
         event, tolerance = self._event, self._settings.tolerance
-        noise, state = self._resume(name) or (start, _State(event.gain(start), start.norm() / 2))
+        noise, state = self._resume(name) or (start, _State(event.gain(start), start.norm() / 2, iterations))
         with Phase("instanton") as phase:
             while True:
                 local = _QuadraticModel(event, noise, state.gain)

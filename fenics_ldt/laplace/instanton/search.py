@@ -47,6 +47,8 @@ class Search:
         self._seen: list[Instanton] = []
         self._minima: list[Minimum] = []
         self._flat: list[tuple[float, float]] = []
+        self._spent: dict[str, int] = {}
+        """The iterations that a start has taken on coarse steps."""
         self._reflected = 0
         self.failures: list[ConvergenceError] = []
         """Of the starts that may have led to a missing instanton."""
@@ -79,7 +81,9 @@ class Search:
     def _find_first(self, guesses: list[PETSc.Vec]) -> None:
         """Follow the guesses or the branch from zero noise, and failing that, samples that hit the event."""
         try:
-            starts = guesses or first_starts(self._event, self._settings, self._shared_journal)
+            starts, self._spent["0"] = (
+                (guesses, 0) if guesses else first_starts(self._event, self._settings, self._shared_journal)
+            )
             self._pending += ((str(index), start) for index, start in enumerate(starts))
             self._follow_pending()
             if not self._seen:
@@ -97,7 +101,7 @@ class Search:
         """A start that `is_blind` may fail for no reason but its place, so its failure counts only with evidence."""
         continuation = Continuation(self._event, self._settings, journal)
         try:
-            return continuation.run(start, f"instanton-{name}"), continuation.forks
+            return continuation.run(start, f"instanton-{name}", self._spent.get(name, 0)), continuation.forks
         except ConvergenceError as failure:
             places, known = [start, *([failure.last_iterate.noise] if failure.last_iterate else [])], self._noises()
             if not is_blind or any(is_another_mode(self._event, each, known) for each in places):
