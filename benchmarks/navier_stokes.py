@@ -1,21 +1,24 @@
 """Whole estimates of the Navier-Stokes demo on two ranks. Arguments choose cases by name.
 
-Each prints the Riccati sweeps at the ranks that it took.
+Each prints its phases, with the Riccati sweeps at the ranks that it took.
 """
 
 import logging
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 from .launching import launch
 
-# z, cells, steps, and the aim for C.
+# The coarser mesh only shows how C moves, so it spares the eigenvalues.
+SPARING = {"prefactor_tolerance": 0.05, "determinant": "riccati", "eigenvalues": 0, "starts": 1, "max_actions": 2000}
+# z, cells, steps and options.
 CASES = {
-    "mild": (-5, 6, 16, 0.01),
-    "extreme": (-25, 6, 16, 0.05),
-    "extreme on a coarser mesh": (-25, 4, 16, 0.05),
-    "extreme on a coarser mesh with shorter steps": (-25, 4, 32, 0.05),
+    "mild": (-5, 6, 16, {"prefactor_tolerance": 0.01}),
+    "extreme": (-25, 6, 16, {"prefactor_tolerance": 0.05}),
+    "coarser": (-25, 4, 16, SPARING),
+    "coarser_with_shorter_steps": (-25, 4, 32, SPARING),
 }
 
 if sys.argv[1:2] != ["launched"]:
@@ -34,7 +37,7 @@ from navier_stokes import navier_stokes  # noqa: E402
 
 class Sweeps(logging.Handler):
     def emit(self, record):
-        if "log det" in record.getMessage():
+        if "log det" in record.getMessage() or "done after" in record.getMessage():
             print(" ", record.getMessage(), flush=True)
 
 
@@ -42,9 +45,9 @@ ldt.set_progress("log")
 logging.getLogger("fenics_ldt").addHandler(Sweeps())
 warnings.simplefilter("ignore", ldt.AccuracyWarning)  # A missed aim shows in the error bar.
 for name in sys.argv[2:] or CASES:
-    z, cells, steps, aim = CASES[name]
+    z, cells, steps, options = CASES[name]
     model = navier_stokes(cells, 3, steps)
-    seconds, estimate = timed(lambda model=model, z=z, aim=aim: ldt.estimate(model, z, prefactor_tolerance=aim))
+    seconds, estimate = timed(partial(ldt.estimate, model, z, **options))
     PETSc.Sys.Print(
         f"z = {z}, {cells}^3 cells, {steps} steps: {seconds / 60:.1f} min, I = {estimate.rate:.6g}, "
         f"C = {estimate.prefactor:.4g} +- {estimate.prefactor_error:.1%} with the step factor "

@@ -242,7 +242,7 @@ def blocks(_):
     )
     estimate = ldt.estimate(model, 1, starts=1)
     paths = [fd.norm(path[0]) for path in estimate.draw_paths(count=2, times=[0.5])]
-    return [estimate.prefactor, *paths, ldt.importance_sampling(estimate, 0.1, samples=40).probability]
+    return [estimate.prefactor, *paths, ldt.importance_sampling(estimate, 0.1, samples=100).probability]
 
 
 def groups_share_columns(_):
