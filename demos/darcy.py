@@ -1,6 +1,7 @@
 """Steady Darcy flow through a lognormal medium: how likely is three times the nominal outflow?
 
-An ordinary taped Firedrake script becomes a model without being rewritten.
+The problem is a RandomPDE. With --taped, an ordinary taped Firedrake script is the model instead, and gives the
+same numbers.
 """
 
 import firedrake as fd
@@ -9,20 +10,36 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 
 import fenics_ldt as ldt
 
-options, _ = parser("darcy", __doc__).parse_known_args()
-cells = 12 if options.coarse else 32
-space = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1)
-log_permeability, pressure, v = fd.Function(space), fd.Function(space), fd.TestFunction(space)
 
-continue_annotation()
-flux = -fd.exp(log_permeability) * fd.grad(pressure)
-dx = fd.dx(degree=2)
-fd.solve(fd.inner(flux, fd.grad(v)) * dx == 0, pressure, bcs=[fd.DirichletBC(space, 1, 1), fd.DirichletBC(space, 0, 2)])
-outflow = ReducedFunctional(fd.assemble(flux[0] * dx), Control(log_permeability))
-pause_annotation()
+def darcy(cells: int, taped: bool = False) -> ldt.RandomPDE | ldt.TapedModel:
+    space = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1)
+    log_permeability = fd.Function(space, name="log_permeability")
+    pressure, v, dx = fd.Function(space, name="pressure"), fd.TestFunction(space), fd.dx(degree=2)
+    flux = -fd.exp(log_permeability) * fd.grad(pressure)
+    residual, outflow = -fd.inner(flux, fd.grad(v)) * dx, flux[0] * dx
+    bcs = [fd.DirichletBC(space, 1, 1), fd.DirichletBC(space, 0, 2)]
+    medium = ldt.MaternNoise(space, length_scale=0.3, sigma=0.5, smoothness=3)
+    if not taped:
+        return ldt.RandomPDE(
+            pressure, residual=residual, bcs=bcs, random={log_permeability: medium}, observable=outflow
+        )
+    continue_annotation()
+    fd.solve(residual == 0, pressure, bcs=bcs)
+    functional = ReducedFunctional(fd.assemble(outflow), Control(log_permeability))
+    pause_annotation()
+    return ldt.TapedModel(functional, covariance=medium)
 
-model = ldt.TapedModel(outflow, covariance=ldt.MaternNoise(space, length_scale=0.3, sigma=0.5, smoothness=3))
-estimate = ldt.estimate(model, z=3, eigenvalues=16 if options.coarse else 30)
-sampled = ldt.importance_sampling(estimate, eps=1, samples=150 if options.coarse else 2000)
-estimate.write_paraview(options.out / "log_permeability.pvd")
-finish(options.out, compare_with_sampling(estimate, sampled))
+
+def main() -> None:
+    arguments = parser("darcy", __doc__)
+    arguments.add_argument("--taped", action="store_true", help="take a pyadjoint tape as the model")
+    options, _ = arguments.parse_known_args()
+    model = darcy(12 if options.coarse else 32, options.taped)
+    estimate = ldt.estimate(model, z=3, eigenvalues=16 if options.coarse else 30)
+    sampled = ldt.importance_sampling(estimate, eps=1, samples=150 if options.coarse else 2000)
+    estimate.write_paraview(options.out / "instanton.pvd")
+    finish(options.out, compare_with_sampling(estimate, sampled))
+
+
+if __name__ == "__main__":
+    main()

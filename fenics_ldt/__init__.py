@@ -1,6 +1,6 @@
 """Sharp extreme-event probabilities for stochastic PDEs in Firedrake, without sampling.
 
-Describe a model with `SPDE`, `SDE` or `TapedModel`, and its noise with `ModalNoise`, `MaternNoise` and
+Describe a model with `SPDE`, `SDE`, `RandomPDE`, `LimitState` or `TapedModel`, and its noise with `MaternNoise` and
 others. `estimate(model, z)` then gives the probability that the observable ends beyond z. `sweep` and
 `threshold` vary z, and `monte_carlo`, `importance_sampling` and `subset_simulation` sample.
 
@@ -34,15 +34,25 @@ if TYPE_CHECKING:
     from .errors import Error as Error
     from .errors import ModelError as ModelError
     from .errors import StorageError as StorageError
+    from .inputs.coloured import Coloured as Coloured
+    from .inputs.laws import Correlated as Correlated
     from .inputs.noise.fourier import FourierNoise as FourierNoise
     from .inputs.noise.kernel import KernelNoise as KernelNoise
     from .inputs.noise.matern import MaternNoise as MaternNoise
     from .inputs.noise.modal import ModalNoise as ModalNoise
     from .inputs.noise.white import WhiteNoise as WhiteNoise
+    from .inputs.random_field import RandomField as RandomField
+    from .inputs.time_series import TimeSeries as TimeSeries
     from .meshes.reading import read_mesh as read_mesh
+    from .models.limit_state import LimitState as LimitState
+    from .models.random_pde import RandomPDE as RandomPDE
     from .models.sde import SDE as SDE
     from .models.spde import SPDE as SPDE
     from .models.taped import TapedModel as TapedModel
+    from .observables.base import At as At
+    from .observables.base import Combined as Combined
+    from .observables.base import Integral as Integral
+    from .observables.eigenvalue import Eigenvalue as Eigenvalue
     from .observables.point_value import PointValue as PointValue
     from .sampling.direct import monte_carlo as monte_carlo
     from .sampling.subset import subset_simulation as subset_simulation
@@ -56,6 +66,14 @@ _MODULES = {
     "models.sde": "SDE",
     "models.taped": "TapedModel",
     "observables.point_value": "PointValue",
+    "models.random_pde": "RandomPDE",
+    "models.limit_state": "LimitState",
+    "inputs.laws": "Correlated",
+    "inputs.random_field": "RandomField",
+    "inputs.coloured": "Coloured",
+    "inputs.time_series": "TimeSeries",
+    "observables.base": "Integral Combined At",
+    "observables.eigenvalue": "Eigenvalue",
     "meshes.reading": "read_mesh",
     "analysis.verify": "verify",
     "inputs.noise.modal": "ModalNoise",

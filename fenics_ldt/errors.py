@@ -38,6 +38,10 @@ class SolveFailure(ConvergenceError):
     """The model could not be evaluated or differentiated at one noise vector."""
 
 
+class Unreachable(ModelError, ConvergenceError):
+    """z lies beyond what the bounded laws allow. That is wrong input, and to a sweep one level without an instanton."""
+
+
 class DegenerateInstantonError(Error):
     """An eigenvalue of the projected Hessian is 1, so det(Id - A) = 0 and the prefactor does not exist.
 

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 
 import fenics_ldt as ldt
 from fenics_ldt import plot
@@ -100,6 +101,36 @@ def more_ranks_than_modes(folder):
     estimate.save(folder / "shared" / f"on-{WORLD.size}.h5")
     assert WORLD.size == 2 or estimate.counts["Hessian actions"] < 20
     return [estimate.prefactor, *ldt.load(folder / "shared" / "on-2.h5", model).variance(0.5)]
+
+
+def random_inputs(folder):
+    """Steady and in time, with fewer cells and numbers than ranks."""
+    parts, fixed = problems.random_bar_parts(3)
+    u, (k, (load, _), _) = parts["u"], parts["random"]
+    trial, v = fd.TrialFunction(u.function_space()), fd.TestFunction(u.function_space())
+    mode = ldt.Eigenvalue(k * trial.dx(0) * v.dx(0) * fd.dx, trial * v * fd.dx, bcs=parts["bcs"])
+    steady = ldt.RandomPDE(**{**parts, "observable": parts["observable"] - mode / 20})
+    solution, found = ldt.find_instanton(steady, 2, output=folder / f"steady-{WORLD.size}"), []
+    found += [*solution.importance().values(), solution.design_point[load], solution.sensitivity(fixed["length"])]
+    noise = ldt.Coloured(ldt.MaternNoise(u.function_space(), 0.5, sigma=load), spectrum=lambda w: 1, cutoff=3)
+    common = {name: parts[name] for name in ("bcs", "random")}
+    moving = ldt.SPDE(
+        u, drift=-parts["residual"], noise=noise, observable=ldt.At(u * fd.dx, 0.7), times=grid(2), **common
+    )
+    point = moving.layout.vector(moving.layout.normal(1))
+    found += [moving.value(point), moving.gradient().norm(), moving.hessian_action(point).norm()]
+    rate = fd.Constant(0.0)
+    sigma = ldt.Coloured([[1]], correlation_time=0.5) + ldt.Coloured([[1]], spectrum=lambda w: 0.1, cutoff=3)
+    for model in (
+        problems.model_sde(
+            5, initial=[rate], drift=None, sigma=sigma, observable=lambda x: x[0], random={rate: stats.expon()}
+        ),
+        ldt.LimitState(lambda x: x[0] + x[1], ldt.Correlated([stats.gamma(3), stats.norm()], 0.3)),
+    ):
+        ldt.estimate(model, 12, starts=1).save(folder / f"laws-{WORLD.size}.h5")
+        loaded = ldt.load(folder / f"laws-{WORLD.size}.h5", model)
+        found += [loaded.prefactor, *loaded.controls, ldt.importance_sampling(loaded, samples=500).probability]
+    return found
 
 
 def failed_factorisations(_):
@@ -256,3 +287,4 @@ CASES = [every_feature_under_mumps, every_feature_under_gmres, every_noise_with_
 CASES += [failed_factorisations, groups_that_differ, one_rank_fails_in_the_eigensolver]
 CASES += [each_rank_is_charged_for_its_own_factor, subset_simulation, points_and_missed_instantons]
 CASES += [convergence, low_rank_riccati, blocks, groups_share_columns]
+CASES += [random_inputs]

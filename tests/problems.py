@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+from scipy import stats
 
 import fenics_ldt as ldt
 
@@ -163,3 +164,36 @@ def noisy_bar(cells, noise):
         observable=u * fd.dx,
         times=grid(cells),
     )
+
+
+def random_bar_parts(cells=5, comm=fd.COMM_WORLD):
+    """A nonlinear steady problem with every kind of random input in every place, and its fixed parameters."""
+    mesh = fd.UnitIntervalMesh(cells, comm=comm)
+    space, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    u, v = fd.Function(space), fd.TestFunction(space)
+    k, source = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="k"), fd.Function(space, name="source").assign(1)
+    load, left = fd.Constant(0.0, name="load"), fd.Constant(0.0, name="left")
+    fixed = {name: fd.Constant(value) for name, value in {"gain": 0.5, "length": 0.6, "scale": 0.3}.items()}
+    fixed["shape"] = fd.Function(space).interpolate(1 + x)
+    parts = {
+        "u": u,
+        "residual": (k * (1 + u**2) * u.dx(0) * v.dx(0) - source * v) * fd.dx - load * v * fd.ds(2),
+        "bcs": fd.DirichletBC(space, fixed["gain"] * left**2 + 0.1 * fixed["shape"] * source**2, 1),
+        "random": {
+            k: ldt.RandomField(ldt.MaternNoise(space, fixed["length"]), stats.weibull_min(6, scale=1.5)),
+            (load, left): ldt.Correlated([stats.gumbel_r(1, fixed["scale"]), stats.norm(0.5, 0.2)], 0.4),
+            source: ldt.MaternNoise(space, 0.5, sigma=0.2 * fixed["shape"]) + ldt.ModalNoise(0.2 * x * v * fd.dx),
+        },
+        "observable": ldt.PointValue(k * u.dx(0), 0.5) * ldt.Integral(u * fd.dx) + load / 10,
+    }
+    return parts, fixed
+
+
+def rate_slope(model, z, parameter, direction=1.0, step=1e-4):
+    """dI along a change of a parameter, by differences of whole searches."""
+    values, rates = parameter.dat.data_ro.copy(), []
+    for sign in (1, -1):
+        parameter.dat.data[...] = values + sign * step * direction
+        rates.append(ldt.find_instanton(model, z).rate)
+    parameter.dat.data[...] = values
+    return (rates[0] - rates[1]) / (2 * step)

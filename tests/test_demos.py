@@ -24,13 +24,25 @@ def run(tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("name", ["model_sde", "darcy", "overheating", "cylinder"])
+@pytest.mark.parametrize("name", ["model_sde", "darcy", "overheating", "cylinder", "earthquake"])
 def test_against_importance_sampling(run, name):
     summary = run(name, "--coarse")
     assert summary["error"] < 0.3 * summary["sampled"]
     assert summary["probability"] == approx(summary["sampled"], abs=3 * summary["error"])
     if name == "cylinder":
         assert summary["drag"] == approx(5.58, rel=0.03)
+
+
+def test_darcy_gives_the_numbers_of_its_tape(run):
+    assert run("darcy", "--coarse") == approx(run("darcy", "--coarse", "--taped"), rel=1e-5)
+
+
+def test_bracket(run):
+    summaries = run("bracket", "--coarse")
+    assert list(summaries) == ["deflection", "stress", "frequency"]
+    for summary in summaries.values():
+        assert summary["error"] < 0.3 * summary["sampled"]
+        assert summary["probability"] == approx(summary["sampled"], abs=3 * summary["error"])
 
 
 def test_kdv(run):

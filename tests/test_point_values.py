@@ -6,14 +6,14 @@ from pytest import approx
 import fenics_ldt as ldt
 from fenics_ldt.fem.internals import owned_values
 from fenics_ldt.fem.kernels import Workspace
-from fenics_ldt.observables.point_value import BoundPointValue
+from fenics_ldt.observables.composite import bind
 
 
 def value(expression, u, point):
-    workspace = Workspace(u.function_space(), None)
+    workspace = Workspace(u.function_space(), None, u)
     state = workspace.vector()
     state.setArray(owned_values(u))
-    return BoundPointValue(ldt.PointValue(expression, point), u, workspace).value(state, 0.0)
+    return bind(ldt.PointValue(expression, point), workspace)[0].value(state, 0.0)
 
 
 @pytest.mark.parametrize(

@@ -3,14 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-import firedrake as fd
 import numpy as np
 
 from ..fem.forcing import Forcing
-from ..fem.forms import Parameter
 
 Noise = Sequence[np.ndarray]
-"""A table with one row per step and, if the initial state is random, a second with one row."""
+"""A table with one row per step, one with a row for any initial noise, and last any random targets' values as a row."""
 
 
 class LinearStep(NamedTuple):
@@ -48,11 +46,8 @@ class ColumnStep(NamedTuple):
     """Whether `loads` differs between the steps that have this `forcing`."""
 
 
-class Sweeps(Protocol):
-    """Sweeps over a time grid. All but `forward` act at the noise of the last `forward`.
-
-    States are arrays of the entries that this rank owns.
-    """
+class Differentiable(Protocol):
+    """F of some tables. All but `forward` act at the noise of the last `forward`."""
 
     def forward(self, noise: Noise, warm: bool = False) -> float:
         """The observable. `noise` must not change while it is in use; `warm` says that it is near the last."""
@@ -61,6 +56,13 @@ class Sweeps(Protocol):
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
         """Needs `gradient` to have run."""
+
+    def doubts(self) -> list[str]:
+        """Reasons for which F may not be smooth near here."""
+
+
+class Sweeps(Differentiable, Protocol):
+    """Sweeps over a time grid. States are arrays of the entries that this rank owns."""
 
     def states(self, indices: Sequence[int]) -> list[np.ndarray]: ...
 
@@ -73,8 +75,13 @@ class Sweeps(Protocol):
     def linear_steps(self) -> Iterator[LinearStep]:
         """All steps in order, whole on every rank. Needs `gradient` to have run."""
 
-    def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
-        """The derivative of the observable by a Constant or Function, at fixed noise."""
+
+def interpolation_in(times: np.ndarray, time: float) -> list[tuple[int, float]]:
+    """Pairs (index, weight) that interpolate linearly between the grid's times."""
+    place = float(np.interp(time, times, np.arange(len(times))))
+    if abs(place - round(place)) < 1e-9:
+        return [(round(place), 1.0)]
+    return [(int(place), 1 - place % 1), (int(place) + 1, place % 1)]
 
 
 def step_sizes(times: np.ndarray) -> np.ndarray:

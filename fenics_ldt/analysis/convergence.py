@@ -10,7 +10,7 @@ from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, war
 from ..laplace import formulas
 from ..laplace.event import Tail
 from ..laplace.settings import EstimateOptions
-from ..models.base import Model
+from ..models.base import KINDS, Model
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.progress import report
@@ -171,7 +171,7 @@ def converge(
     for index, level in enumerate(levels):
         report(f"level {level!r}")
         model = build(level)
-        checks.instance(f"build({level!r})", model, Model, "an SPDE, an SDE or a TapedModel")
+        checks.instance(f"build({level!r})", model, Model, KINDS)
         folder = None if output is None else checks.file_path("output", output) / f"level-{index}"
         run = partial(estimate, model, z, tail=tail, output=folder, **options)
         try:

@@ -8,7 +8,7 @@ import firedrake as fd
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import ConvergenceError, ModelError
+from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..files.journal import open_journal
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event, Tail
@@ -75,7 +75,7 @@ def estimate(
 
     Parameters
     ----------
-    model : SPDE, SDE or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
         The equation, its noise and its observable.
     z : float
         The level.
@@ -154,7 +154,7 @@ def find_instanton(
 
     Parameters
     ----------
-    model : SPDE, SDE or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
         The equation, its noise and its observable.
     z : float
         The level.
@@ -189,4 +189,7 @@ def find_instanton(
             instanton = Continuation(event, settings, journal).run(starts[0], "instanton-0", spent)
         except (ConvergenceError, NoResponse) as failure:
             raise Survey(event, failure, settings.seed).explained() from None
+        model.value(instanton.noise)
+        for doubt in model.doubts():
+            warn_accuracy(doubt)
         return Solution(instanton, z, event.origin, dict(model.counts - before), model.parameters)

@@ -1,6 +1,6 @@
 """The moment-generating function E exp(lambda F / eps) ~ R exp(I*(lambda) / eps)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import exp
 from typing import Unpack
 
@@ -11,7 +11,7 @@ from ..files.journal import Journal
 from ..laplace.determinant.eigenvalues import Determinant, require_room
 from ..laplace.instanton.dual import maximise_tilted
 from ..laplace.settings import EstimateOptions
-from ..models.base import Model, require_model
+from ..models.base import Model, require_model, warn_of_strength
 from ..support import checks
 from .driver import settings_from
 
@@ -31,9 +31,11 @@ class MomentGeneratingFunction:
     prefactor: float
     prefactor_error: float
     eigenvalues: np.ndarray
+    has_laws: bool = field(default=False, repr=False)
 
     def log_value(self, eps: float = 1.0) -> float:
         """The logarithm of `value`, which cannot overflow."""
+        warn_of_strength(self.has_laws, eps)
         return float(np.log(self.prefactor)) + self.legendre_transform / checks.positive_number("eps", eps)
 
     def value(self, eps: float = 1.0) -> float:
@@ -55,7 +57,7 @@ def moment_generating_function(
 
     Parameters
     ----------
-    model : SPDE, SDE or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
         The equation, its noise and its observable.
     multiplier : float
         lambda.
@@ -101,4 +103,5 @@ def moment_generating_function(
         prefactor=exp(curvature.log_factor().real),
         prefactor_error=curvature.remainder.prefactor_error,
         eigenvalues=curvature.values[: settings.eigenvalues],
+        has_laws=model.has_laws,
     )

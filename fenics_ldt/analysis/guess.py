@@ -29,9 +29,10 @@ def guessed_noises(guess: Solution | None, model: Model) -> list[PETSc.Vec]:
     noises = None
     if len(source.layout.blocks) == len(model.layout.blocks):
         noises = _carried(guess, source, model, layout)
-    if noises is not None and isinstance(source, DynamicModel) and isinstance(model, DynamicModel):
+    is_alike = [each.rows for each in layout.blocks[1:]] == [each.rows for each in model.layout.blocks[1:]]
+    if noises is not None and is_alike and isinstance(source, DynamicModel) and isinstance(model, DynamicModel):
         return [model.resampled(noise, source.times) for noise in noises]
-    if noises is None or layout.size != model.layout.size:
+    if noises is None or layout.signature() != model.layout.signature():
         raise UnfitGuess("`guess` has another noise than this model: leave it out.")
     return noises
 
@@ -40,7 +41,7 @@ def _carried(guess: Solution, source: Model, model: Model, layout: NoiseLayout) 
     """To `layout`, which has the guess's steps and the model's entries: by the noises' own maps, or else by keys."""
     if source is not model:
         with source.session(guess.parameters):
-            pairs = zip(model.forcings(), source.forcings(), strict=True)
+            pairs = zip(model.entries(), source.entries(), strict=True)
             carriers = [own.carrier(theirs) if own and theirs else None for own, theirs in pairs]
             for index, (own, theirs) in enumerate(zip(layout.blocks, source.layout.blocks, strict=True)):
                 if carriers[index] is None and np.array_equal(own.keys, theirs.keys):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..errors import ModelError, warn_accuracy
 from ..laplace.event import Tail, sign_of
 from ..laplace.exchange import from_first_group
-from ..models.base import Model
+from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups
 from ..sampling.batches import open_sampling
@@ -87,6 +87,7 @@ def importance_sampling(
     if paths and is_complement:
         raise ModelError("`paths` are of the side of z without the noise-free value: pass that `tail`.")
     model: Any = estimate.model_for("paths" if paths else "importance_sampling", DynamicModel if paths else Model)
+    warn_of_strength(model.has_laws, eps)
     instants = model.instants(times) if paths else []
     if paths:
         model.require_room_for_paths(min(paths, samples), len(instants), "paths")

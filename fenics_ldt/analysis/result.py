@@ -21,13 +21,13 @@ from ..laplace.event import Tail, sign_of
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
 from ..laplace.tube import Tube
-from ..models.base import Model, require_model
+from ..models.base import Model, require_model, warn_of_strength
 from ..models.dynamic import DynamicModel, Paths, State
 from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
 from ..models.spde import SPDE
 from ..support import checks
 from ..support.checks import FilePath
-from . import result_file, trust
+from . import inputs, result_file, trust
 from .covariance import Covariance
 from .solution import Solution
 
@@ -120,6 +120,9 @@ class Estimate(Solution):
             rows["step factor"] = f"{self.step_factor:.5g}, in C, for the noise within the time steps"
         if len(self.minima) > 1:
             rows["instantons"] = "I = " + ", ".join(f"{each.instanton.rate:.6g}" for each in self.minima)
+        with suppress(ModelError):  # The model may have changed, or an old file may lack them.
+            if len(shares := self.importance()) > 1 or self.has_laws:
+                rows["inputs"] = inputs.in_words(shares, self.design_point)
         rows["error bar"] = "covers only the eigenvalues that were not computed"
         rows["not checked"] = "the mesh (see ldt.converge); the time step, finite eps and missed instantons (see check)"
         return "\n".join(f"{name:<12} {value}" for name, value in rows.items())
@@ -132,6 +135,7 @@ class Estimate(Solution):
     def log_probability(self, eps: float = 1.0, method: str = "laplace") -> float:
         """The natural logarithm of `probability`, for the same `eps` and `method`. It cannot underflow."""
         eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
+        warn_of_strength(self.has_laws, eps)
         result, beta = formulas.total_log_probability(self.minima, eps, method), sqrt(2 * self.rate / eps)
         laplace = formulas.total_log_probability(self.minima, eps)
         if beta < _NOT_RARE and (method == "laplace" or result >= 0):
@@ -174,6 +178,7 @@ class Estimate(Solution):
     def log_density(self, eps: float = 1.0) -> float:
         """The natural logarithm of `density` at the noise strength `eps`. It cannot underflow."""
         eps = checks.positive_number("eps", eps)
+        warn_of_strength(self.has_laws, eps)
         return float(np.logaddexp.reduce([formulas.log_density(minimum, eps) for minimum in self.minima]))
 
     def density(self, eps: float = 1.0) -> float:
@@ -389,6 +394,8 @@ class Estimate(Solution):
             del options["tail"]
         with suppress(ModelError, ConvergenceError), self.at_instanton("save", Model) as model:
             # A model that has changed since cannot be asked, but the result is still worth saving.
+            for instanton in (each.instanton for each in self.minima):
+                instanton.inputs = inputs.summary(model, instanton.noise)
             self.fingerprint = self.fingerprint or take_fingerprint(model, typical_amplitude(self.noise), self.noise)
         header.update(options=options, eps=self.eps, fingerprint=self.fingerprint)
         result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
@@ -432,7 +439,7 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
     ----------
     path : path
         The file.
-    model : SPDE, SDE or TapedModel, optional
+    model : SPDE, SDE, RandomPDE, LimitState or TapedModel, optional
         The model that it was computed with, on any number of ranks. Numbers and probabilities need none,
         but states and further work do.
 

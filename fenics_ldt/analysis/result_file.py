@@ -47,10 +47,12 @@ def _numbers(minimum: Minimum) -> dict[str, Any]:
         "whole_error": remainder.pop("whole_error"),
         "remainder": remainder,
         "bridge_trace": curvature.bridge_trace,
+        "inputs": instanton.inputs,
     }
 
 
 def write_result(path: Path, header: dict[str, Any], minima: list[Minimum], model: Model) -> None:
+    """Instantons that have their `inputs` keep them."""
     vectors = {}
     for index, minimum in enumerate(minima):
         vectors[f"instantons/{index}/noise"] = [minimum.instanton.noise]
@@ -78,6 +80,7 @@ def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
             (noise,) = file.vectors(f"instantons/{index}/noise", model.layout)
             vectors = file.vectors(f"instantons/{index}/eigenvectors", model.layout)
         instanton = Instanton(model, noise, entry["value"], entry["rate"], entry["multiplier"], entry["iterations"])
+        instanton.inputs = entry.get("inputs")
         remainder = Remainder(**entry["remainder"], whole_error=entry.get("whole_error"))
         curvature = Curvature(np.array(entry["eigenvalues"]), vectors, remainder, entry.get("bridge_trace", 0.0))
         minima.append(Minimum(instanton, curvature))

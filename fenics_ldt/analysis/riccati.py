@@ -107,6 +107,7 @@ def riccati(
     """
     require_estimate(estimate)
     model: DynamicModel = estimate.model_for("riccati", DynamicModel)
+    ranks.require_markov(model)
     rank = None if rank is None else checks.whole_number("rank", rank)
     tolerance = estimate.settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
     if prefactor_tolerance is not None:

@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..errors import ModelError
-from ..fem.forms import Parameter
+from ..fem.forms import Parameter, is_uniform
 from ..fem.parameters import Parameters
 from ..files import exports
 from ..laplace.minimum import Instanton
-from ..models.base import Model
+from ..models.base import Model, Value
 from ..models.dynamic import DynamicModel, State
+from ..models.random_pde import RandomPDE
 from ..models.spde import SPDE
-from ..models.taped import ControlValue, TapedModel
+from ..models.taped import TapedModel
 from ..support import checks
 from ..support.checks import FilePath
+from .inputs import ByInput, Shares, shares_of
 
 
 class Solution:
@@ -54,6 +56,7 @@ class Solution:
     ) -> None:
         self.model, self.noise, self._value = instanton.model, instanton.noise, instanton.value
         self.rate, self.multiplier, self.iterations = (instanton.rate, instanton.multiplier, instanton.iterations)
+        self._saved_inputs = instanton.inputs or {}
         self.z, self.noise_free_value, self.counts, self.parameters = z, noise_free_value, counts, parameters
 
     def __repr__(self) -> str:
@@ -81,21 +84,25 @@ class Solution:
                 raise ModelError(f"`{request}`: the model has changed since this estimate. Run ldt.estimate again.")
             yield model
 
-    def state(self, t: float) -> State:
+    def state(self, t: float | None = None) -> State:
         """The most likely state at one time, given the event.
 
         Parameters
         ----------
-        t : float
-            A time within the model's grid. Between its times, states are interpolated linearly.
+        t : float, optional
+            A time within the model's grid, by default the last. Between its times, states are interpolated linearly.
 
         Returns
         -------
         numpy.ndarray or firedrake.Function
-            For an SDE and an SPDE.
+            For an SDE, and for an SPDE or a RandomPDE.
         """
-        with self.at_instanton("state") as model:
-            return model.present_state(model.states([model.instant(t)])[0])
+        with self.at_instanton("state", DynamicModel | RandomPDE) as model:
+            if isinstance(model, DynamicModel):
+                return model.present_state(model.states([model.instant(model.times[-1] if t is None else t)])[0])
+            if t is not None:
+                raise ModelError("A RandomPDE has no time: call `state` without `t`.")
+            return model.state()
 
     def path(self, times: ArrayLike | None = None) -> np.ndarray | list[State]:
         """`state` at several times, from one sweep.
@@ -114,10 +121,55 @@ class Solution:
             return model.present_paths([model.states(model.instants(times))])[0]
 
     @property
-    def controls(self) -> list[ControlValue]:
-        """The most likely values of a TapedModel's controls."""
-        with self.at_instanton("controls", TapedModel) as model:
-            return model.controls_at(self.noise)
+    def has_laws(self) -> bool:
+        return self.model.has_laws if self.model else self._saved_inputs.get("has_laws", False)
+
+    def _saved(self, name: str) -> list[tuple[object, str, Any]] | None:
+        """Without the model, what the file has by the inputs' names."""
+        if self.model is not None or name not in self._saved_inputs:
+            return None
+        return [(key, key, value) for key, value in self._saved_inputs[name].items()]
+
+    @property
+    def design_point(self) -> ByInput[Value]:
+        """The most likely values of the random targets, in their own units: a dict of numbers and Functions.
+
+        Its keys are the targets or, for a `LimitState` or `TapedModel`, their indices. Without the model, it has
+        the numbers, by name.
+        """
+        if (saved := self._saved("design_point")) is not None:
+            return ByInput(saved)
+        with (model := self.model_for("design_point", Model)).session(self.parameters):
+            return ByInput(model.design_point(self.noise))
+
+    @property
+    def controls(self) -> list[Value]:
+        """The values of `design_point`, in the order of `random`, the laws or the controls."""
+        with self.at_instanton("controls", Model) as model:
+            if not (rows := model.design_point(self.noise)):
+                raise ModelError(f"`controls` does not apply to a {type(model).__name__} without `random`.")
+            return [value for _, _, value in rows]
+
+    def importance(self, method: str = "whitened") -> Shares:
+        """Each input's share of the rate I. For independent numbers, these are the importance factors alpha^2.
+
+        Parameters
+        ----------
+        method : {"whitened", "elliptical"}
+            They differ only for `Correlated` numbers. In the first, each has the share of what is independent of those
+            before it. In the second, the numbers' joint share is split as their squared normal scores are.
+
+        Returns
+        -------
+        dict
+            Shares that add up to 1, by target and by noise. A `LimitState` or `TapedModel` has indices as keys, and
+            an `SDE` has "noise" and "initial_noise". Without the model, all are names.
+        """
+        is_elliptical = checks.one_of("method", method, ("whitened", "elliptical")) == "elliptical"
+        if not is_elliptical and (saved := self._saved("importance")) is not None:
+            return Shares(saved)
+        with (model := self.model_for("importance", Model)).session(self.parameters):
+            return shares_of(model, self.noise, is_elliptical)
 
     def sensitivity(self, parameter: Parameter) -> float | np.ndarray | fd.Cofunction:
         """dI/dparameter = -lambda dF/dparameter, so log P changes by about -dI / eps.
@@ -125,7 +177,8 @@ class Solution:
         Parameters
         ----------
         parameter : firedrake.Constant or Function
-            One that an SDE or SPDE holds. The initial state counts.
+            One that the model holds: in its forms, `bcs` or initial state, in a noise or in a law. A Function to which
+            a noise in `random` is added stands for its mean.
 
         Returns
         -------
@@ -135,7 +188,7 @@ class Solution:
         Raises
         ------
         ModelError
-            If the model does not hold it, or it is a field in `bcs` or in a random field.
+            If the model does not hold it, or is taped.
         """
         with self.at_instanton("sensitivity", Model) as model:
             slope = model.parameter_derivative(parameter)
@@ -145,7 +198,7 @@ class Solution:
             return slope
 
     def write_paraview(self, path: FilePath, times: ArrayLike | None = None) -> None:
-        """Write the instanton for ParaView.
+        """Write the instanton for ParaView, with the fields of `design_point`.
 
         Parameters
         ----------
@@ -166,13 +219,15 @@ class Solution:
     def _write_fields(
         self, path: FilePath, times: ArrayLike | None, extras: dict[str, Callable[[float], fd.Function]]
     ) -> None:
-        model: Any = self.model_for("write_paraview", SPDE | TapedModel)
+        model: Any = self.model_for("write_paraview", SPDE | RandomPDE | TapedModel)
         with model.session(self.parameters):
-            if isinstance(model, TapedModel):
-                frames = [(0.0, {f"control_{i}": each for i, each in enumerate(self.controls) if model.is_field(i)})]
+            inputs = {name: x for name, x in self.design_point.names.items() if isinstance(x, fd.Function)}
+            inputs = {name: x for name, x in inputs.items() if not is_uniform(x)}
+            if not isinstance(model, SPDE):
+                frames = [(0.0, {"instanton": self.state(), **inputs} if isinstance(model, RandomPDE) else inputs)]
             else:
                 times = model.some_times(51) if times is None else checks.finite_vector("times", times)
-                frames = [(t, {"instanton": state}) for t, state in zip(times, self.path(times), strict=True)]
+                frames = [(t, {"instanton": state, **inputs}) for t, state in zip(times, self.path(times), strict=True)]
                 for t, fields in frames:
                     fields.update((name, field(t)) for name, field in extras.items())
             exports.write_paraview(checks.file_path("path", path), frames, model.comm)

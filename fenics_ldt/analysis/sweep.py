@@ -139,7 +139,7 @@ def sweep(
 
     Parameters
     ----------
-    model : SPDE, SDE or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
         The equation, its noise and its observable.
     zs : array_like
         The thresholds, in any order and in either tail.

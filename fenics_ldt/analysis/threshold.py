@@ -12,7 +12,7 @@ from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Tail, sign_of
 from ..laplace.settings import EstimateOptions
-from ..models.base import Model, require_model
+from ..models.base import Model, require_model, warn_of_strength
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.progress import report
@@ -58,7 +58,7 @@ def threshold(
 
     Parameters
     ----------
-    model : SPDE, SDE or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
         The equation, its noise and its observable.
     probability : float
         Between 0 and 0.5.
@@ -93,6 +93,7 @@ def threshold(
     sign = sign_of(tail)
     method, settings = checks.one_of("method", method, formulas.METHODS), settings_from(options)
     require_room(model, settings)
+    warn_of_strength(model.has_laws, eps)
     with model.session():
         origin = model.noise_free_value()
         gain = _first_gain(model, origin, sign, -ndtri(probability) * sqrt(eps), settings.seed)

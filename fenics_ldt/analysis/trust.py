@@ -14,7 +14,7 @@ from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event
 from ..laplace.instanton.exploration import SAMPLES_PER_ROUND
 from ..laplace.instanton.search import Search
-from ..models.base import Model
+from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..sampling.importance import ImportanceSampler
 from ..support import checks, limits
@@ -76,6 +76,7 @@ def check(estimate: "Estimate", model: Model, eps: float, samples: int, seed: in
         checks.whole_number("samples", samples, least=2, most=limits.SAMPLES),
         checks.whole_number("seed", seed, least=0),
     )
+    warn_of_strength(model.has_laws, eps)
     findings = {"formulas": _formulas(estimate, eps), "spectrum": _spectrum(estimate)}
     if isinstance(model, DynamicModel):
         findings["time step"] = _time_step(estimate, model, eps)

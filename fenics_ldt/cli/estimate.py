@@ -17,7 +17,7 @@ import fenics_ldt as ldt
 
 from ..analysis.driver import settings_from
 from ..errors import Error, ModelError
-from ..models.base import Model
+from ..models.base import KINDS, Model
 from ..support import checks
 from ..support.failures import collective_errors
 from . import codes
@@ -68,7 +68,7 @@ def _load_model(path: Path) -> Model:
             world.Abort(codes.BAD_INPUT)
         raise ModelError(f"{path} failed with the {type(error).__name__} above: correct it.") from None
     if not isinstance(model, Model):
-        raise ModelError(f"{path} must define `model` as an ldt.SPDE, ldt.SDE or ldt.TapedModel.")
+        raise ModelError(f"{path} must define `model` as {KINDS}.")
     return model
 
 
@@ -84,8 +84,8 @@ def run(options: Namespace) -> int:
     if options.quiet:
         ldt.set_progress("quiet")
     model = _load_model(options.model)
-    if options.paraview and isinstance(model, ldt.SDE):
-        raise ModelError("--paraview needs a model with a mesh: leave it out for an SDE.")
+    if options.paraview and isinstance(model, ldt.SDE | ldt.LimitState):
+        raise ModelError("--paraview needs a model with a mesh: leave it out for an SDE or a LimitState.")
     table = ldt.sweep(model, levels, output=options.out, **given) if len(levels) > 1 else None
     estimates = list(filter(None, table)) if table else [ldt.estimate(model, levels[0], output=options.out, **given)]
     if speaks:

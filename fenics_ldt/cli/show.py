@@ -26,6 +26,13 @@ def _numbers(estimate: "ldt.Estimate") -> dict[str, Any]:
     return {name: value if value < 1e300 else None for name, value in numbers.items()}
 
 
+def _inputs(estimate: "ldt.Estimate") -> dict[str, Any]:
+    try:
+        return {"importance": estimate.importance().names, "design_point": estimate.design_point.names}
+    except ModelError:  # Files of the first release lack them.
+        return {}
+
+
 def _as_json(estimate: "ldt.Estimate", strengths: list[float]) -> dict[str, Any]:
     logs = {eps: estimate.log_probability(eps) for eps in strengths}
     return {
@@ -36,6 +43,7 @@ def _as_json(estimate: "ldt.Estimate", strengths: list[float]) -> dict[str, Any]
         "probabilities": [
             {"eps": eps, "probability": math.exp(log), "log_probability": log} for eps, log in logs.items()
         ],
+        **_inputs(estimate),
         "instantons": [_numbers(each) for each in estimate.instantons],
         "options": vars(estimate.settings),
         "versions": estimate.versions,

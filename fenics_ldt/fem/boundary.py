@@ -8,22 +8,38 @@ from petsc4py import PETSc
 
 from ..linalg.block import Block, Columns
 from . import internals
-from .forms import holds
+from .forms import as_expression, holds, holds_any
 from .internals import owned_values, set_owned_values
 from .kernels import Workspace
+from .nodal import NodalData, NodalDependence
+from .variables import Variables
 
 _CACHE_BYTES = 2**22
+
+
+Terms = Sequence[tuple[float, float]]
+"""Pairs (weight, time), which stand for the sum of weight * g(time)."""
+
+
+def _own(bc: fd.DirichletBC, workspace: Workspace) -> fd.DirichletBC:
+    value = internals.boundary_value(bc)
+    if not holds_any(value, workspace.copies):
+        return bc
+    # A bare Function would have to lie on the very subspace of the condition.
+    return fd.DirichletBC(bc.function_space(), fd.Constant(1.0) * workspace.own(as_expression(value)), bc.sub_domain)
 
 
 class Boundary:
     """The fixed entries, and their values over time."""
 
     def __init__(self, bcs: Sequence[fd.DirichletBC], workspace: Workspace) -> None:
-        self.bcs = list(bcs)
+        self.bcs = bcs = [_own(bc, workspace) for bc in bcs]
         self._workspace = workspace
         self._function = fd.Function(workspace.space)
-        self._moves = holds([internals.boundary_value(bc) for bc in bcs], workspace.time)
+        self.moves = holds([internals.boundary_value(bc) for bc in bcs], workspace.time)
+        self._is_random = workspace.is_random([internals.boundary_value(bc) for bc in bcs])
         self._cache: dict[float, np.ndarray] = {}
+        self._draws = workspace.draws
         set_owned_values(self._function, np.ones(workspace.prototype.local_size))
         for bc in bcs:
             bc.zero(self._function)
@@ -36,7 +52,9 @@ class Boundary:
         self._capacity = 1 + _CACHE_BYTES // (200 + 8 * workspace.comm.allreduce(len(self.entries)))
 
     def values(self, time: float) -> np.ndarray:
-        key = time if self._moves else 0.0
+        key = time if self.moves else 0.0
+        if self._is_random and self._draws != self._workspace.draws:
+            self._cache, self._draws = {}, self._workspace.draws
         if key in self._cache:
             return self._cache[key]
         self._workspace.set_time(time)
@@ -47,8 +65,7 @@ class Boundary:
             self._cache[key] = values
         return values
 
-    def impose(self, state: PETSc.Vec, terms: Sequence[tuple[float, float]]) -> None:
-        """Set the fixed entries to the sum of weight * g(time) over pairs (weight, time)."""
+    def impose(self, state: PETSc.Vec, terms: Terms) -> None:
         if self.bcs:
             state.array[self.entries] = sum(weight * self.values(time) for weight, time in terms)
 
@@ -64,3 +81,69 @@ class Boundary:
         """Replace the fixed rows and columns by the identity's."""
         if self.bcs:
             matrix.zeroRowsColumns(self.rows, 1.0)
+
+
+class BoundaryDependence:
+    """How the fixed entries g depend on theta. Their multipliers are called reactions.
+
+    Where g is the same at all times, the reactions are summed first and pulled back once, in `collect`.
+    """
+
+    def __init__(self, boundary: Boundary, variables: Variables) -> None:
+        self._boundary, self._variables = boundary, variables
+        self._parts: list[tuple[NodalDependence, np.ndarray, np.ndarray]] = []
+        for bc in boundary.bcs:
+            if holds_any(value := internals.boundary_value(bc), variables.members):
+                data = NodalDependence(NodalData(as_expression(value), bc.function_space()), variables)
+                self._parts.append((data, *self._places(bc, data.size)))
+        self.exists = bool(self._parts)
+        self._kept: tuple[tuple[float, int, int], np.ndarray] | None = None
+        self._total = np.zeros(variables.size)
+        self._pending: dict[bool, np.ndarray] = {}
+
+    def _places(self, bc: fd.DirichletBC, size: int) -> tuple[np.ndarray, np.ndarray]:
+        """The fixed entries that this condition has the last word on, and their indices in its own space."""
+        numbered = set_owned_values(fd.Function(bc.function_space()), np.arange(1.0, size + 1))
+        marks, bcs = fd.Function(self._variables.workspace.space), self._boundary.bcs
+        fd.DirichletBC(bc.function_space(), numbered, bc.sub_domain).apply(marks)
+        for later in bcs[max(index for index, each in enumerate(bcs) if each is bc) + 1 :]:
+            later.zero(marks)
+        numbers = owned_values(marks)[self._boundary.entries].round().astype(int)
+        return np.flatnonzero(numbers), numbers[numbers > 0] - 1
+
+    def _tangent_at(self, time: float) -> np.ndarray:
+        key = time if self._boundary.moves else 0.0, self._variables.workspace.draws, self._variables.turns
+        if self._kept is None or self._kept[0] != key:
+            self._variables.workspace.set_time(time)
+            self._kept = key, np.zeros(len(self._boundary.entries))
+            for data, places, indices in self._parts:
+                self._kept[1][places] = data.tangent()[indices]
+        return self._kept[1]
+
+    def impose_tangent(self, tangent: PETSc.Vec, terms: Terms) -> None:
+        """Set the fixed entries to g_theta dtheta."""
+        values = tangent.array_r.copy()
+        values[self._boundary.entries] = sum(weight * self._tangent_at(time) for weight, time in terms)
+        tangent.setArray(values)
+
+    def add(self, reactions: np.ndarray, terms: Terms, is_curvature: bool = False) -> None:
+        """Add reactions . g_theta, or else reactions . g_(theta theta) dtheta, to what `collect` gives."""
+        for weight, time in terms if self.exists else ():
+            self._pending[is_curvature] = self._pending.get(is_curvature, 0.0) + weight * reactions
+            if self._boundary.moves:
+                self._variables.workspace.set_time(time)
+                self._pull_back()
+
+    def _pull_back(self) -> None:
+        while self._pending:
+            is_curvature, reactions = self._pending.popitem()
+            for data, places, indices in self._parts:
+                covector = np.zeros(data.size)
+                covector[indices] = reactions[places]
+                self._total += (data.curvature if is_curvature else data.slopes)(covector)
+
+    def collect(self) -> np.ndarray:
+        """The sum so far, which then starts again."""
+        self._pull_back()
+        total, self._total = self._total, np.zeros(self._variables.size)
+        return total

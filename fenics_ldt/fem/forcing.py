@@ -1,28 +1,20 @@
 """The map N from one step's standard normal entries to a load vector."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
-import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..linalg.block import Block, Columns
 from ..support.parallel import joined, share
-from .forms import derivative, weighted_by_cell
-from .kernels import Field, VectorKernel, Workspace
-from .spaces import Space, cell_space
-
-Carrier = Callable[[np.ndarray], np.ndarray]
+from .generators import Entries
+from .spaces import Space
 
 
-class Forcing(ABC):
-    """`keys` name the entries that this rank owns, alike on any number of ranks."""
-
-    keys: np.ndarray
-
+class Forcing(Entries, ABC):
     @abstractmethod
     def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
         """out += scale N entries."""
@@ -53,9 +45,18 @@ class Forcing(ABC):
             vector.setArray(column)
             self.transpose(vector, scale, target)
 
-    def carrier(self, other: "Forcing") -> Carrier | None:
-        """The map from entries of the same noise on another mesh to these, or None if this rank has none."""
-        return np.copy if np.array_equal(self.keys, other.keys) else None
+
+class NoForcing(Forcing):
+    keys = np.empty(0, dtype=np.uint64)
+
+    def leaves(self) -> Sequence[Entries]:
+        return []
+
+    def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
+        """There is none."""
+
+    def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
+        """`out` is empty."""
 
 
 class MatrixForcing(Forcing):
@@ -91,82 +92,6 @@ class MatrixForcing(Forcing):
             out[:] = scale * self._comm.allreduce(self._rows.T @ adjoint.array)[self._mine]
         else:
             self.transpose(adjoint, scale, out)
-
-
-class FormForcing(Forcing):
-    """Modes that depend on time or on the state, taken at the workspace's time and state.
-
-    Everything derives from Phi = sum_j xi_j mode_j(u; p). Holding xi as a function that is the
-    same on every cell makes one kernel serve all modes.
-    """
-
-    def __init__(self, modes: Sequence[ufl.Form], workspace: Workspace) -> None:
-        self._workspace = workspace
-        self._count = len(modes)
-        self._mine = share(workspace.comm, self._count)
-        self.keys = np.arange(self._count, dtype=np.uint64)[self._mine]
-        space = cell_space(workspace.space, (self._count,))
-        self._amplitudes = Field(space)
-        self._cells = space.node_set.size
-        xi, state = self._amplitudes.function, workspace.state.function
-        direction = workspace.direction.function
-        self.form = ufl.Form(
-            [each for j, mode in enumerate(modes) for each in weighted_by_cell(mode, xi[j]).integrals()]
-        )
-        phi = fd.action(self.form, workspace.adjoint.function)
-        self._load = VectorKernel(self.form)
-        self._by_noise = VectorKernel(derivative(phi, xi))
-        self._load_tangent = VectorKernel(derivative(self.form, state, direction))
-        self._by_state = VectorKernel(derivative(phi, state))
-        self._by_noise_tangent = VectorKernel(derivative(self._by_noise.form, state, direction))
-        self._by_state_tangent = VectorKernel(derivative(self._by_state.form, state, direction))
-        self.multiplicative = self._by_state.form is not None
-
-    def set_amplitudes(self, amplitudes: np.ndarray) -> None:
-        self._amplitudes.set_array(np.tile(amplitudes, self._cells))
-
-    def mode(self, index: int) -> np.ndarray:
-        self.set_amplitudes(np.arange(self._count) == index)
-        return self._load.array().copy()
-
-    def _add(self, kernel: VectorKernel, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
-        if kernel.form is not None:
-            self.set_amplitudes(scale * joined(self._workspace.comm, entries))
-            out.array[:] += kernel.array()
-
-    def _total(self, kernel: VectorKernel) -> np.ndarray:
-        return self._workspace.comm.allreduce(kernel.array().reshape(-1, self._count).sum(axis=0))[self._mine]
-
-    def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
-        self._add(self._load, entries, scale, out)
-
-    def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
-        self._workspace.adjoint.set(adjoint)
-        out[:] = scale * self._total(self._by_noise)
-
-    def add_load_tangent(self, entries: np.ndarray, direction: PETSc.Vec, scale: float, out: PETSc.Vec) -> None:
-        """out += scale (N'(u) direction) entries."""
-        self._workspace.direction.set(direction)
-        self._add(self._load_tangent, entries, scale, out)
-
-    def add_state_adjoint(self, entries: np.ndarray, adjoint: PETSc.Vec, scale: float, out: PETSc.Vec) -> None:
-        """out += scale dPhi/du."""
-        self._workspace.adjoint.set(adjoint)
-        self._add(self._by_state, entries, scale, out)
-
-    def add_curvature(
-        self,
-        entries: np.ndarray,
-        adjoint: PETSc.Vec,
-        direction: tuple[PETSc.Vec, np.ndarray],
-        scale: float,
-        out: tuple[PETSc.Vec, np.ndarray],
-    ) -> None:
-        """out += scale Phi'' direction, on pairs (state, noise entries)."""
-        self._workspace.direction.set(direction[0])
-        self.add_state_adjoint(direction[1], adjoint, scale, out[0])
-        self._add(self._by_state_tangent, entries, scale, out[0])
-        out[1][:] += scale * self._total(self._by_noise_tangent)
 
 
 class ProjectedNoise:

@@ -1,15 +1,18 @@
 """Symbolic work on UFL forms."""
 
 from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import TypeAlias
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
 from . import internals
 from .regions import without_overlapping_regions
+from .series import Series, series_of
 
 Parameter: TypeAlias = fd.Constant | fd.Function
 """What a user can change between two calls."""
@@ -42,8 +45,28 @@ def derivative(form: ufl.Form | None, variable: fd.Function, direction: fd.Funct
     return None if result.empty() else result
 
 
+def as_expression(value: object) -> ufl.core.expr.Expr:
+    return ufl.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) else ufl.as_ufl(value)
+
+
+def components(expression: ufl.core.expr.Expr) -> list[ufl.core.expr.Expr]:
+    return [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
+
+
+def shaped(entries: Sequence[Scalar], shape: tuple[int, ...]) -> ufl.core.expr.Expr:
+    """The inverse of `components`."""
+    if not shape:
+        return ufl.as_ufl(entries[0])
+    length = len(entries) // shape[0]
+    return ufl.as_tensor([shaped(entries[row * length : (row + 1) * length], shape[1:]) for row in range(shape[0])])
+
+
+def name_of(terminal: Parameter) -> str:
+    return terminal.name() if callable(terminal.name) else terminal.name
+
+
 def terminals(*sources: object) -> list[Parameter]:
-    """The Functions, Cofunctions and Constants in forms and expressions, each once."""
+    """The Functions, Cofunctions and Constants in forms and expressions, each once. A time series brings its time."""
     found: dict[int, Parameter] = {}
     for source in sources:
         if isinstance(source, fd.Function | fd.Cofunction | fd.Constant):
@@ -59,8 +82,17 @@ def terminals(*sources: object) -> list[Parameter]:
             inner = [node for node in nodes if isinstance(node, fd.Function | fd.Constant)]
         else:
             inner = []
+        inner += [series.time for series in map(series_of, inner) if series]
         found.update((id(terminal), terminal) for terminal in inner)
     return list(found.values())
+
+
+def series_in(*sources: object) -> list[Series]:
+    return [series for series in map(series_of, terminals(*sources)) if series]
+
+
+def holds_any(source: object, wanted: Iterable[object]) -> bool:
+    return not set(map(id, terminals(source))).isdisjoint(map(id, wanted))
 
 
 def holds(source: object, terminal: object) -> bool:

@@ -1,7 +1,9 @@
 """Forms that are compiled once and then evaluated on PETSc vectors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -9,9 +11,20 @@ import ufl
 from petsc4py import PETSc
 
 from ..linalg.block import Columns, columns_like
+from ..support.parallel import on_any_rank
 from . import internals
-from .forms import Parameter
+from .forms import Parameter, holds_any, is_uniform, with_fixed_quadrature
+from .series import Series
 from .spaces import Space
+
+_Symbolic = TypeVar("_Symbolic", ufl.Form, ufl.core.expr.Expr)
+
+
+def twin(parameter: Parameter) -> Parameter:
+    """Zeros of the same shape."""
+    if is_uniform(parameter):
+        return fd.Constant(np.zeros(parameter.ufl_shape))
+    return fd.Function(parameter.function_space().collapse())
 
 
 class Field:
@@ -26,15 +39,39 @@ class Field:
 
 
 class Workspace:
-    """The inputs that all kernels of one model share: time, state, a direction and an adjoint."""
+    """The inputs that all kernels of one model share: time, state, a direction, an adjoint and the random targets.
 
-    def __init__(self, space: Space, time: Parameter | None) -> None:
+    `u` and the `targets` are the user's. Kernels hold `state` and the `copies` in their place.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        time: Parameter | None,
+        u: fd.Function | None = None,
+        targets: Sequence[Parameter] = (),
+        series: Sequence[Series] = (),
+    ) -> None:
         self.space = space
         self.comm = space.comm
         self.state, self.direction, self.adjoint = Field(space), Field(space), Field(space)
         self.time = time
+        self.series = list(series)
+        self.copies = {target: twin(target) for target in targets}
+        self.draws = 0
+        """How often the copies were set. What was computed from them is valid while this stays."""
+        self._replacements = {**self.copies, **({} if u is None else {u: self.state.function})}
         self.mat_type = "aij"
         self.prototype = internals.template_vector(space).duplicate()
+
+    def own(self, source: _Symbolic) -> _Symbolic:
+        """A user's form or expression, in the workspace's Functions."""
+        return ufl.replace(
+            with_fixed_quadrature(source) if isinstance(source, ufl.Form) else source, self._replacements
+        )
+
+    def is_random(self, source: object) -> bool:
+        return holds_any(source, self.copies.values())
 
     def vector(self) -> PETSc.Vec:
         return self.columns(None)
@@ -45,6 +82,8 @@ class Workspace:
     def set_time(self, time: float) -> None:
         if self.time is not None:
             self.time.dat.data[...] = time
+            for series in self.series:
+                series.follow(time)
 
     def move(self, state: PETSc.Vec, time: float) -> None:
         self.state.set(state)
@@ -64,6 +103,28 @@ class Workspace:
             return matrix.copy()
         matrix.copy(storage, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         return storage
+
+
+class Place:
+    """Notices whether a state, the time or the random targets have changed since it last looked."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self._last: tuple[tuple[float, int], np.ndarray] | None = None
+
+    def moves_to(self, state: PETSc.Vec, time: float) -> bool:
+        label, last = (time, self._workspace.draws), self._last
+        differs = last is None or last[0] != label or not np.array_equal(last[1], state.array_r)
+        if moved := on_any_rank(self._workspace.comm, differs):
+            self._last = label, state.array_r.copy()
+        return moved
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """If the work at a new place fails, the next look finds it new again."""
+        last, self._last = self._last, None
+        yield
+        self._last = last
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -97,6 +158,10 @@ class VectorKernel:
             out.zeroEntries()
         else:
             out.setArray(self.array())
+
+    def add(self, scale: float, out: PETSc.Vec) -> None:
+        if self.form is not None:
+            out.setArray(out.array_r + scale * self.array())
 
 
 class MatrixKernel:

@@ -21,6 +21,7 @@ Refresh = Callable[[PETSc.Vec], Solve]
 
 _ROUND_OFF = 1e-10  # Corrections that stall below this are rounding errors.
 _ILL_CONDITIONED_ROUND_OFF = 1e-7  # The same, when the Jacobian is known to be fresh.
+_LEAP = 0.9
 _UNDERSTOOD = {"snes_rtol", "snes_stol", "snes_atol", "snes_max_it", "snes_monitor", "snes_linesearch_type"}
 
 
@@ -53,6 +54,11 @@ class Newton:
 
     def lagged(self, residual: Residual, x: PETSc.Vec, solve: Solve, refresh: Refresh, tolerance: float) -> bool:
         """Iterate from a good guess, and say whether that converged."""
+        self._first_residual = inf
+        has_settled = self._settles(residual, x, solve, refresh, tolerance)
+        return has_settled and (self._first_residual == inf or self._residual.norm() <= self._first_residual)
+
+    def _settles(self, residual: Residual, x: PETSc.Vec, solve: Solve, refresh: Refresh, tolerance: float) -> bool:
         previous, goal, scale = inf, 0.0, 0.0
         for iteration in range(self._iterations):
             size = self.correct_once(residual, x, solve)
@@ -61,6 +67,10 @@ class Newton:
             if iteration == 0:
                 scale = max(x.norm(), size)
                 goal = tolerance * scale
+                if (
+                    size > _LEAP * scale
+                ):  # Beside a wild leap all corrections look small, so the residual must fall too.
+                    self._first_residual = self._residual.norm()
             if size <= goal or (self._absolute and self._residual.norm() <= self._absolute):
                 return True
             rate, previous = size / previous, size

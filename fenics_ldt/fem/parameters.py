@@ -1,15 +1,34 @@
 """The values of a model's Constants and Functions at one moment."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from ..errors import ModelError
 from ..support.parallel import on_any_rank
-from .forms import Parameter
+from .forms import Parameter, name_of
 from .internals import owned_values, set_owned_values
+
+_Made = TypeVar("_Made")
+_NUDGE = 1e-5
+
+
+def nudged(parameter: Parameter, make: Callable[[], _Made]) -> list[tuple[_Made, _Made, float]]:
+    """For each entry of a Constant: what is made a little above its value, a little below, and their distance."""
+    values = owned_values(parameter)
+    step = _NUDGE * (np.abs(values).max() or 1.0)
+
+    def at(change: np.ndarray) -> _Made:
+        set_owned_values(parameter, values + change)
+        return make()
+
+    try:
+        return [(at(step * unit), at(-step * unit), 2 * step) for unit in np.eye(len(values))]
+    finally:
+        set_owned_values(parameter, values)
 
 
 class Parameters:
@@ -24,8 +43,9 @@ class Parameters:
     def require_finite(self) -> None:
         for index in np.flatnonzero(self._flags([not np.isfinite(each).all() for each in self._values])):
             source = self.sources[index]
-            name = source.name() if callable(source.name) else source.name
-            raise ModelError(f"The {type(source).__name__} '{name}' holds NaN or infinity: give it finite values.")
+            raise ModelError(
+                f"The {type(source).__name__} '{name_of(source)}' holds NaN or infinity: give it finite values."
+            )
 
     def matches(self, other: "Parameters | None") -> bool:
         if other is None or list(map(id, self.sources)) != list(map(id, other.sources)):

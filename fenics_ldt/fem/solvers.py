@@ -15,7 +15,7 @@ from ..support.options import Options
 from .direct import is_symmetric, make_direct, own_factor_entries, prepare_mumps
 from .forms import Parameter
 from .internals import owned_values, set_owned_values
-from .kernels import Workspace
+from .kernels import Workspace, twin
 
 # Iterative solves must be accurate enough for the Hessian to be symmetric.
 _KRYLOV_TOLERANCE = 1e-12
@@ -225,11 +225,11 @@ class FormSolver:
         options: Options,
         **extras: Any,
     ) -> None:
-        """`inputs` are the terminals of `form` that change. `update` takes copies of them."""
-        self._copies = [
-            (each, fd.Constant(0.0) if isinstance(each, fd.Constant) else fd.Function(each.function_space()))
-            for each in inputs
-        ]
+        """`inputs` are the terminals of `form` that change. `update` takes copies of them.
+
+        If the matrix is `constant`, it is assembled once for each `update`, and otherwise for each solve.
+        """
+        self._copies = [(each, twin(each)) for each in inputs]
         form = ufl.replace(form, dict(self._copies))
         space = form.arguments()[0].function_space()
         self._rhs, self._solution = fd.Cofunction(space.dual()), fd.Function(space)
@@ -263,6 +263,8 @@ class FormSolver:
     def update(self) -> None:
         for source, copy in self._copies:
             set_owned_values(copy, owned_values(source))
+        if self._problem_options["constant_jacobian"]:
+            self._solvers.clear()  # Firedrake's `invalidate_jacobian` would not reach coarse levels.
 
     def solve_block(self, transposed: bool, rhs: Block, out: Block) -> None:
         by_column(partial(self._run, transposed), rhs, out)

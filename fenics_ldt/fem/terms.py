@@ -6,14 +6,17 @@ matrix, or a kernel that applies it without one.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import firedrake as fd
+import numpy as np
 import ufl
 from petsc4py import PETSc
 
 from .forms import derivative, weighted_by_cell
 from .kernels import MatrixKernel, VectorKernel, Workspace
 from .spaces import cell_space
+from .variables import Variables
 
 
 @dataclass(slots=True)
@@ -90,8 +93,33 @@ class Term:
         return lambda state, out: self.evaluate(state, time, out)
 
 
+class Reading(Protocol):
+    """A number f(u, theta) at one time."""
+
+    is_smooth: bool
+    """Whether it never has `doubts`."""
+
+    def value(self, state: PETSc.Vec, time: float) -> float: ...
+
+    def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
+        """out = f_u"""
+
+    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+        """f_theta"""
+
+    def hessian_action(
+        self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
+    ) -> np.ndarray | float:
+        """out = the change of f_u along `direction` and any `variables`' own. Returns that of f_theta, or 0."""
+
+    def doubts(self, state: PETSc.Vec, time: float) -> list[str]:
+        """Reasons for which f may not be smooth near here."""
+
+
 class Functional:
-    """A 0-form f(u), with its gradient and Hessian action."""
+    """A 0-form as a `Reading`."""
+
+    is_smooth = True
 
     def __init__(self, form: ufl.Form, workspace: Workspace) -> None:
         self._form = form
@@ -110,12 +138,21 @@ class Functional:
         self._workspace.move(state, time)
         self._gradient(out)
 
-    def hessian_action(self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec) -> None:
+    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+        self._workspace.move(state, time)
+        return variables.dependence(self._form).slopes()
+
+    def hessian_action(
+        self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
+    ) -> np.ndarray | float:
         self._workspace.move(state, time)
         self._workspace.direction.set(direction)
         self._hessian(out)
+        if variables is None:
+            return 0.0
+        dependence = variables.dependence(self._form)
+        dependence.mixed.add(1.0, out)
+        return dependence.curvature()
 
-    def form_at(self, state: PETSc.Vec, time: float) -> ufl.Form:
-        """A 0-form with the same derivatives by the model's parameters, at this state."""
-        self._workspace.move(state, time)
-        return self._form
+    def doubts(self, state: PETSc.Vec, time: float) -> list[str]:
+        return []

@@ -12,7 +12,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..errors import ModelError
 from ..support import checks
 from ..support.parallel import on_any_rank
-from .forms import Parameter, derivative, holds, is_uniform, terminals
+from .forms import Parameter, as_expression, derivative, holds, is_uniform, terminals
 from .internals import boundary_value
 from .regions import ids_of, markers, overlaps
 from .spaces import Mesh, mesh_of
@@ -35,11 +35,26 @@ def require_finite_literals(name: str, expression: ufl.core.expr.Expr) -> None:
             checks.finite_number(name, node.value())
 
 
-def require_plain_state(name: str, source: object, u: fd.Function, remedy: str = "use split(u) or u[i]") -> None:
-    """A Function that shares the memory of u looks like the state, but would keep its initial values."""
+def expression(name: str, value: object) -> ufl.core.expr.Expr:
+    try:
+        result = as_expression(value)
+    except (TypeError, ValueError):
+        raise ModelError(f"`{name}` must be a number or a UFL expression, not {type(value).__name__}.") from None
+    checks.instance(name, result, ufl.core.expr.Expr, "a number or a UFL expression, without dx")
+    require_finite_literals(name, result)
+    return result
+
+
+def holds_view(source: object, u: fd.Function) -> bool:
+    """Whether it has another Function that shares the memory of u."""
     others = [each for each in terminals(source) if isinstance(each, fd.Function) and each is not u]
     pairs = ((theirs, own) for each in others for theirs in each.dat for own in u.dat)
-    if on_any_rank(u.comm, any(np.may_share_memory(theirs.data_ro, own.data_ro) for theirs, own in pairs)):
+    return on_any_rank(u.comm, any(np.may_share_memory(theirs.data_ro, own.data_ro) for theirs, own in pairs))
+
+
+def require_plain_state(name: str, source: object, u: fd.Function, remedy: str = "use split(u) or u[i]") -> None:
+    """A view of u looks like the state, but would keep its initial values."""
+    if holds_view(source, u):
         raise ModelError(
             f"`{name}` holds u.sub(i), u.subfunctions or another view of u, which does not evolve: {remedy}."
         )
@@ -77,8 +92,7 @@ def require_form(name: str, form: ufl.Form, rank: int, u: fd.Function) -> None:
 def require_linear(name: str, form: ufl.Form, u: fd.Function) -> None:
     jacobian = derivative(form, u)
     if jacobian is None or holds(jacobian, u):
-        remedy = "move the other terms to `drift`" if name == "stiff" else "write it like inner(rho * u, v) * dx"
-        raise ModelError(f"`{name}` is not linear in u: {remedy}.")
+        raise ModelError(f"`{name}` is not linear in u: move the other terms to `drift`.")
 
 
 def require_disjoint_boundaries(name: str, forms: Sequence[object]) -> None:

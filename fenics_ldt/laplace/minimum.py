@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from math import exp
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,6 +19,8 @@ class Instanton:
     rate: float
     multiplier: float
     iterations: int
+    inputs: dict[str, Any] | None = field(default=None, repr=False)
+    """What a file says of them."""
 
 
 @dataclass

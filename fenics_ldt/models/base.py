@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import partial
 from math import inf, isfinite
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -16,10 +17,10 @@ from petsc4py import PETSc
 
 from ..adjoint.sweeps import Noise
 from ..adjoint.tape import block
-from ..errors import ModelError, SolveFailure
+from ..errors import ModelError, SolveFailure, warn_accuracy
 from ..fem import internals
-from ..fem.forcing import Forcing
 from ..fem.forms import Parameter
+from ..fem.generators import Entries
 from ..fem.parameters import Parameters
 from ..linalg.layout import NoiseLayout
 from ..linalg.spectrum import Operator, Spectrum
@@ -29,10 +30,32 @@ from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
 from ..support.parallel import on_any_rank, summed
 
+Value: TypeAlias = fd.Function | float | np.ndarray
+
 _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
 _SMALL_WORK = 100_000
 _NOT_TWICE_DIFFERENTIABLE = "the Hessian is not finite, so the model is not twice differentiable there"
 _KRYLOV_SHARE = 0.5  # Of a rank's memory, for a count of eigenvalues that is left to grow.
+
+
+KINDS = "an SPDE, an SDE, a RandomPDE, a LimitState or a TapedModel"
+
+
+@dataclass
+class Share:
+    """One input's part of |eta|^2. `key` is the user's own object, and `name` stands for it in files."""
+
+    key: object
+    name: str
+    square: float
+
+
+def warn_of_strength(has_laws: bool, eps: float) -> None:
+    if has_laws and eps != 1:
+        warn_accuracy(
+            f"The laws of the random inputs hold only at eps = 1. At eps = {eps:g}, the normal numbers behind them are "
+            "scaled by sqrt(eps), which gives other laws."
+        )
 
 
 def require_real_scalars(scalar_type: type = PETSc.ScalarType) -> None:
@@ -44,7 +67,7 @@ def require_real_scalars(scalar_type: type = PETSc.ScalarType) -> None:
 
 
 def require_model(model: object) -> None:
-    checks.instance("model", model, Model, "an SPDE, an SDE or a TapedModel")
+    checks.instance("model", model, Model, KINDS)
 
 
 class Model(ABC):
@@ -56,6 +79,8 @@ class Model(ABC):
 
     layout: NoiseLayout
     eigenvalue_tolerance = 1e-7
+    has_laws = False
+    """Whether some input has a law that is given whole, so that it holds only at eps = 1."""
 
     def __init__(self, comm: MPI.Comm, options: Options) -> None:
         require_real_scalars()
@@ -226,10 +251,10 @@ class Model(ABC):
             try:
                 return self.value(self.layout.vector(0.0))
             except SolveFailure as failure:
-                raise SolveFailure(
-                    f"The model fails even without noise: {failure}. Check the signs and the initial "
-                    "state, or take shorter steps."
-                ) from None
+                raise SolveFailure(f"The model fails even without noise: {failure}. {self._failure_remedy()}") from None
+
+    def _failure_remedy(self) -> str:
+        return "Check the signs and the initial state, or take shorter steps."
 
     def reduced_functional(self) -> pyadjoint.ReducedFunctional:
         """F as a pyadjoint `ReducedFunctional` of the whitened noise, on a tape of its own."""
@@ -262,8 +287,24 @@ class Model(ABC):
         """The amplitude with which the observable alternates from step to step, at the present point."""
         return 0.0
 
-    def forcings(self) -> list[Forcing | None]:
-        """What turns each block of the noise into a field, where there is a mesh."""
+    def doubts(self) -> list[str]:
+        """Reasons to doubt an instanton at the present point."""
+        return []
+
+    def bounds_reached(self, noise: PETSc.Vec) -> list[str]:
+        """The bounds of its inputs that this noise has run into."""
+        return []
+
+    @abstractmethod
+    def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
+        """By input. `is_elliptical` takes correlated numbers as they are, and not whitened."""
+
+    def design_point(self, noise: PETSc.Vec) -> list[tuple[object, str, Value]]:
+        """Each random target, with its name and its value at this noise."""
+        return []
+
+    def entries(self) -> Sequence[Entries | None]:
+        """What each block of the noise stands for, where there is a mesh."""
         return [None] * len(self.layout.blocks)
 
     def numbering(self) -> list[np.ndarray]:

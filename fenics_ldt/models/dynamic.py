@@ -4,6 +4,7 @@ import copy
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from functools import partial
 from itertools import islice
 from typing import Self, TypeAlias
@@ -13,13 +14,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ..adjoint.sweeps import LinearStep, Noise, Sweeps
+from ..adjoint.sweeps import LinearStep, Noise, Sweeps, interpolation_in
 from ..errors import ModelError
-from ..fem.forms import Parameter
-from ..linalg.layout import NoiseBlock, NoiseLayout
+from ..fem.series import Series
+from ..inputs.coloured import Coloured, MatrixNoise
+from ..inputs.input_map import InputMap
+from ..inputs.noise.base import Noise as Term
+from ..inputs.time_series import warn_beyond_records
+from ..inputs.timeline import Timeline
 from ..support import checks, limits
 from ..support.memory import memory_per_rank, require_memory
-from .base import Model
+from .base import Share
+from .mapped import MappedModel
 
 Instant = list[tuple[int, float]]
 """A time, as pairs (index, weight) that interpolate linearly between the grid's times."""
@@ -31,11 +37,16 @@ Paths: TypeAlias = np.ndarray | list[list[State]]
 _LEAST_VECTORS = 3  # Even a forward solve holds the noise and copies of it.
 
 
-class DynamicModel(Model):
+class DynamicModel(MappedModel):
     """A model that evolves a state. States are arrays of the entries that this rank holds."""
 
     times: np.ndarray
     state_size: int
+    _terms: list[Term]
+    """Of the noise, as they were added up."""
+    _initial_key: object = "initial_noise"
+    _series: list[Series]
+    _earlier_times: list[float]
 
     @property
     @abstractmethod
@@ -59,20 +70,50 @@ class DynamicModel(Model):
     @abstractmethod
     def pair(self, covector: np.ndarray, state: np.ndarray) -> float: ...
 
-    def _lay_out(self, keys: np.ndarray, initial_keys: np.ndarray | None) -> None:
-        blocks = [NoiseBlock(len(self.times) - 1, keys)]
-        self.layout = NoiseLayout(self.comm, blocks + ([] if initial_keys is None else [NoiseBlock(1, initial_keys)]))
+    @abstractmethod
+    def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The keys of this rank's modes, the index of each one's term of the noise, and the initial noise's keys."""
+
+    def _timeline(self, like: Timeline | None = None) -> Timeline:
+        return Timeline(self._terms, *self._modes(), self.times, self.comm, like)
+
+    def _map_inputs(self) -> InputMap:
+        return InputMap(self._timeline(self.inputs.timeline), self.laws, self.comm)
+
+    def _map_parameters(self) -> list[object]:
+        colours = [term.colour_parameters() for term in self._terms if isinstance(term, Coloured)]
+        return [*super()._map_parameters(), colours]
+
+    def _lay_out(self, inputs: InputMap) -> None:
+        super()._lay_out(inputs)
         remedy = "take fewer `times` or noise modes, or use more nodes"
         require_memory(_LEAST_VECTORS * self.layout.vector_bytes, memory_per_rank(self.comm), "The noise", remedy)
 
-    def _forward(self, noise: Noise, warm: bool) -> float:
-        return self.sweeps.forward(noise, warm)
+    def _require_covered_times(self) -> None:
+        for time in self._earlier_times:
+            self.instant(time, "t` of an `At")
+        warn_beyond_records(self._series, self.times)
 
-    def _backward(self, out: Noise) -> None:
-        self.sweeps.gradient(out)
+    def _borrow(self, stack: ExitStack) -> None:
+        for series in self._series:
+            series.reset()
+            stack.callback(series.reset)
 
-    def _second_order(self, direction: Noise, out: Noise) -> None:
-        self.sweeps.hessian_action(direction, out)
+    @property
+    def is_markov(self) -> bool:
+        """Whether all that the future depends on is in the state, as the Riccati and Lyapunov recursions need."""
+        return self.inputs.is_identity and not self._earlier_times
+
+    def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
+        assert self.inputs.timeline is not None
+        squares = self.comm.allreduce(
+            self.inputs.timeline.squares(self.layout.split(noise.array_r)[: self.inputs.first])
+        )
+        names = [f"noise[{index}]" if len(self._terms) > 1 else "noise" for index in range(len(self._terms))]
+        pairs = [(name if isinstance(x, MatrixNoise) else x, name) for x, name in zip(self._terms, names, strict=True)]
+        pairs.append((self._initial_key, "initial_noise"))
+        own = [Share(key, name, float(square)) for (key, name), square in zip(pairs, squares, strict=False)]
+        return super().shares(noise, is_elliptical) + own
 
     def work(self) -> float:
         return self.state_size * (len(self.times) - 1)
@@ -106,10 +147,11 @@ class DynamicModel(Model):
         times : array_like
             Increasing times.
         """
-        twin = copy.copy(self)
-        twin.times, twin.counts, twin._in_session = checks.time_grid(times), Counter(), False
-        blocks = self.layout.blocks
-        twin._lay_out(blocks[0].keys, blocks[1].keys if len(blocks) > 1 else None)
+        with self.session():
+            twin = copy.copy(self)
+            twin.times, twin.counts, twin._in_session = checks.time_grid(times), Counter(), False
+            twin._require_covered_times()
+            twin._lay_out(InputMap(twin._timeline(), self.laws, self.comm, self.inputs.transforms))
         twin._forget_point()
         twin._drop_sweeps()
         return twin
@@ -134,10 +176,7 @@ class DynamicModel(Model):
         slack = 1e-9 * (times[-1] - times[0])
         if not times[0] - slack <= time <= times[-1] + slack:
             raise ModelError(f"`{name}` is {time:g}: pass a time between {times[0]:g} and {times[-1]:g}.")
-        place = float(np.interp(time, times, np.arange(len(times))))
-        if abs(place - round(place)) < 1e-9:
-            return [(round(place), 1.0)]
-        return [(int(place), 1 - place % 1), (int(place) + 1, place % 1)]
+        return interpolation_in(times, time)
 
     def instants(self, times: ArrayLike | None) -> list[Instant]:
         """None stands for the whole grid."""
@@ -149,7 +188,12 @@ class DynamicModel(Model):
         """The states at the present point or, given a direction of the noise, their tangents."""
         if direction is None:
             return _interpolated(instants, self.sweeps.states)
-        return _interpolated(instants, partial(self.sweeps.tangents, self.layout.split(direction.array_r)))
+        return _interpolated(instants, partial(self._tangents, self.layout.split(direction.array_r)))
+
+    def _tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
+        return self.sweeps.tangents(
+            direction if self.inputs.is_identity else self._inputs.tangent(direction)[0], indices
+        )
 
     def tangents(self, instants: Sequence[Instant], directions: Iterable[PETSc.Vec]) -> Iterator[list[np.ndarray]]:
         """`states` along each direction, with a block of them in each sweep."""
@@ -159,14 +203,18 @@ class DynamicModel(Model):
                 yield self.states(instants, block[0])
                 continue
             tables = self.layout.split(np.column_stack([each.array_r for each in block]))
-            found = _interpolated(instants, partial(self.sweeps.tangents, tables))
+            found = _interpolated(instants, partial(self._tangents, tables))
             yield from ([state[:, column].copy() for state in found] for column in range(len(block)))
 
     def tangent_transpose(self, covector: np.ndarray, instant: Instant) -> PETSc.Vec:
         """The gradient of covector . state(instant) by the noise."""
         total, part = np.zeros((2, self.layout.local_size))
         for index, weight in instant:
-            self.sweeps.tangent_transpose(covector, index, self.layout.split(part))
+            if self.inputs.is_identity:
+                self.sweeps.tangent_transpose(covector, index, self.layout.split(part))
+            else:
+                self.sweeps.tangent_transpose(covector, index, tables := list(map(np.zeros_like, self._inputs.tables)))
+                self._inputs.transpose(tables, self.layout.split(part))
             total += weight * part
         return self.layout.vector(total)
 
@@ -177,10 +225,6 @@ class DynamicModel(Model):
     def times_of_linear_steps(self) -> np.ndarray:
         """A random initial state and the final observation count as steps."""
         return np.concatenate([self.times[: len(self.layout.blocks) - 1], self.times])
-
-    def _require_parameter(self, parameter: Parameter) -> None:
-        if not any(parameter is source for source in self._sources()):
-            raise ModelError("`parameter` must be a Constant or Function that the model holds, other than `time`.")
 
 
 def _interpolated(instants: Sequence[Instant], at_indices: Callable[[list[int]], list[np.ndarray]]) -> list[np.ndarray]:

@@ -1,33 +1,32 @@
 """Stochastic ordinary differential equations."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from ..adjoint.sde.kernels import SDEKernels
+from ..adjoint.sde.start import Start
 from ..adjoint.sde.sweeps import SDESweeps
-from ..errors import ModelError
-from ..fem import internals
-from ..fem.forms import Parameter, Scalar, is_uniform, terminals
-from ..fem.validation import require_finite_literals, require_time
+from ..fem.forms import Parameter, Scalar
+from ..inputs.input_map import InputMap
+from ..inputs.noise.base import Noise
+from ..inputs.timeline import Timeline
 from ..linalg.layout import NoiseBlock, NoiseLayout
-from ..support import checks, limits
+from ..observables.base import Observable
+from ..support import checks
 from ..support.memory import memory_per_rank, require_memory
 from ..support.options import Options
-from ..support.parallel import joined, share
+from ..support.parallel import share
 from .base import Sampler
 from .dynamic import DynamicModel
-
-Matrix: TypeAlias = ArrayLike | Sequence[Sequence[Scalar]] | Expr
+from .sde_terms import Matrix, SDETerms
+from .whole_sampler import WholeSampler
 
 _IMPLICITNESS = {"trapezoidal": 0.5, "euler": 0.0, "backward_euler": 1.0}
-_BATCH_ENTRIES = 2**18
 
 
 class SDE(DynamicModel):
@@ -43,19 +42,22 @@ class SDE(DynamicModel):
     Parameters
     ----------
     initial : array_like
-        The n components of the initial state.
-    drift : callable
+        The n components of the initial state. They may be expressions in Constants.
+    drift : callable, optional
         Returns a list of n expressions.
-    sigma : array_like or callable
-        An n-by-r matrix, or a function of x that returns one.
+    sigma : array_like, callable or Coloured, optional
+        An n-by-r matrix, or a function of x that returns one. Wrap it in `Coloured` for noise that is not white.
     observable : callable, optional
-        Returns one expression. It or `running` must be given.
+        Returns one expression. `At` and `Combined` take such functions too. It or `running` must be given.
     times : array_like
         The time grid: increasing, and not necessarily even.
     running : callable, optional
         Like `observable`, but integrated over time.
     initial_noise : array_like, optional
         An n-by-k matrix.
+    random : dict, optional
+        Maps Constants in the other arguments to scipy.stats laws, or a tuple of them to a `Correlated`. They are drawn
+        once, and their laws hold at eps = 1.
     time : firedrake.Constant, optional
         It stands for t in the functions.
     scheme : {"trapezoidal", "backward_euler", "euler"}
@@ -80,61 +82,51 @@ class SDE(DynamicModel):
     def __init__(
         self,
         *,
-        initial: ArrayLike,
-        drift: Callable[[Expr], Sequence[Scalar] | Expr],
-        sigma: Matrix | Callable[[Expr], Matrix],
-        observable: Callable[[Expr], Scalar] | None = None,
+        initial: ArrayLike | Sequence[Scalar],
+        drift: Callable[[Expr], Sequence[Scalar] | Expr] | None = None,
+        sigma: Matrix | Callable[[Expr], Matrix] | Noise | None = None,
+        observable: Callable[[Expr], Scalar] | Observable | None = None,
         times: ArrayLike,
-        running: Callable[[Expr], Scalar] | None = None,
+        running: Callable[[Expr], Scalar] | Observable | None = None,
         initial_noise: ArrayLike | None = None,
+        random: Mapping[Any, Any] | None = None,
         time: Parameter | None = None,
         scheme: str = "trapezoidal",
         options_prefix: str | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        super().__init__(comm, Options(None, options_prefix))
+        super().__init__(comm, Options(None, options_prefix), random)
         self.times = checks.time_grid(times)
         self._theta = _IMPLICITNESS[checks.one_of("scheme", scheme, _IMPLICITNESS)]
-        self._initial = checks.finite_vector("initial", initial, limits.SDE_COMPONENTS)
-        self.state_size = n = len(self._initial)
-        require_time(time)
-        if observable is None and running is None:
-            raise ModelError("`observable` is missing: pass a function of x, `running`, or both.")
-        spread = np.zeros((n, 0)) if initial_noise is None else _matrix("initial_noise", initial_noise, n)
-        self._spread = checks.finite_array("initial_noise", spread)
-        modes = _sigma(sigma, internals.point_variable(n)).shape[1]
-        if modes > limits.SDE_MODES:
-            raise ModelError(f"`sigma` has {modes} columns, above the limit of {limits.SDE_MODES}: combine them.")
-        w = internals.point_variable(n + modes)
-        x = ufl.as_vector([w[i] for i in range(n)])
-        outputs = [
-            *_expressions("drift", drift, x, n),
-            *_expressions("running", running or (lambda _: 0), x, 1),
-            *(
-                ufl.as_ufl(sum(_expression("sigma", entry) * w[n + j] for j, entry in enumerate(row)))
-                for row in _sigma(sigma, x)
-            ),
-            *_expressions("observable", observable or (lambda _: 0), x, 1),
-        ]
-        for field in (each for each in terminals(outputs) if not is_uniform(each)):
-            raise ModelError(f"An SDE cannot hold the field '{field.name()}': use a Constant, or an SPDE.")
-        self._kernels = SDEKernels(outputs, w, time, comm)
-        keys = [np.arange(count, dtype=np.uint64)[share(comm, count)] for count in (modes, spread.shape[1])]
-        self._lay_out(keys[0], None if initial_noise is None else keys[1])
-        self._drop_sweeps()
+        self._given = given = SDETerms(initial, drift, sigma, observable, running, initial_noise, time, self.laws)
+        self.state_size, self._terms = given.size, given.terms
+        self._series, self._earlier_times = given.series, given.earlier_times
+        self._require_covered_times()
+        self._kernels = SDEKernels(given.outputs, given.w, given.time, given.tabulated, comm)
+        self._start = Start(given.start, given.size, given.spread, self.laws.numbers, comm)
         with self.session():
             pass
 
     def _sources(self) -> list[Parameter]:
-        return self._kernels.parameters
+        return self.laws.sources(self._kernels.parameters, self._start.inputs, self._map_parameters())
+
+    def _probes(self) -> list[float]:
+        return [value for term in self._terms for value in term.probes()]
+
+    def _modes(self, comm: MPI.Comm | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        counts = len(self._given.owners), self._start.spread.shape[1]
+        keys, initial = (np.arange(count, dtype=np.uint64)[share(comm or self.comm, count)] for count in counts)
+        return keys, self._given.owners[keys], initial if self._start.has_noise else None
 
     def _rebuild(self) -> None:
+        self._lay_out(InputMap(self._timeline(), self.laws, self.comm))
         self._drop_sweeps()
 
     def _drop_sweeps(self) -> None:
         needed = 8 * 8 * len(self.times) * self._kernels.width**2
         require_memory(needed, memory_per_rank(self.comm), "This SDE", "take fewer `times`, or write it as an SPDE")
-        self._sweeps = SDESweeps(self._kernels, self.times, self._theta, self._initial, self._spread, self.comm)
+        rows = self._given.rows(self.times, self._theta)
+        self._sweeps = SDESweeps(self._kernels, rows, self._theta, self._start, self.comm)
 
     @property
     def sweeps(self) -> SDESweeps:
@@ -156,11 +148,14 @@ class SDE(DynamicModel):
         return float(covector @ state)
 
     def sampler(self) -> Sampler:
-        return _BatchSampler(self)
+        alone = MPI.COMM_SELF
+        timeline = Timeline(self._terms, *self._modes(alone), self.times, alone, self.inputs.timeline)
+        inputs = InputMap(timeline, self.laws, alone)
+        layout = _CompiledLayout(alone, inputs.blocks, self._kernels)
+        return WholeSampler(self, inputs, layout, lambda tables: self.sweeps.paths(tables, keep=False)[0])
 
-    def parameter_derivative(self, parameter: Parameter) -> np.ndarray:
-        self._require_parameter(parameter)
-        return self.sweeps.parameter_derivative(parameter)
+    def _slopes(self, parameter: Parameter) -> np.ndarray:
+        return self.sweeps.slopes(parameter)
 
 
 class _CompiledLayout(NoiseLayout):
@@ -172,98 +167,3 @@ class _CompiledLayout(NoiseLayout):
 
     def _normal_table(self, names: np.ndarray, labels: np.ndarray) -> np.ndarray:
         return self._kernels.normals(names, labels)
-
-
-class _BatchSampler(Sampler):
-    """Each rank takes whole batches of whole paths."""
-
-    model: SDE
-
-    def __init__(self, model: SDE) -> None:
-        super().__init__(model)
-        self.team, self.teams = MPI.COMM_SELF, model.comm
-        blocks = [NoiseBlock(block.rows, joined(model.comm, block.keys)) for block in model.layout.blocks]
-        self.layout = _CompiledLayout(self.team, blocks, model._kernels)
-        self.batch_size = 64 * int(np.clip(_BATCH_ENTRIES // (64 * self.layout.size), 1, 64))
-
-    def array(self, vector: PETSc.Vec) -> np.ndarray:
-        tables = self.model.layout.split(vector.array_r)
-        return np.concatenate([joined(self.teams, table, axis=1).ravel() for table in tables])
-
-    def vector(self, array: np.ndarray) -> PETSc.Vec:
-        tables = [table[:, share(self.teams, table.shape[1])] for table in self.layout.split(array)]
-        return self.model.layout.vector(np.concatenate([table.ravel() for table in tables]))
-
-    def draw(self, seed: int, batch: int) -> np.ndarray:
-        generator = np.random.Generator(np.random.SFC64([seed, batch]))
-        return generator.standard_normal((self.layout.size, self.batch_size))
-
-    def values(self, noises: np.ndarray) -> np.ndarray:
-        values, _ = self.model.sweeps.paths(self.layout.split(noises), keep=False)
-        return np.where(np.isfinite(values), values, np.nan)
-
-
-def _evaluate(name: str, function: object, x: Expr) -> object:
-    if not callable(function):
-        raise ModelError(f"`{name}` must be a function of x, such as lambda x: x[0], not {type(function).__name__}.")
-    try:
-        return function(x)
-    except (TypeError, ValueError, IndexError, AttributeError) as error:
-        raise ModelError(
-            f"`{name}` failed on a UFL vector of length {x.ufl_shape[0]}: {error}. Index x from 0, and "
-            "use Firedrake's sin, exp, conditional and so on rather than those of math or NumPy."
-        ) from error
-
-
-def _entries(value: object) -> np.ndarray:
-    """Nested lists, arrays or UFL tensors as an array of scalars."""
-
-    def shape_and_items(item: Any) -> tuple[tuple[int, ...], list[Any]]:
-        if isinstance(item, ufl.core.expr.Expr):
-            return item.ufl_shape, [item[index] if index else item for index in np.ndindex(item.ufl_shape)]
-        if isinstance(item, np.ndarray):
-            return item.shape, list(np.asarray(item).ravel())
-        if not isinstance(item, list | tuple):
-            return (), [item]
-        parts = [shape_and_items(each) for each in item]
-        if len({shape for shape, _ in parts}) != 1:
-            return (0,), []
-        return (len(parts), *parts[0][0]), [each for _, items in parts for each in items]
-
-    shape, items = shape_and_items(value)
-    result = np.empty(len(items), dtype=object)
-    for index, item in enumerate(items):
-        result[index] = item
-    return result.reshape(shape)
-
-
-def _expression(name: str, entry: object) -> Scalar:
-    if not isinstance(entry, ufl.core.expr.Expr):
-        return checks.finite_number(name, entry)
-    require_finite_literals(name, entry)
-    return entry
-
-
-def _expressions(name: str, function: object, x: Expr, count: int) -> list[Expr]:
-    entries = _entries(_evaluate(name, function, x))
-    if entries.size != count or entries.ndim > 1:
-        wanted = f"a list as long as `initial` ({count})" if name == "drift" else "one scalar"
-        raise ModelError(f"`{name}` returned shape {entries.shape}: it must return {wanted}.")
-    return [ufl.as_ufl(_expression(name, entry)) for entry in entries.ravel()]
-
-
-def _matrix(name: str, value: object, rows: int) -> np.ndarray:
-    entries = _entries(value)
-    if rows == 1 and entries.size == 1:
-        entries = entries.reshape(1, 1)
-    if entries.ndim != 2 or len(entries) != rows or not entries.size:
-        raise ModelError(
-            f"`{name}` has shape {entries.shape}: pass a matrix with {rows} rows, one for each entry of "
-            "`initial`, and a column for each noise source, such as np.diag(amplitudes)."
-        )
-    return entries
-
-
-def _sigma(sigma: object, x: Expr) -> np.ndarray:
-    is_function = callable(sigma) and not isinstance(sigma, ufl.core.expr.Expr)
-    return _matrix("sigma", _evaluate("sigma", sigma, x) if is_function else sigma, x.ufl_shape[0])

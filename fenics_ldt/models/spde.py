@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -11,37 +11,39 @@ import ufl
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from ..adjoint.implicit import SolverHints
 from ..adjoint.steps import schemes
 from ..adjoint.steps.bridge import bridge_trace
-from ..adjoint.steps.equation import Equation, Observable
-from ..adjoint.steps.implicit import ImplicitPart, SolverHints
+from ..adjoint.steps.dependence import StepDependence
+from ..adjoint.steps.dependent_trajectory import DependentTrajectory
 from ..adjoint.steps.paths import observe_paths, shares_solves
+from ..adjoint.steps.stepper import Step, noise_scale
 from ..adjoint.steps.storage import Storage, choose_storage
 from ..adjoint.steps.trajectory import Trajectory
 from ..adjoint.sweeps import ColumnStep
-from ..errors import ModelError
-from ..fem import internals, validation
-from ..fem.boundary import Boundary
-from ..fem.forcing import Forcing, ProjectedNoise
-from ..fem.forms import Parameter, derivative, holds, is_uniform, terminals, with_fixed_quadrature
+from ..fem import validation
+from ..fem.forcing import Forcing
+from ..fem.forms import Parameter, Scalar, holds
+from ..fem.generators import Entries
 from ..fem.internals import owned_values, set_owned_values
-from ..fem.kernels import MatrixKernel, VectorKernel, Workspace, without_zeros
+from ..fem.kernels import MatrixKernel
+from ..fem.series import series_of
 from ..fem.solvers import takes_blocks
 from ..fem.spaces import cells_across, mesh_of
-from ..fem.terms import Functional, Term
+from ..fem.variables import Variables
+from ..inputs.input_map import InputMap
 from ..inputs.noise.base import Noise
-from ..inputs.noise.modal import ModalNoise
-from ..observables.point_value import BoundPointValue, PointValue
+from ..inputs.noise.slopes import NoiseSlopes
+from ..observables.base import Observable, as_observable, earlier_times
 from ..support import checks
 from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
-from ..support.parallel import on_any_rank
 from ..support.progress import report
 from .base import Sampler
 from .block_sampler import BlockSampler
 from .dynamic import DynamicModel
+from .spde_terms import SCHEMES, SPDETerms
 
-_SCHEMES = {"midpoint": schemes.MIDPOINT, "sdirk2": schemes.SDIRK2, "imex": schemes.IMEX}
 _STEP_OVERHEAD = 250  # The calls of one step take as long as solving for this many unknowns.
 _WIDEST_BLOCK, _WORK_COLUMNS, _SHARE_FOR_BLOCKS = 16, 16, 0.1
 _DENSE_FACTORS = 8000  # In 3D, factors of this size are mostly dense blocks, which many columns pass at little cost.
@@ -63,25 +65,31 @@ class SPDE(DynamicModel):
     u : firedrake.Function
         The initial state, and the unknown in the forms. It is never overwritten. For a mixed space,
         write the forms with ``split(u)``.
-    drift : ufl.Form
+    drift : ufl.Form, optional
         A 1-form, which may be nonlinear in `u`. It is the right-hand side, so diffusion has a minus sign.
-    noise : Noise
-        `ModalNoise`, `MaternNoise`, `KernelNoise`, `FourierNoise`, `WhiteNoise`, or a sum of them.
-    observable : ufl.Form or PointValue, optional
-        A 0-form or a point value of the final state, linear or not. It or `running` must be given.
+    noise : Noise, optional
+        `ModalNoise`, `MaternNoise`, `KernelNoise`, `FourierNoise`, `WhiteNoise`, a `Coloured` one, or a sum of them.
+    observable : ufl.Form, PointValue or other observable, optional
+        Of the final state, linear or not. With `At`, of earlier ones too. It or `running` must be given.
     times : array_like
         The time grid: increasing, and not necessarily even.
     stiff : ufl.Form, optional
         A 1-form that is linear or affine in `u`. It is implicit and factorised once for each step size,
         and `drift` becomes explicit.
     mass : ufl.Form, optional
-        A 1-form, linear in `u`: by default ``inner(u, v) * dx``. It may leave out a field, such as a pressure.
-    running : ufl.Form or PointValue, optional
+        A 1-form: by default ``inner(u, v) * dx``. It may leave out a field, such as a pressure. It may be nonlinear in
+        `u`, as a water content or an enthalpy is, and is then stepped in conservative form.
+    running : ufl.Form, PointValue or other observable, optional
         Like `observable`, but integrated over time.
+    random : dict, optional
+        Maps Constants and Functions in the other arguments to their laws, as for `RandomPDE`. They are drawn once.
+        `u` itself, or ``u.sub(i)``, stands for the initial state.
+    initial : UFL expression, optional
+        The initial state, in place of the values of `u`. It is interpolated, and may hold random targets.
     initial_noise : Noise, optional
         A random field that is added to the initial state, times sqrt(eps).
     bcs : firedrake.DirichletBC or list of them, optional
-        Their values may hold `time`, but not `u`.
+        Their values may hold `time` and random targets, but not `u`.
     nullspace, near_nullspace : firedrake.VectorSpaceBasis or MixedVectorSpaceBasis, optional
         As for Firedrake's solvers. `nullspace` serves the transposed problem too.
     solver_parameters : dict, optional
@@ -94,7 +102,7 @@ class SPDE(DynamicModel):
         It stands for t in the forms and `bcs`. A Function on the R space serves too.
     scheme : {"midpoint", "sdirk2", "imex"}, optional
         All are of second order. The default is "imex" with `stiff`, "sdirk2" if `mass` leaves out a
-        field, and else "midpoint", which does not damp stiff modes.
+        field or is nonlinear, and else "midpoint", which does not damp stiff modes.
     snapshots : int, optional
         Forces Revolve checkpointing, with this many stored states.
     memory : float, optional
@@ -131,13 +139,15 @@ class SPDE(DynamicModel):
         self,
         u: fd.Function,
         *,
-        drift: ufl.Form,
-        noise: Noise,
-        observable: ufl.Form | PointValue | None = None,
+        drift: ufl.Form | None = None,
+        noise: Noise | None = None,
+        observable: ufl.Form | Observable | None = None,
         times: ArrayLike,
         stiff: ufl.Form | None = None,
         mass: ufl.Form | None = None,
-        running: ufl.Form | PointValue | None = None,
+        running: ufl.Form | Observable | None = None,
+        random: Mapping[Any, Any] | None = None,
+        initial: Scalar | Sequence[Scalar] | None = None,
         initial_noise: Noise | None = None,
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
         nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
@@ -151,144 +161,66 @@ class SPDE(DynamicModel):
         memory: float | None = None,
     ) -> None:
         validation.require_state(u)
-        super().__init__(u.comm, Options(solver_parameters, options_prefix))
+        super().__init__(u.comm, Options(solver_parameters, options_prefix), random)
         self.u, self.space = u, u.function_space()
         self.state_size = self.space.dim()
         self.times = checks.time_grid(times)
         self._snapshots = None if snapshots is None else checks.whole_number("snapshots", snapshots)
         self._memory = None if memory is None else checks.positive_number("memory", memory)
         self._reserved = 0.0
-        self._scheme = None if scheme is None else checks.one_of("scheme", scheme, _SCHEMES)
-        self._drift = ufl.Form([]) if drift is None or (np.isscalar(drift) and drift == 0) else drift
-        self._mass = fd.inner(u, fd.TestFunction(self.space)) * fd.dx if mass is None else mass
-        self._stiff, self._noise, self._initial_noise = stiff, noise, initial_noise
-        self._observable, self._running, self._time = observable, running, time
-        self._bcs = validation.dirichlet_conditions(bcs, u)
-        self._hints = SolverHints(nullspace, near_nullspace, appctx)
-        self._validate()
+        plain_mass = fd.inner(u, fd.TestFunction(self.space)) * fd.dx
+        if drift is None or (np.isscalar(drift) and drift == 0) or (isinstance(drift, ufl.Form) and drift.empty()):
+            drift = fd.Constant(0.0) * plain_mass if stiff is None else ufl.Form([])
+        self._given = given = SPDETerms(
+            u=u,
+            initial=None if initial is None else validation.expression("initial", initial),
+            drift=drift,
+            stiff=stiff,
+            mass=plain_mass if mass is None else mass,
+            noise=noise,
+            initial_noise=initial_noise,
+            observable=None if observable is None else as_observable("observable", observable),
+            running=None if running is None else as_observable("running", running),
+            bcs=validation.dirichlet_conditions(bcs, u),
+            time=time,
+            scheme=None if scheme is None else checks.one_of("scheme", scheme, SCHEMES),
+            hints=SolverHints(nullspace, near_nullspace, appctx),
+            laws=self.laws,
+        )
+        self._terms, self._initial_key = noise.terms() if noise else [], initial_noise
+        self._series, self._earlier_times = given.series, earlier_times(given.observable)
+        self._require_covered_times()
         self._drop_sweeps()
         with self.session():
             _ = self.sweeps
 
-    def _validate(self) -> None:
-        u = self.u
-        validation.require_time(self._time)
-        validation.require_form("drift", self._drift, 1, u)
-        for name, form in (("stiff", self._stiff), ("mass", self._mass)):
-            if form is not None:
-                validation.require_form(name, form, 1, u)
-                validation.require_linear(name, form, u)
-        validation.require_disjoint_boundaries(
-            "mass", [self._mass, self._drift if self._stiff is None else self._stiff]
-        )
-        if holds(self._mass, self._time):
-            raise ModelError("`mass` holds `time`: divide the equation by that factor instead.")
-        if self._scheme and (self._scheme == "imex") != (self._stiff is not None):
-            raise ModelError("`stiff` and scheme='imex' go together: leave `scheme` out, or add `stiff` to `drift`.")
-        for name, basis in (("nullspace", self._hints.nullspace), ("near_nullspace", self._hints.near_nullspace)):
-            kinds = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None
-            checks.instance(name, basis, kinds, "a VectorSpaceBasis or a MixedVectorSpaceBasis")
-        if not any(holds(_expression(each), u) for each in (self._observable, self._running)):
-            for each in (self._observable, self._running):
-                validation.require_plain_state("observable", _expression(each), u)
-            raise ModelError("`observable` does not hold `u`, so the noise cannot move it: pass, say, u * dx.")
-        for name, each in (("observable", self._observable), ("running", self._running)):
-            if isinstance(each, PointValue):
-                validation.require_plain_state(name, each.expression, u)
-            elif each is not None:
-                validation.require_form(name, each, 0, u)
-        checks.instance("noise", self._noise, Noise, "a noise, such as ModalNoise([f * v * dx])")
-        checks.instance("initial_noise", self._initial_noise, Noise | None, "a noise, such as MaternNoise")
-        if isinstance(self._noise, ModalNoise):
-            self._noise.require_forms_on(u)
-        if self._initial_noise and self._varies(self._initial_noise):
-            raise ModelError("`initial_noise` holds `u` or `time`: it acts once, so write it without them.")
-        for name, noise in (("noise", self._noise), ("initial_noise", self._initial_noise)):
-            validation.require_plain_state(name, noise and noise.expressions(), u)
-
-    def _varies(self, noise: Noise) -> bool:
-        return holds(noise.expressions(), self.u) or holds(noise.expressions(), self._time)
-
-    def _outside_forms(self) -> list[Any]:
-        """The expressions that the adjoint does not differentiate."""
-        noises = [self._initial_noise, None if self._equation.modes else self._noise]
-        return [*map(internals.boundary_value, self._bcs), *(noise.expressions() for noise in noises if noise)]
-
     def _sources(self) -> list[Parameter]:
-        sources = terminals(
-            self.u,
-            mesh_of(self.space).coordinates,
-            [self._drift, self._stiff, self._mass, _expression(self._observable), _expression(self._running)],
-            [internals.boundary_value(bc) for bc in self._bcs],
-            [noise.expressions() for noise in (self._noise, self._initial_noise) if noise],
-        )
-        return [source for source in sources if source is not self._time]
+        sources = self.laws.sources(self.u, mesh_of(self.space).coordinates, self._given.expressions())
+        return [source for source in sources if source is not self._given.time and not series_of(source)]
 
     def _probes(self) -> list[float]:
-        return [value for noise in (self._noise, self._initial_noise) if noise for value in noise.probes()]
+        noises = filter(None, [self._given.noise, self._given.initial_noise])
+        return super()._probes() + [value for noise in noises for value in noise.probes()]
 
     def _borrow(self, stack: ExitStack) -> None:
-        if self._time is not None:
-            stack.callback(set_owned_values, self._time, owned_values(self._time))
+        super()._borrow(stack)
+        if (time := self._given.time) is not None:
+            stack.callback(set_owned_values, time, owned_values(time))
 
     @logged("Compile")
     def _rebuild(self) -> None:
         self._drop_sweeps()
-        workspace = Workspace(self.space, self._time)
-
-        def own(form: ufl.Form) -> ufl.Form:
-            return ufl.replace(with_fixed_quadrature(form), {self.u: workspace.state.function})
-
-        def observed(each: ufl.Form | PointValue | None) -> Observable | None:
-            if isinstance(each, PointValue):
-                return BoundPointValue(each, self.u, workspace)
-            return None if each is None else Functional(own(each), workspace)
-
-        mass = own(self._mass)
-        mass_matrix = self._assemble_mass(mass, workspace)
-        constrained = on_any_rank(self.comm, (mass_matrix.getDiagonal().array_r == 0).any())
-        boundary = Boundary(self._bcs, workspace)
-        implicit_form = own(self._drift if self._stiff is None else self._stiff)
-        modes = self._noise.compile(workspace, self.u) if isinstance(self._noise, ModalNoise) else None
-        if self._varies(self._noise) and modes is None:
-            raise ModelError("`noise` holds `u` or `time`, which only a ModalNoise of UFL forms can: use one.")
-        self._equation = Equation(
-            workspace=workspace,
-            scheme=self._choose_scheme(constrained),
-            mass_form=mass,
-            mass=mass_matrix,
-            implicit=ImplicitPart(mass, implicit_form, workspace, boundary, self.options, self._hints, constrained),
-            explicit=None if self._stiff is None or self._drift.empty() else Term(own(self._drift), workspace),
-            forcing=modes if modes and self._varies(self._noise) else self._noise.bind(self.space),
-            modes=modes,
-            boundary=boundary,
-            initial_state=self.u,
-            initial_noise=ProjectedNoise(self._initial_noise.bind(self.space), self.space)
-            if self._initial_noise
-            else None,
-            observable=observed(self._observable),
-            running=observed(self._running),
-        )
-        initial = self._equation.initial_noise
-        self._lay_out(self._equation.forcing.keys, initial.keys if initial else None)
+        self._equation = self._given.compile(self.options)
+        self._lay_out(InputMap(self._timeline(), self.laws, self.comm))
         self._gram: PETSc.Mat | None = None
+        if self.laws.targets and self._equation.variables:  # The storage is sized by a matrix at the medians.
+            self._equation.variables.set(self._inputs_at(self.layout.vector(0.0)).tables[-1][0])
 
-    def _assemble_mass(self, mass: ufl.Form, workspace: Workspace) -> PETSc.Mat:
-        at_zero = workspace.vector()
-        VectorKernel(mass)(at_zero)
-        if at_zero.norm() > 0:
-            raise ModelError("`mass` is not linear in u, as it has a term without u: drop that term.")
-        workspace.mat_type = self.options.mat_type
-        matrix = workspace.keep(without_zeros(MatrixKernel(derivative(mass, workspace.state.function))()))
-        workspace.prototype = matrix.createVecRight()
-        return matrix
-
-    def _choose_scheme(self, constrained: bool) -> schemes.Scheme:
-        if self._stiff is not None:
-            return schemes.SDIRK2 if self._drift.empty() else schemes.IMEX
-        if constrained and self._scheme == "midpoint":
-            raise ModelError("`mass` leaves out a field, which scheme='midpoint' would make oscillate: use 'sdirk2'.")
-        return _SCHEMES[self._scheme or ("sdirk2" if constrained else "midpoint")]
+    def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        forcing, initial = self._equation.forcing, self._equation.initial_noise
+        owners = [index for index, term in enumerate(self._terms) for _ in term.white().terms()]
+        sizes = [len(leaf.keys) for leaf in forcing.leaves()]
+        return forcing.keys, np.repeat(owners, sizes).astype(int), initial.keys if initial else None
 
     def _drop_sweeps(self) -> None:
         self._trajectory: Trajectory | None = None
@@ -299,7 +231,8 @@ class SPDE(DynamicModel):
             budget = self._memory - self._reserved if self._memory else _SHARE_OF_MEMORY * memory_per_rank(self.comm)
             storage = choose_storage(self._equation, self.times, budget, self._snapshots)
             report(f"{self.state_size} unknowns, {len(self.times) - 1} steps; storage: {storage}")
-            self._trajectory = Trajectory(self._equation, self.times, storage)
+            kind = DependentTrajectory if self._equation.variables else Trajectory
+            self._trajectory = kind(self._equation, self.times, storage)
         return self._trajectory
 
     def make_room(self, size: float) -> float:
@@ -325,9 +258,12 @@ class SPDE(DynamicModel):
 
     def bridge_trace(self) -> float:
         self.gradient()
-        return bridge_trace(self.sweeps)
+        assert self.inputs.timeline is not None
+        return bridge_trace(self.sweeps, self.inputs.timeline.is_white)
 
     def block_width(self) -> int:
+        if self._equation.variables:
+            return 1
         kept = self.storage.snapshots or len(self.times) * (1 + len(self._equation.scheme.stages))
         needed = (kept + _WORK_COLUMNS) * self._bytes_per_state() / 2 + 4 * self.layout.vector_bytes
         return int(np.clip(_SHARE_FOR_BLOCKS * self.make_room(0) / needed, 1, _WIDEST_BLOCK))
@@ -341,7 +277,9 @@ class SPDE(DynamicModel):
         if not shares_solves(self._equation, self.options):
             return super().sampler()
         width = int(np.clip(self.room_for_columns() / (2 * _WORK_COLUMNS), 1, _WIDEST_BLOCK))
-        return BlockSampler(self, partial(observe_paths, self._equation, self.times), width)
+        return BlockSampler(
+            self, lambda noise: observe_paths(self._equation, self.times, self.inputs(noise).tables), width
+        )
 
     def numbering(self) -> list[np.ndarray]:
         nodes = [part.cell_node_list for part in self.space if part.ufl_element().family() != "Real"]
@@ -381,9 +319,11 @@ class SPDE(DynamicModel):
     def work(self) -> float:
         return super().work() + _STEP_OVERHEAD * (len(self.times) - 1)
 
-    def forcings(self) -> list[Forcing | None]:
-        initial = self._equation.initial_noise
-        return [self._equation.forcing, *([initial.forcing] if initial else [])]
+    def entries(self) -> Sequence[Entries | None]:
+        initial, timeline = self._equation.initial_noise, self.inputs.timeline
+        assert timeline is not None
+        own = timeline.entries(self._equation.forcing.leaves(), initial.forcing if initial else None)
+        return [*own, *super().entries()[len(own) :]]
 
     def resolution(self) -> dict[str, float]:
         return {"cells": cells_across(self.space), **super().resolution()}
@@ -405,35 +345,28 @@ class SPDE(DynamicModel):
     def pair(self, covector: np.ndarray, state: np.ndarray) -> float:
         return self.comm.allreduce(float(covector @ state))
 
-    def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
-        self._require_parameter(parameter)
-        if parameter is mesh_of(self.space).coordinates:
-            raise ModelError("`parameter` is the mesh's coordinates: shape derivatives are not available.")
-        if not holds(self._outside_forms(), parameter):
-            return self.sweeps.parameter_derivative(parameter)
-        if not is_uniform(parameter):
-            raise ModelError(
-                "`parameter` is a field in `bcs` or in a random field, which the adjoint does not cover: "
-                "multiply it by a Constant, and ask for that."
-            )
-        return self._central_differences(parameter)
+    def _slopes(self, parameter: Parameter) -> np.ndarray:
+        given, equation, trajectory = self._given, self._equation, self.sweeps
+        variables = Variables([parameter], equation.workspace)
+        # `StepDependence` would miss what shapes a noise, so `NoiseSlopes` takes the noise's place in it.
+        dependence = StepDependence(replace(equation, modes=None), variables)
+        by_step, by_start = (
+            NoiseSlopes(noise.white(), variables) if noise and holds(noise.white().expressions(), parameter) else None
+            for noise in (given.noise, given.initial_noise)
+        )
+        work = equation.workspace.vector()
 
-    def _central_differences(self, parameter: Parameter) -> np.ndarray:
-        noise, values = self.layout.vector(self._point), owned_values(parameter)
-        step = 1e-5 * (np.abs(values).max() or 1.0)
+        def add_noise(step: Step) -> None:
+            if by_step:
+                work.zeroEntries()
+                work.maxpy([1.0] * (len(step.adjoints) - 1), step.adjoints[1:])
+                by_step.add(work, step.noise, noise_scale(equation, step))
 
-        def shifted(change: np.ndarray) -> float:
-            set_owned_values(parameter, values + change)
-            self.synchronise()
-            return self.value(noise)
-
-        try:
-            slopes = [(shifted(step * unit) - shifted(-step * unit)) / (2 * step) for unit in np.eye(len(values))]
-        finally:
-            set_owned_values(parameter, values)
-            self.synchronise()
-        return np.reshape(slopes, parameter.ufl_shape)
-
-
-def _expression(observable: ufl.Form | PointValue | None) -> ufl.Form | ufl.core.expr.Expr | None:
-    return observable.expression if isinstance(observable, PointValue) else observable
+        slopes, start = trajectory.slopes(dependence, list(map(np.empty_like, trajectory.noise)), add_noise)
+        equation.boundary.zero(start)
+        if parameter is self.u and equation.initial is None:
+            slopes += start.array_r
+        if by_start and equation.initial_noise:
+            work.setArray(equation.initial_noise.riesz(start.array_r))
+            by_start.add(work, trajectory.noise[1][0], 1.0)
+        return slopes + sum(each.total for each in (by_step, by_start) if each)

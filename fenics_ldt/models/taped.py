@@ -15,8 +15,9 @@ from petsc4py import PETSc
 from ..adjoint.sweeps import Noise as Tables
 from ..errors import ModelError, SolveFailure
 from ..fem import internals
-from ..fem.forcing import Forcing, ProjectedNoise
+from ..fem.forcing import ProjectedNoise
 from ..fem.forms import Parameter, is_uniform, terminals
+from ..fem.generators import Entries
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.spaces import cells_across
 from ..inputs.covariances import Covariance, MatrixRoot, Root, field_root
@@ -24,8 +25,9 @@ from ..inputs.noise.base import Noise
 from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..support import checks
 from ..support.options import Options
+from ..support.parallel import joined
 from ..support.progress import report
-from .base import Model
+from .base import Model, Share, Value
 
 ControlValue: TypeAlias = fd.Function | float | np.ndarray
 
@@ -155,7 +157,7 @@ class TapedModel(Model):
     def _probes(self) -> list[float]:
         return [value for each in self._covariances() if isinstance(each, Noise) for value in each.probes()]
 
-    def forcings(self) -> list[Forcing | None]:
+    def entries(self) -> Sequence[Entries | None]:
         return [root.forcing if isinstance(root, ProjectedNoise) else None for root in self._roots]
 
     def resolution(self) -> dict[str, float]:
@@ -219,9 +221,17 @@ class TapedModel(Model):
         for root, part, table in zip(self._roots, parts, out, strict=True):
             root.transpose(part, table[0])
 
-    def controls_at(self, noise: PETSc.Vec) -> list[ControlValue]:
+    def design_point(self, noise: PETSc.Vec) -> list[tuple[object, str, Value]]:
         controls = self._coloured(self.layout.split(noise.array_r), self._means)
-        return [float(each) if isinstance(each, float) else each for each in controls]
+        return [(i, f"control_{i}", float(x) if isinstance(x, float) else x) for i, x in enumerate(controls)]
+
+    def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
+        tables = [table[0] ** 2 for table in self.layout.split(noise.array_r)]
+        squares = [self.comm.allreduce(float(table.sum())) for table in tables]
+        if len(tables) < len(self._controls):
+            parts = np.split(joined(self.comm, tables[0]), np.cumsum([len(mean) for mean in self._means])[:-1])
+            squares = [float(part.sum()) for part in parts]
+        return [Share(index, f"control_{index}", square) for index, square in enumerate(squares)]
 
     def _replay(self, point: np.ndarray) -> float:
         self._taped_point, self._differentiated = point, False

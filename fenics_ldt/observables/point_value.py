@@ -11,25 +11,27 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ModelError
-from ..fem.forms import holds, is_uniform, terminals
-from ..fem.internals import owned_values
-from ..fem.kernels import Workspace
+from ..fem.forms import components, derivative, holds, is_uniform, shaped, terminals
+from ..fem.kernels import VectorKernel, Workspace
 from ..fem.parameters import Parameters
 from ..fem.spaces import degree_of, mesh_of
-from ..fem.terms import Functional
+from ..fem.terms import Functional, Reading
+from ..fem.validation import require_plain_state
+from ..fem.variables import Variables
 from ..support import checks
+from .base import Bound, Leaf
 from .dirac import dirac
 
 
-class PointValue:
-    """The observable F = expression(point), for an `SPDE`'s `observable` or `running`.
+class PointValue(Leaf):
+    """The observable F = expression(point), for an `SPDE` or a `RandomPDE`. It takes part in arithmetic.
 
     Where a field or derivative jumps at the point, its mean over the cells that meet there counts.
 
     Parameters
     ----------
     expression : UFL expression
-        A scalar in the state u. It may be nonlinear, and may hold derivatives.
+        A scalar in the state u. It may be nonlinear, and may hold derivatives and random targets.
     point : array_like
         Its coordinates. It may lie on the curved surface or boundary that the mesh approximates. If the
         mesh moves, the point stays where it is.
@@ -63,105 +65,77 @@ class PointValue:
                 self.weight, self.measure = dirac(self.mesh, self.point, self._degree)
             self._located_in = shape
 
+    def own_expressions(self) -> list[object]:
+        return [self.expression]
+
+    def require_fit(self, name: str, u: fd.Function) -> None:
+        require_plain_state(name, self.expression, u)
+        if self.mesh is not mesh_of(u.function_space()):
+            raise ModelError(f"`{name}` lives on another mesh than `u`: build both on one mesh.")
+
+    def bind(self, workspace: Workspace) -> Bound:
+        """g(y), where each reading y_i is linear in one field."""
+        self.locate()
+        scalar = expand_derivatives(workspace.own(self.expression))
+        for node in unique_pre_traversal(scalar):
+            if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
+                raise ModelError(f"A PointValue cannot hold {type(node).__name__}: interpolate it to a Function.")
+        outer, pairs = _separated(scalar)
+        readings: list[tuple[fd.Constant, Reading]] = []
+        for symbol, each in pairs:
+            kind = _Row if holds(each, workspace.state.function) else Functional
+            readings.append((symbol, kind(each * self.weight * self.measure, workspace)))
+        return ufl.replace(outer, {ufl.SpatialCoordinate(self.mesh): ufl.as_vector(self.point.tolist())}), readings
+
 
 def _inputs(node: Expr) -> list[Expr]:
-    """The fields, their derivatives and the Constants in an expression, each once."""
+    """The fields and their derivatives in an expression, each once."""
     inner = node
     while isinstance(inner, ufl.classes.Grad):
         inner = inner.ufl_operands[0]
-    if isinstance(inner, fd.Function | fd.Constant):
+    if isinstance(inner, fd.Function) and not is_uniform(inner):
         return [node]
     return list(dict.fromkeys(each for operand in node.ufl_operands for each in _inputs(operand)))
 
 
-def _separated(expression: Expr) -> tuple[Expr, list[tuple[Expr, Expr]]]:
-    """The expression in scalar variables, and each of those with the component of an input that it stands for.
+def _separated(expression: Expr) -> tuple[Expr, list[tuple[fd.Constant, Expr]]]:
+    """The expression in Constants, and each new one with the component of a field that it stands for.
 
     UFL's `expand_indices` would do, but it breaks once a package such as Irksome has added a type to UFL.
     """
     tensors = {}
-    pairs: list[tuple[Expr, Expr]] = []
+    pairs: list[tuple[fd.Constant, Expr]] = []
     for node in _inputs(expression):
-        variables = np.empty(node.ufl_shape, dtype=object)
-        for index in np.ndindex(node.ufl_shape):
-            variables[index] = ufl.variable(fd.Constant(0.0))
-            pairs.append((variables[index], node[index] if index else node))
-        tensors[node] = ufl.as_tensor(variables.tolist()) if node.ufl_shape else variables.item()
+        symbols = [fd.Constant(0.0) for _ in components(node)]
+        pairs += zip(symbols, components(node), strict=True)
+        tensors[node] = shaped(symbols, node.ufl_shape)
     outer = ufl.replace(expression, tensors)
-    return outer, [pair for pair in pairs if holds(outer, pair[0].ufl_operands[0])]
+    return outer, [pair for pair in pairs if holds(outer, pair[0])]
 
 
-class BoundPointValue:
-    """g(y), where each y_i is linear in one field. Derivatives of g come from UFL, by the chain rule."""
+class _Row:
+    """A `Reading` that is linear in the state, and holds nothing else."""
 
-    def __init__(self, observable: PointValue, u: fd.Function, workspace: Workspace) -> None:
-        self._workspace, self._point = workspace, tuple(observable.point)
-        observable.locate()
-        state = workspace.state.function
-        scalar = expand_derivatives(ufl.replace(observable.expression, {u: state}))
-        for node in unique_pre_traversal(scalar):
-            if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
-                raise ModelError(f"A PointValue cannot hold {type(node).__name__}: interpolate it to a Function.")
-        self._outer, pairs = _separated(scalar)
-        variables, self._inputs = [variable for variable, _ in pairs], [component for _, component in pairs]
-        self._numbers = [variable.ufl_operands[0] for variable in variables]
-        self._weights = [fd.Constant(0.0) for _ in self._inputs]
-        self._slopes = [expand_derivatives(ufl.diff(self._outer, each)) for each in variables]
-        forms = [each * observable.weight * observable.measure for each in self._inputs]
-        self._linearised = (
-            sum(weight * each for weight, each in zip(self._weights, self._inputs, strict=True))
-            * observable.weight
-            * observable.measure
-        )
-        self._functionals = [Functional(form, workspace) for form in forms]
-        self._moving = [index for index, each in enumerate(self._inputs) if holds(each, state)]
-        self._curvatures = [
-            [expand_derivatives(ufl.diff(ufl.diff(self._outer, variables[i]), variables[j])) for j in self._moving]
-            for i in self._moving
-        ]
-        self._rows = [workspace.vector() for _ in self._moving]
-        for index, row in zip(self._moving, self._rows, strict=True):
-            self._functionals[index].gradient(row, 0.0, row)
+    is_smooth = True
 
-    def _evaluate(self, expression: Expr) -> float:
-        try:
-            with np.errstate(all="ignore"):
-                return float(expression.evaluate(self._point, {}, (), ufl.utils.stacks.StackDict()))
-        except (ValueError, TypeError, ArithmeticError):
-            return np.nan
-
-    def _move(self, state: PETSc.Vec, time: float) -> None:
-        self._workspace.set_time(time)
-        rows = dict(zip(self._moving, self._rows, strict=True))
-        for index, (number, each) in enumerate(zip(self._numbers, self._inputs, strict=True)):
-            if index in rows:
-                number.dat.data[0] = rows[index].dot(state)
-            elif is_uniform(each):
-                number.dat.data[0] = owned_values(each)[0]
-            else:
-                number.dat.data[0] = self._functionals[index].value(state, time)
-
-    def _combine(self, weights: list[float], out: PETSc.Vec) -> None:
-        out.zeroEntries()
-        for weight, row in zip(weights, self._rows, strict=True):
-            out.axpy(weight, row)
+    def __init__(self, form: ufl.Form, workspace: Workspace) -> None:
+        self._row = workspace.vector()
+        VectorKernel(derivative(form, workspace.state.function))(self._row)
 
     def value(self, state: PETSc.Vec, time: float) -> float:
-        self._move(state, time)
-        return self._evaluate(self._outer)
+        return self._row.dot(state)
 
     def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
-        self._move(state, time)
-        self._combine([self._evaluate(self._slopes[index]) for index in self._moving], out)
+        self._row.copy(out)
 
-    def hessian_action(self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec) -> None:
-        self._move(state, time)
-        changes = [row.dot(direction) for row in self._rows]
-        self._combine([float(np.dot(list(map(self._evaluate, row)), changes)) for row in self._curvatures], out)
+    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+        return np.zeros(variables.size)
 
-    def form_at(self, state: PETSc.Vec, time: float) -> ufl.Form:
-        self._move(state, time)
-        self._workspace.state.set(state)
-        for weight, slope in zip(self._weights, self._slopes, strict=True):
-            weight.dat.data[0] = self._evaluate(slope)
-        return self._linearised
+    def hessian_action(
+        self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
+    ) -> float:
+        out.zeroEntries()
+        return 0.0
+
+    def doubts(self, state: PETSc.Vec, time: float) -> list[str]:
+        return []

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from ..errors import warn_accuracy
 from ..laplace.event import Tail, sampled_side
-from ..models.base import Model, require_model
+from ..models.base import Model, require_model, warn_of_strength
 from ..models.ensemble import across_groups
 from ..support import checks, limits
 from ..support.checks import FilePath
@@ -76,7 +76,7 @@ def monte_carlo(
 
     Parameters
     ----------
-    model : SPDE, SDE or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
         The equation, its noise and its observable.
     z : float or array_like
         The level, or several that share the samples.
@@ -113,6 +113,7 @@ def monte_carlo(
         checks.whole_number("seed", seed, least=0),
     )
     confidence = checks.fraction("confidence", confidence)
+    warn_of_strength(model.has_laws, eps)
     with model.session():
         groups = across_groups(ensemble, model, levels, eps, samples, seed, tail)
         signs = np.array([sampled_side(model, level, tail) for level in levels])

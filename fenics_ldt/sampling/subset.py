@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 from ..errors import warn_accuracy
 from ..files.journal import Journal
 from ..laplace.event import Tail, sampled_side
-from ..models.base import Model, require_model
+from ..models.base import Model, require_model, warn_of_strength
 from ..models.ensemble import across_groups
 from ..support import checks, limits
 from ..support.checks import FilePath
@@ -144,7 +144,7 @@ def subset_simulation(
 
     Parameters
     ----------
-    model : SPDE, SDE or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
         The equation, its noise and its observable.
     z : float
         The level.
@@ -179,6 +179,7 @@ def subset_simulation(
     z, eps = checks.finite_number("z", z), checks.positive_number("eps", eps)
     samples = checks.whole_number("samples", samples, least=_FEWEST_SAMPLES, most=limits.SAMPLES_PER_LEVEL)
     seed, confidence = checks.whole_number("seed", seed, least=0), checks.fraction("confidence", confidence)
+    warn_of_strength(model.has_laws, eps)
     with model.session():
         groups = across_groups(ensemble, model, z, eps, samples, seed, tail)
         sign = sampled_side(model, z, tail)

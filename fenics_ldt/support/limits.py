@@ -13,3 +13,5 @@ SMOOTHNESS = 100
 SDE_COMPONENTS = 800  # A step's dense Jacobian lies on C's stack.
 SDE_MODES = 2000
 REFINEMENTS = 100
+FREQUENCIES = 10**5
+LAWS = 2000

@@ -15,8 +15,8 @@ INLINE void locate(Point *p, long n, PATH)
     for (int j = 0; j < MODES; j++) p->w[STATE + j] = n < steps ? noise[n][j] : 0;
     for (int i = 0; i < CONSTANTS; i++) p->c[i] = p->middle[i] = parameters[i];
     p->h = n < steps ? times[n + 1] - times[n] : 0;
-    p->c[0] = times[n];
-    p->middle[0] = times[n] + (theta == 0 ? 0 : p->h / 2);
+    set_time(p->c, times[n], parameters, 2 * n);
+    set_time(p->middle, times[n] + (theta == 0 ? 0 : p->h / 2), parameters, 2 * n + (n < steps));
 }
 
 /* The adjoints of the initial state and of the noise, and the weights. Returns 0 if a step's Jacobian is singular. */

@@ -1,8 +1,8 @@
 /* Time steps of an SDE: x' = x + k, with k = h theta b(x + k) + load,
    and load = h (1 - theta) b(x) + sqrt(h) sigma(x) xi. Above `march`, h stands for h theta.
 
-   The code before this defines the sizes STATE, MODES, WIDTH = STATE + MODES and OUTPUTS, and
-   three functions of w = (x, xi) and c = (time, parameters), which TSFC makes from UFL:
+   The code before this defines the sizes STATE, MODES, WIDTH = STATE + MODES, OUTPUTS, CONSTANTS
+   and SERIES, and three functions of w = (x, xi) and c = (time, series, parameters), which TSFC makes from UFL:
      value(out, w, c)                 out = (b, running observable, sigma xi, observable)
      slope(out, w, c, dw)             its derivative along dw
      curvature(out, w, c, dw, dv)     its second derivative along dw and dv
@@ -16,6 +16,13 @@
 #define EACH_LANE(l) for (int l = 0; l < lanes; l++)
 #define EACH_COLUMN(m) for (int m = 0; m < columns; m++)
 #define SWAP(a, b) do { double held = a; a = b; b = held; } while (0)
+
+/* After c, `parameters` has a row of the series' values for each time, and one for the noise of each step. */
+INLINE void set_time(double *c, double time, const double *parameters, long row)
+{
+    c[0] = time;
+    for (int i = 0; i < SERIES; i++) c[1 + i] = parameters[CONSTANTS + row * SERIES + i];
+}
 
 /* Written whole each time: GCC 12 at -O3 can lose the store that would reset a single entry. */
 INLINE void unit(double *direction, int j) { for (int i = 0; i < WIDTH; i++) direction[i] = i == j; }
@@ -141,8 +148,8 @@ INLINE void march_paths(long steps, long paths, long keep, double theta, const d
         EACH_LANE(l) { total[l] = 0; EACH(i) x[i][l] = states[i * paths + first + l]; }
         for (long n = 0; n < steps; n++) {
             double h = times[n + 1] - times[n], root = sqrt(h);
-            c[0] = times[n];
-            middle[0] = times[n] + (theta == 0 ? 0 : h / 2);
+            set_time(c, times[n], parameters, 2 * n);
+            set_time(middle, times[n] + (theta == 0 ? 0 : h / 2), parameters, 2 * n + 1);
             double weight = (1 - theta) * h + (n ? theta * (times[n] - times[n - 1]) : 0);
             EACH_LANE(l) {
                 double w[WIDTH], out[OUTPUTS], noisy[OUTPUTS];
@@ -156,7 +163,7 @@ INLINE void march_paths(long steps, long paths, long keep, double theta, const d
                     k[i][l] = load[i][l] + theta * h * out[i];
                 }
             }
-            c[0] = times[n + 1];
+            set_time(c, times[n + 1], parameters, 2 * n + 2);
             if (theta > 0) increments(lanes, x, k, load, theta * h, c);
             EACH(i) EACH_LANE(l) x[i][l] += k[i][l];
             if (keep) EACH(i) EACH_LANE(l) states[((n + 1) * STATE + i) * paths + first + l] = x[i][l];

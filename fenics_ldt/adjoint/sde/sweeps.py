@@ -18,11 +18,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ...errors import SolveFailure
-from ...fem.forms import Parameter
+from ...fem.forms import Parameter, holds
 from ...support.parallel import joined, share
 from ..sweeps import Noise
 from .kernels import Adjoints, Path, SDEKernels
 from .stacks import StackedSteps, StepStack
+from .start import Start
 
 
 class _Linearisation:
@@ -46,45 +47,40 @@ class _Linearisation:
 
 
 class SDESweeps:
-    """Implements `Sweeps`. The initial state is `initial + spread @ xi`."""
+    """Implements `Sweeps`. The first `start.visible` components are the user's, and any others carry theta or readings.
 
-    def __init__(
-        self,
-        kernels: SDEKernels,
-        times: np.ndarray,
-        theta: float,
-        initial: np.ndarray,
-        spread: np.ndarray,
-        comm: MPI.Comm,
-    ) -> None:
-        self._kernels, self._times, self._theta = kernels, times, theta
-        self._initial, self._spread, self._comm = initial, spread, comm
+    `rows` has the time and the series' values, at each time and then for that step's noise.
+    """
+
+    def __init__(self, kernels: SDEKernels, rows: np.ndarray, theta: float, start: Start, comm: MPI.Comm) -> None:
+        self._kernels, self._rows, self._theta, self._start, self._comm = kernels, rows, theta, start, comm
+        self._times, self._table = rows[::2, 0].copy(), rows[:, 1:].copy()
+        self._shared = 1 + start.has_noise
+        """The tables whose columns are spread over the ranks."""
         self._linearisation: _Linearisation | None = None
 
     def paths(self, noise: Noise, keep: bool) -> tuple[np.ndarray, np.ndarray]:
         """Observables and states of several paths, from whole tables with the path as last axis."""
-        states = np.empty((len(self._times) if keep else 1, len(self._initial), noise[0].shape[-1]))
-        states[0] = self._initial[:, None] + (self._spread @ noise[1][0] if len(noise) > 1 else 0)
-        return self._kernels.march(self._times, self._theta, noise[0], states), states
+        states = np.empty((len(self._times) if keep else 1, self._kernels.state_size, noise[0].shape[-1]))
+        states[0] = self._start.states(noise)
+        return self._kernels.march(Path(self._times, self._theta, self._table, states, noise[0])), states
 
     def _whole(self, noise: Noise) -> list[np.ndarray]:
-        return [joined(self._comm, block, axis=1) for block in noise]
-
-    def _by_noise(self, cotangents: Adjoints) -> tuple[np.ndarray, np.ndarray]:
-        return cotangents.noise, cotangents.start[None] @ self._spread
+        return [*(joined(self._comm, block, axis=1) for block in noise[: self._shared]), *noise[self._shared :]]
 
     def _store(self, cotangents: Adjoints, out: Noise) -> None:
-        for block, whole in zip(out, self._by_noise(cotangents), strict=False):
-            block[:] = whole[:, share(self._comm, whole.shape[1])]
+        tables = [cotangents.noise, *self._start.transpose(self._tables, cotangents.start)]
+        for index, (block, whole) in enumerate(zip(out, tables, strict=True)):
+            block[:] = whole[:, share(self._comm, whole.shape[1])] if index < self._shared else whole
 
     def forward(self, noise: Noise, warm: bool = False) -> float:
-        noise = self._whole(noise)
+        self._tables = noise = self._whole(noise)
         observed, states = self.paths([block[..., None] for block in noise], keep=True)
-        self._path, self._linearisation = Path(self._times, self._theta, states[..., 0], noise[0]), None
+        self._path, self._linearisation = Path(self._times, self._theta, self._table, states[..., 0], noise[0]), None
         if not np.isfinite(states).all():
             index = np.isfinite(self._path.states).all(axis=1).argmin()
             raise SolveFailure(
-                f"in the step from t = {self._times[index - 1]:.6g}, the state blew up or left the "
+                f"in the step from t = {self._times[max(index - 1, 0)]:.6g}, the state blew up or left the "
                 "domain of the drift or of sigma"
             )
         return float(observed[0])
@@ -99,44 +95,48 @@ class SDESweeps:
         self._store(self._linear.cotangents, out)
 
     def _tangents(self, whole: Noise) -> np.ndarray:
-        start = self._spread @ whole[1][0] if len(whole) > 1 else 0.0
-        return self._kernels.tangent(self._linear.transition, start, whole[0])
+        return self._kernels.tangent(self._linear.transition, self._start.tangent(self._tables, whole), whole[0])
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
         linear, whole = self._linear, self._whole(direction)
         tangents = self._tangents(whole)
         self._store(self._kernels.second_order(linear.transition, linear.curvature, whole[0], tangents), out)
+        self._start.add_curvature(self._tables, linear.cotangents.start, whole, out)
+
+    def doubts(self) -> list[str]:
+        return []
 
     def states(self, indices: Sequence[int]) -> list[np.ndarray]:
-        return list(self._path.states[list(indices)])
+        return list(self._path.states[list(indices), : self._start.visible])
 
     def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
-        return list(self._tangents(self._whole(direction))[list(indices)])
+        return list(self._tangents(self._whole(direction))[list(indices), : self._start.visible])
 
     def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
-        self._store(self._kernels.adjoint(self._linear.transition, covector, index), out)
+        padded = np.pad(covector, (0, self._kernels.state_size - len(covector)))
+        self._store(self._kernels.adjoint(self._linear.transition, padded, index), out)
 
     def linear_steps(self) -> StackedSteps:
-        linear, (n, count) = self._linear, self._spread.shape
-        by_step, by_start = self._by_noise(linear.cotangents)
-        start = np.hstack([np.zeros((n, n)), self._spread])[None]
+        linear, spread = self._linear, self._start.spread
+        (n, count), (by_start, by_step) = spread.shape, linear.cotangents
+        start = np.hstack([np.zeros((n, n)), spread])[None]
         return StackedSteps(
-            *([StepStack(start, np.zeros((1, n + count, n + count)), by_start)] if count else []),
+            *([StepStack(start, np.zeros((1, n + count, n + count)), by_start[None] @ spread)] if count else []),
             StepStack(linear.transition, linear.curvature[:-1], by_step),
             StepStack(np.eye(n)[None], linear.curvature[-1:, :n, :n], np.empty((1, 0))),
         )
 
-    def parameter_derivative(self, parameter: Parameter) -> np.ndarray:
-        kernels, weights, (times, theta, states, noise) = self._kernels, self._linear.weights, self._path
+    def slopes(self, parameter: Parameter) -> np.ndarray:
+        """dF by the entries of a Constant, at fixed tables."""
+        kernels, weights, (*_, states, noise) = self._kernels, self._linear.weights, self._path
+        total = self._start.slopes(self._tables, self._linear.cotangents.start, parameter)
         points = np.hstack([states, np.vstack([noise, noise[-1:]])])
-        middles = times[:-1] + (np.diff(times) / 2 if theta else 0)
         parts = (
-            (kernels.drift_and_running, (points, times), weights),
-            (kernels.load, (points[:-1], middles), weights[:-1]),
-            (kernels.observable, (points[-1:], times[-1:]), weights[-1:]),
+            (kernels.drift_and_running, (points, self._rows[::2]), weights),
+            (kernels.load, (points[:-1], self._rows[1::2]), weights[:-1]),
+            (kernels.observable, (points[-1:], self._rows[-1:]), weights[-1:]),
         )
-        total = sum(
-            np.einsum("kpi,pi->k", kernels.parameter_slopes(parameter, *where)[:, :, outputs], rows[:, outputs])
-            for outputs, where, rows in parts
-        )
-        return np.reshape(total, parameter.ufl_shape)
+        for outputs, where, rows in parts if holds(kernels.parameters, parameter) else ():
+            slopes = kernels.parameter_slopes(parameter, *where)
+            total = total + np.einsum("kpi,pi->k", slopes[:, :, outputs], rows[:, outputs])
+        return total

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...support import hashing
+from ...support.parallel import on_any_rank
 from .linear import LinearStepper
 
 if TYPE_CHECKING:
@@ -23,12 +24,17 @@ _MOST_EXACT_MODES, _PROBES = 12, 8
 _STREAM = 19
 
 
-def bridge_trace(trajectory: "Trajectory") -> float:
-    """Exact for a few modes. For more, each step has its own few vectors of random signs."""
+def bridge_trace(trajectory: "Trajectory", is_white: np.ndarray) -> float:
+    """Of the entries that are white in time. It is exact for a few, and else each step has a few random probes.
+
+    A nonlinear mass has a curvature that cancels between steps, so the formula does not hold for it.
+    """
     equation = trajectory.equation
     comm, keys = equation.workspace.comm, equation.forcing.keys
     terms = filter(None, [equation.implicit.drift, equation.explicit])
-    if equation.is_multiplicative or not (equation.running or any(term.curvature for term in terms)):
+    is_curved = equation.running or any(term.curvature for term in terms)
+    is_additive = not (equation.is_multiplicative or (equation.mass_term and equation.mass_term.curvature))
+    if not (is_curved and is_additive and on_any_rank(comm, is_white.any())):
         return 0.0
     count, first = comm.allreduce(len(keys)), comm.exscan(len(keys)) or 0
     width = count if count <= _MOST_EXACT_MODES else _PROBES
@@ -36,10 +42,10 @@ def bridge_trace(trajectory: "Trajectory") -> float:
     shares, total = [0.0, *(stage.time for stage in equation.scheme.stages)], 0.0
     for index, step in trajectory.curved_backwards():
         if width == count:
-            stepper.set_load(step, np.eye(len(keys), count, first))
+            stepper.set_load(step, is_white[:, None] * np.eye(len(keys), count, first))
         else:
             signs = np.sign(hashing.uniform(_STREAM, index, keys[:, None], np.arange(width)) - 0.5)
-            stepper.set_load(step, signs / np.sqrt(width))
+            stepper.set_load(step, is_white[:, None] * signs / np.sqrt(width))
         stepper.solve(step, 1, False, stepper.load, response)
         sources = stepper.curvature_sources(step, [response] * len(shares))
         for stage in stepper.curved_stages(step):

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -10,27 +10,20 @@ import ufl
 from petsc4py import PETSc
 
 from ...fem.boundary import Boundary
-from ...fem.forcing import Forcing, FormForcing, ProjectedNoise
+from ...fem.forcing import Forcing, ProjectedNoise
+from ...fem.form_forcing import FormForcing
 from ...fem.internals import owned_values
 from ...fem.kernels import Workspace
-from ...fem.terms import Term
+from ...fem.nodal import NodalData
+from ...fem.terms import Reading, Term
+from ...fem.variables import Variables
 from ...linalg.block import Block, Columns
+from ..implicit import ImplicitPart
 from ..sweeps import Noise
-from .implicit import ImplicitPart
 from .schemes import Scheme
 
 
-class Observable(Protocol):
-    def value(self, state: PETSc.Vec, time: float) -> float: ...
-
-    def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None: ...
-
-    def hessian_action(self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec) -> None: ...
-
-    def form_at(self, state: PETSc.Vec, time: float) -> ufl.Form: ...
-
-
-def observe(observable: Observable, states: Columns, time: float) -> float | np.ndarray:
+def observe(observable: Reading, states: Columns, time: float) -> float | np.ndarray:
     """Its value at a state, or at each of a block."""
     if not isinstance(states, Block):
         return observable.value(states, time)
@@ -41,24 +34,44 @@ def observe(observable: Observable, states: Columns, time: float) -> float | np.
     return values
 
 
+class Earlier(NamedTuple):
+    """A reading before the end. The observable holds `symbol` in its place."""
+
+    symbol: fd.Constant
+    reading: Reading
+    time: float
+
+
 @dataclass
 class Equation:
-    """M du = (implicit + explicit)(u) dt + forcing dB, observed as observable(u_T) + int running dt."""
+    """d mass(u) = (implicit + explicit)(u) dt + forcing dB, observed as observable(u_T) + int running dt."""
 
     workspace: Workspace
     scheme: Scheme
     mass_form: ufl.Form
     mass: PETSc.Mat
+    """M. Where `mass_term` stands for it, it only weighs states."""
+    mass_term: Term | None
+    """Given if the mass is random, or not M u."""
     implicit: ImplicitPart
     explicit: Term | None
     forcing: Forcing
     modes: FormForcing | None
-    """The forms behind `forcing`, if it has any."""
+    """`forcing` again, if it varies."""
     boundary: Boundary
     initial_state: fd.Function
+    initial: NodalData | None
+    """Takes the place of `initial_state`."""
     initial_noise: ProjectedNoise | None
-    observable: Observable | None
-    running: Observable | None
+    observable: Reading | None
+    running: Reading | None
+    earlier: list[Earlier]
+
+    @cached_property
+    def variables(self) -> Variables | None:
+        """The random targets and then the earlier readings, if there are any."""
+        members = [*self.workspace.copies.values(), *(each.symbol for each in self.earlier)]
+        return Variables(members, self.workspace) if members else None
 
     @cached_property
     def mass_transposed(self) -> PETSc.Mat:
@@ -70,7 +83,8 @@ class Equation:
 
     def start(self, noise: Noise, time: float, out: PETSc.Vec) -> None:
         """The initial state, with its noise."""
-        out.setArray(owned_values(self.initial_state))
+        self.workspace.set_time(time)
+        out.setArray(self.initial.values() if self.initial else owned_values(self.initial_state))
         if self.initial_noise:
             out.array[:] += self.initial_noise.field(noise[1][0])
         self.boundary.impose(out, [(1.0, time)])

@@ -15,23 +15,29 @@ where q is the adjoint at the step's end, and g the running observable. With K_i
 In the code, dV is `tangents`, p `adjoints`, and L'' `curvatures`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...linalg.block import Columns, by_column, multiply, multiply_transposed
+from ...linalg.block import Columns, LinearMap, by_column, multiply, multiply_transposed
+from .dependence import StepDependence
 from .equation import Equation
 from .stepper import Step, combine, noise_scale
+
+
+def _curvatures(step: Step) -> Iterator[tuple[LinearMap | None, ...]]:
+    return zip(step.curvatures, step.explicit_curvatures, step.mass_curvatures, strict=True)
 
 
 class LinearStepper:
     """For blocks of `width` columns, or single vectors. A block's noise has the column as its last axis."""
 
-    def __init__(self, equation: Equation, width: int | None = None) -> None:
-        self.equation, self.width = equation, width
+    def __init__(self, equation: Equation, width: int | None = None, dependence: StepDependence | None = None) -> None:
+        """With a `dependence`, which takes single vectors, theta changes too."""
+        self.equation, self.width, self.dependence = equation, width, dependence
         self._scheme = equation.scheme
         self._stages = list(enumerate(equation.scheme.stages, start=1))
         self._modes: Any = equation.modes if equation.is_multiplicative else None
@@ -71,12 +77,22 @@ class LinearStepper:
         if self._modes:
             self._add(lambda x, y: self._modes.add_load_tangent(step.noise, x, 1.0, y), tangents[0], self.load)
         for index, stage in self._stages:
-            multiply(self.equation.mass, combine(stage.previous, tangents, self._work), rhs)
+            if self.equation.mass_term:
+                rhs.zeroEntries()
+                for weight, mass, tangent in zip(stage.previous, step.masses, tangents, strict=False):
+                    multiply(mass, tangent, self._work)
+                    rhs.axpy(weight, self._work)
+            else:
+                multiply(self.equation.mass, combine(stage.previous, tangents, self._work), rhs)
             rhs.axpy(scale, self.load)
             if step.jacobians[0] is not None:
                 multiply(step.jacobians[index - 1], tangents[index - 1], self._forces[index - 1])
                 rhs.maxpy([step.size * weight for weight in stage.explicit], self._forces[:index])
+            if self.dependence:
+                self.dependence.add_load(step, index, rhs)
             self.solve(step, index, False, rhs, tangents[index])
+            if self.dependence:
+                self.dependence.lift(step, index, tangents[index])
         combine(self._scheme.output, tangents, out)
 
     def _add(self, adding: Callable[[PETSc.Vec, PETSc.Vec], None], x: Columns, out: Columns) -> None:
@@ -102,6 +118,8 @@ class LinearStepper:
         """The transpose of `tangent`, in place."""
         self._no_sources()
         self._transpose(step, self._scratch, adjoint, out)
+        if self.dependence:
+            self.dependence.add_slopes(step, self._scratch)
 
     def _no_sources(self) -> list[Columns]:
         for source in self._scratch.values:
@@ -112,23 +130,30 @@ class LinearStepper:
         """Those for which `curvature_sources` may not be zero."""
         return [
             index
-            for index, curvatures in enumerate(zip(step.curvatures, step.explicit_curvatures, strict=True))
+            for index, curvatures in enumerate(_curvatures(step))
             if any(each is not None for each in curvatures) or (index and self.equation.running)
         ]
 
     def curvature_sources(self, step: Step, tangents: Sequence[Columns]) -> list[Columns]:
         """For each stage, (c p_i . F_I''(V_i) + w_i . F_E''(V_i) + h quadrature_i g''(V_i)) dV_i."""
         sources, work, running = self._scratch.values, self._work, self.equation.running
-        for index, (source, tangent) in enumerate(zip(sources, tangents, strict=True)):
-            if step.curvatures[index] is not None:
-                multiply(step.curvatures[index], tangent, source)
-            elif step.explicit_curvatures[index] is not None:  # Beside an explicit part, F_I is linear.
-                multiply(step.explicit_curvatures[index], tangent, source)
+        for index, (source, tangent, curvatures) in enumerate(zip(sources, tangents, _curvatures(step), strict=True)):
+            present = [each for each in curvatures if each is not None]
+            if present:
+                multiply(present[0], tangent, source)
             else:
                 source.zeroEntries()
+            for curvature in present[1:]:
+                multiply(curvature, tangent, work)
+                source.axpy(1.0, work)
             if running and index:
-                by_column(partial(running.hessian_action, step.values[index], step.times[index]), tangent, work)
-                source.axpy(step.size * self._scheme.stages[index - 1].quadrature, work)
+                weight = step.size * self._scheme.stages[index - 1].quadrature
+                action = partial(running.hessian_action, step.values[index], step.times[index])
+                if self.dependence:
+                    self.dependence.total += weight * action(tangent, work, self.dependence.variables)
+                else:
+                    by_column(action, tangent, work)
+                source.axpy(weight, work)
         return sources
 
     def add_noise_curvature(
@@ -152,9 +177,14 @@ class LinearStepper:
         self, step: Step, tangents: Sequence[Columns], direction: np.ndarray, adjoint: Columns, out: np.ndarray
     ) -> None:
         """Carry dq back over the step in place. It is the tangent of `adjoint`."""
-        self.curvature_sources(step, tangents)
+        sources = self.curvature_sources(step, tangents)
+        if self.dependence:
+            self.dependence.add_curvature(step, tangents, sources)
         self._transpose(step, self._scratch, adjoint, out)
         self.add_noise_curvature(step, tangents[0], direction, adjoint, out)
+        if self.dependence:
+            self.dependence.add_slopes(step, self._scratch)
+            self.dependence.add_noise_curvature(step, direction, out)
 
     def _transpose(self, step: Step, multipliers: Step, adjoint: Columns, out: np.ndarray) -> None:
         """Solve for the multipliers, last stage first. The scratch values hold the sources.
@@ -164,17 +194,28 @@ class LinearStepper:
         For j = 0 the right-hand side is the new q. `out` takes s N^T sum_i p_i, as each stage has the same noise.
         """
         cotangents, work, carried = self._scratch.values, self._work, self._scheme.output[0]
+        mass = self.equation.mass_term
         cotangents[-1].axpy(self._scheme.output[-1], adjoint)
         for index, stage in reversed(self._stages):
-            self.solve(step, index, True, cotangents[index], multipliers.adjoints[index])
-            multiply(self.equation.mass_transposed, multipliers.adjoints[index], work)
+            multiplier = multipliers.adjoints[index]
+            if self.dependence and self.dependence.boundary.exists:
+                self.solve(step, index, True, cotangents[index].copy(work), multiplier)
+                multipliers.reactions[index] = self.dependence.reactions(step, index, cotangents[index], multiplier)
+            else:
+                self.solve(step, index, True, cotangents[index], multiplier)
+            if mass:
+                multiply_transposed(step.masses[index - 1], multiplier, work)
+            else:
+                multiply(self.equation.mass_transposed, multiplier, work)
             if stage.explicit:
                 self._transpose_explicit(step, multipliers, index - 1)
             if index > 1:
                 cotangents[1].axpy(stage.previous[1], work)
+                if mass:
+                    multiply_transposed(step.masses[0], multiplier, work)
             adjoint.axpby(stage.previous[0], carried, work)
             carried = 1.0
-        if self.equation.explicit:
+        if self.equation.explicit or mass or self.dependence:
             adjoint.axpy(1.0, cotangents[0])
         total = combine((1.0,) * len(self._stages), multipliers.adjoints[1:], work)
         scale = noise_scale(self.equation, step)

@@ -10,7 +10,9 @@ from .stepper import Step, Stepper
 
 
 def shares_solves(equation: Equation, options: Options) -> bool:
-    return equation.implicit.is_linear and not equation.is_multiplicative and takes_blocks(options)
+    is_alike = equation.implicit.is_linear and not equation.is_multiplicative and equation.variables is None
+    is_alike = is_alike and equation.mass_term is None
+    return is_alike and takes_blocks(options)
 
 
 def observe_paths(equation: Equation, times: np.ndarray, noise: Noise) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 With c = a h and s = a sqrt(h), stage i of a scheme (see `schemes`) solves
 
-    R_i = M (V_i - sum_j previous_ij V_j) - c F_I(V_i) - h sum_j explicit_ij F_E(V_j) - s N(V_0) xi = 0
+    R_i = m(V_i) - sum_j previous_ij m(V_j) - c F_I(V_i) - h sum_j explicit_ij F_E(V_j) - s N(V_0) xi = 0
 
-by Newton's method, and the step ends in sum_j output_j V_j. In the code, V is `values`.
+by Newton's method, and the step ends in sum_j output_j V_j. Mostly m(V) = M V. In the code, V is `values`.
 """
 
 from collections.abc import Sequence
@@ -15,10 +15,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...errors import SolveFailure
+from ...fem.boundary import Terms
 from ...fem.solvers import Solver
 from ...fem.terms import Derivative
 from ...linalg.block import Block, Columns, by_column, multiply
 from .equation import Equation, observe
+from .schemes import Scheme, Stage
 
 
 class Step:
@@ -40,6 +42,11 @@ class Step:
         """Kept on devices only."""
         self.curvatures: list[PETSc.Mat] = [None] * count
         self.explicit_curvatures: list[PETSc.Mat] = [None] * count
+        self.masses: list[PETSc.Mat] = [None] * count
+        self.mass_curvatures: list[PETSc.Mat] = [None] * count
+        self.mass_adjoints: list[PETSc.Vec] = [None] * count
+        self.reactions: list[Any] = [None] * count
+        """The multipliers of the stages' Dirichlet values, where those depend on something."""
 
 
 def combine(weights: Sequence[float], vectors: Sequence[Columns], out: Columns) -> Columns:
@@ -50,6 +57,18 @@ def combine(weights: Sequence[float], vectors: Sequence[Columns], out: Columns) 
     if weights[0]:
         out.axpby(weights[0], weights[-1], vectors[0])
     return out
+
+
+def boundary_terms(stage: Stage, step: Step) -> Terms:
+    return [(share, step.times[0] + instant * step.size) for share, instant in stage.boundary]
+
+
+def mass_weights(scheme: Scheme, index: int) -> list[float]:
+    """What m(V_index) is multiplied by in each -R_i."""
+    return [
+        -1.0 if number == index else stage.previous[index] if number > index else 0.0
+        for number, stage in enumerate(scheme.stages, start=1)
+    ]
 
 
 def noise_scale(equation: Equation, step: Step) -> float:
@@ -89,7 +108,13 @@ class Stepper:
         scale = noise_scale(equation, step)
         equation.forcing.load(step.noise, self._load)
         for index, stage in self._stages:
-            multiply(equation.mass, combine(stage.previous, values, self._work), rhs)
+            if mass := equation.mass_term:
+                rhs.zeroEntries()
+                for weight, value, time in zip(stage.previous, values, step.times, strict=False):
+                    mass.evaluate(value, time, self._work)
+                    rhs.axpy(weight, self._work)
+            else:
+                multiply(equation.mass, combine(stage.previous, values, self._work), rhs)
             rhs.axpy(scale, self._load)
             if equation.explicit:
                 by_column(equation.explicit.at(step.times[index - 1]), values[index - 1], self._forces[index - 1])
@@ -101,9 +126,7 @@ class Stepper:
         implicit, boundary = self.equation.implicit, self.equation.boundary
         state, offset, time = step.values[index], self._offsets[index], step.times[index]
         weight = self._scheme.diagonal * step.size
-        terms = boundary.bcs and [
-            (share, step.times[0] + instant * step.size) for share, instant in self._scheme.stages[index - 1].boundary
-        ]
+        terms = boundary_terms(self._scheme.stages[index - 1], step) if boundary.bcs else []
         if isinstance(state, Block):
             boundary.impose(offset, terms)
             implicit.solve_block(offset, self._rhs, time, weight, state)
@@ -150,6 +173,8 @@ class Stepper:
             if self.keeps_factors:
                 point = step.values[index], step.times[index], self._scheme.diagonal * step.size
                 step.solvers[index] = implicit.factorised(*point, step.solvers[index])
+            if mass := self.equation.mass_term:
+                step.masses[index - 1] = self._derivative(mass.jacobian, step, index - 1, None, step.masses[index - 1])
             if explicit:
                 old = step.jacobians[index - 1]
                 step.jacobians[index - 1] = self._derivative(explicit.jacobian, step, index - 1, None, old)
@@ -157,7 +182,7 @@ class Stepper:
                     step.transposed_jacobians[index - 1] = self.equation.workspace.transposed(step.jacobians[index - 1])
 
     def prepare_curvature(self, step: Step) -> None:
-        """Prepare c p_i . F_I''(V_i) and w_j . F_E''(V_j), after `adjoint`. w_j is `explicit_adjoints`."""
+        """Prepare c p_i . F_I''(V_i), w_j . F_E''(V_j) and the like of m, after `adjoint`."""
         curvature, explicit = self.equation.implicit.drift.curvature, self.equation.explicit
         for index, _ in self._stages:
             step.curvatures[index] = self._derivative(
@@ -168,3 +193,10 @@ class Stepper:
                 step.explicit_curvatures[j] = self._derivative(
                     explicit.curvature, step, j, step.explicit_adjoints[j], step.explicit_curvatures[j]
                 )
+        mass = self.equation.mass_term
+        for j in range(len(step.values)) if mass and mass.curvature else ():
+            assert mass is not None
+            adjoint = step.mass_adjoints[j] = step.mass_adjoints[j] or self.equation.workspace.vector()
+            adjoint.zeroEntries()
+            adjoint.maxpy(mass_weights(self._scheme, j), step.adjoints[1:])
+            step.mass_curvatures[j] = self._derivative(mass.curvature, step, j, adjoint, step.mass_curvatures[j])

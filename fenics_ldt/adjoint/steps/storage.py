@@ -40,7 +40,7 @@ class Storage:
 
 def vectors_per_step(equation: Equation) -> int:
     """The states, tangents and adjoints of a stored step."""
-    return 2 + (4 if equation.explicit else 3) * len(equation.scheme.stages)
+    return 2 + (3 + bool(equation.explicit) + 2 * bool(equation.mass_term)) * len(equation.scheme.stages)
 
 
 def choose_storage(equation: Equation, times: np.ndarray, budget: float, snapshots: int | None) -> Storage:
@@ -59,6 +59,8 @@ def choose_storage(equation: Equation, times: np.ndarray, budget: float, snapsho
         derivatives = [implicit.drift.curvature]
         if equation.explicit:
             derivatives += [equation.explicit.jacobian, equation.explicit.curvature]
+        if equation.mass_term:
+            derivatives += [equation.mass_term.jacobian, *[equation.mass_term.curvature] * 2]
         matrices = steps * stages * matrix * sum(each is not None for each in derivatives)
         factors = 0 if implicit.is_constant else steps * stages * solver
         keeps_factors = factors_are_cached if implicit.is_constant else implicit.can_keep
@@ -78,7 +80,7 @@ def choose_storage(equation: Equation, times: np.ndarray, budget: float, snapsho
 def _solver_sizes(equation: Equation, start: float, size: float) -> tuple[float, float, float]:
     """Bytes of a matrix and of a solver, and entries per row, from the first step's own matrix."""
     state = equation.workspace.vector()
-    state.setArray(owned_values(equation.initial_state))
+    state.setArray(equation.initial.values() if equation.initial else owned_values(equation.initial_state))
     try:
         solver = equation.implicit.shared(state, start, equation.scheme.diagonal * size)
     except SolveFailure:  # Later matrices may be sound. If not, the forward solve will say so.

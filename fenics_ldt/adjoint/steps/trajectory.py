@@ -1,66 +1,35 @@
 """The sweeps of a stochastic PDE, for any way of storing it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 
 import checkpoint_schedules as schedules
-import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
-from ...fem.forms import Parameter
+from ...fem.variables import Variables
 from ...linalg.block import Columns, by_column
 from ..sweeps import ColumnStep, LinearStep, Noise, step_sizes
 from .columns import column_steps, linear_steps
+from .dependence import StepDependence
 from .equation import Equation
 from .linear import LinearStepper
-from .sensitivity import parameter_derivative
 from .stepper import Step, Stepper
 from .storage import Storage
+from .tangents import Tangents
 
 ADJOINT_SNAPSHOTS = 8
-
-
-class _Tangents:
-    """Changes of the state along `direction`: by step and stage, or else for the present step alone."""
-
-    def __init__(self, stepper: LinearStepper, steps: int) -> None:
-        self.stepper, self._columns = stepper, stepper.equation.workspace.columns
-        self.direction: Noise = []
-        self._by_step = [stepper.new_tangents() for _ in range(steps)]
-        self.final, self.second_adjoint = self._columns(stepper.width), self._columns(stepper.width)
-        self.snapshots: list[Columns] = []
-
-    def of_step(self, index: int) -> list[Columns]:
-        return self._by_step[index % len(self._by_step)]
-
-    def start(self, direction: Noise) -> Columns:
-        self.direction, tangent, equation = direction, self._by_step[0][0], self.stepper.equation
-        tangent.zeroEntries()
-        if equation.initial_noise:
-            tangent.setArray(equation.initial_noise.field(direction[1][0]))
-            equation.boundary.zero(tangent)
-        return tangent
-
-    def advance(self, index: int, step: Step) -> Columns:
-        end = self._by_step[index + 1][0] if index + 1 < len(self._by_step) else self.final
-        self.stepper.set_load(step, self.direction[0][index])
-        self.stepper.tangent(step, self.of_step(index), end)
-        return end
-
-    def carry_over(self) -> None:
-        """Make the end of the last step the start of the next, where they share their storage."""
-        if len(self._by_step) == 1:
-            self.final.copy(self._by_step[0][0])
 
 
 class Trajectory:
     """Implements `Sweeps`. Under Revolve, all indices share one `Step`, which is computed again."""
 
-    def __init__(self, equation: Equation, times: np.ndarray, storage: Storage) -> None:
+    def __init__(
+        self, equation: Equation, times: np.ndarray, storage: Storage, dependence: StepDependence | None = None
+    ) -> None:
         self.equation, self.times, self.storage = equation, times, storage
         equation.implicit.cache_size = storage.cached_solvers
-        self.stepper, self._linear = Stepper(equation), LinearStepper(equation)
+        self.stepper, self._linear = Stepper(equation), LinearStepper(equation, dependence=dependence)
         self.stepper.keeps_factors = storage.keeps_factors
         self.stepper.keeps_derivatives = storage.keeps_derivatives
         self._sizes = step_sizes(times)
@@ -69,17 +38,17 @@ class Trajectory:
         self._steps = [Step(equation) for _ in range(1 if self._recomputes else self._count)]
         for index, step in enumerate(self._steps):
             self.stepper.place(step, float(times[index]), float(self._sizes[index]))
-        self._single = _Tangents(self._linear, len(self._steps))
+        self._single = Tangents(self._linear, len(self._steps))
         self._snapshots: list[PETSc.Vec] = []
         self.final, self._adjoint = equation.workspace.vector(), equation.workspace.vector()
         self.noise: Noise = []
         self._solved = self._linearised = self._has_curvature = False
 
-    def _tangents_along(self, direction: Noise, keep: bool) -> _Tangents:
+    def _tangents_along(self, direction: Noise, keep: bool) -> Tangents:
         if direction[0].ndim == 2:
             tangents = self._single
         else:
-            tangents = _Tangents(LinearStepper(self.equation, direction[0].shape[2]), len(self._steps) if keep else 1)
+            tangents = Tangents(LinearStepper(self.equation, direction[0].shape[2]), len(self._steps) if keep else 1)
         tangents.start(direction)
         return tangents
 
@@ -94,7 +63,7 @@ class Trajectory:
             self.equation.initial_noise.transpose(adjoint.array_r, out[1][0])
 
     def _march(
-        self, start: int, stop: int, solve: bool, tangents: _Tangents | None = None, warm: bool = False
+        self, start: int, stop: int, solve: bool, tangents: Tangents | None = None, warm: bool = False
     ) -> Iterator[tuple[Step, PETSc.Vec, Columns]]:
         """Take steps, and yield each with the state and any tangent that it ends in."""
         steps, stepper, tangent = self._steps, self.stepper, None
@@ -124,7 +93,7 @@ class Trajectory:
                 self.stepper.linearise(step)
             self._linearised = True
 
-    def backwards(self, stop: int, tangents: _Tangents | None = None) -> Iterator[tuple[int, Step]]:
+    def backwards(self, stop: int, tangents: Tangents | None = None) -> Iterator[tuple[int, Step]]:
         """The linearised steps before `stop`, last first, each when its `tangents` are known.
 
         When the last step of all is yielded, `final` holds its end.
@@ -139,7 +108,7 @@ class Trajectory:
         for index in range(stop - 1, -1, -1):
             yield index, self._steps[index]
 
-    def _revolve(self, start: int, stop: int, tangents: _Tangents | None = None) -> Iterator[tuple[int, Step]]:
+    def _revolve(self, start: int, stop: int, tangents: Tangents | None = None) -> Iterator[tuple[int, Step]]:
         """Follow the binomial schedule, from the state and tangent at `start` that the one step holds."""
         if start == stop:
             return
@@ -178,18 +147,29 @@ class Trajectory:
         self.noise = noise
         self._solved = self._linearised = self._has_curvature = False
         self.equation.implicit.forget()
-        self._rewind()
-        value = sum(self.stepper.running_part(step) for step, _, _ in self._march(0, self._count, True, warm=warm))
+        self._reach(0, self._rewind())
+        value = 0.0
+        for index, (step, state, _) in enumerate(self._march(0, self._count, True, warm=warm), start=1):
+            value += float(self.stepper.running_part(step))
+            self._reach(index, state)
         self._solved = True
         observable = self.equation.observable
-        return float(value) + (observable.value(self.final, float(self.times[-1])) if observable else 0.0)
+        return value + (observable.value(self.final, float(self.times[-1])) if observable else 0.0)
 
-    def _step_adjoint(self, index: int, step: Step, out: np.ndarray) -> None:
+    def _reach(self, index: int, state: PETSc.Vec) -> None:
+        """The forward sweep is at this time."""
+
+    def _add_sources(self, index: int, adjoint: PETSc.Vec) -> None:
+        """Add the gradient of whatever is observed at this time, apart from `observable` and `running`."""
+
+    def _step_adjoint(self, index: int, step: Step, out: np.ndarray, stepper: LinearStepper | None = None) -> None:
         if index == self._count - 1:
             self._adjoint.zeroEntries()
             if self.equation.observable:
                 self.equation.observable.gradient(self.final, float(self.times[-1]), self._adjoint)
-        self._linear.adjoint(step, self._adjoint, out)
+            self._add_sources(index + 1, self._adjoint)
+        (stepper or self._linear).adjoint(step, self._adjoint, out)
+        self._add_sources(index, self._adjoint)
 
     def final_curvature(self, tangent: Columns, out: Columns) -> None:
         """f''(u_N) tangent"""
@@ -197,17 +177,35 @@ class Trajectory:
         if observable := self.equation.observable:
             by_column(lambda x, y: observable.hessian_action(self.final, float(self.times[-1]), x, y), tangent, out)
 
-    def adjoint_steps(self, out: Noise) -> Iterator[tuple[Step, PETSc.Vec]]:
-        """Fill `out` with the gradient, yielding each step with its multipliers and the adjoint at its start."""
-        for index, step in self.backwards(self._count):
-            self._step_adjoint(index, step, out[0][index])
-            yield step, self._adjoint
-        self._finish_adjoint(self._adjoint, out)
-
     def gradient(self, out: Noise) -> None:
         """q_N = f'(u_N), and each step takes q_(n+1) to q_n and to dF/dxi_n."""
-        for _ in self.adjoint_steps(out):
-            pass
+        for index, step in self.backwards(self._count):
+            self._step_adjoint(index, step, out[0][index])
+        self._finish_adjoint(self._adjoint, out)
+
+    def slopes(
+        self, dependence: StepDependence, out: Noise, visit: Callable[[Step], None] | None = None
+    ) -> tuple[np.ndarray, PETSc.Vec]:
+        """`gradient`, which also gives dF/dtheta and q_0. `visit` sees each step with its multipliers."""
+        is_own = dependence is self._linear.dependence
+        stepper = self._linear if is_own else LinearStepper(self.equation, dependence=dependence)
+        dependence.collect()
+        for index, step in self.backwards(self._count):
+            if index == self._count - 1:
+                dependence.total += self._observed_slopes(dependence.variables)
+            self._step_adjoint(index, step, out[0][index], stepper)
+            dependence.add_slopes(step, step)
+            dependence.add_running(step)
+            if visit:
+                visit(step)
+        start = self._adjoint.copy()
+        dependence.add_start(float(self.times[0]), start)
+        self._finish_adjoint(self._adjoint, out)
+        return dependence.collect(), start
+
+    def _observed_slopes(self, variables: Variables) -> np.ndarray | float:
+        observable = self.equation.observable
+        return observable.slopes(self.final, float(self.times[-1]), variables) if observable else 0.0
 
     def _prepare_curvature(self) -> None:
         if not (self._has_curvature or self._recomputes):
@@ -215,7 +213,7 @@ class Trajectory:
                 self.stepper.prepare_curvature(step)
             self._has_curvature = True
 
-    def curved_backwards(self, tangents: _Tangents | None = None) -> Iterator[tuple[int, Step]]:
+    def curved_backwards(self, tangents: Tangents | None = None) -> Iterator[tuple[int, Step]]:
         """All steps with their second derivatives. Under Revolve, the first-order adjoint runs again for them."""
         self._prepare_curvature()
         unused = np.empty_like(self.noise[0][0])
@@ -267,7 +265,7 @@ class Trajectory:
             stepper.second_order(step, tangents.of_step(index), direction[0][index], adjoint, out[0][index])
         self._finish_adjoint(adjoint, out)
 
-    def _collect(self, indices: Sequence[int], tangents: _Tangents | None) -> list[np.ndarray]:
+    def _collect(self, indices: Sequence[int], tangents: Tangents | None) -> list[np.ndarray]:
         wanted, first = set(indices), self._rewind()
         found = {0: (tangents.of_step(0)[0] if tangents else first).array_r.copy()}
         for index, (_, state, tangent) in enumerate(self._march(0, max(indices), self._recomputes, tangents), start=1):
@@ -282,12 +280,15 @@ class Trajectory:
         self._linearise()
         return self._collect(indices, self._tangents_along(direction, keep=False))
 
-    def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
+    def _carry_back(self, covector: np.ndarray, index: int, out: Noise) -> PETSc.Vec:
         out[0][index:], adjoint = 0.0, self._single.second_adjoint
         adjoint.setArray(covector)
         for row, step in self.backwards(index):
             self._linear.tangent_transpose(step, adjoint, out[0][row])
-        self._finish_adjoint(adjoint, out)
+        return adjoint
+
+    def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
+        self._finish_adjoint(self._carry_back(covector, index, out), out)
 
     def linear_steps(self) -> Iterator[LinearStep]:
         gradient = [np.empty_like(block) for block in self.noise]
@@ -297,5 +298,9 @@ class Trajectory:
     def column_steps(self, gradient: Noise) -> Iterator[ColumnStep]:
         return column_steps(self, gradient)
 
-    def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
-        return parameter_derivative(self, parameter)
+    def doubts(self) -> list[str]:
+        observable, end = self.equation.observable, self.equation.workspace.vector()
+        if observable is None or observable.is_smooth:
+            return []
+        end.setArray(self.states([self._count])[0])
+        return observable.doubts(end, float(self.times[-1]))

@@ -7,8 +7,12 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ...fem.forcing import Carrier, Forcing
+from ...errors import ModelError
+from ...fem.forcing import Forcing
+from ...fem.form_forcing import Source
 from ...fem.forms import Scalar
+from ...fem.generators import Entries, places_of
+from ...fem.kernels import Workspace
 from ...fem.spaces import Space
 from ...support import hashing
 
@@ -24,9 +28,21 @@ class Noise(ABC):
     def bind(self, space: Space) -> Forcing:
         """The map from xi to a load vector of `space`, for the expressions' present values."""
 
+    def sources(self, workspace: Workspace) -> list[Source]:
+        """The same as forms, which follow the workspace's time, state and random targets."""
+        raise ModelError(f"A {type(self).__name__} cannot hold `u`, `time` or a random target: use a ModalNoise.")
+
     def probes(self) -> list[float]:
         """Some values of the user's Python functions, by which a model notices that they have changed."""
         return []
+
+    def terms(self) -> list["Noise"]:
+        """Those that were added to give this one."""
+        return [self]
+
+    def white(self) -> "Noise":
+        """The same in space, and white in time."""
+        return self
 
     def __add__(self, other: "Noise") -> "Noise":
         """Two independent noises at once."""
@@ -43,15 +59,29 @@ class _Sum(Noise):
     def probes(self) -> list[float]:
         return [each for part in self._parts for each in part.probes()]
 
+    def terms(self) -> list[Noise]:
+        return [each for part in self._parts for each in part.terms()]
+
+    def white(self) -> Noise:
+        return _Sum([part.white() for part in self._parts])
+
     def bind(self, space: Space) -> Forcing:
         return _SumForcing([part.bind(space) for part in self._parts])
+
+    def sources(self, workspace: Workspace) -> list[Source]:
+        pairs = [(index, source) for index, part in enumerate(self._parts) for source in part.sources(workspace)]
+        for index, source in pairs:
+            source.keys = hashing.mix(index, source.keys)
+        return [source for _, source in pairs]
 
 
 class _SumForcing(Forcing):
     def __init__(self, parts: list[Forcing]) -> None:
         self.keys = np.concatenate([hashing.mix(index, part.keys) for index, part in enumerate(parts)])
-        ends = np.cumsum([0] + [len(part.keys) for part in parts])
-        self._parts = [(part, slice(*ends[index : index + 2])) for index, part in enumerate(parts)]
+        self._parts = list(zip(parts, places_of(parts), strict=True))
+
+    def leaves(self) -> Sequence[Entries]:
+        return [leaf for part, _ in self._parts for leaf in part.leaves()]
 
     def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
         for part, mine in self._parts:
@@ -60,12 +90,3 @@ class _SumForcing(Forcing):
     def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
         for part, mine in self._parts:
             part.transpose(adjoint, scale, out[mine])
-
-    def carrier(self, other: Forcing) -> Carrier | None:
-        if not isinstance(other, _SumForcing) or len(other._parts) != len(self._parts):
-            return None
-        pairs = zip(self._parts, other._parts, strict=True)
-        carriers = [(carry, place) for (own, _), (part, place) in pairs if (carry := own.carrier(part))]
-        if len(carriers) < len(self._parts):
-            return None
-        return lambda entries: np.concatenate([carry(entries[place]) for carry, place in carriers])

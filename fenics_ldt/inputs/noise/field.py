@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Protocol, runtime_checkable
+from math import inf
 
 import firedrake as fd
 import numpy as np
@@ -10,36 +10,16 @@ import ufl
 from petsc4py import PETSc
 
 from ...errors import ModelError
-from ...fem.forcing import Carrier, Forcing
+from ...fem.forcing import Forcing
+from ...fem.form_forcing import Source
 from ...fem.forms import Scalar
-from ...fem.kernels import without_zeros
-from ...fem.nodes import interpolation
+from ...fem.generators import Generator
+from ...fem.kernels import Workspace, without_zeros
 from ...fem.spaces import Space
 from ...fem.validation import require_finite_literals, require_markers
 from ...linalg.block import Block, Columns, multiply
 from ...support import checks
 from .base import Noise
-
-
-class Generator(Protocol):
-    """A linear map from standard normal entries to the nodal values of a field in `space`."""
-
-    space: Space
-    keys: np.ndarray
-
-    def field(self, entries: np.ndarray) -> np.ndarray: ...
-
-    def transpose(self, covector: np.ndarray) -> np.ndarray: ...
-
-
-@runtime_checkable
-class MeshGenerator(Generator, Protocol):
-    """One whose entries depend on the mesh. They are the coefficients of a white noise in an orthonormal basis."""
-
-    def white_noise(self, entries: np.ndarray) -> np.ndarray:
-        """Its nodal values."""
-
-    def entries(self, white_noise: np.ndarray) -> np.ndarray: ...
 
 
 class FieldNoise(Noise):
@@ -66,7 +46,19 @@ class FieldNoise(Noise):
     def generator(self) -> Generator: ...
 
     def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
-        return [self.sigma, self.space.mesh().coordinates]
+        return [self.sigma, self.space.mesh().coordinates, *self.shape_parameters()]
+
+    def shape_parameters(self) -> Sequence[Scalar]:
+        """What the generator depends on."""
+        return []
+
+    def reach(self) -> float:
+        """The distance at which the correlation has died out."""
+        return inf
+
+    def sources(self, workspace: Workspace) -> list[Source]:
+        test, generator = self._test_function(workspace.space), self.generator()
+        return [Source(generator, lambda field: workspace.own(fd.inner(self.sigma * field, test) * self.measure))]
 
     def bind(self, space: Space) -> Forcing:
         test, generator = self._test_function(space), self.generator()
@@ -92,21 +84,23 @@ class FieldNoise(Noise):
 
 
 class _FieldForcing(Forcing):
+    generator: Generator
+
     def __init__(self, generator: Generator, pairing: PETSc.Mat) -> None:
         self.keys = generator.keys
-        self._generator, self._pairing = generator, pairing
+        self.generator, self._pairing = generator, pairing
         self._field, self._load = pairing.createVecs()
         self._adjoint = self._load.duplicate()
 
     def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
-        self._field.setArray(self._generator.field(entries))
+        self._field.setArray(self.generator.field(entries))
         self._pairing.mult(self._field, self._load)
         out.array[:] += scale * self._load.array_r
 
     def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
         self._adjoint.setArray(adjoint.array_r)
         self._pairing.multTranspose(self._adjoint, self._field)
-        out[:] = scale * self._generator.transpose(self._field.array_r)
+        out[:] = scale * self.generator.transpose(self._field.array_r)
 
     def load(self, entries: np.ndarray, out: Columns) -> None:
         if not isinstance(out, Block):
@@ -114,15 +108,7 @@ class _FieldForcing(Forcing):
             return
         fields = Block(self._field, out.width)
         for column, target in zip(entries.T.copy(), fields.array.T, strict=True):
-            target[:] = self._generator.field(column)
+            target[:] = self.generator.field(column)
         loads = Block(self._load, out.width)
         multiply(self._pairing, fields, loads)
         out.setArray(loads.array)
-
-    def carrier(self, other: Forcing) -> Carrier | None:
-        own, theirs = self._generator, other._generator if isinstance(other, _FieldForcing) else None
-        if own is theirs or not isinstance(own, MeshGenerator):
-            return super().carrier(other)
-        if not isinstance(theirs, type(own)) or not (interpolate := interpolation(theirs.space, own.space)):
-            return None
-        return lambda entries: own.entries(interpolate(theirs.white_noise(entries)))

@@ -71,8 +71,8 @@ class FourierNoise(FieldNoise):
         sizes = sizes[(sizes <= self._cutoff) & ((sizes > 0) | (not solenoidal))]
         self._probed_sizes = np.union1d(sizes[:_PROBED_WAVES], sizes[:: 1 + len(sizes) // _PROBED_WAVES]).tolist()
 
-    def expressions(self) -> Sequence[Scalar]:
-        return [*super().expressions(), *constants_in(self._spectrum)]
+    def shape_parameters(self) -> Sequence[Scalar]:
+        return constants_in(self._spectrum)
 
     def probes(self) -> list[float]:
         return [_variance(self._spectrum, size) for size in self._probed_sizes]

@@ -89,8 +89,8 @@ class KernelNoise(FieldNoise):
             self._probed_pairs = list(zip(points[np.tile(chosen, 3)], points[partners], strict=True))
             self.generator()
 
-    def expressions(self) -> Sequence[Scalar]:
-        return [*super().expressions(), *constants_in(self._kernel)]
+    def shape_parameters(self) -> Sequence[Scalar]:
+        return constants_in(self._kernel)
 
     def probes(self) -> list[float]:
         with collective_errors(self.space.comm), _one_number():

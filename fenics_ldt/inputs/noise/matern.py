@@ -69,8 +69,11 @@ class MaternNoise(FieldNoise):
         checks.positive_number("length_scale", length_scale)
         self._kept: tuple[float, Parameters, _Smoother] | None = None
 
-    def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
-        return [*super().expressions(), self.length_scale]
+    def shape_parameters(self) -> Sequence[Scalar]:
+        return [self.length_scale]
+
+    def reach(self) -> float:
+        return _REACH * float(self.length_scale)
 
     def generator(self) -> "_Smoother":
         length = checks.positive_number("length_scale", self.length_scale)

@@ -8,13 +8,16 @@ import numpy as np
 import ufl
 
 from ...errors import ModelError
-from ...fem.forcing import Forcing, FormForcing, MatrixForcing
-from ...fem.forms import Scalar, with_fixed_quadrature
+from ...fem.forcing import Forcing, MatrixForcing
+from ...fem.form_forcing import Source
+from ...fem.forms import Scalar, weighted_by_cell
+from ...fem.generators import Amplitudes
 from ...fem.internals import owned_values
-from ...fem.kernels import Workspace
+from ...fem.kernels import VectorKernel, Workspace
 from ...fem.spaces import Space
 from ...fem.validation import require_disjoint_boundaries, require_form
 from ...support import limits
+from ...support.parallel import share
 from .base import Noise
 
 
@@ -23,8 +26,8 @@ class ModalNoise(Noise):
 
         sum_j forms[j](v) dB_j
 
-    Forms may hold the model's `time`. Forms that hold u are multiplicative in Ito's sense, and are taken
-    at the start of each step. Independent noises add with ``+``.
+    Forms may hold the model's `time` and random targets. Forms that hold u are multiplicative in Ito's sense, and are
+    taken at the start of each step. Independent noises add with ``+``.
 
     Parameters
     ----------
@@ -56,17 +59,30 @@ class ModalNoise(Noise):
         if all(isinstance(form, ufl.Form) and form.empty() for form in self.forms):
             raise ModelError("`noise` is zero, so it cannot move the observable: give a mode an amplitude.")
 
-    def compile(self, workspace: Workspace, u: fd.Function | None = None) -> FormForcing | None:
-        """The modes as one kernel, or None if some are assembled already."""
+    def sources(self, workspace: Workspace) -> list[Source]:
+        test = fd.TestFunction(workspace.space)
+        forms = [
+            workspace.own(each if isinstance(each, ufl.Form) else fd.inner(each.riesz_representation(), test) * fd.dx)
+            for each in self.forms
+        ]
+
+        def load(xi: fd.Function) -> ufl.Form:
+            weighted = [weighted_by_cell(form, xi[j]) for j, form in enumerate(forms)]
+            return ufl.Form([integral for form in weighted for integral in form.integrals()])
+
+        return [Source(Amplitudes(workspace.space, len(forms)), load)]
+
+    def loads(self, space: Space) -> np.ndarray:
+        """A column for each mode."""
+        self.require_forms_on(fd.Function(space))
         if not all(isinstance(form, ufl.Form) for form in self.forms):
-            return None
-        state = {} if u is None else {u: workspace.state.function}
-        return FormForcing([ufl.replace(with_fixed_quadrature(form), state) for form in self.forms], workspace)
+            return np.column_stack([owned_values(fd.assemble(form)) for form in self.forms])
+        (source,) = self.sources(Workspace(space, None))
+        kernel, columns = VectorKernel(source.form), []
+        for unit in np.eye(len(self.forms)):
+            source.field.set_array(source.generator.field(unit[share(space.comm, len(unit))]))
+            columns.append(kernel.array().copy())
+        return np.column_stack(columns)
 
     def bind(self, space: Space) -> Forcing:
-        self.require_forms_on(fd.Function(space))
-        modes = self.compile(Workspace(space, None))
-        columns = [
-            modes.mode(index) if modes else owned_values(fd.assemble(form)) for index, form in enumerate(self.forms)
-        ]
-        return MatrixForcing(np.column_stack(columns), space.comm)
+        return MatrixForcing(self.loads(space), space.comm)

@@ -130,7 +130,11 @@ class Determinant:
             remainder = Remainder()
         elif self._settings.determinant == "riccati":
             remainder = self._by_riccati(self._probe(_PILOT_PROBES))
-        elif isinstance(model, DynamicModel) and model.state_size + max(model.layout.columns) <= _SMALL_STATE:
+        elif (
+            isinstance(model, DynamicModel)
+            and model.is_markov
+            and model.state_size + max(model.layout.columns) <= _SMALL_STATE
+        ):
             exact = ExactRemainder(spectrum, model.linear_steps(), self._multiplier)
             while exact().prefactor_error > self._tolerance / 20 and self._may_grow():
                 self._grow(self._next_count())
@@ -159,7 +163,7 @@ class Determinant:
         unless a few more probes would do."""
         model, settings = self._model, self._settings
         is_free = settings.determinant == "auto" and settings.eigenvalues is None and self._noise is not None
-        if not (is_free and isinstance(model, SPDE) and ranks.fits(model, ranks.FIRST_RANK)):
+        if not (is_free and isinstance(model, SPDE) and model.is_markov and ranks.fits(model, ranks.FIRST_RANK)):
             return self._balance()
         pilot = self._probe(_PILOT_PROBES)
         if pilot.prefactor_error <= self._tolerance:

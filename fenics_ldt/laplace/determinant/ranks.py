@@ -29,9 +29,18 @@ def cost(model: SPDE, rank: int) -> float:
     return model.column_cost() * columns_needed(model, rank)
 
 
+def require_markov(model: DynamicModel) -> None:
+    if not model.is_markov:
+        raise ModelError(
+            "The Riccati recursion follows the state alone, so it does not serve `random`, Coloured noise or At: "
+            "use the default route, by eigenvalues."
+        )
+
+
 def require_suitable(model: Model) -> None:
     if not isinstance(model, DynamicModel):
         raise ModelError(f"determinant='riccati' needs time steps, which a {type(model).__name__} lacks: leave it out.")
+    require_markov(model)
     if not isinstance(model, SPDE):
         riccati.require_room(model)
     else:

@@ -50,6 +50,7 @@ class Search:
         self._spent: dict[str, int] = {}
         """The iterations that a start has taken on coarse steps."""
         self._reflected = 0
+        self._doubts: dict[int, list[str]] = {}
         self.failures: list[ConvergenceError] = []
         """Of the starts that may have led to a missing instanton."""
         self.explorer = Explorer(event, settings.seed)
@@ -145,6 +146,7 @@ class Search:
         top = determinant.leading().max(initial=0.0)
         if top < 1 - _DEGENERATE:
             self._minima.append(Minimum(instanton, determinant.finish()))
+            self._doubts[id(instanton)] = model.doubts()
             self.explorer.known.append(noise)
         elif top <= 1 + _DEGENERATE:
             self._flat.append((instanton.rate, top))
@@ -259,6 +261,8 @@ class Search:
                 f"A search for a further instanton failed, so one may be missing. {failure} "
                 "ldt.subset_simulation needs none."
             )
+        for doubt in self._doubts.get(id(minima[0].instanton), []):
+            warn_accuracy(doubt)
         top = minima[0].curvature.values.max(initial=0.0)
         if top > 1 - _NEARLY_DEGENERATE:
             warn_accuracy(f"The eigenvalue {top:.4g} is close to 1, so the prefactor holds only for very small eps.")

@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from ...errors import ConvergenceError, Error, ModelError, SolveFailure
+from ...errors import ConvergenceError, Error, ModelError, SolveFailure, Unreachable
 from ...support.progress import Phase
 from ..event import Event
 from .exploration import Samples
@@ -52,7 +52,16 @@ class Survey:
 
     def explained(self) -> Error:
         """The failure, with what the samples show."""
-        failure = self._failure
+        failure, model = self._failure, self._event.model
+        if self._last is not None and np.isfinite(self._event.gain_or_nan(self._last.noise)):
+            if not self.hits and (bounds := model.bounds_reached(self._last.noise)):
+                return Unreachable(
+                    f"z = {self._event.z:g} lies beyond the bounded support of the laws: {', '.join(bounds)}, and F "
+                    f"ends near {self._last.value:.6g}. So the probability is 0. Check z and the laws.",
+                    self._last,
+                )
+            if doubts := model.doubts():
+                failure = ConvergenceError(" ".join([str(failure), *doubts]), self._last)
         if self.hits:
             cause = "The observable is flat around zero noise." if isinstance(failure, ModelError) else failure
             return ConvergenceError(

@@ -1,4 +1,4 @@
-"""The implicit equation of a stage, M V - c F_I(V) = rhs, and its linearisations."""
+"""The implicit equation of a stage, mass(V) - c F_I(V) = rhs, and its linearisations. A steady one has no mass."""
 
 from dataclasses import dataclass
 from math import isfinite
@@ -8,16 +8,16 @@ import firedrake as fd
 import ufl
 from petsc4py import PETSc
 
-from ...errors import SolveFailure
-from ...fem import internals
-from ...fem.boundary import Boundary
-from ...fem.forms import holds
-from ...fem.kernels import Workspace
-from ...fem.newton import Newton
-from ...fem.solvers import FormSolver, MatrixSolver, Solve, Solver, is_direct, needs_forms
-from ...fem.terms import Term
-from ...linalg.block import Block, Columns
-from ...support.options import Options
+from ..errors import SolveFailure
+from ..fem import internals
+from ..fem.boundary import Boundary
+from ..fem.forms import holds
+from ..fem.kernels import Workspace
+from ..fem.newton import Newton
+from ..fem.solvers import FormSolver, MatrixSolver, Solve, Solver, is_direct, needs_forms
+from ..fem.terms import Term
+from ..linalg.block import Block, Columns, LinearMap
+from ..support.options import Options
 
 # From this size on, a factorisation costs many solves, and an old one is worth iterating with.
 _LAGGING_SIZE = 2000
@@ -36,7 +36,7 @@ class SolverHints:
 class ImplicitPart:
     def __init__(
         self,
-        mass: ufl.Form,
+        mass: ufl.Form | None,
         form: ufl.Form,
         workspace: Workspace,
         boundary: Boundary,
@@ -48,11 +48,12 @@ class ImplicitPart:
         self._pivot = constrained or hints.nullspace is not None
         self._weight = fd.Constant(1.0)
         self.drift = Term(form, workspace)
-        self.equation = Term(mass - self._weight * form, workspace)
+        self.equation = Term(-self._weight * form if mass is None else mass - self._weight * form, workspace)
         assert self.equation.jacobian is not None
         self._jacobian = self.equation.jacobian
         self.is_linear = self.drift.curvature is None and not holds(self._jacobian.bilinear, workspace.state.function)
         self.is_constant = self.is_linear and not holds(self._jacobian.bilinear, workspace.time)
+        self._is_steady, self._is_random = mass is None, workspace.is_random(self._jacobian.bilinear)
         self.can_keep = not needs_forms(options)
         large = workspace.prototype.size >= _LAGGING_SIZE
         self._lags = is_direct(options)
@@ -60,6 +61,7 @@ class ImplicitPart:
         self.newton = Newton(workspace, options, patience=(15 if large else 5) if self._lags else 0)
         self.cache_size = 1
         self._by_weight: dict[float, Solver] = {}
+        self._draw_of_weight: dict[float, int] = {}
         self._shared: Solver | None = None
         self._shared_weight: float | None = None
         self._has_hints = False
@@ -77,30 +79,38 @@ class ImplicitPart:
     def _new_solver(self) -> Solver:
         if self.can_keep:
             return MatrixSolver(self._assemble, self._workspace, self._options, self._pivot)
-        inputs = [self._workspace.state.function, self._weight, self._workspace.time]
+        inputs = [self._workspace.state.function, self._weight, self._workspace.time, *self._workspace.copies.values()]
+        inputs += [series.holder for series in self._workspace.series]
         return FormSolver(
             self._jacobian.bilinear,
             [each for each in inputs if holds(self._jacobian.bilinear, each)],
             self._boundary.bcs,
-            self.is_constant,
+            self.is_constant or self._is_steady,
             self._options,
             **vars(self._hints),
         )
 
     def factorised(self, state: PETSc.Vec, time: float, weight: float, solver: Solver | None = None) -> Solver:
         """A solver for M - weight F_I'(state), made in the memory of `solver` where possible."""
-        if self.is_constant and weight in self._by_weight:
-            return self._by_weight[weight]
-        while self.is_constant and len(self._by_weight) >= self.cache_size:
-            del self._by_weight[next(iter(self._by_weight))]
-        if solver is None or self.is_constant:
-            solver = self._new_solver()
+        draw = self._workspace.draws if self._is_random else 0
+        if self.is_constant:
+            if weight in self._by_weight and self._draw_of_weight[weight] == draw:
+                return self._by_weight[weight]
+            solver = self._by_weight.pop(weight, None)
+            while len(self._by_weight) >= self.cache_size:
+                del self._by_weight[next(iter(self._by_weight))]
+        solver = solver or self._new_solver()
         self._weight.dat.data[0] = weight
         self._workspace.move(state, time)
         solver.update()
         if self.is_constant:
-            self._by_weight[weight] = solver
+            self._by_weight[weight], self._draw_of_weight[weight] = solver, draw
         return solver
+
+    def jacobian(self, state: PETSc.Vec, time: float, weight: float) -> LinearMap:
+        """M - weight F_I'(state) with its Dirichlet rows and columns, valid until another weight is used."""
+        self._weight.dat.data[0] = weight
+        return self._jacobian.action(state, time)
 
     def forget(self) -> None:
         """Distrust the lagged matrix, which belongs to another trajectory."""
@@ -162,8 +172,7 @@ class ImplicitPart:
             return shared.solve_transpose if transposed else shared.solve
 
         if self._lags_linear_solves and not self.is_constant:
-            self._weight.dat.data[0] = weight
-            jacobian = self._jacobian.action(state, time)
+            jacobian = self.jacobian(state, time, weight)
 
             def residual(x: PETSc.Vec, result: PETSc.Vec) -> None:
                 (jacobian.multTranspose if transposed else jacobian.mult)(x, result)

@@ -1,0 +1,45 @@
+"""The tangent sweep's states."""
+
+from collections.abc import Callable
+
+from ...linalg.block import Columns
+from ..sweeps import Noise
+from .linear import LinearStepper
+from .stepper import Step
+
+
+class Tangents:
+    """Changes of the state along `direction`: by step and stage, or else for the present step alone."""
+
+    def __init__(self, stepper: LinearStepper, steps: int) -> None:
+        self.stepper, self._columns = stepper, stepper.equation.workspace.columns
+        self.direction: Noise = []
+        self._by_step = [stepper.new_tangents() for _ in range(steps)]
+        self.final, self.second_adjoint = self._columns(stepper.width), self._columns(stepper.width)
+        self.snapshots: list[Columns] = []
+        self.watch: Callable[[int, Columns], None] | None = None
+        """Is shown the tangent at the end of each step, with that time's index."""
+
+    def of_step(self, index: int) -> list[Columns]:
+        return self._by_step[index % len(self._by_step)]
+
+    def start(self, direction: Noise) -> Columns:
+        self.direction, tangent, equation = direction, self._by_step[0][0], self.stepper.equation
+        tangent.zeroEntries()
+        if equation.initial_noise:
+            tangent.setArray(equation.initial_noise.field(direction[1][0]))
+            equation.boundary.zero(tangent)
+        return tangent
+
+    def advance(self, index: int, step: Step) -> Columns:
+        end = self._by_step[index + 1][0] if index + 1 < len(self._by_step) else self.final
+        self.stepper.set_load(step, self.direction[0][index])
+        self.stepper.tangent(step, self.of_step(index), end)
+        if self.watch:
+            self.watch(index + 1, end)
+        return end
+
+    def carry_over(self) -> None:
+        """Make the end of the last step the start of the next, where they share their storage."""
+        if len(self._by_step) == 1:
+            self.final.copy(self._by_step[0][0])

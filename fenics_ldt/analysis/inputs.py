@@ -1,0 +1,81 @@
+"""An instanton in terms of the user's own inputs."""
+
+from collections.abc import Iterable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..inputs.coloured import Coloured
+from ..inputs.noise.base import Noise
+from ..models.base import Model
+
+_Item = TypeVar("_Item")
+_MOST_SHOWN = 5
+
+
+class ByInput(dict[Any, _Item], Generic[_Item]):
+    """A dict whose keys are the user's targets and noises. Their names serve too, and it prints with those."""
+
+    def __init__(self, rows: Iterable[tuple[object, str, _Item]]) -> None:
+        super().__init__()
+        self.names: dict[str, _Item] = {}
+        for key, name, item in rows:
+            self[name if key in self else key] = item
+            self.names[f"{name} ({len(self.names)})" if name in self.names else name] = item
+
+    def __missing__(self, key: object) -> _Item:
+        if isinstance(key, str) and key in self.names:
+            return self.names[key]
+        raise KeyError(f"{key} is none of the inputs {', '.join(self.names)}")
+
+    def __repr__(self) -> str:
+        return "{" + ", ".join(f"{name}: {_shown(value)}" for name, value in self.names.items()) + "}"
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, np.ndarray | list):
+        return np.array2string(np.asarray(value), precision=5).replace("\n", "")
+    return f"{value:.6g}" if isinstance(value, float) else "a field"
+
+
+class Shares(ByInput[float]):
+    """A sum of noises, or a tuple of targets, has the sum of their shares."""
+
+    def __missing__(self, key: object) -> float:
+        if isinstance(key, tuple) or (isinstance(key, Noise) and len(key.terms()) > 1 and not self._wrapper(key)):
+            return sum(self[each] for each in (key if isinstance(key, tuple) else key.terms()))
+        return self[wrapper] if (wrapper := self._wrapper(key)) else super().__missing__(key)
+
+    def _wrapper(self, key: object) -> Coloured | None:
+        return next((each for each in self if isinstance(each, Coloured) and each.noise is key), None)
+
+
+def shares_of(model: Model, noise: PETSc.Vec, is_elliptical: bool = False) -> Shares:
+    shares = model.shares(noise, is_elliptical)
+    total = sum(each.square for each in shares)
+    return Shares((each.key, each.name, each.square / total) for each in shares)
+
+
+def summary(model: Model, noise: PETSc.Vec) -> dict[str, Any]:
+    """What a file keeps, so that it can be shown without the model. Fields are left out."""
+    values = ByInput(model.design_point(noise)).names
+    return {
+        "has_laws": model.has_laws,
+        "importance": shares_of(model, noise).names,
+        "design_point": {
+            name: np.asarray(x).tolist() for name, x in values.items() if isinstance(x, float | np.ndarray)
+        },
+    }
+
+
+def in_words(shares: Shares, values: ByInput[Any]) -> str:
+    """The inputs that matter most, with their values at the design point."""
+    leading = sorted(shares.names, key=lambda name: -shares.names[name])
+    parts = [
+        name
+        + (f" = {_shown(value)}" if isinstance(value := values.names.get(name), float | list | np.ndarray) else "")
+        + f" ({shares.names[name]:.0%} of I)"
+        for name in leading[:_MOST_SHOWN]
+    ]
+    return ", ".join(parts + ["..."] * (len(leading) > _MOST_SHOWN))

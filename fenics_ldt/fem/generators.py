@@ -1,0 +1,92 @@
+"""Linear maps from standard normal entries to nodal values, and how their entries carry over to another mesh."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from ..support.parallel import joined, share
+from .nodes import interpolation
+from .spaces import Space, cell_space
+
+Carrier = Callable[[np.ndarray], np.ndarray]
+
+
+class Generator(Protocol):
+    """A linear map from standard normal entries to the nodal values of a field in `space`."""
+
+    space: Space
+    keys: np.ndarray
+
+    def field(self, entries: np.ndarray) -> np.ndarray: ...
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray: ...
+
+
+@runtime_checkable
+class MeshGenerator(Generator, Protocol):
+    """One whose entries depend on the mesh. They are the coefficients of a white noise in an orthonormal basis."""
+
+    def white_noise(self, entries: np.ndarray) -> np.ndarray:
+        """Its nodal values."""
+
+    def entries(self, white_noise: np.ndarray) -> np.ndarray: ...
+
+
+class Amplitudes:
+    """A few numbers, as a field that has them in every cell. So one kernel serves all modes."""
+
+    def __init__(self, space: Space, count: int) -> None:
+        self.space, self._count, self._mine = cell_space(space, (count,)), count, share(space.comm, count)
+        self.keys = np.arange(count, dtype=np.uint64)[self._mine]
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        return np.tile(joined(self.space.comm, entries), self.space.node_set.size)
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray:
+        return self.space.comm.allreduce(covector.reshape(-1, self._count).sum(axis=0))[self._mine]
+
+
+class Entries:
+    """Standard normal entries. `keys` name those that this rank owns, alike on any number of ranks."""
+
+    keys: np.ndarray
+    generator: Generator | None = None
+
+    def leaves(self) -> Sequence["Entries"]:
+        """The independent noises whose entries these are, end to end."""
+        return [self]
+
+    def carrier(self, other: "Entries") -> Carrier | None:
+        """The map from entries of the same noise on another mesh to these, or None if this rank has none."""
+        own, theirs = self.leaves(), other.leaves()
+        if len(own) != len(theirs):
+            return None
+        carriers: list[Any] = [_carrier(*pair) for pair in zip(own, theirs, strict=True)]
+        if None in carriers:
+            return None
+        places = places_of(theirs)
+        return lambda entries: np.concatenate([[], *(f(entries[at]) for f, at in zip(carriers, places, strict=True))])
+
+
+class Joined(Entries):
+    def __init__(self, parts: Sequence[Entries]) -> None:
+        self._parts = parts
+        self.keys = np.concatenate([np.empty(0, np.uint64), *(part.keys for part in parts)])
+
+    def leaves(self) -> Sequence[Entries]:
+        return [leaf for part in self._parts for leaf in part.leaves()]
+
+
+def places_of(parts: Sequence[Entries]) -> list[slice]:
+    ends = np.cumsum([0, *(len(part.keys) for part in parts)]).tolist()
+    return [slice(*ends[index : index + 2]) for index in range(len(parts))]
+
+
+def _carrier(leaf: Entries, other: Entries) -> Carrier | None:
+    own, theirs = leaf.generator, other.generator
+    if own is theirs or not isinstance(own, MeshGenerator):
+        return np.copy if np.array_equal(leaf.keys, other.keys) else None
+    if not isinstance(theirs, type(own)) or not (interpolate := interpolation(theirs.space, own.space)):
+        return None
+    return lambda entries: own.entries(interpolate(theirs.white_noise(entries)))

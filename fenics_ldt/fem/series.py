@@ -1,0 +1,37 @@
+"""Records in time, behind a Constant or Function that stands for them in forms."""
+
+import firedrake as fd
+import numpy as np
+
+from . import internals
+
+
+class Series:
+    """`table` has a row of `holder`'s entries for each of `times`. Beyond them, the first and the last row hold."""
+
+    def __init__(
+        self, holder: fd.Constant | fd.Function, time: fd.Constant | fd.Function, times: np.ndarray, table: np.ndarray
+    ) -> None:
+        self.holder, self.time, self.times, self._table = holder, time, times, table
+        holder.time_series = self
+        self.reset()
+
+    def at(self, time: float | np.ndarray) -> np.ndarray:
+        """The entries, as last axis."""
+        below = np.clip(np.searchsorted(self.times, time) - 1, 0, len(self.times) - 2)
+        share = np.clip((time - self.times[below]) / (self.times[below + 1] - self.times[below]), 0, 1)[..., None]
+        return (1 - share) * self._table[below] + share * self._table[below + 1]
+
+    def follow(self, time: float) -> None:
+        if time != self._shown:
+            internals.set_owned_values(self.holder, self.at(time))
+            self._shown: float | None = time
+
+    def reset(self) -> None:
+        """Show the present value of `time`, whatever was written to the holder."""
+        self._shown = None
+        self.follow(float(internals.owned_values(self.time)[0]))
+
+
+def series_of(terminal: object) -> Series | None:
+    return getattr(terminal, "time_series", None)

@@ -1,0 +1,171 @@
+"""Derivatives of forms by Constants and Functions other than the state, which together are called theta."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial, reduce
+from operator import add
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from ..support.parallel import summed
+from . import internals
+from .forms import Parameter, derivative, holds, holds_any, is_uniform, shaped, weighted_by_cell
+from .internals import owned_values, set_owned_values
+from .kernels import VectorKernel, Workspace, twin
+from .spaces import cell_space
+
+Symbolic: TypeAlias = ufl.Form | Expr | None
+"""None stands for zero."""
+
+
+def total(*terms: Symbolic) -> Symbolic:
+    present = [each for each in terms if each is not None]
+    return reduce(add, present) if present else None
+
+
+def directional(source: Symbolic, variable: Parameter, direction: Expr) -> Symbolic:
+    """The derivative along a direction. UFL has none by a Constant, so that is shifted by a variable."""
+    if not holds(source, variable):
+        return None
+    if is_uniform(variable):
+        shift = ufl.variable(fd.Constant(0.0))
+        result = expand_derivatives(ufl.diff(ufl.replace(source, {variable: variable + shift * direction}), shift))
+        result = ufl.replace(result, {shift: ufl.zero()})
+    else:
+        result = expand_derivatives(ufl.derivative(source, variable, direction))
+    is_zero = result.empty() if isinstance(result, ufl.BaseForm) else isinstance(result, ufl.classes.Zero)
+    return None if is_zero else result
+
+
+class Variables:
+    """Their entries lie end to end in arrays. A rank holds its own entries of a field, and all of a Constant."""
+
+    def __init__(self, members: Sequence[Parameter], workspace: Workspace) -> None:
+        self.members, self.workspace = list(members), workspace
+        self._tangents = list(map(twin, members))
+        sizes = [len(owned_values(member)) for member in members]
+        ends = np.cumsum([0, *sizes]).tolist()
+        self.size, self.places = ends[-1], [slice(*ends[index : index + 2]) for index in range(len(members))]
+        self._is_number = np.repeat(list(map(is_uniform, members)), sizes).astype(bool)
+        self.direction = np.zeros(self.size)
+        self.turns = 0
+        self._dependences: dict[int, Dependence] = {}
+
+    @cached_property
+    def _writers(self) -> list[list]:
+        return [
+            [partial(set_owned_values, each) if is_uniform(each) else internals.writer(each) for each in group]
+            for group in (self.members, self._tangents)
+        ]
+
+    def _write(self, writers: list, values: np.ndarray) -> np.ndarray:
+        values = np.concatenate([values, np.zeros(self.size - len(values))])
+        for write, place in zip(writers, self.places, strict=True):
+            write(values[place])
+        return values
+
+    def set(self, values: np.ndarray) -> None:
+        """Here and in `turn`, members beyond the array's end get zeros."""
+        self._write(self._writers[0], values)
+        self.workspace.draws += 1
+
+    def turn(self, direction: np.ndarray) -> None:
+        """Set dtheta."""
+        self.direction = self._write(self._writers[1], direction)
+        self.turns += 1
+
+    def dot(self, first: np.ndarray, second: np.ndarray) -> float:
+        products = first * second
+        return float(products[self._is_number].sum() + self.workspace.comm.allreduce(products[~self._is_number].sum()))
+
+    def along(self, source: Symbolic) -> Symbolic:
+        """The derivative along dtheta."""
+        return total(*(directional(source, *pair) for pair in zip(self.members, self._tangents, strict=True)))
+
+    def by_numbers(self, source: Symbolic) -> dict[int, ufl.Form | Expr]:
+        """The derivatives by the entries of Constants that do not vanish, by their place."""
+        slopes = {
+            place.start + index: directional(source, member, shaped(unit.tolist(), member.ufl_shape))
+            for member, place in zip(self.members, self.places, strict=True)
+            if is_uniform(member) and holds(source, member)
+            for index, unit in enumerate(np.eye(place.stop - place.start))
+        }
+        return {place: slope for place, slope in slopes.items() if slope is not None}
+
+    def by_fields(self, source: Symbolic) -> list[tuple[slice, ufl.Form | Expr]]:
+        """The derivatives by fields that do not vanish, each with a test function of its space."""
+        slopes = [
+            (place, directional(source, member, fd.TestFunction(member.function_space().collapse())))
+            for member, place in zip(self.members, self.places, strict=True)
+            if not is_uniform(member)
+        ]
+        return [(place, slope) for place, slope in slopes if slope is not None]
+
+    def dependence(self, form: ufl.Form) -> "Dependence":
+        if id(form) not in self._dependences:
+            self._dependences[id(form)] = Dependence(form, self)
+        return self._dependences[id(form)]
+
+
+class _Gradient:
+    """Of a 0-form by theta. One kernel serves all Constants, with a component of a cellwise test function for each."""
+
+    def __init__(self, form: ufl.Form | None, variables: Variables) -> None:
+        self._variables, numbers = variables, variables.by_numbers(form)
+        self._fields = [(place, VectorKernel(slope)) for place, slope in variables.by_fields(form)]
+        self._places = list(numbers)
+        if numbers:
+            test = fd.TestFunction(cell_space(variables.workspace.space, (len(numbers),)))
+            parts = [weighted_by_cell(slope, test[index]) for index, slope in enumerate(numbers.values())]
+            self._numbers = VectorKernel(total(*parts))
+
+    def __call__(self) -> np.ndarray:
+        result = np.zeros(self._variables.size)
+        for place, kernel in self._fields:
+            result[place] = kernel.array()
+        if self._places:
+            own = self._numbers.array().reshape(-1, len(self._places)).sum(axis=0)
+            result[self._places] = summed(self._variables.workspace.comm, own)
+        return result
+
+
+class Dependence:
+    """How L depends on theta, where L is a 0-form, or a 1-form T tested with the adjoint p.
+
+    All is taken at the workspace's state u, time, direction du and adjoint.
+    """
+
+    def __init__(self, form: ufl.Form, variables: Variables) -> None:
+        self._form, self._variables, self._workspace = form, variables, variables.workspace
+        self.exists = holds_any(form, variables.members)
+
+    @cached_property
+    def _lagrangian(self) -> ufl.Form | None:
+        if not self.exists:
+            return None
+        return fd.action(self._form, self._workspace.adjoint.function) if self._form.arguments() else self._form
+
+    @cached_property
+    def tangent(self) -> VectorKernel:
+        """T_theta dtheta"""
+        return VectorKernel(self._variables.along(self._form))
+
+    @cached_property
+    def slopes(self) -> _Gradient:
+        """L_theta"""
+        return _Gradient(self._lagrangian, self._variables)
+
+    @cached_property
+    def mixed(self) -> VectorKernel:
+        """L_(u theta) dtheta"""
+        return VectorKernel(self._variables.along(derivative(self._lagrangian, self._workspace.state.function)))
+
+    @cached_property
+    def curvature(self) -> _Gradient:
+        """L_(theta u) du + L_(theta theta) dtheta"""
+        by_state = derivative(self._lagrangian, self._workspace.state.function, self._workspace.direction.function)
+        return _Gradient(total(by_state, self._variables.along(self._lagrangian)), self._variables)

@@ -1,0 +1,146 @@
+"""The map from the standard normal vector eta to what a model's equations take, with its derivatives.
+
+The equations take the timeline's tables, if there is one, and then theta as a table with one row.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from ..fem.forms import Parameter, name_of
+from ..fem.internals import owned_values
+from ..linalg.layout import NoiseBlock
+from ..support.parallel import on_any_rank
+from .laws import Laws, Transform, size_of
+from .marginals import Marginal
+from .random_field import FieldTransform
+from .timeline import Tables, Timeline
+
+_SATURATED = 5.0  # Standard deviations towards a bound.
+_ROUNDING = 1e-11
+
+
+class InputMap:
+    def __init__(
+        self, timeline: Timeline | None, laws: Laws, comm: MPI.Comm, transforms: list[Transform] | None = None
+    ) -> None:
+        self.timeline, self.laws, self.comm = timeline, laws, comm
+        self.transforms = laws.transforms(comm) if transforms is None else transforms
+        self.blocks = list(timeline.blocks) if timeline else []
+        self.first = len(self.blocks)
+        """The first block that belongs to a transform."""
+        self.blocks += [NoiseBlock(1, each.keys) for each in self.transforms]
+        self.is_identity = not self.transforms and (timeline is None or timeline.is_identity)
+
+    def __call__(self, tables: Sequence[np.ndarray]) -> "Inputs":
+        return Inputs(self, tables)
+
+    def over_time(self, tables: Sequence[np.ndarray]) -> Tables:
+        return self.timeline.apply(tables[: self.first]) if self.timeline else []
+
+    def gaussians(self, tables: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [each.gaussian(table[0]) for each, table in zip(self.transforms, tables[self.first :], strict=True)]
+
+
+class Inputs:
+    """The map at one eta. For samples of numbers and noises in time, tables may have a last axis."""
+
+    def __init__(self, inputs: InputMap, tables: Sequence[np.ndarray]) -> None:
+        self._map, self._eta = inputs, tables
+        self.gaussians = inputs.gaussians(tables)
+        self._jets = [each.marginal(values) for each, values in zip(inputs.transforms, self.gaussians, strict=True)]
+        self.tables = inputs.over_time(tables) + _as_table([value for value, _, _ in self._jets])
+
+    def _by_transform(self, covectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return np.split(covectors[-1][0], np.cumsum(list(map(len, self.gaussians)))[:-1]) if self._jets else []
+
+    def tangent(self, direction: Sequence[np.ndarray]) -> tuple[Tables, list[np.ndarray]]:
+        """The change of `tables`, and of `gaussians`."""
+        changes = self._map.gaussians(direction)
+        theta = [first * change for (_, first, _), change in zip(self._jets, changes, strict=True)]
+        return self._map.over_time(direction) + _as_table(theta), changes
+
+    def transpose(
+        self,
+        covectors: Tables,
+        out: Sequence[np.ndarray],
+        gradient: Tables | None = None,
+        changes: Tables | None = None,
+    ) -> None:
+        """Given dF/dtables and the `changes` of a `tangent`, it adds the map's own curvature."""
+        inputs, weights = self._map, self._by_transform(covectors)
+        if inputs.timeline:
+            inputs.timeline.transpose(covectors, out[: inputs.first])
+        for index, (transform, (_, first, second)) in enumerate(zip(inputs.transforms, self._jets, strict=True)):
+            covector = first * weights[index]
+            if gradient and changes:
+                covector += second * changes[index] * self._by_transform(gradient)[index]
+            out[inputs.first + index][0] = transform.transpose(covector)
+
+    def pairing(self, covectors: Tables) -> float:
+        """covectors . tables"""
+        products = [covector * table for covector, table in zip(covectors, self.tables, strict=True)]
+        numbers = products[-1][0, : sum(map(size_of, self._map.laws.numbers))]  # Every rank has these.
+        repeated = numbers.sum() if self._map.comm.rank else 0.0
+        return self._map.comm.allreduce(float(sum(each.sum() for each in products) - repeated))
+
+    def field_slopes(self, covectors: Tables, parameter: Parameter) -> np.ndarray | float:
+        """The derivative of `pairing` by a field."""
+        parts = zip(self._map.transforms, self._by_transform(covectors), self._eta[self._map.first :], strict=True)
+        return sum(
+            each.field_slopes(covector, table[0], parameter)
+            for each, covector, table in parts
+            if isinstance(each, FieldTransform)
+        )
+
+    def values(self) -> list[np.ndarray]:
+        """Of each of the laws' targets."""
+        sizes = [len(owned_values(target)) for target in self._map.laws.targets]
+        return np.split(self.tables[-1][0], np.cumsum(sizes)[:-1]) if sizes else []
+
+    def _marginals(self) -> Iterator[tuple[np.ndarray, Marginal, np.ndarray, np.ndarray]]:
+        """Each law, with the names, Gaussian values and values that it has."""
+        laws = self._map.laws
+        numbers = [
+            name_of(each) + (f"[{index}]" if each.ufl_shape else "")
+            for each in laws.numbers
+            for index in range(size_of(each))
+        ]
+        names = [numbers] * bool(numbers) + [[name_of(target)] for target, _ in laws.fields]
+        for transform, own, gaussian, jet in zip(self._map.transforms, names, self.gaussians, self._jets, strict=True):
+            for indices, marginal in transform.marginals():
+                yield np.array(own)[indices], marginal, gaussian[indices], jet[0][indices]
+
+    def _named(self, names: np.ndarray, condition: np.ndarray) -> str | None:
+        """The first for which the condition holds, on any rank."""
+        if not on_any_rank(self._map.comm, condition.any()):
+            return None
+        return str(names[condition.argmax() if len(names) > 1 else 0])
+
+    def bounds_reached(self) -> list[str]:
+        """Where the inputs have all but run into the end of their laws' support."""
+        return [
+            f"'{name}' cannot {verb} {bound:g}"
+            for names, marginal, gaussian, _ in self._marginals()
+            for sign, verb, bound in zip((-1, 1), ("fall below", "exceed"), marginal.support, strict=True)
+            if np.isfinite(bound) and (name := self._named(names, sign * gaussian > _SATURATED))
+        ]
+
+    def doubts(self) -> list[str]:
+        doubts = []
+        for names, marginal, gaussian, values in self._marginals():
+            if name := self._named(names, np.abs(gaussian) > marginal.reach):
+                doubts.append(
+                    f"'{name}' is more than {marginal.reach:g} deviations out, where its law is extrapolated."
+                )
+            for bound in filter(np.isfinite, marginal.support):
+                if name := self._named(names, np.abs(values - bound) < _ROUNDING * abs(bound)):
+                    doubts.append(
+                        f"'{name}' is at its law's bound {bound:g} up to rounding, so the probability may be 0."
+                    )
+        return doubts
+
+
+def _as_table(parts: list[np.ndarray]) -> Tables:
+    return [np.concatenate(parts)[None]] if parts else []

@@ -1,0 +1,206 @@
+"""Fields that are drawn once: Gaussian ones, and translations of them to any marginal law."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..errors import ModelError
+from ..fem.forcing import ProjectedNoise
+from ..fem.forms import Parameter, holds, is_uniform, name_of, shaped
+from ..fem.generators import Entries, Generator, Joined, places_of
+from ..fem.internals import owned_values, set_owned_values
+from ..fem.kernels import Workspace
+from ..fem.nodal import NodalData, NodalDependence
+from ..fem.nodes import lumped_weights
+from ..fem.pointwise import is_nodal
+from ..fem.spaces import Space
+from ..fem.variables import Variables
+from ..support import checks, hashing
+from ..support.parallel import joined, share
+from .marginals import Jet, Law
+from .noise.base import Noise
+from .noise.field import FieldNoise
+from .noise.modal import ModalNoise
+from .noise.slopes import NoiseSlopes
+from .noise.variance import pointwise_variance
+
+_MOST_EXACT_ENTRIES = 5000
+_NO_VARIANCE = 1e-24  # As a share of the largest.
+
+
+class RandomField:
+    """The law of a translation field: a Gaussian field g of unit variance, mapped at each node to any law::
+
+        field(x) = Q(Phi(g(x))),    with Q the quantile function of `marginal`.
+
+    The correlation is that of g. A vector field's components each have this law. The Function's own values do not
+    matter, except where the noise's `on` does not reach: there they stay.
+
+    Parameters
+    ----------
+    noise : Noise
+        Such as `MaternNoise`, on the Function's mesh. It is scaled to unit variance at each node, and gives g.
+    marginal : scipy.stats distribution
+        Any continuous one, with its parameters. These may be Constants.
+
+    Raises
+    ------
+    ModelError
+        If the law is discrete, or its parameters are invalid.
+
+    Examples
+    --------
+    >>> random = {E: ldt.RandomField(ldt.MaternNoise(Q, length_scale=0.05), marginal=stats.lognorm(0.1, scale=2e11))}
+    """
+
+    def __init__(self, noise: Noise, marginal: Any) -> None:
+        checks.instance("noise", noise, Noise, "a noise, such as MaternNoise")
+        self.noise, self.law = noise, Law("`marginal`", marginal)
+
+
+class _Interpolated(Entries):
+    """sigma times a generator's field, at the entries of `space` that the noise's `on` reaches."""
+
+    generator: Generator
+
+    def __init__(self, noise: FieldNoise, space: Space) -> None:
+        if noise.space.mesh() is not space.mesh() or noise.space.value_shape != space.value_shape:
+            raise ModelError("A noise in `random` has another mesh or shape than its Function: build it on that space.")
+        self._noise, self._space, self.generator = noise, space, noise.generator()
+        self.keys = self.generator.keys
+        is_everywhere = noise.measure.integral_type() == "cell" and noise.measure.subdomain_id() == "everywhere"
+        self.reached = True if is_everywhere else lumped_weights(space, noise.measure) > 0
+        self._matrix = self._interpolation(noise.sigma)
+        self._own, self._target = self._matrix.createVecs()
+
+    def _interpolation(self, sigma: ufl.core.expr.Expr) -> Any:
+        expression = sigma * fd.TrialFunction(self.generator.space)
+        return fd.assemble(fd.interpolate(expression, self._space), mat_type="aij").petscmat
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        self._own.setArray(self.generator.field(entries))
+        self._matrix.mult(self._own, self._target)
+        return self.reached * self._target.array_r
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray:
+        self._target.setArray(self.reached * covector)
+        self._matrix.multTranspose(self._target, self._own)
+        return self.generator.transpose(self._own.array_r)
+
+    def variance(self) -> np.ndarray:
+        comm, reach = self._space.comm, self._noise.reach()
+        count, first = comm.allreduce(len(self.keys)), comm.exscan(len(self.keys)) or 0
+        if reach == np.inf and count <= _MOST_EXACT_ENTRIES:
+            return sum(self.field(1.0 * (first + np.arange(len(self.keys)) == index)) ** 2 for index in range(count))
+        sigma, plain = self._noise.sigma, self._interpolation(ufl.as_ufl(1.0))
+        squares = [ufl.dot(row, row) for row in sigma] if sigma.ufl_shape else [sigma**2] * self._space.value_size
+        amplitudes = self.reached * NodalData(shaped(squares, self._space.value_shape), self._space).values()
+        if reach < np.inf and self._space.ufl_element() == self.generator.space.ufl_element():
+            return amplitudes  # A Matern field has unit variance at its own nodes.
+
+        def covariance(probe: np.ndarray) -> np.ndarray:
+            self._target.setArray(probe)
+            plain.multTranspose(self._target, self._own)
+            self._own.setArray(self.generator.field(self.generator.transpose(self._own.array_r)))
+            plain.mult(self._own, self._target)
+            return self._target.array_r.copy()
+
+        return amplitudes * np.repeat(pointwise_variance(self._space, covariance, reach), self._space.block_size)
+
+    def slopes(self, covector: np.ndarray, entries: np.ndarray, variables: Variables) -> np.ndarray:
+        field = set_owned_values(fd.Function(self.generator.space), self.generator.field(entries))
+        data = NodalData(self._noise.sigma * field, self._space)
+        return NodalDependence(data, variables).slopes(self.reached * covector)
+
+
+class _Projected(Entries):
+    """The sum of the functions whose loads are the modes."""
+
+    reached = True
+
+    def __init__(self, noise: ModalNoise, space: Space) -> None:
+        self._noise, self._comm, loads = noise, space.comm, noise.loads(space)
+        self._projection = ProjectedNoise(noise.bind(space), space)
+        self._modes = np.column_stack([self._projection.riesz(load) for load in loads.T])
+        self.keys = self._projection.keys
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        return self._modes @ joined(self._comm, entries)
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray:
+        return self._comm.allreduce(covector @ self._modes)[share(self._comm, self._modes.shape[1])]
+
+    def variance(self) -> np.ndarray:
+        return (self._modes**2).sum(axis=1)
+
+    def slopes(self, covector: np.ndarray, entries: np.ndarray, variables: Variables) -> np.ndarray:
+        slopes, adjoint = NoiseSlopes(self._noise, variables), variables.workspace.vector()
+        adjoint.setArray(self._projection.riesz(covector))
+        slopes.add(adjoint, entries, 1.0)
+        return slopes.total
+
+
+class FieldTransform(Joined):
+    """From standard normal entries to a Function's values."""
+
+    def __init__(self, target: fd.Function, law: Noise | RandomField) -> None:
+        self._target, self._space = target, target.function_space().collapse()
+        self._noise = law.noise if isinstance(law, RandomField) else law
+        self._terms = list(map(self._term, self._noise.terms()))
+        super().__init__(self._terms)
+        self._places = places_of(self._terms)
+        if len(self._terms) > 1:
+            self.keys = np.concatenate([hashing.mix(index, term.keys) for index, term in enumerate(self._terms)])
+        self._values = owned_values(target)
+        self._marginal = law.law.marginal() if isinstance(law, RandomField) else None
+        self._scale: np.ndarray | float = 1.0
+        if self._marginal:
+            if not is_nodal(self._space):
+                raise ModelError(f"'{name_of(target)}' has no point values to give a law: use a CG or DG space.")
+            variance = sum(term.variance() for term in self._terms)
+            largest = max(self._space.comm.allgather(np.max(variance, initial=0.0)))
+            self._scale = np.where(variance > _NO_VARIANCE * largest, variance, np.inf) ** -0.5
+            self._reached = sum(term.reached for term in self._terms) > 0
+
+    def _term(self, noise: Noise) -> _Interpolated | _Projected:
+        if isinstance(noise, FieldNoise):
+            return _Interpolated(noise, self._space)
+        if isinstance(noise, ModalNoise):
+            return _Projected(noise, self._space)
+        raise ModelError(
+            f"A field in `random` is drawn once, so it cannot be {type(noise).__name__}: pass the plain noise."
+        )
+
+    def gaussian(self, entries: np.ndarray) -> np.ndarray:
+        return self._scale * sum(term.field(entries[at]) for term, at in zip(self._terms, self._places, strict=True))
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray:
+        return np.concatenate([term.transpose(self._scale * covector) for term in self._terms])
+
+    def marginal(self, gaussian: np.ndarray) -> Jet:
+        if self._marginal is None:
+            return self._values + gaussian, np.ones(len(gaussian)), np.zeros(len(gaussian))
+        value, first, second = self._marginal(gaussian)
+        return np.where(self._reached, value, self._values), first, second
+
+    def marginals(self) -> Sequence[tuple[Any, Any]]:
+        return [(slice(None), self._marginal)] if self._marginal else []
+
+    def field_slopes(self, covector: np.ndarray, entries: np.ndarray, parameter: Parameter) -> np.ndarray | float:
+        """covector . the derivative of the values by a field: the Function itself, or one in the noise."""
+        assert not is_uniform(parameter)
+        total: np.ndarray | float = 0.0
+        if parameter is self._target:
+            total = np.where(self._reached, 0.0, covector) if self._marginal else covector
+        if not holds(self._noise.expressions(), parameter):
+            return total
+        if self._marginal:
+            raise ModelError(
+                "`parameter` is a field in the noise of a RandomField, which is scaled away: ask for another."
+            )
+        variables = Variables([parameter], Workspace(self._space, None))
+        pairs = zip(self._terms, self._places, strict=True)
+        return total + sum(term.slopes(covector, entries[place], variables) for term, place in pairs)

@@ -1,0 +1,139 @@
+"""A formula in a few random numbers."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from ..adjoint.sweeps import Noise
+from ..errors import ModelError
+from ..fem.forms import Parameter, Scalar, holds
+from ..fem.point_function import PointFunction
+from ..inputs.input_map import InputMap
+from ..inputs.laws import Correlated, size_of
+from ..linalg.layout import NoiseLayout
+from ..observables.base import scalar_of
+from ..support import checks, limits
+from ..support.options import Options
+from .base import Sampler, Share, Value
+from .mapped import MappedModel
+from .whole_sampler import WholeSampler
+
+
+class _Formula:
+    """Implements `Differentiable`, on one table that holds x."""
+
+    def __init__(self, function: PointFunction, count: int) -> None:
+        self._function, self._count = function, count
+
+    def values(self, tables: Noise) -> np.ndarray:
+        points = np.tile(self._function.point(), (tables[0].shape[-1], 1))
+        points[:, : self._count] = tables[0][0].T
+        return self._function.values(points)[:, 0]
+
+    def forward(self, noise: Noise, warm: bool = False) -> float:
+        self._point = np.concatenate([noise[0][0], self._function.point()[self._count :]])
+        return float(self._function.values(self._point[None])[0, 0])
+
+    def gradient(self, out: Noise) -> None:
+        out[0][0] = self._function.slopes(self._point)[: self._count, 0]
+
+    def hessian_action(self, direction: Noise, out: Noise) -> None:
+        change = np.pad(direction[0][0], (0, self._function.size - self._count))
+        out[0][0] = self._function.curvatures(self._point, change)[: self._count, 0]
+
+    def slopes(self, parameter: Parameter) -> np.ndarray:
+        place = self._function.place(parameter)
+        return self._function.slopes(self._point)[place, 0] if place else np.zeros(size_of(parameter))
+
+    def doubts(self) -> list[str]:
+        return []
+
+
+class LimitState(MappedModel):
+    """A formula in random numbers, with no mesh::
+
+        F = function(x),    x_i drawn from laws[i].
+
+    The event is F beyond z, so for a margin that fails at g <= 0, pass ``z=0, tail="lower"``. The laws hold at eps = 1.
+
+    Parameters
+    ----------
+    function : callable
+        Takes the UFL vector x and returns a scalar, so write it with Firedrake's `sqrt`, `exp` and `conditional`.
+        It may hold Constants.
+    laws : list of scipy.stats distributions, or Correlated
+        Continuous ones. Their parameters may be Constants.
+    options_prefix : str, optional
+        Of PETSc's options for the eigensolver. The default is "ldt_".
+    comm : mpi4py.MPI.Comm
+        The ranks that share the noise vectors and the samples.
+
+    Raises
+    ------
+    ModelError
+        If a law is discrete or invalid, or the function fails on a UFL vector.
+
+    Examples
+    --------
+    >>> margin = ldt.LimitState(lambda x: x[0] - x[1], [stats.lognorm(0.1, scale=300), stats.gumbel_r(100, 15)])
+    >>> ldt.estimate(margin, z=0, tail="lower").probability(method="hohenbichler")
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Expr], Scalar],
+        laws: Sequence[Any] | Correlated,
+        *,
+        options_prefix: str | None = None,
+        comm: MPI.Comm = MPI.COMM_WORLD,
+    ) -> None:
+        checks.instance("function", function, Callable, "a function of x, such as lambda x: x[0] - x[1]")
+        checks.instance("laws", laws, list | tuple | Correlated, "a list of scipy.stats laws, or a Correlated")
+        count = len(laws.laws if isinstance(laws, Correlated) else laws)
+        checks.whole_number("laws", count, least=0, most=limits.LAWS)
+        joint = laws if isinstance(laws, Correlated) else Correlated(laws, np.eye(count))
+        x = fd.Constant(np.zeros(count), name="x")
+        super().__init__(comm, Options(None, options_prefix), {x: joint})
+        self._expression = scalar_of("function", function, [x])
+        if not holds(self._expression, x):
+            raise ModelError("`function` does not depend on x, so the random inputs cannot move it.")
+        self._formula = _Formula(PointFunction([self._expression], comm, [x]), count)
+        self._formula.forward([np.zeros((1, count))])  # Compiling is collective, and sampling is not.
+        with self.session():
+            pass
+
+    @property
+    def sweeps(self) -> _Formula:
+        return self._formula
+
+    def _sources(self) -> list[Parameter]:
+        return self.laws.sources(self._expression)
+
+    def _rebuild(self) -> None:
+        self._lay_out(self._map_inputs())
+
+    def _slopes(self, parameter: Parameter) -> np.ndarray:
+        return self._formula.slopes(parameter)
+
+    def _failure_remedy(self) -> str:
+        return "Check that `function` is defined at the laws' medians."
+
+    def work(self) -> float:
+        return self.layout.size
+
+    def sampler(self) -> Sampler:
+        inputs = InputMap(None, self.laws, MPI.COMM_SELF)
+        return WholeSampler(self, inputs, NoiseLayout(MPI.COMM_SELF, inputs.blocks), self._formula.values)
+
+    def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
+        squares = self._number_squares(noise, is_elliptical).tolist()
+        return [Share(index, f"x[{index}]", square) for index, square in enumerate(squares)]
+
+    def design_point(self, noise: PETSc.Vec) -> list[tuple[object, str, Value]]:
+        (values,) = self._inputs_at(noise).values()
+        return [(index, f"x[{index}]", value) for index, value in enumerate(values.tolist())]

@@ -1,0 +1,145 @@
+"""Models whose equations take their inputs through an `InputMap`."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..adjoint.sweeps import Differentiable, Noise
+from ..errors import ModelError, SolveFailure
+from ..fem.forms import Parameter, holds, is_uniform, name_of
+from ..fem.generators import Entries
+from ..fem.internals import set_owned_values
+from ..fem.parameters import nudged
+from ..inputs.input_map import InputMap, Inputs
+from ..inputs.laws import Laws, size_of
+from ..linalg.layout import NoiseLayout
+from ..support.options import Options
+from ..support.parallel import joined, on_any_rank
+from .base import Model, Share, Value
+
+
+class MappedModel(Model):
+    """F(eta) = sweeps(inputs(eta)). The chain rule is here, so sweeps know no laws, and methods know neither."""
+
+    inputs: InputMap
+
+    def __init__(self, comm: MPI.Comm, options: Options, random: Mapping[Any, Any] | None) -> None:
+        super().__init__(comm, options)
+        self.laws = Laws(random)
+        self.has_laws = self.laws.has_marginals
+
+    @property
+    @abstractmethod
+    def sweeps(self) -> Differentiable: ...
+
+    @abstractmethod
+    def _slopes(self, parameter: Parameter) -> np.ndarray:
+        """dF by a parameter's entries, through the equations alone."""
+
+    def _map_inputs(self) -> InputMap:
+        """For the Constants' present values, and with the same entries as any present map."""
+        return InputMap(None, self.laws, self.comm)
+
+    def _map_parameters(self) -> list[object]:
+        return self.laws.expressions()
+
+    def _probes(self) -> list[float]:
+        return self.laws.probes()
+
+    def _lay_out(self, inputs: InputMap) -> None:
+        self.inputs, self.layout = inputs, NoiseLayout(self.comm, inputs.blocks)
+
+    def _inputs_at(self, noise: PETSc.Vec) -> Inputs:
+        return self.inputs(self.layout.split(noise.array_r.copy()))
+
+    def _forward(self, noise: Noise, warm: bool) -> float:
+        if self.inputs.is_identity:
+            return self.sweeps.forward(noise, warm)
+        self._inputs = self.inputs(noise)
+        if on_any_rank(self.comm, not np.isfinite(self._inputs.tables[-1]).all()):
+            raise SolveFailure("a random input is not finite, so far out in its tail")
+        return self.sweeps.forward(self._inputs.tables, warm)
+
+    def _backward(self, out: Noise) -> None:
+        if self.inputs.is_identity:
+            self.sweeps.gradient(out)
+            return
+        self._covectors = list(map(np.zeros_like, self._inputs.tables))
+        self.sweeps.gradient(self._covectors)
+        self._inputs.transpose(self._covectors, out)
+
+    def _second_order(self, direction: Noise, out: Noise) -> None:
+        if self.inputs.is_identity:
+            self.sweeps.hessian_action(direction, out)
+            return
+        tangent, changes = self._inputs.tangent(direction)
+        image = list(map(np.zeros_like, tangent))
+        self.sweeps.hessian_action(tangent, image)
+        self._inputs.transpose(image, out, self._covectors, changes)
+
+    def doubts(self) -> list[str]:
+        return self.sweeps.doubts() + ([] if self.inputs.is_identity else self._inputs.doubts())
+
+    def bounds_reached(self, noise: PETSc.Vec) -> list[str]:
+        return self._inputs_at(noise).bounds_reached()
+
+    def entries(self) -> Sequence[Entries | None]:
+        own: list[Any] = self.inputs.transforms
+        return [None] * self.inputs.first + own
+
+    def _number_squares(self, noise: PETSc.Vec, is_elliptical: bool) -> np.ndarray:
+        entries = self.layout.split(noise.array_r)[self.inputs.first][0]
+        whitened, correlated = joined(self.comm, entries) ** 2, self.inputs.transforms[0].gaussian(entries) ** 2
+        return correlated * whitened.sum() / (correlated.sum() or 1.0) if is_elliptical else whitened
+
+    def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
+        laws, tables, squares = self.laws, self.layout.split(noise.array_r), []
+        if laws.numbers:
+            parts = np.split(
+                self._number_squares(noise, is_elliptical), np.cumsum(list(map(size_of, laws.numbers)))[:-1]
+            )
+            squares = [float(part.sum()) for part in parts]
+        squares += [self.comm.allreduce(float((table**2).sum())) for table in tables[len(tables) - len(laws.fields) :]]
+        by_target = dict(zip(map(id, laws.targets), squares, strict=True))
+        return [Share(target, name_of(target), by_target[id(target)]) for target in laws.given]
+
+    def design_point(self, noise: PETSc.Vec) -> list[tuple[object, str, Value]]:
+        values = dict(zip(map(id, self.laws.targets), self._inputs_at(noise).values(), strict=True))
+        return [(target, name_of(target), _like(target, values[id(target)])) for target in self.laws.given]
+
+    def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
+        if holds(self.laws.numbers, parameter):
+            raise ModelError(
+                "`parameter` is random, so its own value does not matter: put a Constant in its law, as in "
+                "stats.norm(Constant(1), 0.1), and ask for that."
+            )
+        if not any(parameter is source for source in self._sources()):
+            raise ModelError("`parameter` must be a Constant or Function that the model holds, other than `time`.")
+        if isinstance(parameter, fd.Cofunction):
+            raise ModelError("`parameter` is a Cofunction: write that mode as a form in a Function, and ask for that.")
+        if not is_uniform(parameter) and parameter is parameter.function_space().subspaces[0].mesh().coordinates:
+            raise ModelError("`parameter` is the mesh's coordinates: shape derivatives are not available.")
+        self.gradient()
+        slopes = self._slopes(parameter)
+        if not is_uniform(parameter):
+            slopes = slopes + (
+                0.0 if self.inputs.is_identity else self._inputs.field_slopes(self._covectors, parameter)
+            )
+            return set_owned_values(fd.Cofunction(parameter.function_space().dual()), slopes)
+        if holds(self._map_parameters(), parameter):
+            # The adjoint has dF by the inputs. The map to those takes no solve, so it is differenced.
+            tables = self.layout.split(np.asarray(self._point))
+            pairs = nudged(parameter, lambda: self._map_inputs()(tables).pairing(self._covectors))
+            slopes = slopes + [(ahead - behind) / distance for ahead, behind, distance in pairs]
+        return slopes.reshape(parameter.ufl_shape)
+
+
+def _like(target: Parameter, values: np.ndarray) -> Value:
+    if not is_uniform(target):
+        return set_owned_values(fd.Function(target.function_space(), name=target.name()), values)
+    return values.reshape(target.ufl_shape).copy() if target.ufl_shape else float(values[0])

@@ -1,0 +1,176 @@
+"""Steady partial differential equations with random data."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..adjoint.implicit import ImplicitPart, SolverHints
+from ..adjoint.steady import Steady
+from ..errors import ModelError, SolveFailure
+from ..fem import validation
+from ..fem.boundary import Boundary
+from ..fem.forms import Parameter, derivative, holds, series_in
+from ..fem.internals import boundary_value, owned_values, set_owned_values
+from ..fem.kernels import Workspace
+from ..fem.series import series_of
+from ..fem.spaces import cells_across, mesh_of
+from ..fem.variables import Variables
+from ..observables.base import Observable, as_observable, earlier_times
+from ..observables.composite import bind
+from ..support import checks
+from ..support.options import Options, logged
+from .mapped import MappedModel
+from .mesh_checks import require_hints, require_observables, require_targets
+
+_SOLVES_PER_FACTORISATION, _OVERHEAD = 30, 500
+
+
+class RandomPDE(MappedModel):
+    """A steady PDE whose data are random. For every test function v::
+
+        residual(u, v; theta) = 0,    F = observable(u; theta),
+
+    where theta are the Constants and Functions in `random`. A change to any other takes effect at the next call.
+
+    Parameters
+    ----------
+    u : firedrake.Function
+        The first guess, and the unknown in the forms. It is never overwritten. For a mixed space, write the forms
+        with ``split(u)``.
+    residual : ufl.Form
+        A 1-form, which may be nonlinear in `u`. Where Newton's method fails, it takes load steps.
+    random : dict
+        Maps targets to their laws. A target is a Constant or Function in `residual`, `bcs` or `observable`, and is
+        never overwritten. A Constant takes a continuous scipy.stats law, and a tuple of them a `Correlated`. A Function
+        takes a `RandomField`, or a noise such as `MaternNoise` that is added to its values. Laws hold at eps = 1.
+    observable : ufl.Form, PointValue, Eigenvalue or other observable
+        Linear or not.
+    bcs : firedrake.DirichletBC or list of them, optional
+        Their values may hold random targets, but not `u`.
+    nullspace, near_nullspace : firedrake.VectorSpaceBasis or MixedVectorSpaceBasis, optional
+        As for Firedrake's solvers. `nullspace` serves the transposed problem too.
+    solver_parameters : dict, optional
+        PETSc's options, for the forward, tangent and adjoint solves alike. The default is a direct solver.
+    options_prefix : str, optional
+        Options under this prefix, by default "ldt_", override `solver_parameters`.
+    appctx : dict, optional
+        For Python preconditioners, as in Firedrake.
+    memory : float, optional
+        Bytes per rank for the eigensolver's basis. By default it is fitted to the rank's share of the node or job.
+
+    Attributes
+    ----------
+    space : function space
+        That of `u`.
+    counts : collections.Counter
+        Forward solves, gradients and Hessian actions so far.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or the problem is singular. The message names the remedy.
+
+    Examples
+    --------
+    >>> model = ldt.RandomPDE(
+    ...     u,
+    ...     residual=k * inner(grad(u), grad(v)) * dx - load * v * dx,
+    ...     bcs=DirichletBC(V, 0, "on_boundary"),
+    ...     random={load: stats.gumbel_r(10, 2), k: ldt.RandomField(ldt.MaternNoise(V, 0.3), stats.lognorm(0.2))},
+    ...     observable=ldt.PointValue(u, [0.5, 0.5]),
+    ... )
+    >>> ldt.estimate(model, z=3).probability()
+    """
+
+    def __init__(
+        self,
+        u: fd.Function,
+        *,
+        residual: ufl.Form,
+        random: Mapping[Any, Any],
+        observable: ufl.Form | Observable,
+        bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
+        nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
+        near_nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
+        solver_parameters: Mapping[str, Any] | None = None,
+        options_prefix: str | None = None,
+        appctx: dict[str, Any] | None = None,
+        memory: float | None = None,
+    ) -> None:
+        validation.require_state(u)
+        super().__init__(u.comm, Options(solver_parameters, options_prefix), random)
+        self.u, self.space = u, u.function_space()
+        self._memory = None if memory is None else checks.positive_number("memory", memory)
+        validation.require_form("residual", residual, 1, u)
+        if residual.empty() or derivative(residual, u) is None:
+            raise ModelError("`residual` does not hold `u`: write the whole equation in it, as for solve(F == 0, u).")
+        self._residual, self._observable = residual, as_observable("observable", observable)
+        self._bcs, self._hints = validation.dirichlet_conditions(bcs, u), SolverHints(nullspace, near_nullspace, appctx)
+        require_hints(self._hints)
+        if not self.laws.targets or holds(self.laws.targets, u):
+            raise ModelError("`random` is empty, or has the unknown `u`: map a Constant or coefficient to its law.")
+        require_observables({"observable": self._observable}, u, self.laws)
+        if earlier_times(self._observable):
+            raise ModelError("`observable` holds an At, but a RandomPDE has no time: leave it out, or use an SPDE.")
+        self._expressions = [residual, self._observable.expressions(), [boundary_value(bc) for bc in self._bcs]]
+        require_targets(self.laws, self._expressions, u, None)
+        with self.session():
+            pass
+
+    def _sources(self) -> list[Parameter]:
+        sources = self.laws.sources(self.u, mesh_of(self.space).coordinates, self._expressions)
+        return [source for source in sources if not series_of(source)]
+
+    def _borrow(self, stack: ExitStack) -> None:
+        for series in series_in(self._expressions):
+            series.reset()
+
+    @logged("Compile")
+    def _rebuild(self) -> None:
+        workspace = self._workspace = Workspace(self.space, None, self.u, self.laws.targets)
+        workspace.mat_type = self.options.mat_type
+        if workspace.mat_type != "aij":
+            workspace.prototype.setType(self.options.values.get("vec_type", "standard"))
+        boundary, pivot = Boundary(self._bcs, workspace), len(self.space) > 1
+        implicit = ImplicitPart(
+            None, workspace.own(self._residual), workspace, boundary, self.options, self._hints, pivot
+        )
+        variables = Variables(list(workspace.copies.values()), workspace)
+        observable, reads_state = bind(self._observable, workspace)[0], holds(self._observable.expressions(), self.u)
+        self._steady = Steady(implicit, boundary, observable, variables, owned_values(self.u), reads_state)
+        self._lay_out(self._map_inputs())
+        is_singular = False
+        with suppress(SolveFailure):  # A question to the model will report it.
+            self._steady.settle(self._inputs_at(self.layout.vector(0.0)).tables)
+            is_singular = self._steady.is_singular()
+        if is_singular:
+            raise ModelError(
+                "`residual` has a singular Jacobian, so `u` is not unique: add `bcs`, or pass `nullspace`."
+            )
+
+    @property
+    def sweeps(self) -> Steady:
+        return self._steady
+
+    def _slopes(self, parameter: Parameter) -> np.ndarray:
+        return self._steady.slopes(Variables([parameter], self._workspace))
+
+    def _failure_remedy(self) -> str:
+        return "Check the signs and `bcs`, pass a `nullspace` if there is one, or give `u` a better first guess."
+
+    def state(self) -> fd.Function:
+        """At the present point."""
+        return set_owned_values(fd.Function(self.space, name=self.u.name()), self._steady.state())
+
+    def make_room(self, size: float) -> float:
+        return super().make_room(size) if self._memory is None else self._memory
+
+    def work(self) -> float:
+        return _SOLVES_PER_FACTORISATION * self.space.dim() + _OVERHEAD
+
+    def resolution(self) -> dict[str, float]:
+        return {"cells": cells_across(self.space), "unknowns": self.space.dim()}

@@ -1,0 +1,46 @@
+"""Samples of a model that is so small that each rank takes whole batches of them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..adjoint.sweeps import Noise
+from ..inputs.input_map import InputMap
+from ..linalg.layout import NoiseLayout
+from ..support.parallel import joined
+from .base import Model, Sampler
+
+_BATCH_ENTRIES = 2**18
+
+
+class WholeSampler(Sampler):
+    """`inputs` and `layout` are the model's, on one rank. `observe` takes tables with the sample as last axis."""
+
+    def __init__(
+        self, model: Model, inputs: InputMap, layout: NoiseLayout, observe: Callable[[Noise], np.ndarray]
+    ) -> None:
+        super().__init__(model)
+        self.team, self.teams, self.layout = MPI.COMM_SELF, model.comm, layout
+        self._inputs, self._observe = inputs, observe
+        size = max(layout.size, inputs.blocks[0].rows)
+        self.batch_size = 64 * int(np.clip(_BATCH_ENTRIES // (64 * size), 1, 64))
+
+    def array(self, vector: PETSc.Vec) -> np.ndarray:
+        tables = self.model.layout.split(vector.array_r)
+        pieces = [joined(self.teams, table, axis=1) for table in tables]
+        return np.concatenate([piece.ravel() for piece in pieces])
+
+    def vector(self, array: np.ndarray) -> PETSc.Vec:
+        blocks = zip(self.layout.split(array), self.layout.blocks, self.model.layout.blocks, strict=True)
+        tables = [table[:, np.isin(whole.keys, own.keys)] for table, whole, own in blocks]
+        return self.model.layout.vector(np.concatenate([table.ravel() for table in tables]))
+
+    def draw(self, seed: int, batch: int) -> np.ndarray:
+        generator = np.random.Generator(np.random.SFC64([seed, batch]))
+        return generator.standard_normal((self.layout.size, self.batch_size))
+
+    def values(self, noises: np.ndarray) -> np.ndarray:
+        values = self._observe(self._inputs(self.layout.split(noises)).tables)
+        return np.where(np.isfinite(values), values, np.nan)

@@ -1,0 +1,131 @@
+"""An observable on a mesh, as a function phi of its readings y. Derivatives follow by the chain rule."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+from ufl.core.expr import Expr
+
+from ..adjoint.steps.equation import Earlier
+from ..fem.forms import holds
+from ..fem.kernels import Place, Workspace
+from ..fem.point_function import PointFunction
+from ..fem.terms import Reading
+from ..fem.variables import Variables
+from .base import Leaf, Observable, dated
+
+
+class _Reader:
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self._known: dict[tuple[int, float | None], Expr] = {}
+        self.present: list[tuple[fd.Constant, Reading]] = []
+        self.earlier: list[Earlier] = []
+
+    def read(self, leaf: Leaf, time: float | None) -> Expr:
+        if (id(leaf), time) not in self._known:
+            expression, pairs = leaf.bind(self._workspace)
+            if time is None:
+                self.present += pairs
+            else:
+                self.earlier += [Earlier(*pair, time) for pair in pairs]
+            self._known[id(leaf), time] = self.dated(expression, time)
+        return self._known[id(leaf), time]
+
+    def dated(self, expression: Expr, time: float | None) -> Expr:
+        return dated(self._workspace.own(expression), self._workspace.time, time)
+
+
+def bind(observable: Observable, workspace: Workspace) -> tuple[Reading, list[Earlier]]:
+    """The observable at one time, and the earlier readings whose symbols it holds."""
+    reader = _Reader(workspace)
+    expression = observable.expand(reader, None)
+    present = [pair for pair in reader.present if holds(expression, pair[0])]
+    earlier = [each for each in reader.earlier if holds(expression, each.symbol)]
+    is_bare = bool(present) and expression is present[0][0]
+    return present[0][1] if is_bare else Composite(expression, present, workspace), earlier
+
+
+class Composite:
+    """A `Reading`. phi may hold any other Constants too, and theta among them."""
+
+    def __init__(self, phi: Expr, pairs: list[tuple[fd.Constant, Reading]], workspace: Workspace) -> None:
+        # A last input that phi ignores keeps it a function, even if it is a plain number.
+        self._phi = PointFunction([ufl.as_ufl(phi)], workspace.comm, [*(each for each, _ in pairs), fd.Constant(0.0)])
+        self._workspace, self._readings = workspace, [reading for _, reading in pairs]
+        self.is_smooth = all(each.is_smooth for each in self._readings)
+        self._place, self._work = Place(workspace), workspace.vector()
+        self._gradients = [workspace.vector() for _ in pairs]
+        self._has_gradients = False
+        self._slopes: tuple[Variables, np.ndarray] | None = None
+
+    def _move(self, state: PETSc.Vec, time: float) -> np.ndarray:
+        """The arguments of phi."""
+        if self._place.moves_to(state, time):
+            self._has_gradients, self._slopes = False, None
+            with self._place.attempt():
+                self._values = [reading.value(state, time) for reading in self._readings]
+        self._workspace.set_time(time)
+        point = self._phi.point()
+        point[: len(self._values)] = self._values
+        return point
+
+    def _by_state(self, state: PETSc.Vec, time: float) -> list[PETSc.Vec]:
+        for reading, gradient in zip(self._readings, self._gradients, strict=True) if not self._has_gradients else ():
+            reading.gradient(state, time, gradient)
+        self._has_gradients = True
+        return self._gradients
+
+    def _by_variables(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+        if self._slopes is None or self._slopes[0] is not variables:
+            rows = [reading.slopes(state, time, variables) for reading in self._readings]
+            self._slopes = variables, np.reshape(rows, (len(rows), variables.size))
+        return self._slopes[1]
+
+    def _shared(self, variables: Variables) -> list[tuple[slice, slice]]:
+        """The places of theta's Constants among the variables, and among the arguments of phi."""
+        pairs = zip(variables.places, map(self._phi.place, variables.members), strict=True)
+        return [(place, own) for place, own in pairs if own]
+
+    def _to_state(self, weights: np.ndarray, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
+        out.zeroEntries()
+        for weight, gradient in zip(weights, self._by_state(state, time), strict=False):
+            out.axpy(weight, gradient)
+
+    def _to_variables(self, weights: np.ndarray, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+        result = weights[: len(self._readings)] @ self._by_variables(state, time, variables)
+        for place, own in self._shared(variables):
+            result[place] += weights[own]
+        return result
+
+    def value(self, state: PETSc.Vec, time: float) -> float:
+        return float(self._phi.values(self._move(state, time)[None])[0, 0])
+
+    def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
+        self._to_state(self._phi.slopes(self._move(state, time))[:, 0], state, time, out)
+
+    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+        return self._to_variables(self._phi.slopes(self._move(state, time))[:, 0], state, time, variables)
+
+    def hessian_action(
+        self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
+    ) -> np.ndarray | float:
+        """With y' the readings' derivatives, this is y'^T phi'' y' direction + phi' . y'' direction."""
+        point, count = self._move(state, time), len(self._readings)
+        change = np.zeros(len(point))
+        change[:count] = [gradient.dot(direction) for gradient in self._by_state(state, time)]
+        if variables:
+            rows = self._by_variables(state, time, variables)
+            change[:count] += [variables.dot(row, variables.direction) for row in rows]
+            for place, own in self._shared(variables):
+                change[own] = variables.direction[place]
+        weights = self._phi.curvatures(point, change)[:, 0]
+        self._to_state(weights, state, time, out)
+        result = self._to_variables(weights, state, time, variables) if variables else 0.0
+        for slope, reading in zip(self._phi.slopes(point)[:, 0], self._readings, strict=False):
+            result = result + slope * reading.hessian_action(state, time, direction, self._work, variables)
+            out.axpy(slope, self._work)
+        return result
+
+    def doubts(self, state: PETSc.Vec, time: float) -> list[str]:
+        return [doubt for reading in self._readings for doubt in reading.doubts(state, time)]
