@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-DEFAULT = ("per_step_tape", "spectral", "solvers", "reaction", "steady", "memory", "sampling", "first_release")
+DEFAULT = ("per_step_tape", "spectral", "solvers", "reaction", "steady", "tapes", "memory", "sampling", "first_release")
 DEFAULT += ("navier_stokes", "speed_up")
 ON_REQUEST = ("determinant",)
 

@@ -1,4 +1,4 @@
-"""Darcy flow as a RandomPDE: against the same model on a tape, and against a factorisation as the mesh grows."""
+"""Darcy flow as a RandomPDE, against a factorisation as the mesh grows."""
 
 import sys
 from functools import partial
@@ -12,10 +12,6 @@ from .tools import timed, use_one_core
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 from darcy import darcy
-
-
-def whole(cells: int, taped: bool = False) -> ldt.Estimate:
-    return ldt.estimate(darcy(cells, taped), z=3, eigenvalues=30)
 
 
 def factorisation(model: ldt.RandomPDE) -> float:
@@ -32,13 +28,7 @@ def factorisation(model: ldt.RandomPDE) -> float:
 
 
 use_one_core()
-whole(8), whole(8, taped=True)
-(seconds, own), (on_tape, taped) = timed(partial(whole, 32), 3), timed(partial(whole, 32, taped=True))
-print(
-    f"With set-up: {seconds:.2f} s, and {on_tape:.1f} s on a tape, ratio {on_tape / seconds:.1f}; "
-    f"I = {own.rate:.8g} and {taped.rate:.8g}, C = {own.prefactor:.6g} and {taped.prefactor:.6g}",
-    flush=True,
-)
+ldt.estimate(darcy(8), z=3)
 for cells in (32, 99, 315):
     set_up, model = timed(partial(darcy, cells))
     seconds, estimate = timed(partial(ldt.estimate, model, z=3, eigenvalues=30))

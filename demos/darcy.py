@@ -6,12 +6,12 @@ same numbers.
 
 import firedrake as fd
 from common import compare_with_sampling, finish, parser
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
+from firedrake.adjoint import Control, ReducedFunctional, Tape, continue_annotation, pause_annotation, set_working_tape
 
 import fenics_ldt as ldt
 
 
-def darcy(cells: int, taped: bool = False) -> ldt.RandomPDE | ldt.TapedModel:
+def darcy(cells: int, taped: bool = False, **callbacks) -> ldt.RandomPDE | ldt.TapedModel:
     space = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1)
     log_permeability = fd.Function(space, name="log_permeability")
     pressure, v, dx = fd.Function(space, name="pressure"), fd.TestFunction(space), fd.dx(degree=2)
@@ -23,9 +23,10 @@ def darcy(cells: int, taped: bool = False) -> ldt.RandomPDE | ldt.TapedModel:
         return ldt.RandomPDE(
             pressure, residual=residual, bcs=bcs, random={log_permeability: medium}, observable=outflow
         )
+    set_working_tape(Tape())
     continue_annotation()
     fd.solve(residual == 0, pressure, bcs=bcs)
-    functional = ReducedFunctional(fd.assemble(outflow), Control(log_permeability))
+    functional = ReducedFunctional(fd.assemble(outflow), Control(log_permeability), **callbacks)
     pause_annotation()
     return ldt.TapedModel(functional, covariance=medium)
 

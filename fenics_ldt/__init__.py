@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from .models.sde import SDE as SDE
     from .models.spde import SPDE as SPDE
     from .models.taped import TapedModel as TapedModel
+    from .models.taped_spde import TapedSPDE as TapedSPDE
     from .observables.base import At as At
     from .observables.base import Combined as Combined
     from .observables.base import Integral as Integral
@@ -74,6 +75,7 @@ _MODULES = {
     "inputs.time_series": "TimeSeries",
     "observables.base": "Integral Combined At",
     "observables.eigenvalue": "Eigenvalue",
+    "models.taped_spde": "TapedSPDE",
     "meshes.reading": "read_mesh",
     "analysis.verify": "verify",
     "inputs.noise.modal": "ModalNoise",

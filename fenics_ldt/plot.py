@@ -13,7 +13,7 @@ from .errors import ModelError
 from .fem.spaces import lagrange, mesh_of
 from .laplace import formulas
 from .models.dynamic import DynamicModel
-from .models.spde import SPDE
+from .models.field_model import FieldModel
 from .sampling.result import SampledProbability
 from .support import checks
 from .support.parallel import joined
@@ -109,7 +109,7 @@ def spectrum(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _corner_values(model: SPDE, functions: list[fd.Function], component: int) -> tuple[np.ndarray, np.ndarray]:
+def _corner_values(model: FieldModel, functions: list[fd.Function], component: int) -> tuple[np.ndarray, np.ndarray]:
     """Positions (point, axis) and values (function, point), at equispaced points of every cell."""
     mesh = mesh_of(model.space)
     if mesh.geometric_dimension > 2:
@@ -160,7 +160,7 @@ def instanton(estimate: Estimate, *, t: float | None = None, component: int = 0,
     require_estimate(estimate)
     model: DynamicModel = estimate.model_for("plot.instanton", DynamicModel)
     ax, times = _axes(ax), model.some_times(_PATH_TIMES)
-    if not isinstance(model, SPDE):
+    if not isinstance(model, FieldModel):
         ax.plot(times, estimate.path(times), label=[f"$x_{{{index}}}$" for index in range(model.state_size)])
         ax.set(xlabel="time $t$", ylabel="instanton")
         ax.legend()
@@ -201,7 +201,7 @@ def tube(
     require_estimate(estimate)
     model: DynamicModel = estimate.model_for("plot.tube", DynamicModel)
     eps, ax = checks.positive_number("eps", eps), _axes(ax)
-    if isinstance(model, SPDE):
+    if isinstance(model, FieldModel):
         t = model.times[-1] if t is None else t
         positions, variances = _corner_values(model, [estimate.variance(t)], component)
         if positions.shape[1] == 2:

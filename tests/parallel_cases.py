@@ -141,6 +141,10 @@ def taped(_):
     return numbers(ldt.estimate(ldt.TapedModel(functional), 4, starts=1))
 
 
+def taped_step(_):
+    return derivatives(problems.taped_burgers(3, 2, snapshots=1)[0])
+
+
 def ensemble_groups(_):
     ensemble = fd.Ensemble(WORLD, 1)
     model = problems.brownian(lambda x: x[0] + fd.max_value(x[1], 0) ** 6 / 100, comm=ensemble.comm)
@@ -177,7 +181,7 @@ def errors_reach_every_rank(folder):
 
 
 CASES = [sde, modal_with_revolve, matern_field, other_noises, flow, taped, ensemble_groups, errors_reach_every_rank]
-CASES += [stale_halos, matrices, pivoting, unequal_workers, *cluster_cases.CASES]
+CASES += [taped_step, stale_halos, matrices, pivoting, unequal_workers, *cluster_cases.CASES]
 
 if __name__ == "__main__":
     ldt.set_progress("quiet")

@@ -197,3 +197,35 @@ def rate_slope(model, z, parameter, direction=1.0, step=1e-4):
         rates.append(ldt.find_instanton(model, z).rate)
     parameter.dat.data[...] = values
     return (rates[0] - rates[1]) / (2 * step)
+
+
+def burgers_parts(cells=16, comm=fd.COMM_WORLD):
+    """The state, its force, the drift as a function of a state, and the arguments that all models of it share."""
+    space = fd.FunctionSpace(fd.PeriodicIntervalMesh(cells, 2 * np.pi, comm=comm), "CG", 2)
+    u, force, v, (x,) = (
+        fd.Function(space),
+        fd.Function(space),
+        fd.TestFunction(space),
+        fd.SpatialCoordinate(space.mesh()),
+    )
+    noise = ldt.ModalNoise([wave(x) * v * fd.dx for wave in (fd.sin, fd.cos)])
+
+    def drift(w):
+        return (-w * w.dx(0) * v - 0.3 * w.dx(0) * v.dx(0)) * fd.dx
+
+    return u, force, drift, {"noise": noise, "observable": ldt.PointValue(u, [0.0])}
+
+
+def taped_burgers(cells=16, steps=20, comm=fd.COMM_WORLD, **options):
+    """By a hand-written midpoint step, and the same as an SPDE."""
+    u, force, drift, common = burgers_parts(cells, comm)
+    new, v, dt = fd.Function(u.function_space()), fd.TestFunction(u.function_space()), fd.Constant(1.0)
+    residual = ((new - u) / dt - force) * v * fd.dx - drift((new + u) / 2)
+    solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(residual, new))
+
+    def step():
+        solver.solve()
+        u.assign(new)
+
+    common = {**common, "times": grid(steps), **options}
+    return ldt.TapedSPDE(u, step=step, force=force, dt=dt, **common), ldt.SPDE(u, drift=drift(u), **common)

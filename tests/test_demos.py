@@ -24,7 +24,7 @@ def run(tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("name", ["model_sde", "darcy", "overheating", "cylinder", "earthquake"])
+@pytest.mark.parametrize("name", ["model_sde", "darcy", "overheating", "cylinder", "earthquake", "irksome_heat"])
 def test_against_importance_sampling(run, name):
     summary = run(name, "--coarse")
     assert summary["error"] < 0.3 * summary["sampled"]

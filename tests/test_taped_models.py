@@ -80,7 +80,7 @@ def test_field_and_scalar_controls_with_each_kind_of_covariance():
         assert ldt.estimate(model, 4).rate == approx(9 / (2 * (variance + 0.25)))
 
 
-def test_checkpointed_tape_takes_differences_of_gradients(tape):
+def test_a_checkpointed_tape(tape):
     def decay(steps):
         u, v, x = problems.interval(4)
         control, new = Control(u.interpolate(x)), fd.Function(u.function_space())

@@ -1,5 +1,6 @@
 """The implicit equation of a stage, mass(V) - c F_I(V) = rhs, and its linearisations. A steady one has no mass."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import isfinite
 from typing import Any
@@ -53,7 +54,10 @@ class ImplicitPart:
         self._jacobian = self.equation.jacobian
         self.is_linear = self.drift.curvature is None and not holds(self._jacobian.bilinear, workspace.state.function)
         self.is_constant = self.is_linear and not holds(self._jacobian.bilinear, workspace.time)
-        self._is_steady, self._is_random = mass is None, workspace.is_random(self._jacobian.bilinear)
+        self.bilinear, self._is_steady = self._jacobian.bilinear, mass is None
+        is_random = workspace.is_random(self.bilinear)
+        self.version: Callable[[], int] = lambda: workspace.draws if is_random else 0
+        """A constant matrix is factorised again when this changes."""
         self.can_keep = not needs_forms(options)
         large = workspace.prototype.size >= _LAGGING_SIZE
         self._lags = is_direct(options)
@@ -92,7 +96,7 @@ class ImplicitPart:
 
     def factorised(self, state: PETSc.Vec, time: float, weight: float, solver: Solver | None = None) -> Solver:
         """A solver for M - weight F_I'(state), made in the memory of `solver` where possible."""
-        draw = self._workspace.draws if self._is_random else 0
+        draw = self.version()
         if self.is_constant:
             if weight in self._by_weight and self._draw_of_weight[weight] == draw:
                 return self._by_weight[weight]
@@ -111,6 +115,10 @@ class ImplicitPart:
         """M - weight F_I'(state) with its Dirichlet rows and columns, valid until another weight is used."""
         self._weight.dat.data[0] = weight
         return self._jacobian.action(state, time)
+
+    def last_shared(self) -> Solver:
+        assert self._shared is not None
+        return self._shared
 
     def forget(self) -> None:
         """Distrust the lagged matrix, which belongs to another trajectory."""

@@ -28,72 +28,37 @@ _FIRST_LOAD_STEP, _LEAST_LOAD_STEP, _MOST_LOAD_STEPS = 0.25, 1e-4, 200
 _SINGULAR = 1e-2  # A solve leaves this share of a generic right-hand side only if the matrix is singular.
 
 
-class Steady:
-    """Implements `Differentiable`, on one table that holds theta. If f does not read the state, nothing is solved."""
+class SteadyEquation:
+    """R(u, theta) = load. Derivatives are at the workspace's theta, with a `solver` for K at that state."""
 
-    def __init__(
-        self,
-        implicit: ImplicitPart,
-        boundary: Boundary,
-        observable: Reading,
-        variables: Variables,
-        guess: np.ndarray,
-        reads_state: bool,
-    ) -> None:
-        self._implicit, self._boundary, self._observable, self._variables = implicit, boundary, observable, variables
-        self._workspace, self._reads_state = variables.workspace, reads_state
-        self._by_boundary = BoundaryDependence(boundary, variables)
-        vectors = [self._workspace.vector() for _ in range(8)]
-        self._state, self._start, self._adjoint, self._tangent, self._second_adjoint, self._rhs, *self._work = vectors
-        self._start.setArray(guess)
-        self._is_solved = False
+    def __init__(self, implicit: ImplicitPart, boundary: Boundary, variables: Variables) -> None:
+        self.implicit, self._boundary, self._variables = implicit, boundary, variables
+        self._workspace, self._by_boundary = variables.workspace, BoundaryDependence(boundary, variables)
+        self._dependence = variables.dependence(implicit.drift.form)
+        self._rhs, *self._work = (self._workspace.vector() for _ in range(3))
 
-    def settle(self, noise: Noise) -> None:
-        """Solve at these values, and let all later solves start from there. So a sample does not depend on the last."""
-        self.forward(noise)
-        if self._is_solved and not self._implicit.is_linear:
-            self._state.copy(self._start)
-
-    def forward(self, noise: Noise, warm: bool = False) -> float:
-        warm, self._is_solved = warm and self._is_solved, False
-        self._variables.set(noise[0][0])
-        if self._reads_state:
-            self._solve(warm)
-        return self._observable.value(self._state, _TIME)
-
-    def state(self) -> np.ndarray:
-        if not self._is_solved:
-            self._solve(False)
-        return self._state.array_r.copy()
-
-    def doubts(self) -> list[str]:
-        return self._observable.doubts(self._state, _TIME)
-
-    def _solve(self, warm: bool) -> None:
-        implicit, state = self._implicit, self._state
-        self._rhs.zeroEntries()
-        if not warm or implicit.is_linear:
-            implicit.forget()
-            self._start.copy(state)
+    def solve(self, state: PETSc.Vec, start: PETSc.Vec, load: PETSc.Vec, solver: Solver | None = None) -> None:
+        """From the guess in `state` with any lagged `solver`, and failing that from `start`."""
         self._boundary.impose(state, [(1.0, _TIME)])
-        if not implicit.solve(state, self._rhs, _TIME, _WEIGHT):
-            if implicit.is_linear:
-                raise SolveFailure("the residual is not finite or the matrix is singular")
-            self._start.copy(state)
-            self._boundary.impose(state, [(1.0, _TIME)])
-            try:
-                implicit.solve_carefully(state, self._rhs, _TIME, _WEIGHT)
-            except SolveFailure as failure:
-                self._take_load_steps(failure)
-        self._is_solved = True
+        if self.implicit.solve(state, load, _TIME, _WEIGHT, solver):
+            return
+        if self.implicit.is_linear:
+            raise SolveFailure("the residual is not finite or the matrix is singular")
+        start.copy(state)
+        self._boundary.impose(state, [(1.0, _TIME)])
+        try:
+            self.implicit.solve_carefully(state, load, _TIME, _WEIGHT)
+        except SolveFailure as failure:
+            self._take_load_steps(state, start, load, failure)
 
-    def _take_load_steps(self, failure: SolveFailure) -> None:
+    def _take_load_steps(self, state: PETSc.Vec, start: PETSc.Vec, load: PETSc.Vec, failure: SolveFailure) -> None:
         """Follow R(u) = (1 - s) R(start) from s = 0 to 1, with Dirichlet values that move alike."""
-        implicit, state, reached = self._implicit, self._state, self._start.copy()
-        residual, lift = self._workspace.vector(), self._start.copy()
-        implicit.drift.evaluate(self._start, _TIME, residual)
+        implicit, reached = self.implicit, start.copy()
+        residual, lift = self._workspace.vector(), start.copy()
+        implicit.drift.evaluate(start, _TIME, residual)
+        residual.axpy(-1.0, load)
         self._boundary.impose(lift, [(1.0, _TIME)])
-        lift.axpy(-1.0, self._start)
+        lift.axpy(-1.0, start)
         share, step = 0.0, _FIRST_LOAD_STEP
         for count in range(1, _MOST_LOAD_STEPS + 1):
             step = min(step, 1 - share)
@@ -107,7 +72,7 @@ class Steady:
                 break
             state.axpby(step, -step, lift)
             state.axpy(1.0, reached)
-            self._rhs.axpby(1 - share - step, 0.0, residual)
+            self._rhs.waxpy(1 - share - step, residual, load)
             implicit.forget()
             if implicit.solve(state, self._rhs, _TIME, _WEIGHT):
                 if step == 1 - share:
@@ -119,9 +84,9 @@ class Steady:
                 break
         raise SolveFailure(f"{failure}, and load steps ended at {share:.1%} of the load")
 
-    def is_singular(self) -> bool:
-        """At the last solution. Rounding errors hide a zero pivot, and the solution is then arbitrary."""
-        solver = self._implicit.shared(self._state, _TIME, _WEIGHT) if self._is_solved else None
+    def is_singular(self, state: PETSc.Vec) -> bool:
+        """Rounding errors hide a zero pivot, and the solution is then arbitrary."""
+        solver = self.shared(state)
         if not isinstance(solver, MatrixSolver) or solver.assembled.getNullSpace().handle:
             return False
         starts, _, values = solver.assembled.getValuesCSR()
@@ -130,26 +95,125 @@ class Steady:
         self._boundary.zero(self._rhs)
         solution, image = self._work
         solver.solve(self._rhs, solution)
-        self._jacobian(self._state).mult(solution, image)
+        self._jacobian(state).mult(solution, image)
         self._boundary.zero(image)
         image.setArray((image.array_r - self._rhs.array_r) / scales)
         return not image.norm() <= _SINGULAR * image.size**0.5
 
     def _jacobian(self, state: PETSc.Vec) -> LinearMap:
-        return self._implicit.jacobian(state, _TIME, _WEIGHT)
+        return self.implicit.jacobian(state, _TIME, _WEIGHT)
 
-    def _pull_back(self, variables: Variables, boundary: BoundaryDependence, adjoint: PETSc.Vec) -> np.ndarray:
-        """-adjoint . R_theta + reactions . g_theta, where the adjoint is solved for with the source in `_rhs`."""
-        work = self._rhs.copy(self._work[0])
+    def shared(self, state: PETSc.Vec) -> Solver:
+        """A solver for K that lasts until the next solve."""
+        return self.implicit.shared(state, _TIME, _WEIGHT)
+
+    def factorised(self, state: PETSc.Vec, old: Solver | None) -> Solver:
+        """One to keep, in the memory of an `old` one."""
+        return self.implicit.factorised(state, _TIME, _WEIGHT, old)
+
+    def tangent(self, state: PETSc.Vec, solver: Solver, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
+        """`rhs` has the load's change, and is overwritten."""
+        lift, work = self._work
+        self._workspace.move(state, _TIME)
+        self._dependence.tangent.add(-1.0, rhs)
+        if self._by_boundary.exists:
+            lift.zeroEntries()
+            self._by_boundary.impose_tangent(lift, [(1.0, _TIME)])
+            self._jacobian(state).mult(lift, work)
+            rhs.axpy(-1.0, work)
+        self._boundary.zero(rhs)
+        solver.solve(rhs, out)
+        if self._by_boundary.exists:
+            out.axpy(1.0, lift)
+
+    def pull_back(
+        self,
+        state: PETSc.Vec,
+        solver: Solver,
+        source: PETSc.Vec,
+        adjoint: PETSc.Vec,
+        variables: Variables | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Solve K^T adjoint = source. Return -adjoint . R_theta + reactions . g_theta, and the reactions."""
+        variables, work, reactions = variables or self._variables, source.copy(self._work[0]), np.empty(0)
+        boundary = self._by_boundary if variables is self._variables else BoundaryDependence(self._boundary, variables)
         self._boundary.zero(work)
-        self._solver.solve_transpose(work, adjoint)
+        solver.solve_transpose(work, adjoint)
         if boundary.exists:
-            self._jacobian(self._state).multTranspose(adjoint, work)
-            self._last_reactions = (self._rhs.array_r - work.array_r)[self._boundary.entries]
-            boundary.add(self._last_reactions, [(1.0, _TIME)])
-        self._workspace.move(self._state, _TIME)
+            self._jacobian(state).multTranspose(adjoint, work)
+            reactions = (source.array_r - work.array_r)[self._boundary.entries]
+            boundary.add(reactions, [(1.0, _TIME)])
+        self._workspace.move(state, _TIME)
         self._workspace.adjoint.set(adjoint)
-        return boundary.collect() - variables.dependence(self._implicit.drift.form).slopes()
+        return boundary.collect() - variables.dependence(self.implicit.drift.form).slopes(), reactions
+
+    def second_order(
+        self,
+        state: PETSc.Vec,
+        solver: Solver,
+        multipliers: tuple[PETSc.Vec, np.ndarray],
+        tangent: PETSc.Vec,
+        source: PETSc.Vec,
+        out: PETSc.Vec,
+    ) -> np.ndarray:
+        """The change of `pull_back`, whose adjoint and reactions are the `multipliers`. It overwrites `source`."""
+        (adjoint, reactions), workspace = multipliers, self._workspace
+        if curvature := self.implicit.drift.curvature:
+            curvature.action(state, _TIME, adjoint).mult(tangent, self._work[0])
+            source.axpy(-1.0, self._work[0])
+        else:
+            workspace.move(state, _TIME)
+            workspace.adjoint.set(adjoint)
+            workspace.direction.set(tangent)
+        self._dependence.mixed.add(-1.0, source)
+        rows = self._dependence.curvature()
+        self._by_boundary.add(reactions, [(1.0, _TIME)], is_curvature=True)
+        return self.pull_back(state, solver, source, out)[0] - rows
+
+
+class Steady:
+    """Implements `Differentiable`, on one table that holds theta. If f does not read the state, nothing is solved."""
+
+    def __init__(
+        self, equation: SteadyEquation, observable: Reading, variables: Variables, guess: np.ndarray, reads_state: bool
+    ) -> None:
+        self._equation, self._observable, self._variables = equation, observable, variables
+        self._reads_state, self._is_solved = reads_state, False
+        vectors = [variables.workspace.vector() for _ in range(6)]
+        self._state, self._start, self._adjoint, self._tangent, self._second_adjoint, self._rhs = vectors
+        self._start.setArray(guess)
+
+    def settle(self, noise: Noise) -> None:
+        """Solve at these values, and let all later solves start from there. So a sample does not depend on the last."""
+        self.forward(noise)
+        if self._is_solved and not self._equation.implicit.is_linear:
+            self._state.copy(self._start)
+
+    def is_singular(self) -> bool:
+        return self._is_solved and self._equation.is_singular(self._state)
+
+    def forward(self, noise: Noise, warm: bool = False) -> float:
+        warm, self._is_solved = warm and self._is_solved, False
+        self._variables.set(noise[0][0])
+        if self._reads_state:
+            self._solve(warm)
+        return self._observable.value(self._state, _TIME)
+
+    def _solve(self, warm: bool) -> None:
+        self._rhs.zeroEntries()
+        if not warm or self._equation.implicit.is_linear:
+            self._equation.implicit.forget()
+            self._start.copy(self._state)
+        self._equation.solve(self._state, self._start, self._rhs)
+        self._is_solved = True
+
+    def state(self) -> np.ndarray:
+        if not self._is_solved:
+            self._solve(False)
+        return self._state.array_r.copy()
+
+    def doubts(self) -> list[str]:
+        return self._observable.doubts(self._state, _TIME)
 
     def slopes(self, variables: Variables) -> np.ndarray:
         """dF/dtheta, for these or any other variables."""
@@ -157,47 +221,23 @@ class Steady:
         if not self._reads_state:
             return slopes
         self._observable.gradient(self._state, _TIME, self._rhs)
-        boundary = self._by_boundary if variables is self._variables else BoundaryDependence(self._boundary, variables)
-        return slopes + self._pull_back(variables, boundary, self._adjoint)
+        rest, reactions = self._equation.pull_back(self._state, self._solver, self._rhs, self._adjoint, variables)
+        if variables is self._variables:
+            self._multipliers = self._adjoint, reactions
+        return slopes + rest
 
     def gradient(self, out: Noise) -> None:
         if self._reads_state:
-            self._solver: Solver = self._implicit.shared(self._state, _TIME, _WEIGHT)
-        self._last_reactions = np.empty(0)
+            self._solver: Solver = self._equation.shared(self._state)
         out[0][0] = self.slopes(self._variables)
-        self._reactions = self._last_reactions
-
-    def _solve_tangent(self) -> None:
-        lift, work = self._work
-        self._workspace.move(self._state, _TIME)
-        self._variables.dependence(self._implicit.drift.form).tangent(self._rhs)
-        if self._by_boundary.exists:
-            lift.zeroEntries()
-            self._by_boundary.impose_tangent(lift, [(1.0, _TIME)])
-            self._jacobian(self._state).mult(lift, work)
-            self._rhs.axpy(1.0, work)
-        self._boundary.zero(self._rhs)
-        self._solver.solve(self._rhs, self._tangent)
-        self._tangent.scale(-1.0)
-        if self._by_boundary.exists:
-            self._tangent.axpy(1.0, lift)
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
-        variables, workspace, residual = self._variables, self._workspace, self._implicit.drift
-        variables.turn(direction[0][0])
+        state, tangent, rhs = self._state, self._tangent, self._rhs
+        self._variables.turn(direction[0][0])
         if self._reads_state:
-            self._solve_tangent()
-        out[0][0] = self._observable.hessian_action(self._state, _TIME, self._tangent, self._rhs, variables)
-        if not self._reads_state:
-            return
-        if residual.curvature:
-            residual.curvature.action(self._state, _TIME, self._adjoint).mult(self._tangent, self._work[0])
-            self._rhs.axpy(-1.0, self._work[0])
-        workspace.move(self._state, _TIME)
-        workspace.adjoint.set(self._adjoint)
-        workspace.direction.set(self._tangent)
-        dependence = variables.dependence(residual.form)
-        dependence.mixed.add(-1.0, self._rhs)
-        out[0][0] -= dependence.curvature()
-        self._by_boundary.add(self._reactions, [(1.0, _TIME)], is_curvature=True)
-        out[0][0] += self._pull_back(variables, self._by_boundary, self._second_adjoint)
+            rhs.zeroEntries()
+            self._equation.tangent(state, self._solver, rhs, tangent)
+        out[0][0] = self._observable.hessian_action(state, _TIME, tangent, rhs, self._variables)
+        if self._reads_state:
+            arguments = self._multipliers, tangent, rhs, self._second_adjoint
+            out[0][0] += self._equation.second_order(state, self._solver, *arguments)

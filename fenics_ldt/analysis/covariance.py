@@ -13,7 +13,7 @@ from ..errors import ModelError
 from ..fem.internals import owned_values
 from ..laplace.tube import Modes, Tube
 from ..models.dynamic import Instant
-from ..models.spde import SPDE
+from ..models.field_model import FieldModel
 
 Probe: TypeAlias = fd.Function | fd.Cofunction | ufl.Form
 
@@ -26,7 +26,12 @@ class Covariance:
     """
 
     def __init__(
-        self, model: SPDE, tube: Callable[[], AbstractContextManager[Tube]], t: Instant, s: Instant, rank: int | None
+        self,
+        model: FieldModel,
+        tube: Callable[[], AbstractContextManager[Tube]],
+        t: Instant,
+        s: Instant,
+        rank: int | None,
     ) -> None:
         self._model, self._tube, self._t, self._s, self._rank = model, tube, t, s, rank
 

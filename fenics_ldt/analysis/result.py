@@ -23,8 +23,8 @@ from ..laplace.settings import Settings
 from ..laplace.tube import Tube
 from ..models.base import Model, require_model, warn_of_strength
 from ..models.dynamic import DynamicModel, Paths, State
+from ..models.field_model import FieldModel
 from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
-from ..models.spde import SPDE
 from ..support import checks
 from ..support.checks import FilePath
 from . import inputs, result_file, trust
@@ -257,7 +257,7 @@ class Estimate(Solution):
         """
         model: DynamicModel = self.model_for("covariance", DynamicModel)
         first, second = model.instant(t), model.instant(t if s is None else s, "s")
-        if isinstance(model, SPDE):
+        if isinstance(model, FieldModel):
             rank = None if rank is None else checks.whole_number("rank", rank)
             return Covariance(model, self._fluctuations, first, second, rank)
         with self._fluctuations() as tube:
@@ -276,7 +276,7 @@ class Estimate(Solution):
         numpy.ndarray or firedrake.Function
             A Function has its estimated relative error as the attribute `error`.
         """
-        if not isinstance(self.model, SPDE):
+        if not isinstance(self.model, FieldModel):
             return np.diagonal(np.asarray(self.covariance(t))).copy()
         model = self.model
         with self._fluctuations("variance") as tube:

@@ -17,7 +17,7 @@ from ..laplace.determinant.low_rank import LowRankSweep
 from ..laplace.settings import DEFAULT_PREFACTOR_TOLERANCE
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups, numbered_alike
-from ..models.spde import SPDE
+from ..models.field_model import FieldModel
 from ..support import checks
 from ..support.memory import memory_per_rank, require_memory
 from ..support.parallel import joined
@@ -113,7 +113,7 @@ def riccati(
     if prefactor_tolerance is not None:
         tolerance = checks.fraction("prefactor_tolerance", prefactor_tolerance)
     is_small = model.state_size <= _LARGEST_DENSE_STATE and dense.fits(model)
-    is_dense = not isinstance(model, SPDE) or (is_small and rank is None and prefactor_tolerance is None)
+    is_dense = not isinstance(model, FieldModel) or (is_small and rank is None and prefactor_tolerance is None)
     (dense.require_room if is_dense else ranks.require_suitable)(model)
     with estimate.at_instanton("riccati"):
         groups = numbered_alike(model, across_groups(ensemble, model, estimate.z, rank, tolerance))
@@ -122,7 +122,7 @@ def riccati(
             whole = dense.dense_sweep(model, estimate.multiplier, estimate.noise)
             value, error, rank, times, covariance = whole.log_determinant, 0.0, None, whole[2], whole.covariance.copy
         else:
-            assert isinstance(model, SPDE)
+            assert isinstance(model, FieldModel)
             sweep, rank = _at_low_rank(estimate, model, rank, tolerance, groups)
             value, error, times = sweep.log_determinant, expm1(min(sweep.error / 2, 700)), sweep.singularities
             covariance = partial(_whole_covariance, sweep, model.comm)
@@ -131,7 +131,7 @@ def riccati(
 
 
 def _at_low_rank(
-    estimate: Estimate, model: SPDE, rank: int | None, tolerance: float, groups: MPI.Comm
+    estimate: Estimate, model: FieldModel, rank: int | None, tolerance: float, groups: MPI.Comm
 ) -> tuple[LowRankSweep, int]:
     ladder = ranks.Ranks(model, estimate.multiplier, estimate.noise, estimate.settings.seed, groups)
     if rank:

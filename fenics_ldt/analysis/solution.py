@@ -16,8 +16,8 @@ from ..files import exports
 from ..laplace.minimum import Instanton
 from ..models.base import Model, Value
 from ..models.dynamic import DynamicModel, State
+from ..models.field_model import FieldModel
 from ..models.random_pde import RandomPDE
-from ..models.spde import SPDE
 from ..models.taped import TapedModel
 from ..support import checks
 from ..support.checks import FilePath
@@ -219,11 +219,11 @@ class Solution:
     def _write_fields(
         self, path: FilePath, times: ArrayLike | None, extras: dict[str, Callable[[float], fd.Function]]
     ) -> None:
-        model: Any = self.model_for("write_paraview", SPDE | RandomPDE | TapedModel)
+        model: Any = self.model_for("write_paraview", FieldModel | RandomPDE | TapedModel)
         with model.session(self.parameters):
             inputs = {name: x for name, x in self.design_point.names.items() if isinstance(x, fd.Function)}
             inputs = {name: x for name, x in inputs.items() if not is_uniform(x)}
-            if not isinstance(model, SPDE):
+            if not isinstance(model, FieldModel):
                 frames = [(0.0, {"instanton": self.state(), **inputs} if isinstance(model, RandomPDE) else inputs)]
             else:
                 times = model.some_times(51) if times is None else checks.finite_vector("times", times)

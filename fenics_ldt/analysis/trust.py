@@ -118,6 +118,8 @@ def _spectrum(estimate: "Estimate") -> Finding:
 
 
 def _time_step(estimate: "Estimate", model: DynamicModel, eps: float) -> Finding:
+    if not model.takes_any_steps:
+        return Finding(False, "the steps cannot be halved, so their error is unknown: give the model its `dt`")
     steps = len(model.times) - 1
     finer = model.with_times(np.interp(np.arange(2 * steps + 1) / 2, np.arange(steps + 1), model.times))
     model.release_memory()

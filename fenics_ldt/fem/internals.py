@@ -175,6 +175,37 @@ def is_checkpointed(tape: pyadjoint.Tape) -> bool:
     return tape._checkpoint_manager is not None
 
 
+def block_kind(block: pyadjoint.Block) -> str:
+    """The name of its class, if that is one of Firedrake's or pyadjoint's own on a release where they were tested."""
+    is_known = type(block).__module__.startswith(("firedrake.adjoint_utils.blocks", "pyadjoint.adjfloat"))
+    return type(block).__name__ if DIRECT_CALLS and is_known else ""
+
+
+def float_operator(block: pyadjoint.Block) -> Callable[..., Callable[..., float]]:
+    """For arithmetic on AdjFloats: from `diff`, a tuple of arguments, to the derivative by those."""
+    return block._operator.codegen
+
+
+def taped_value(variable: pyadjoint.block_variable.BlockVariable, tape: pyadjoint.Tape) -> Any:
+    """Its value when the tape last ran, or None if checkpointing has dropped it."""
+    kept = variable.checkpoint
+    if kept is None and is_checkpointed(tape):
+        kept = next((step._checkpoint[variable] for step in tape.timesteps if variable in step._checkpoint), None)
+    if kept is None:
+        return variable.output if isinstance(variable.output, float) and not tape.recompute_count else None
+    return taped_object(variable)._ad_restore_at_checkpoint(kept)
+
+
+def taped_object(variable: pyadjoint.block_variable.BlockVariable) -> Any:
+    """The user's object. Firedrake puts a stand-in in place of a Cofunction that was assembled and then assigned."""
+    is_stand_in = type(variable.output).__name__ == "DelegatedFunctionCheckpoint"
+    return variable.checkpoint if is_stand_in else variable.output
+
+
+def eigenproblem_forms(solver: fd.LinearEigensolver) -> list[ufl.Form]:
+    return [solver._problem.A, solver._problem.M]
+
+
 _POINT_DOMAIN = ufl.Mesh(finat.ufl.VectorElement("P", ufl.interval, 1))
 
 

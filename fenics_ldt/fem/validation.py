@@ -18,9 +18,9 @@ from .regions import ids_of, markers, overlaps
 from .spaces import Mesh, mesh_of
 
 
-def require_time(time: Parameter | None) -> None:
+def require_time(time: Parameter | None, name: str = "time") -> None:
     if time is not None and not (is_uniform(time) and time.ufl_shape == ()):
-        raise ModelError(f"`time` must be a scalar Constant or R-space Function, not {type(time).__name__}.")
+        raise ModelError(f"`{name}` must be a scalar Constant or R-space Function, not {type(time).__name__}.")
 
 
 def require_state(u: fd.Function) -> None:

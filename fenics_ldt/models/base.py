@@ -38,7 +38,7 @@ _NOT_TWICE_DIFFERENTIABLE = "the Hessian is not finite, so the model is not twic
 _KRYLOV_SHARE = 0.5  # Of a rank's memory, for a count of eigenvalues that is left to grow.
 
 
-KINDS = "an SPDE, an SDE, a RandomPDE, a LimitState or a TapedModel"
+KINDS = "an SPDE, an SDE, a RandomPDE, a LimitState, a TapedSPDE or a TapedModel"
 
 
 @dataclass

@@ -45,6 +45,7 @@ class DynamicModel(MappedModel):
     _terms: list[Term]
     """Of the noise, as they were added up."""
     _initial_key: object = "initial_noise"
+    takes_any_steps = True
     _series: list[Series]
     _earlier_times: list[float]
 

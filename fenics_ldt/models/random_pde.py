@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from ..adjoint.implicit import ImplicitPart, SolverHints
-from ..adjoint.steady import Steady
+from ..adjoint.steady import Steady, SteadyEquation
 from ..errors import ModelError, SolveFailure
 from ..fem import validation
 from ..fem.boundary import Boundary
@@ -141,7 +141,8 @@ class RandomPDE(MappedModel):
         )
         variables = Variables(list(workspace.copies.values()), workspace)
         observable, reads_state = bind(self._observable, workspace)[0], holds(self._observable.expressions(), self.u)
-        self._steady = Steady(implicit, boundary, observable, variables, owned_values(self.u), reads_state)
+        equation = SteadyEquation(implicit, boundary, variables)
+        self._steady = Steady(equation, observable, variables, owned_values(self.u), reads_state)
         self._lay_out(self._map_inputs())
         is_singular = False
         with suppress(SolveFailure):  # A question to the model will report it.

@@ -1,7 +1,6 @@
 """Stochastic partial differential equations, written as UFL forms."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,48 +8,41 @@ import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from ..adjoint.implicit import SolverHints
 from ..adjoint.steps import schemes
 from ..adjoint.steps.bridge import bridge_trace
 from ..adjoint.steps.dependence import StepDependence
 from ..adjoint.steps.dependent_trajectory import DependentTrajectory
+from ..adjoint.steps.equation import Equation
+from ..adjoint.steps.linear import LinearStepper
+from ..adjoint.steps.method import StageMethod
 from ..adjoint.steps.paths import observe_paths, shares_solves
 from ..adjoint.steps.stepper import Step, noise_scale
 from ..adjoint.steps.storage import Storage, choose_storage
 from ..adjoint.steps.trajectory import Trajectory
-from ..adjoint.sweeps import ColumnStep
 from ..fem import validation
-from ..fem.forcing import Forcing
 from ..fem.forms import Parameter, Scalar, holds
-from ..fem.generators import Entries
-from ..fem.internals import owned_values, set_owned_values
-from ..fem.kernels import MatrixKernel
 from ..fem.series import series_of
 from ..fem.solvers import takes_blocks
-from ..fem.spaces import cells_across, mesh_of
+from ..fem.spaces import mesh_of
 from ..fem.variables import Variables
 from ..inputs.input_map import InputMap
 from ..inputs.noise.base import Noise
 from ..inputs.noise.slopes import NoiseSlopes
 from ..observables.base import Observable, as_observable, earlier_times
 from ..support import checks
-from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
-from ..support.progress import report
 from .base import Sampler
 from .block_sampler import BlockSampler
-from .dynamic import DynamicModel
+from .field_model import FieldModel
 from .spde_terms import SCHEMES, SPDETerms
 
-_STEP_OVERHEAD = 250  # The calls of one step take as long as solving for this many unknowns.
 _WIDEST_BLOCK, _WORK_COLUMNS, _SHARE_FOR_BLOCKS = 16, 16, 0.1
 _DENSE_FACTORS = 8000  # In 3D, factors of this size are mostly dense blocks, which many columns pass at little cost.
-_SHARE_OF_MEMORY = 0.4  # The rest is for Krylov vectors, the mesh and the user.
 
 
-class SPDE(DynamicModel):
+class SPDE(FieldModel):
     """A stochastic PDE, written as UFL forms. For every test function v::
 
         d mass(u, v) = (drift + stiff)(u, v) dt + sqrt(eps) sum_j noise_j(v) dB_j,
@@ -135,6 +127,8 @@ class SPDE(DynamicModel):
     >>> ldt.estimate(model, z=1).probability(eps=0.1)
     """
 
+    _equation: Equation
+
     def __init__(
         self,
         u: fd.Function,
@@ -160,14 +154,7 @@ class SPDE(DynamicModel):
         snapshots: int | None = None,
         memory: float | None = None,
     ) -> None:
-        validation.require_state(u)
-        super().__init__(u.comm, Options(solver_parameters, options_prefix), random)
-        self.u, self.space = u, u.function_space()
-        self.state_size = self.space.dim()
-        self.times = checks.time_grid(times)
-        self._snapshots = None if snapshots is None else checks.whole_number("snapshots", snapshots)
-        self._memory = None if memory is None else checks.positive_number("memory", memory)
-        self._reserved = 0.0
+        super().__init__(u, times, Options(solver_parameters, options_prefix), random, snapshots, memory)
         plain_mass = fd.inner(u, fd.TestFunction(self.space)) * fd.dx
         if drift is None or (np.isscalar(drift) and drift == 0) or (isinstance(drift, ufl.Form) and drift.empty()):
             drift = fd.Constant(0.0) * plain_mass if stiff is None else ufl.Form([])
@@ -189,8 +176,8 @@ class SPDE(DynamicModel):
         )
         self._terms, self._initial_key = noise.terms() if noise else [], initial_noise
         self._series, self._earlier_times = given.series, earlier_times(given.observable)
+        self._time = given.time
         self._require_covered_times()
-        self._drop_sweeps()
         with self.session():
             _ = self.sweeps
 
@@ -202,64 +189,28 @@ class SPDE(DynamicModel):
         noises = filter(None, [self._given.noise, self._given.initial_noise])
         return super()._probes() + [value for noise in noises for value in noise.probes()]
 
-    def _borrow(self, stack: ExitStack) -> None:
-        super()._borrow(stack)
-        if (time := self._given.time) is not None:
-            stack.callback(set_owned_values, time, owned_values(time))
-
     @logged("Compile")
     def _rebuild(self) -> None:
         self._drop_sweeps()
         self._equation = self._given.compile(self.options)
         self._lay_out(InputMap(self._timeline(), self.laws, self.comm))
-        self._gram: PETSc.Mat | None = None
+        self._gram = None
         if self.laws.targets and self._equation.variables:  # The storage is sized by a matrix at the medians.
             self._equation.variables.set(self._inputs_at(self.layout.vector(0.0)).tables[-1][0])
 
-    def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        forcing, initial = self._equation.forcing, self._equation.initial_noise
-        owners = [index for index, term in enumerate(self._terms) for _ in term.white().terms()]
-        sizes = [len(leaf.keys) for leaf in forcing.leaves()]
-        return forcing.keys, np.repeat(owners, sizes).astype(int), initial.keys if initial else None
+    def _choose_storage(self, budget: float, snapshots: int | None) -> Storage:
+        return choose_storage(self._equation, self.times, budget, snapshots)
 
-    def _drop_sweeps(self) -> None:
-        self._trajectory: Trajectory | None = None
-
-    @property
-    def sweeps(self) -> Trajectory:
-        if self._trajectory is None:
-            budget = self._memory - self._reserved if self._memory else _SHARE_OF_MEMORY * memory_per_rank(self.comm)
-            storage = choose_storage(self._equation, self.times, budget, self._snapshots)
-            report(f"{self.state_size} unknowns, {len(self.times) - 1} steps; storage: {storage}")
-            kind = DependentTrajectory if self._equation.variables else Trajectory
-            self._trajectory = kind(self._equation, self.times, storage)
-        return self._trajectory
-
-    def make_room(self, size: float) -> float:
-        if self._memory is None:
-            return super().make_room(size)
-        with self.session():
-            if size and self._memory - self.sweeps.storage.size < size:
-                most = self._memory - choose_storage(self._equation, self.times, 0, self._snapshots or 1).size
-                if most < size:
-                    return most
-                self._reserved = size
-                self.release_memory()
-            return self._memory - self.sweeps.storage.size
-
-    @property
-    def storage(self) -> Storage:
-        """How the trajectory is stored: `.way` is "matrices", "states" or "revolve"."""
-        with self.session():
-            return self.sweeps.storage
-
-    def column_steps(self) -> Iterator[ColumnStep]:
-        return self.sweeps.column_steps(self.layout.split(self.gradient().array_r.copy()))
+    def _new_sweeps(self, storage: Storage) -> Trajectory:
+        if self._equation.variables:
+            dependence = StepDependence(self._equation, self._equation.variables)
+            return DependentTrajectory(StageMethod(self._equation, storage, dependence), self.times, storage)
+        return Trajectory(StageMethod(self._equation, storage), self.times, storage)
 
     def bridge_trace(self) -> float:
         self.gradient()
         assert self.inputs.timeline is not None
-        return bridge_trace(self.sweeps, self.inputs.timeline.is_white)
+        return bridge_trace(self._equation, self.sweeps, self.inputs.timeline.is_white)
 
     def block_width(self) -> int:
         if self._equation.variables:
@@ -269,7 +220,6 @@ class SPDE(DynamicModel):
         return int(np.clip(_SHARE_FOR_BLOCKS * self.make_room(0) / needed, 1, _WIDEST_BLOCK))
 
     def column_cost(self) -> float:
-        """Of a tangent with its curvature in a wide block, in Hessian actions. It depends on the model alone."""
         is_dense = mesh_of(self.space).topological_dimension == 3 and self.state_size > _DENSE_FACTORS
         return 1 / 8 if is_dense and takes_blocks(self.options) else 1 / 2
 
@@ -280,26 +230,6 @@ class SPDE(DynamicModel):
         return BlockSampler(
             self, lambda noise: observe_paths(self._equation, self.times, self.inputs(noise).tables), width
         )
-
-    def numbering(self) -> list[np.ndarray]:
-        nodes = [part.cell_node_list for part in self.space if part.ufl_element().family() != "Real"]
-        return [*super().numbering(), *nodes, owned_values(mesh_of(self.space).coordinates)]
-
-    def state_weights(self) -> np.ndarray:
-        """The diagonal of `mass`, which measures a state's size. It is zero for a field such as a pressure."""
-        return np.abs(self._equation.mass.getDiagonal().array_r)
-
-    def load_square(self, forcing: Forcing, entries: np.ndarray) -> np.ndarray:
-        """N^T D^-1 N on columns, with D the `state_weights`: its leading eigenvectors move the state most."""
-        loads, weights = self._equation.workspace.columns(entries.shape[1]), self.state_weights()
-        forcing.load(entries, loads)
-        loads.array[:] /= np.where(weights > 0, weights, np.inf)[:, None]
-        forcing.pull_back(loads, 1.0, result := np.empty_like(entries))
-        return result
-
-    def room_for_columns(self) -> float:
-        """How many states fit beside the trajectory."""
-        return 2 * self.make_room(0) / self._bytes_per_state()
 
     def ringing(self) -> float:
         equation, last = self._equation, len(self.times) - 1
@@ -315,35 +245,6 @@ class SPDE(DynamicModel):
             if (second_differences[1:] * second_differences[:-1] < 0).all()
             else 0.0
         )
-
-    def work(self) -> float:
-        return super().work() + _STEP_OVERHEAD * (len(self.times) - 1)
-
-    def entries(self) -> Sequence[Entries | None]:
-        initial, timeline = self._equation.initial_noise, self.inputs.timeline
-        assert timeline is not None
-        own = timeline.entries(self._equation.forcing.leaves(), initial.forcing if initial else None)
-        return [*own, *super().entries()[len(own) :]]
-
-    def resolution(self) -> dict[str, float]:
-        return {"cells": cells_across(self.space), **super().resolution()}
-
-    def _bytes_per_state(self) -> float:
-        return 16 * self.state_size / self.comm.size + 3000
-
-    def present_state(self, state: np.ndarray) -> fd.Function:
-        return set_owned_values(fd.Function(self.space, name=self.u.name()), state)
-
-    def apply_mass(self, state: np.ndarray) -> np.ndarray:
-        if self._gram is None:
-            self._gram = MatrixKernel(fd.inner(fd.TrialFunction(self.space), fd.TestFunction(self.space)) * fd.dx)()
-        source, result = self._gram.createVecs()
-        source.setArray(state)
-        self._gram.mult(source, result)
-        return result.array_r.copy()
-
-    def pair(self, covector: np.ndarray, state: np.ndarray) -> float:
-        return self.comm.allreduce(float(covector @ state))
 
     def _slopes(self, parameter: Parameter) -> np.ndarray:
         given, equation, trajectory = self._given, self._equation, self.sweeps
@@ -362,7 +263,8 @@ class SPDE(DynamicModel):
                 work.maxpy([1.0] * (len(step.adjoints) - 1), step.adjoints[1:])
                 by_step.add(work, step.noise, noise_scale(equation, step))
 
-        slopes, start = trajectory.slopes(dependence, list(map(np.empty_like, trajectory.noise)), add_noise)
+        stepper = LinearStepper(equation, dependence=dependence)
+        slopes, start = trajectory.slopes(stepper, list(map(np.empty_like, trajectory.noise)), add_noise)
         equation.boundary.zero(start)
         if parameter is self.u and equation.initial is None:
             slopes += start.array_r

@@ -13,41 +13,33 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..adjoint.sweeps import Noise as Tables
-from ..errors import ModelError, SolveFailure
+from ..adjoint.tape.audit import differ, wrong_block
+from ..adjoint.tape.foreign import as_array, like
+from ..adjoint.tape.replay import CompiledReplay
+from ..errors import ModelError, warn_accuracy
 from ..fem import internals
 from ..fem.forcing import ProjectedNoise
 from ..fem.forms import Parameter, is_uniform, terminals
 from ..fem.generators import Entries
-from ..fem.internals import owned_values, set_owned_values
 from ..fem.spaces import cells_across
 from ..inputs.covariances import Covariance, MatrixRoot, Root, field_root
 from ..inputs.noise.base import Noise
 from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..support import checks
+from ..support.memory import memory_per_rank
 from ..support.options import Options
 from ..support.parallel import joined
 from ..support.progress import report
 from .base import Model, Share, Value
+from .derivative_test import wrong_derivative
+from .tape_choice import TapeChoice
 
 ControlValue: TypeAlias = fd.Function | float | np.ndarray
 
 _BLOCK_OVERHEAD = 10_000  # Replaying a block on Functions takes as long as solving for this many unknowns.
+_SHARE_OF_MEMORY = 0.4
 _DIFFERENCE_STEP = 1e-4
 _DIFFERENCE_ACCURACY = 1e-5
-
-
-def _values(control: ControlValue | fd.Cofunction) -> np.ndarray:
-    if isinstance(control, fd.Function | fd.Cofunction):
-        return owned_values(control)
-    return np.array(control, dtype=float).ravel()
-
-
-def _like(control: ControlValue, values: np.ndarray) -> ControlValue:
-    if isinstance(control, fd.Function):
-        return set_owned_values(fd.Function(control.function_space(), name=control.name()), values)
-    if isinstance(control, np.ndarray):
-        return pyadjoint.create_overloaded_object(values.reshape(control.shape))
-    return pyadjoint.AdjFloat(values[0])
 
 
 class TapedModel(Model):
@@ -55,8 +47,9 @@ class TapedModel(Model):
 
         F = reduced_functional(mean + sqrt(eps) covariance^(1/2) xi),    xi standard normal.
 
-    After each call the tape is replayed at your own values. An estimate's `controls` are the most
-    likely values that reach the level.
+    Its solves, assemblies, assignments, interpolations and arithmetic are compiled, with exact derivatives of their
+    own. Before anything else, the tape must give its taped value, and derivatives that match differences. The tape is
+    left as it was. An estimate's `controls` are the most likely values that reach the level.
 
     Parameters
     ----------
@@ -67,18 +60,21 @@ class TapedModel(Model):
         variances, a noise such as `MaternNoise`, or one of Firedrake's covariance operators. Scalar controls
         also take their joint matrix. By default each coefficient is independent, with variance 1.
     mean : optional
-        Numbers or Functions, likewise. The default is the controls' taped values.
+        Numbers or Functions, likewise. The default is the values that the controls were taped with.
     hessian : {"auto", "exact", "finite_difference"}
-        "auto" takes central differences of gradients if the tape is checkpointed or has no Hessian.
+        "auto" takes central differences of gradients if a block of pyadjoint's has no Hessian, or a wrong one.
     options_prefix : str, optional
         Of PETSc's options for the eigensolver. The default is "ldt_".
     comm : mpi4py.MPI.Comm, optional
         By default that of the first Function among the controls, or else all ranks.
+    memory : float, optional
+        Bytes per rank for the tape's values and factors. By default they are fitted to the rank's share of the node.
 
     Raises
     ------
     ModelError
-        If a control is of another kind, or `mean` or `covariance` does not fit it.
+        If a control is of another kind, `mean` or `covariance` does not fit it, or the tape is wrong.
+        The message then names the block.
     """
 
     def __init__(
@@ -90,6 +86,7 @@ class TapedModel(Model):
         hessian: str = "auto",
         options_prefix: str | None = None,
         comm: MPI.Comm | None = None,
+        memory: float | None = None,
     ) -> None:
         kind = pyadjoint.reduced_functional.AbstractReducedFunctional
         checks.instance("reduced_functional", reduced_functional, kind, "a pyadjoint ReducedFunctional")
@@ -101,18 +98,38 @@ class TapedModel(Model):
         comms = [control.comm for control in self._controls if isinstance(control, fd.Function)]
         super().__init__(comm or (comms[0] if comms else MPI.COMM_WORLD), Options(None, options_prefix))
         self._hessian = checks.one_of("hessian", hessian, ("auto", "exact", "finite_difference"))
-        tape = getattr(reduced_functional, "tape", None)
-        if tape is not None and internals.is_checkpointed(tape):
-            if self._hessian == "exact":
-                raise ModelError("pyadjoint has no Hessian of a checkpointed tape: pass hessian='finite_difference'.")
-            self._hessian = "finite_difference"
+        self._memory = None if memory is None else checks.positive_number("memory", memory)
         self._covariance = covariance
-        self._taped_point: np.ndarray | None = None
-        self._differentiated = False
+        self._replayed: np.ndarray | None = None
+        self._is_differentiated = self._is_stale = False
         with pyadjoint.stop_annotating():
-            self._means = self._read_means(mean)
+            choice = TapeChoice(reduced_functional, self.comm, self._budget())
+            self._replay, self._means = choice.replay, self._read_means(mean, choice)
+        tape = getattr(reduced_functional, "tape", None)
+        if not isinstance(self._replay, CompiledReplay) and tape is not None and internals.is_checkpointed(tape):
+            self._give_up_hessian("pyadjoint has no Hessian of a checkpointed tape")
         with self.session():
-            pass
+            self._test_derivatives()
+        self.counts.clear()
+
+    def _give_up_hessian(self, reason: str) -> None:
+        if self._hessian == "exact":
+            raise ModelError(f"{reason}: pass hessian='finite_difference'.")
+        if self._hessian == "auto":
+            report(f"{reason}, so differences of gradients stand in for it")
+        self._hessian = "finite_difference"
+
+    def _test_derivatives(self) -> None:
+        wrong = wrong_derivative(self, self._hessian != "finite_difference")
+        if wrong == "Hessian":
+            self._give_up_hessian("The tape has no Hessian, or a wrong one")
+        elif wrong:
+            block = wrong_block(self._replay.run, self.comm) if isinstance(self._replay, CompiledReplay) else None
+            raise ModelError(
+                f"The tape's gradient is not that of its values{f', as {block} has a wrong adjoint' if block else ''}. "
+                "Tighten its solvers' tolerances, and use only solve, assemble, assign, interpolate and project, with "
+                "a functional that has no callbacks: those are differentiated here, and not by pyadjoint."
+            )
 
     @property
     def eigenvalue_tolerance(self) -> float:  # type: ignore[override]
@@ -130,14 +147,22 @@ class TapedModel(Model):
             )
         return list(value) if len(value) == len(self._controls) else [value]
 
-    def _read_means(self, mean: Any) -> list[np.ndarray]:
+    def _read_means(self, mean: Any, choice: TapeChoice) -> list[np.ndarray]:
         means = []
-        for control, given in zip(self._functional.controls, self._per_control("mean", mean), strict=True):
-            values = _values(control.tape_value())
+        for index, (control, given) in enumerate(
+            zip(self._functional.controls, self._per_control("mean", mean), strict=True)
+        ):
+            values, others = choice.given[index].copy(), (choice.last[index], as_array(control.control))
+            is_intact = control.control.block_variable is control.block_variable
+            if given is None and any(differ(self.comm, values, each, 1e-12) for each in others[: 1 + is_intact]):
+                warn_accuracy(
+                    f"Control {index} has changed, or the functional was called at another value, since it was taped. "
+                    "Its mean is the value that it was taped with: pass `mean` to choose."
+                )
             if isinstance(given, fd.Function):
                 if not isinstance(control.control, fd.Function) or given.function_space() != control.function_space():
                     raise ModelError("`mean` lies on another space than its control: interpolate it.")
-                values = _values(given)
+                values = as_array(given)
             elif given is not None:
                 numbers = checks.finite_array("mean", given).ravel()
                 if len(numbers) not in (1, len(values)):
@@ -152,7 +177,8 @@ class TapedModel(Model):
         return list(self._covariance) if isinstance(self._covariance, list | tuple) else [self._covariance]
 
     def _sources(self) -> list[Parameter]:
-        return terminals([each.expressions() if isinstance(each, Noise) else each for each in self._covariances()])
+        covariances = [each.expressions() if isinstance(each, Noise) else each for each in self._covariances()]
+        return terminals(covariances, self._replay.sources())
 
     def _probes(self) -> list[float]:
         return [value for each in self._covariances() if isinstance(each, Noise) for value in each.probes()]
@@ -193,36 +219,35 @@ class TapedModel(Model):
             ]
             self._spans = sizes
         self.layout = NoiseLayout(self.comm, [NoiseBlock(1, root.keys) for root in self._roots])
+        self._replay.renew(self._budget())
+
+    def _budget(self) -> float:
+        return self._memory or _SHARE_OF_MEMORY * memory_per_rank(self.comm)
 
     def _borrow(self, stack: ExitStack) -> None:
-        before = [control.tape_value() for control in self._functional.controls]
-        before = [_like(control, _values(value)) for control, value in zip(self._controls, before, strict=True)]
-
-        def put_back() -> None:
-            if self._taped_point is not None:
-                self._taped_point = None
-                self._functional(self._functional.controls.delist(before))
-
-        stack.callback(put_back)
+        if not self._replay.borrow(stack):
+            self._replayed = None
+            self._is_stale = True
 
     def value(self, noise: PETSc.Vec) -> float:
-        if self._taped_point is None:
-            self._forget_point()  # The tape's own Constants may have changed since the last session.
-        return super().value(noise)
+        with self.session():
+            if self._is_stale:  # Something that only pyadjoint's blocks read may have changed since the last session.
+                self._forget_point()
+                self._is_stale = False
+            return super().value(noise)
 
-    def _coloured(self, noise: Tables, means: list[Any]) -> list[Any]:
+    def _coloured(self, noise: Tables, means: list[Any]) -> list[np.ndarray]:
         values = np.concatenate([root.field(table[0]) for root, table in zip(self._roots, noise, strict=True)])
         parts = np.split(values, np.cumsum([len(mean) for mean in self._means])[:-1])
-        return [_like(control, part + mean) for control, part, mean in zip(self._controls, parts, means, strict=True)]
+        return [part + mean for part, mean in zip(parts, means, strict=True)]
 
-    def _whiten(self, derivatives: Any, out: Tables) -> None:
-        listed = derivatives if self._functional.controls.listed else [derivatives]
-        parts = np.split(np.concatenate([_values(each) for each in listed]), np.cumsum(self._spans)[:-1])
+    def _whiten(self, derivatives: list[np.ndarray], out: Tables) -> None:
+        parts = np.split(np.concatenate(derivatives), np.cumsum(self._spans)[:-1])
         for root, part, table in zip(self._roots, parts, out, strict=True):
             root.transpose(part, table[0])
 
     def design_point(self, noise: PETSc.Vec) -> list[tuple[object, str, Value]]:
-        controls = self._coloured(self.layout.split(noise.array_r), self._means)
+        controls = map(like, self._controls, self._coloured(self.layout.split(noise.array_r), self._means))
         return [(i, f"control_{i}", float(x) if isinstance(x, float) else x) for i, x in enumerate(controls)]
 
     def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
@@ -233,52 +258,32 @@ class TapedModel(Model):
             squares = [float(part.sum()) for part in parts]
         return [Share(index, f"control_{index}", square) for index, square in enumerate(squares)]
 
-    def _replay(self, point: np.ndarray) -> float:
-        self._taped_point, self._differentiated = point, False
-        controls = self._coloured(self.layout.split(point), self._means)
-        try:
-            value = self._functional(self._functional.controls.delist(controls))
-        except (fd.ConvergenceError, ArithmeticError) as error:
-            raise SolveFailure(f"a solve on the tape failed: {error}") from None
-        except ValueError as error:
-            if "math domain" not in str(error):
-                raise
-            raise SolveFailure("a function on the tape left its domain") from None
-        if not isinstance(value, float):
-            raise ModelError(f"`reduced_functional` must return one number, not {type(value).__name__}.")
-        return float(value)
+    def _move(self, point: np.ndarray, warm: bool = False) -> float:
+        self._replayed, self._is_differentiated = None, False
+        value = self._replay.value(self._coloured(self.layout.split(point), self._means), warm)
+        self._replayed = point
+        return value
 
-    def _derivative(self, point: np.ndarray) -> Any:
-        if self._taped_point is not point:
-            self._replay(point)
-        try:
-            derivatives = self._functional.derivative()
-        except fd.ConvergenceError as error:
-            raise SolveFailure(f"an adjoint solve on the tape failed: {error}") from None
-        self._differentiated = True
+    def _derivative(self, point: np.ndarray) -> list[np.ndarray]:
+        if self._replayed is not point:
+            self._move(point, self._replayed is not None)
+        derivatives, self._is_differentiated = self._replay.gradient(), True
         return derivatives
 
     def _forward(self, noise: Tables, warm: bool) -> float:
         self._here = np.concatenate([table[0] for table in noise])
-        return self._replay(self._here)
+        return self._move(self._here, warm)
 
     def _backward(self, out: Tables) -> None:
         self._whiten(self._derivative(self._here), out)
 
     def _second_order(self, direction: Tables, out: Tables) -> None:
-        if self._hessian != "finite_difference":
-            if self._taped_point is not self._here or not self._differentiated:
-                self._derivative(self._here)
-            changes = self._coloured(direction, [0.0] * len(self._controls))
-            try:
-                self._whiten(self._functional.hessian(self._functional.controls.delist(changes)), out)
-                return
-            except NotImplementedError as error:
-                if self._hessian == "exact":
-                    raise ModelError(f"The tape has no Hessian ({error}): pass hessian='finite_difference'.") from None
-                report("The tape has no Hessian, so differences of gradients stand in for it")
-                self._hessian = "finite_difference"
-        self._difference_of_gradients(np.concatenate([table[0] for table in direction]), out)
+        if self._hessian == "finite_difference":
+            self._difference_of_gradients(np.concatenate([table[0] for table in direction]), out)
+            return
+        if self._replayed is not self._here or not self._is_differentiated:
+            self._derivative(self._here)
+        self._whiten(self._replay.hessian_action(self._coloured(direction, [0.0] * len(self._controls))), out)
 
     def _difference_of_gradients(self, direction: np.ndarray, out: Tables) -> None:
         size, length = (sqrt(self.comm.allreduce(each @ each)) for each in (self._here, direction))

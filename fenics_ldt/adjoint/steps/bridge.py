@@ -12,9 +12,11 @@ K_1^-1 damps stiff modes, which forget the bridge within the step, so it never o
 from typing import TYPE_CHECKING
 
 import numpy as np
+from mpi4py import MPI
 
 from ...support import hashing
 from ...support.parallel import on_any_rank
+from .equation import Equation
 from .linear import LinearStepper
 
 if TYPE_CHECKING:
@@ -24,28 +26,37 @@ _MOST_EXACT_MODES, _PROBES = 12, 8
 _STREAM = 19
 
 
-def bridge_trace(trajectory: "Trajectory", is_white: np.ndarray) -> float:
-    """Of the entries that are white in time. It is exact for a few, and else each step has a few random probes.
+class Probes:
+    """Columns whose squares sum to the identity on the white entries: exactly for a few, and else in the mean."""
+
+    def __init__(self, keys: np.ndarray, is_white: np.ndarray, comm: MPI.Comm) -> None:
+        self._keys, self._mask = keys, is_white[:, None]
+        self._count, self._first = comm.allreduce(len(keys)), comm.exscan(len(keys)) or 0
+        self.width = self._count if self._count <= _MOST_EXACT_MODES else _PROBES
+
+    def of_step(self, index: int) -> np.ndarray:
+        if self.width == self._count:
+            return self._mask * np.eye(len(self._keys), self._count, self._first)
+        signs = np.sign(hashing.uniform(_STREAM, index, self._keys[:, None], np.arange(self.width)) - 0.5)
+        return self._mask * signs / np.sqrt(self.width)
+
+
+def bridge_trace(equation: Equation, trajectory: "Trajectory", is_white: np.ndarray) -> float:
+    """Of the entries that are white in time.
 
     A nonlinear mass has a curvature that cancels between steps, so the formula does not hold for it.
     """
-    equation = trajectory.equation
     comm, keys = equation.workspace.comm, equation.forcing.keys
     terms = filter(None, [equation.implicit.drift, equation.explicit])
     is_curved = equation.running or any(term.curvature for term in terms)
     is_additive = not (equation.is_multiplicative or (equation.mass_term and equation.mass_term.curvature))
     if not (is_curved and is_additive and on_any_rank(comm, is_white.any())):
         return 0.0
-    count, first = comm.allreduce(len(keys)), comm.exscan(len(keys)) or 0
-    width = count if count <= _MOST_EXACT_MODES else _PROBES
-    stepper, response = LinearStepper(equation, width), equation.workspace.columns(width)
+    probes = Probes(keys, is_white, comm)
+    stepper, response = LinearStepper(equation, probes.width), equation.workspace.columns(probes.width)
     shares, total = [0.0, *(stage.time for stage in equation.scheme.stages)], 0.0
     for index, step in trajectory.curved_backwards():
-        if width == count:
-            stepper.set_load(step, is_white[:, None] * np.eye(len(keys), count, first))
-        else:
-            signs = np.sign(hashing.uniform(_STREAM, index, keys[:, None], np.arange(width)) - 0.5)
-            stepper.set_load(step, is_white[:, None] * signs / np.sqrt(width))
+        stepper.set_load(step, probes.of_step(index))
         stepper.solve(step, 1, False, stepper.load, response)
         sources = stepper.curvature_sources(step, [response] * len(shares))
         for stage in stepper.curved_stages(step):

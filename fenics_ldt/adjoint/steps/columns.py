@@ -1,32 +1,23 @@
 """The steps of a trajectory as operators on columns and, from unit columns, as dense matrices."""
 
 from collections.abc import Iterator
-from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...linalg.block import Block, Columns
+from ...linalg.block import Block
 from ...support.parallel import joined
 from ..sweeps import ColumnStep, Images, LinearStep, Noise
-from .linear import LinearStepper
-from .stepper import Step, noise_scale
 
 if TYPE_CHECKING:
     from .trajectory import Trajectory
 
 
-class _Operators:
+class _Ends:
+    """The steps before the first and after the last."""
+
     def __init__(self, trajectory: "Trajectory") -> None:
         self._trajectory, self._equation = trajectory, trajectory.equation
-        self._work = lru_cache(maxsize=1)(self._allocate)
-
-    def _allocate(self, width: int) -> tuple[LinearStepper, list[Columns], Block]:
-        stepper = LinearStepper(self._equation, width)
-        return stepper, stepper.new_tangents(), self._block(width)
-
-    def _block(self, width: int) -> Block:
-        return Block(self._equation.workspace.prototype, width)
 
     def initial_loads(self, noises: np.ndarray) -> np.ndarray:
         assert self._equation.initial_noise is not None
@@ -34,46 +25,23 @@ class _Operators:
         fields[self._equation.boundary.entries] = 0.0
         return fields
 
-    def loads(self, step: Step, noises: np.ndarray) -> np.ndarray:
-        block = self._block(noises.shape[1])
-        noise_scale(self._equation, step)
-        self._equation.forcing.load(noises, block)
-        loads = block.array.copy("F")
-        block.matrix.destroy()
-        return loads
-
-    def advance(self, step: Step, states: np.ndarray, noises: np.ndarray, loads: np.ndarray) -> Images:
-        """The curvature between columns needs their tangents alone, and no second-order adjoint."""
-        stepper, tangents, moved = self._work(states.shape[1])
-        tangents[0].setArray(states)
-        stepper.load.setArray(loads)
-        stepper.tangent(step, tangents, moved)
-        sources, stages = stepper.curvature_sources(step, tangents), stepper.curved_stages(step)
-        factors = []
-        if self._equation.is_multiplicative:
-            factors, stages = [(noises, np.zeros(noises.shape))], sorted({0, *stages})
-            stepper.add_noise_curvature(step, tangents[0], noises, sources[0], factors[0][1])
-        return Images(moved.array, factors + [(tangents[index].array, sources[index].array) for index in stages])
-
     def observe(self, states: np.ndarray, noises: np.ndarray, loads: np.ndarray) -> Images:
-        _, tangents, image = self._work(states.shape[1])
-        tangents[0].setArray(states)
-        self._trajectory.final_curvature(tangents[0], image)
-        return Images(states, [(states, image.array)])
+        tangents, image = (Block(self._equation.workspace.prototype, states.shape[1]) for _ in range(2))
+        tangents.setArray(states)
+        self._trajectory.final_curvature(tangents, image)
+        return Images(states, [(states, image.array.copy())])
 
     def no_loads(self, noises: np.ndarray) -> np.ndarray:
         return np.zeros((self._equation.workspace.prototype.local_size, noises.shape[1]))
 
 
 def column_steps(trajectory: "Trajectory", gradient: Noise) -> Iterator[ColumnStep]:
-    equation, operators = trajectory.equation, _Operators(trajectory)
+    equation, operators = trajectory.equation, _Ends(trajectory)
     if initial := equation.initial_noise:
         yield ColumnStep(
             lambda *columns: Images(columns[2], []), operators.initial_loads, gradient[1][0], initial.forcing
         )
-    for step, row in zip(trajectory.curved_forwards(), gradient[0], strict=True):
-        advance, loads = partial(operators.advance, step), partial(operators.loads, step)
-        yield ColumnStep(advance, loads, row, equation.forcing, equation.forcing is equation.modes)
+    yield from map(trajectory.method.column_steps(), trajectory.curved_forwards(), gradient[0])
     yield ColumnStep(operators.observe, operators.no_loads, np.empty(0), None)
 
 

@@ -14,18 +14,17 @@ from ...fem.terms import Reading
 from ...fem.variables import Variables
 from ...linalg.block import Columns
 from ..sweeps import Noise, interpolation_in
-from .dependence import StepDependence
-from .equation import Equation
+from .method import Method
 from .storage import Storage
 from .tangents import Tangents
 from .trajectory import Trajectory
 
 
 class DependentTrajectory(Trajectory):
-    def __init__(self, equation: Equation, times: np.ndarray, storage: Storage) -> None:
-        assert equation.variables is not None
-        self._variables, self._dependence = equation.variables, StepDependence(equation, equation.variables)
-        super().__init__(equation, times, storage, self._dependence)
+    def __init__(self, method: Method, times: np.ndarray, storage: Storage) -> None:
+        super().__init__(method, times, storage)
+        equation, self._dependence = method.equation, self._linear.dependence
+        self._variables: Variables = self._dependence.variables
         self._first = self._variables.size - len(equation.earlier)
         """The place of the first earlier reading among the variables."""
         self._readings: dict[int, list[tuple[int, float, Reading]]] = defaultdict(list)
@@ -78,7 +77,7 @@ class DependentTrajectory(Trajectory):
             adjoint.axpy(weight * (self._weights if weights is None else weights)[number], self._work)
 
     def gradient(self, out: Noise) -> None:
-        slopes, self._start_adjoint = self.slopes(self._dependence, out)
+        slopes, self._start_adjoint = self.slopes(self._linear, out)
         self._targets(out)[:] = slopes[: self._first]
 
     def _watch(self, index: int, tangent: Columns) -> None:

@@ -43,21 +43,13 @@ class Earlier(NamedTuple):
 
 
 @dataclass
-class Equation:
-    """d mass(u) = (implicit + explicit)(u) dt + forcing dB, observed as observable(u_T) + int running dt."""
+class Evolution:
+    """A state that a forcing drives from its start, observed as observable(u_T) + int running dt."""
 
     workspace: Workspace
-    scheme: Scheme
-    mass_form: ufl.Form
     mass: PETSc.Mat
-    """M. Where `mass_term` stands for it, it only weighs states."""
-    mass_term: Term | None
-    """Given if the mass is random, or not M u."""
-    implicit: ImplicitPart
-    explicit: Term | None
+    """M. Where a `mass_term` or a taped step stands for it, it only weighs states."""
     forcing: Forcing
-    modes: FormForcing | None
-    """`forcing` again, if it varies."""
     boundary: Boundary
     initial_state: fd.Function
     initial: NodalData | None
@@ -73,14 +65,6 @@ class Equation:
         members = [*self.workspace.copies.values(), *(each.symbol for each in self.earlier)]
         return Variables(members, self.workspace) if members else None
 
-    @cached_property
-    def mass_transposed(self) -> PETSc.Mat:
-        return self.workspace.transposed(self.mass)
-
-    @property
-    def is_multiplicative(self) -> bool:
-        return self.modes is not None and self.modes.multiplicative
-
     def start(self, noise: Noise, time: float, out: PETSc.Vec) -> None:
         """The initial state, with its noise."""
         self.workspace.set_time(time)
@@ -88,3 +72,25 @@ class Equation:
         if self.initial_noise:
             out.array[:] += self.initial_noise.field(noise[1][0])
         self.boundary.impose(out, [(1.0, time)])
+
+
+@dataclass
+class Equation(Evolution):
+    """d mass(u) = (implicit + explicit)(u) dt + forcing dB"""
+
+    scheme: Scheme
+    mass_form: ufl.Form
+    mass_term: Term | None
+    """Given if the mass is random, or not M u."""
+    implicit: ImplicitPart
+    explicit: Term | None
+    modes: FormForcing | None
+    """`forcing` again, if it varies."""
+
+    @cached_property
+    def mass_transposed(self) -> PETSc.Mat:
+        return self.workspace.transposed(self.mass)
+
+    @property
+    def is_multiplicative(self) -> bool:
+        return self.modes is not None and self.modes.multiplicative

@@ -11,10 +11,9 @@ from ...fem.variables import Variables
 from ...linalg.block import Columns, by_column
 from ..sweeps import ColumnStep, LinearStep, Noise, step_sizes
 from .columns import column_steps, linear_steps
-from .dependence import StepDependence
-from .equation import Equation
 from .linear import LinearStepper
-from .stepper import Step, Stepper
+from .method import Method
+from .stepper import Step
 from .storage import Storage
 from .tangents import Tangents
 
@@ -24,18 +23,14 @@ ADJOINT_SNAPSHOTS = 8
 class Trajectory:
     """Implements `Sweeps`. Under Revolve, all indices share one `Step`, which is computed again."""
 
-    def __init__(
-        self, equation: Equation, times: np.ndarray, storage: Storage, dependence: StepDependence | None = None
-    ) -> None:
-        self.equation, self.times, self.storage = equation, times, storage
-        equation.implicit.cache_size = storage.cached_solvers
-        self.stepper, self._linear = Stepper(equation), LinearStepper(equation, dependence=dependence)
-        self.stepper.keeps_factors = storage.keeps_factors
-        self.stepper.keeps_derivatives = storage.keeps_derivatives
+    def __init__(self, method: Method, times: np.ndarray, storage: Storage) -> None:
+        equation = method.equation
+        self.method, self.equation, self.times, self.storage = method, equation, times, storage
+        self.stepper, self._linear = method.stepper, method.linear()
         self._sizes = step_sizes(times)
         self._count = len(self._sizes)
         self._recomputes = storage.way == "revolve"
-        self._steps = [Step(equation) for _ in range(1 if self._recomputes else self._count)]
+        self._steps = [method.new_step() for _ in range(1 if self._recomputes else self._count)]
         for index, step in enumerate(self._steps):
             self.stepper.place(step, float(times[index]), float(self._sizes[index]))
         self._single = Tangents(self._linear, len(self._steps))
@@ -48,7 +43,7 @@ class Trajectory:
         if direction[0].ndim == 2:
             tangents = self._single
         else:
-            tangents = Tangents(LinearStepper(self.equation, direction[0].shape[2]), len(self._steps) if keep else 1)
+            tangents = Tangents(self.method.linear(direction[0].shape[2]), len(self._steps) if keep else 1)
         tangents.start(direction)
         return tangents
 
@@ -146,7 +141,7 @@ class Trajectory:
         warm = warm and self._solved and not self._recomputes
         self.noise = noise
         self._solved = self._linearised = self._has_curvature = False
-        self.equation.implicit.forget()
+        self.method.begin()
         self._reach(0, self._rewind())
         value = 0.0
         for index, (step, state, _) in enumerate(self._march(0, self._count, True, warm=warm), start=1):
@@ -184,11 +179,11 @@ class Trajectory:
         self._finish_adjoint(self._adjoint, out)
 
     def slopes(
-        self, dependence: StepDependence, out: Noise, visit: Callable[[Step], None] | None = None
+        self, stepper: LinearStepper, out: Noise, visit: Callable[[Step], None] | None = None
     ) -> tuple[np.ndarray, PETSc.Vec]:
-        """`gradient`, which also gives dF/dtheta and q_0. `visit` sees each step with its multipliers."""
-        is_own = dependence is self._linear.dependence
-        stepper = self._linear if is_own else LinearStepper(self.equation, dependence=dependence)
+        """`gradient`, with dF/dtheta by the stepper's `dependence`, and q_0. `visit` sees each solved step."""
+        dependence = stepper.dependence
+        assert dependence is not None
         dependence.collect()
         for index, step in self.backwards(self._count):
             if index == self._count - 1:

@@ -11,7 +11,7 @@ from ...files.journal import Journal
 from ...linalg.spectrum import Spectrum, vectors_needed
 from ...models.base import Model
 from ...models.dynamic import DynamicModel
-from ...models.spde import SPDE
+from ...models.field_model import FieldModel
 from ...support import checks, limits
 from ...support.memory import require_memory
 from ...support.progress import Phase
@@ -163,7 +163,7 @@ class Determinant:
         unless a few more probes would do."""
         model, settings = self._model, self._settings
         is_free = settings.determinant == "auto" and settings.eigenvalues is None and self._noise is not None
-        if not (is_free and isinstance(model, SPDE) and model.is_markov and ranks.fits(model, ranks.FIRST_RANK)):
+        if not (is_free and isinstance(model, FieldModel) and model.is_markov and ranks.fits(model, ranks.FIRST_RANK)):
             return self._balance()
         pilot = self._probe(_PILOT_PROBES)
         if pilot.prefactor_error <= self._tolerance:
@@ -179,7 +179,7 @@ class Determinant:
     def _by_riccati(self, pilot: Remainder, is_optional: bool = False) -> Remainder:
         """The second-order formulas need the square trace too, which the `pilot` probes give well enough."""
         model, whole, error = self._model, 0.0, inf
-        if isinstance(model, SPDE):
+        if isinstance(model, FieldModel):
             ladder = ranks.Ranks(model, self._multiplier, self._noise, self._settings.seed, self._groups)
             sweeps = ladder.rising(self._tolerance, self._budget(), self._journal, self._name)
             whole, error = min(sweeps, key=lambda sweep: sweep[1], default=(whole, error))

@@ -21,7 +21,7 @@ from petsc4py import PETSc
 
 from ...adjoint.sweeps import ColumnStep
 from ...linalg.orthonormal import canonical_rotation, orthonormal
-from ...models.spde import SPDE
+from ...models.field_model import FieldModel
 from ...support import hashing
 from ...support.options import logged
 from ...support.parallel import joined, share, summed
@@ -48,7 +48,7 @@ def _probe_count(rank: int) -> int:
     return max(_FEWEST_PROBES, rank // 2)
 
 
-def columns_needed(model: SPDE, rank: int) -> int:
+def columns_needed(model: FieldModel, rank: int) -> int:
     return 1 + min(rank, model.state_size) + min(max(model.layout.columns), rank + 1) + _probe_count(rank)
 
 
@@ -70,7 +70,7 @@ class _Recursion:
     """`groups` hold the same columns, and each takes its share of them through a step."""
 
     def __init__(
-        self, model: SPDE, multiplier: float, noise: PETSc.Vec, rank: int, seed: int, groups: MPI.Comm
+        self, model: FieldModel, multiplier: float, noise: PETSc.Vec, rank: int, seed: int, groups: MPI.Comm
     ) -> None:
         self._model, self._comm, self._groups, self._rank, self._seed = model, model.comm, groups, rank, seed
         self._multiplier, self._unit, self._weights = multiplier, multiplier / noise.norm(), model.state_weights()
@@ -205,7 +205,7 @@ def _split(core: np.ndarray, along: np.ndarray, gram: np.ndarray, rank: int) -> 
 
 @logged("Riccati")
 def low_rank_sweep(
-    model: SPDE, multiplier: float, noise: PETSc.Vec, rank: int, seed: int, groups: MPI.Comm = MPI.COMM_SELF
+    model: FieldModel, multiplier: float, noise: PETSc.Vec, rank: int, seed: int, groups: MPI.Comm = MPI.COMM_SELF
 ) -> LowRankSweep:
     """At the model's present point. `groups` must be numbered alike."""
     recursion, times = _Recursion(model, multiplier, noise, rank, seed, groups), model.times_of_linear_steps()

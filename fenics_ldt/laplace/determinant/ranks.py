@@ -10,7 +10,7 @@ from ...errors import ModelError
 from ...files.journal import Journal
 from ...models.base import Model
 from ...models.dynamic import DynamicModel
-from ...models.spde import SPDE
+from ...models.field_model import FieldModel
 from ...support.progress import report
 from . import riccati
 from .low_rank import LowRankSweep, columns_needed, low_rank_sweep
@@ -20,11 +20,11 @@ _COPIES = 16  # Of each column, during a step.
 _FAR = 30  # From an error of so many tolerances, doubling the rank would not do.
 
 
-def fits(model: SPDE, rank: int) -> bool:
+def fits(model: FieldModel, rank: int) -> bool:
     return _COPIES * columns_needed(model, rank) <= model.room_for_columns()
 
 
-def cost(model: SPDE, rank: int) -> float:
+def cost(model: FieldModel, rank: int) -> float:
     """Of a sweep, in Hessian actions."""
     return model.column_cost() * columns_needed(model, rank)
 
@@ -41,13 +41,13 @@ def require_suitable(model: Model) -> None:
     if not isinstance(model, DynamicModel):
         raise ModelError(f"determinant='riccati' needs time steps, which a {type(model).__name__} lacks: leave it out.")
     require_markov(model)
-    if not isinstance(model, SPDE):
+    if not isinstance(model, FieldModel):
         riccati.require_room(model)
     else:
         require_room(model, FIRST_RANK)
 
 
-def require_room(model: SPDE, rank: int) -> None:
+def require_room(model: FieldModel, rank: int) -> None:
     if not fits(model, rank):
         raise ModelError(
             f"The Riccati recursion at rank {rank} needs room for {_COPIES * columns_needed(model, rank)} states "
@@ -58,7 +58,7 @@ def require_room(model: SPDE, rank: int) -> None:
 class Ranks:
     """Works at the model's present point. `groups` must be numbered alike."""
 
-    def __init__(self, model: SPDE, multiplier: float, noise: PETSc.Vec, seed: int, groups: MPI.Comm) -> None:
+    def __init__(self, model: FieldModel, multiplier: float, noise: PETSc.Vec, seed: int, groups: MPI.Comm) -> None:
         self._model, self._multiplier, self._noise, self._seed, self._groups = model, multiplier, noise, seed, groups
         self.rank, self.spent, self.is_out_of_memory = 0, 0.0, False
         self.last: LowRankSweep | None = None

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ...errors import AccuracyWarning, ConvergenceError, SolveFailure
 from ...files.journal import Journal
 from ...models.dynamic import DynamicModel
-from ...models.spde import SPDE
+from ...models.field_model import FieldModel
 from ...support.progress import report
 from ..event import Event
 from ..settings import Settings
@@ -29,9 +29,8 @@ def first_starts(event: Event, settings: Settings, journal: Journal) -> tuple[li
     model, coarse_journal = event.model, journal.within("coarse")
     warn_of_ringing(event)
     has_begun_without = journal.has("instanton-0") and not coarse_journal.has("instanton-0")
-    is_suited = isinstance(model, SPDE) and not model.is_small and len(model.times) > _COARSENING * _FEWEST_STEPS
-    if is_suited and not has_begun_without:
-        assert isinstance(model, SPDE)
+    is_suited = isinstance(model, FieldModel) and not model.is_small and len(model.times) > _COARSENING * _FEWEST_STEPS
+    if is_suited and isinstance(model, FieldModel) and model.takes_any_steps and not has_begun_without:
         instantons, forks, iterations = _on_coarse_steps(model, event, settings, coarse_journal)
         if instantons and all(_is_nearly_stationary(event, each) for each in instantons):
             return instantons + forks, iterations

@@ -1,0 +1,92 @@
+"""A one-step method, as a `Trajectory` needs it, and the stages of a `Scheme` as one."""
+
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from ...linalg.block import Block, Columns
+from ..sweeps import ColumnStep, Images
+from .dependence import StepDependence
+from .equation import Equation, Evolution
+from .linear import LinearStepper
+from .stepper import Step, Stepper, noise_scale
+from .storage import Storage
+
+
+class Method(Protocol):
+    """Its steps, its `stepper` and its linear steppers have the members of `Step`, `Stepper` and `LinearStepper`."""
+
+    @property
+    def equation(self) -> Evolution: ...
+
+    @property
+    def stepper(self) -> Any: ...
+
+    def new_step(self) -> Any: ...
+
+    def linear(self, width: int | None = None) -> Any: ...
+
+    def begin(self) -> None:
+        """A forward sweep at a new noise is about to start."""
+
+    def column_steps(self) -> Callable[[Any, np.ndarray], ColumnStep]:
+        """From a step and its gradient. The work arrays last as long as the function."""
+
+
+class StageMethod:
+    def __init__(self, equation: Equation, storage: Storage, dependence: StepDependence | None = None) -> None:
+        self.equation = equation
+        equation.implicit.cache_size, self._dependence = storage.cached_solvers, dependence
+        self.stepper = Stepper(equation)
+        self.stepper.keeps_factors, self.stepper.keeps_derivatives = storage.keeps_factors, storage.keeps_derivatives
+
+    def new_step(self) -> Step:
+        return Step(self.equation)
+
+    def linear(self, width: int | None = None) -> LinearStepper:
+        return LinearStepper(self.equation, width, self._dependence)
+
+    def begin(self) -> None:
+        self.equation.implicit.forget()
+
+    def column_steps(self) -> Callable[[Step, np.ndarray], ColumnStep]:
+        return _Operators(self.equation)
+
+
+class _Operators:
+    def __init__(self, equation: Equation) -> None:
+        self._equation, self._work = equation, lru_cache(maxsize=1)(self._allocate)
+
+    def __call__(self, step: Step, gradient: np.ndarray) -> ColumnStep:
+        forcing, varies = self._equation.forcing, self._equation.forcing is self._equation.modes
+        return ColumnStep(partial(self.advance, step), partial(self.loads, step), gradient, forcing, varies)
+
+    def _allocate(self, width: int) -> tuple[LinearStepper, list[Columns], Block]:
+        stepper = LinearStepper(self._equation, width)
+        return stepper, stepper.new_tangents(), self._block(width)
+
+    def _block(self, width: int) -> Block:
+        return Block(self._equation.workspace.prototype, width)
+
+    def loads(self, step: Step, noises: np.ndarray) -> np.ndarray:
+        block = self._block(noises.shape[1])
+        noise_scale(self._equation, step)
+        self._equation.forcing.load(noises, block)
+        loads = block.array.copy("F")
+        block.matrix.destroy()
+        return loads
+
+    def advance(self, step: Step, states: np.ndarray, noises: np.ndarray, loads: np.ndarray) -> Images:
+        """The curvature between columns needs their tangents alone, and no second-order adjoint."""
+        stepper, tangents, moved = self._work(states.shape[1])
+        tangents[0].setArray(states)
+        stepper.load.setArray(loads)
+        stepper.tangent(step, tangents, moved)
+        sources, stages = stepper.curvature_sources(step, tangents), stepper.curved_stages(step)
+        factors = []
+        if self._equation.is_multiplicative:
+            factors, stages = [(noises, np.zeros(noises.shape))], sorted({0, *stages})
+            stepper.add_noise_curvature(step, tangents[0], noises, sources[0], factors[0][1])
+        return Images(moved.array, factors + [(tangents[index].array, sources[index].array) for index in stages])

@@ -1,0 +1,154 @@
+"""What can be wrong with a tape, apart from its derivatives: it may not be a record of all that the script did."""
+
+import gc
+from collections import Counter, defaultdict
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+
+from ...errors import ModelError, SolveFailure, warn_accuracy
+from ...fem import internals
+from ...fem.forms import holds_any, name_of, terminals
+from ...fem.validation import holds_view
+from ...support import hashing
+from ...support.parallel import on_any_rank
+from .program import Node, Record, Run
+from .reading import Reader, label_of, symbolic_parts
+from .replay import CompiledReplay, blocks_of
+
+AGREEMENT = 1e-5
+"""Between our solves and the script's, which may have been loose."""
+
+
+def differ(comm: MPI.Comm, first: np.ndarray, second: np.ndarray, tolerance: float = AGREEMENT) -> bool:
+    squares = comm.allreduce(np.array([np.sum((first - second) ** 2), np.sum(first**2), np.sum(second**2)]))
+    return not squares[0] <= tolerance**2 * squares[1:].max()
+
+
+def mismatches(replay: CompiledReplay, comm: MPI.Comm) -> list[Node]:
+    """The blocks that do not give their taped output from their taped inputs, among those that the tape still has."""
+    found, reader = [], replay.reader
+    for node in replay.program.all_nodes:
+        *inputs, output = (
+            replay.taped_values.get(slot, reader.taped(slot, replay.tape)) for slot in [*node.inputs, node.output]
+        )
+        # Firedrake records a part of a Function that `+=` changes only afterwards.
+        if output is None or any(each is None for each in inputs) or "Subfunction" in node.label:
+            continue
+        try:
+            if differ(comm, node.operation.value(Record(inputs)), output):  # type: ignore[arg-type]
+                found.append(node)
+        except SolveFailure:
+            found.append(node)
+    return found
+
+
+def is_one_change_of_constants(replay: CompiledReplay, nodes: list[Node]) -> bool:
+    """Whether these mismatches may come from a change after the taping, rather than between the turns of a loop."""
+    uses, constants = Counter(node.operation for node in replay.program.all_nodes), replay.sources()
+    holders = [[replay.reader.slots[slot].holder for slot in node.inputs] for node in nodes]
+    return bool(nodes) and all(
+        uses[node.operation] == 1 and holds_any(held, constants) for node, held in zip(nodes, holders, strict=True)
+    )
+
+
+def refuse_reassigned_constants(functional: Any, reason: str) -> None:
+    """For pyadjoint's own replay, which gives every form a Constant's last value."""
+    users: dict[int, str] = {}
+    for index, block in enumerate(blocks_of(functional)):
+        for constant in (internals.taped_object(each) for each in block.get_outputs()):
+            if isinstance(constant, fd.Constant) and id(constant) in users:
+                raise ModelError(
+                    f"{users[id(constant)]} holds the Constant '{constant.name}', which is assigned again later. "
+                    f"pyadjoint must replay this tape, as {reason}, and would take its last value everywhere: use a "
+                    "Function on the R space instead."
+                )
+        for each in terminals(symbolic_parts(block)):
+            users.setdefault(id(each), label_of(block, index))
+
+
+def refuse_views(reader: Reader, varying: set[int]) -> None:
+    """pyadjoint follows the fields of a mixed Function, but no component of a vector one and no other shared memory."""
+    moving = {id(reader.slots[slot].holder): reader.slots[slot].holder for slot in varying}
+    fields = [each for each in moving.values() if isinstance(each, fd.Function)]
+    for slot in (reader.slots[each] for each in reader.leaves):
+        is_suspect = slot.readers and isinstance(slot.holder, fd.Function) and id(slot.holder) not in reader.written
+        if is_suspect and holds_view(fields, slot.holder):
+            raise ModelError(
+                f"{slot.readers[0]} reads '{name_of(slot.holder)}', which shares its memory with a Function that "
+                "varies. The tape does not link the two: write u[i] in place of u.sub(i)."
+            )
+
+
+def warn_of_frozen_functions(replay: CompiledReplay, comm: MPI.Comm) -> None:
+    reader = replay.reader
+    leaves = [(slot, reader.slots[slot]) for slot in reader.leaves]
+    fields = [(index, slot) for index, slot in leaves if slot.readers and isinstance(slot.holder, fd.Function)]
+    for index, slot in fields:
+        is_last = id(slot.holder) not in reader.written and slot.holder.block_variable is slot.variable
+        if is_last and differ(comm, reader.present(index), replay.taped_values[index], 0.0):
+            warn_accuracy(
+                f"'{name_of(slot.holder)}' was changed off the tape, so {slot.readers[0]} and any later ones keep its "
+                "first values. Change it by assign or interpolate while annotating, and tape again."
+            )
+    modes = [slot for _, slot in fields if any(part.boundary_set for part in slot.holder.function_space())]
+    if fields and on_any_rank(comm, modes or _has_moving_eigensolver(replay)):
+        warn_accuracy(
+            "The script has an eigensolver or a restricted space, and pyadjoint does not tape eigensolvers. A mode "
+            f"that {(modes or [fields[0][1]])[0].readers[0]} reads stays as it was at the mean, so the probability may be "
+            "far off: use ldt.Eigenvalue in a RandomPDE."
+        )
+
+
+def _has_moving_eigensolver(replay: CompiledReplay) -> bool:
+    moving = [replay.reader.slots[slot].holder for slot in replay.program.active]
+    solvers = [each for each in gc.get_objects() if type(each) is fd.LinearEigensolver]
+    return any(holds_any(internals.eigenproblem_forms(solver), moving) for solver in solvers)
+
+
+def inspect_controls(replay: CompiledReplay, functional: Any) -> None:
+    """UFL takes an AdjFloat for a plain number, so the tape loses it there."""
+    literals = defaultdict(list)
+    for index, block in enumerate(blocks_of(functional)):
+        for part in (each for each in symbolic_parts(block) if isinstance(each, ufl.Form | ufl.core.expr.Expr)):
+            for literal in ufl.algorithms.extract_type(part, ufl.classes.FloatValue):
+                literals[abs(literal.value())].append(label_of(block, index))
+    for number, slot in enumerate(replay.reader.slots[each] for each in replay.program.arguments):
+        is_used = bool(slot.readers) or replay.program.arguments[number] == replay.program.result
+        places = literals[abs(float(slot.holder))] if isinstance(slot.holder, float) else []
+        remedy = "Assign it to a Function on the R space, and write that in the forms."
+        if places and not is_used:
+            raise ModelError(
+                f"Control {number} does not reach the functional, but its value stands in {places[0]}: UFL takes an "
+                f"AdjFloat for a plain number. {remedy}"
+            )
+        if not is_used:
+            warn_accuracy(
+                f"Control {number} does not reach the functional on the tape. Check that annotation was on, and that "
+                "it passes through neither float() nor .dat."
+            )
+        elif places and abs(float(slot.holder)) not in (0.5, 1, 2):
+            warn_accuracy(
+                f"The value of control {number} stands as a plain number in {places[0]}. If it is that: {remedy}"
+            )
+
+
+def wrong_block(run: Run, comm: MPI.Comm) -> str | None:
+    """The first of pyadjoint's blocks whose adjoint is not the derivative of its output."""
+    for node in (each for each in run.program.differentiated if each.operation.is_foreign):
+        record, is_active = run.records[node.output], [slot in run.program.active for slot in node.inputs]
+        size = np.sqrt(comm.allreduce(sum(np.sum(each**2) for each in record.inputs)))
+        changes = [1e-6 * flag * (np.abs(x) + 1e-3 * size) for x, flag in zip(record.inputs, is_active, strict=True)]
+        covector = 1 + hashing.uniform(np.arange(len(record.output)))
+        ahead, behind = (
+            node.operation.value(Record([x + sign * change for x, change in zip(record.inputs, changes, strict=True)]))
+            for sign in (1, -1)
+        )
+        parts = zip(node.operation.adjoint(record, covector), changes, strict=True)
+        claimed = sum(part @ change for part, change in parts if part is not None)
+        if differ(comm, *comm.allreduce(np.array([[claimed], [covector @ (ahead - behind) / 2]])), 1e-3):
+            return node.label
+    return None

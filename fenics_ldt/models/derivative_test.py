@@ -1,0 +1,48 @@
+"""A short test of a model's derivatives, by central differences at one generic noise."""
+
+from typing import Literal
+
+from petsc4py import PETSc
+
+from ..errors import SolveFailure
+from .base import Model
+
+_STREAM = 21
+_STEPS = (1e-4, 1e-6, 1e-2, 1e-8)  # A kink needs a short one, and a loose solve a long one.
+_AMPLITUDES = (0.5, 0.05, 1e-3, 1e-5)
+_AGREEMENT, _ROUNDING = 1e-3, 1e-11
+
+
+def wrong_derivative(model: Model, with_hessian: bool) -> Literal["gradient", "Hessian"] | None:
+    """It leaves the model at that noise. Where the model fails at every amplitude, a question to it will say so."""
+    for amplitude in _AMPLITUDES:
+        point, direction = (model.layout.vector(amplitude * model.layout.normal(_STREAM, each)) for each in range(2))
+        try:
+            return _test(model, point, direction, amplitude, with_hessian)
+        except SolveFailure:
+            continue
+    return None
+
+
+def _test(
+    model: Model, point: PETSc.Vec, direction: PETSc.Vec, amplitude: float, with_hessian: bool
+) -> Literal["gradient", "Hessian"] | None:
+    value, gradient = model.value(point), model.gradient().copy()
+    try:
+        image = model.hessian_action(direction) if with_hessian else None
+    except SolveFailure:
+        raise
+    except Exception:  # pyadjoint's second-order methods fail in many ways.
+        image = None
+    has_slope, has_curvature = False, not with_hessian
+    for step in _STEPS:
+        sides = [(model.value(point + direction * x), model.gradient().copy()) for x in (step, -step)]
+        slope, change = (sides[0][0] - sides[1][0]) / (2 * step), (sides[0][1] - sides[1][1]) / (2 * step)
+        allowed = _AGREEMENT * amplitude * gradient.norm() + _ROUNDING * abs(value) / max(step, _STEPS[0])
+        has_slope |= abs(slope - gradient.dot(direction)) <= allowed
+        if image is not None:
+            has_curvature |= (change - image).norm() <= _AGREEMENT * (image.norm() + 1e-2 * amplitude * gradient.norm())
+        if has_slope and (has_curvature or image is None):
+            break
+    model.value(point)
+    return "gradient" if not has_slope else None if has_curvature else "Hessian"

@@ -1,0 +1,327 @@
+"""A stochastic PDE whose time step is the user's own code."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Any, Self
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from ..adjoint.steps.dependent_trajectory import DependentTrajectory
+from ..adjoint.steps.storage import Storage
+from ..adjoint.steps.trajectory import Trajectory
+from ..adjoint.sweeps import step_sizes
+from ..adjoint.tape.audit import wrong_block
+from ..adjoint.tape.program import Run
+from ..adjoint.tape.recording import Recording
+from ..adjoint.tape.step import Force, TapedEquation, TapedMethod
+from ..errors import ModelError, SolveFailure
+from ..fem import validation
+from ..fem.boundary import Boundary
+from ..fem.forcing import Forcing, ProjectedNoise
+from ..fem.form_forcing import FormForcing
+from ..fem.forms import Parameter, holds, holds_any, series_in, terminals
+from ..fem.internals import owned_values
+from ..fem.kernels import MatrixKernel, Workspace, without_zeros
+from ..fem.series import series_of
+from ..fem.solvers import MatrixSolver
+from ..fem.spaces import Space, mesh_of
+from ..inputs.input_map import InputMap
+from ..inputs.noise.base import Noise
+from ..inputs.noise.modal import ModalNoise
+from ..inputs.time_series import clock_of
+from ..observables.base import Observable, as_observable, earlier_times
+from ..observables.composite import bind
+from ..support import checks
+from ..support.memory import require_memory
+from ..support.options import Options, logged
+from .derivative_test import wrong_derivative
+from .field_model import FieldModel
+from .mesh_checks import require_observables
+
+_ARRAYS_PER_SLOT, _OBJECT_BYTES = 4, 500
+_OPERATION_OVERHEAD = 500  # The calls of one take as long as solving for this many unknowns.
+_STREAM, _AMPLITUDES = 23, (1.0, 0.1, 1e-3, 0.0)
+
+
+class TapedSPDE(FieldModel):
+    """A stochastic PDE that your own code steps, by hand or with Irksome::
+
+        u_(n+1) = step(u_n, force_n),    force_n = sqrt(eps) (the noise's increment over step n) / h_n,
+        F = observable(u(T)) + integral of running(u) dt.
+
+    One call of `step` is taped by pyadjoint, compiled, and replayed over `times`, with exact first and second
+    derivatives under any storage. At the start and along each instanton, `step` itself is called for every time, and
+    must agree with the replay. A change to a Constant or Function that it reads takes effect at the next call.
+
+    Parameters
+    ----------
+    u : firedrake.Function
+        The initial state. It must hold all that one step leaves to the next, so make it mixed if need be. It gets its
+        values back after each call of `step`, and so do `force`, `time` and `dt`.
+    step : callable
+        Advances `u` once, by solve, assemble, assign, interpolate and project. It takes no arguments.
+    force : firedrake.Function
+        It is set before each step, to the L2 projection of the noise. Write it in the step as ``force * v * dx``.
+    noise : Noise
+        Any noise on the space of `force`. It may hold `time`, but not `u`: multiply `force` in the step instead.
+    observable : ufl.Form, PointValue or other observable, optional
+        As for `SPDE`. It or `running` must be given.
+    times : array_like
+        The time grid. Without `dt` it must be even, and have the step size of `step`.
+    time, dt : firedrake.Constant, optional
+        They are set to the step's start and its length. Functions on the R space serve too.
+    snapshots : int, optional
+        Forces Revolve checkpointing, with this many stored states.
+    running : ufl.Form, PointValue or other observable, optional
+        Like `observable`, but integrated over time by the trapezoidal rule.
+    initial_noise : Noise, optional
+        A random field that is added to the initial state, times sqrt(eps).
+    memory : float, optional
+        Bytes per rank for the trajectory, its factors and the eigensolver's basis together.
+    options_prefix : str, optional
+        Of PETSc's options for the eigensolver. The default is "ldt_".
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or `step` has hidden state or changes its structure. The message names the cause.
+
+    Examples
+    --------
+    >>> stepper = irksome.TimeStepper(F - force * v * dx, irksome.RadauIIA(2), t, dt, u, bcs=bcs)
+    >>> model = ldt.TapedSPDE(
+    ...     u, step=stepper.advance, force=force, noise=noise, observable=u * dx, times=times, time=t, dt=dt
+    ... )
+    """
+
+    _equation: TapedEquation
+
+    def __init__(
+        self,
+        u: fd.Function,
+        *,
+        step: Callable[[], object],
+        force: fd.Function,
+        noise: Noise,
+        observable: ufl.Form | Observable | None = None,
+        times: ArrayLike,
+        time: Parameter | None = None,
+        dt: Parameter | None = None,
+        snapshots: int | None = None,
+        running: ufl.Form | Observable | None = None,
+        initial_noise: Noise | None = None,
+        memory: float | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        super().__init__(u, times, Options(None, options_prefix), None, snapshots, memory)
+        checks.instance("step", step, Callable, "a function without arguments that advances `u` once")
+        checks.instance("force", force, fd.Function, "a Function that `step` reads")
+        checks.instance("noise", noise, Noise, "a noise, such as ModalNoise([f * v * dx])")
+        checks.instance("initial_noise", initial_noise, Noise | None, "a noise, such as MaternNoise")
+        if force is u or validation.holds_view(force, u) or (time is dt and dt is not None):
+            raise ModelError("`u`, `force`, `time` and `dt` must be different objects.")
+        for name, each in (("time", time), ("dt", dt)):
+            validation.require_time(each, name)
+        self._observables = {
+            name: None if each is None else as_observable(name, each)
+            for name, each in (("observable", observable), ("running", running))
+        }
+        require_observables(self._observables, u, self.laws)
+        self._step, self._force, self._noise, self._initial_noise, self._dt = step, force, noise, initial_noise, dt
+        holders = filter(None, [noise, initial_noise, *self._observables.values()])
+        self._expressions = [list(each.expressions()) for each in holders]
+        self._time, self._series = clock_of(time, self._expressions), series_in(self._expressions)
+        self._terms, self._initial_key, self.takes_any_steps = noise.terms(), initial_noise, dt is not None
+        self._earlier_times = earlier_times(self._observables["observable"])
+        self._validate()
+        self._recording: Recording | None = None
+        with self.session():
+            self._test()
+        self.counts.clear()
+
+    def _validate(self) -> None:
+        if earlier_times(self._observables["running"]):
+            raise ModelError("`running` holds an At, which has a time of its own: move it to `observable`.")
+        if holds(self._noise.expressions(), self.u) or holds_any(self._expressions, [self._force, self._dt]):
+            raise ModelError("`noise` holds `u`, or an argument holds `force` or `dt`: write that in `step` instead.")
+        if self._initial_noise and holds_any(self._initial_noise.expressions(), [self.u, self._time]):
+            raise ModelError("`initial_noise` holds `u` or `time`: it acts once, so write it without them.")
+        for term in (each for each in self._noise.white().terms() if isinstance(each, ModalNoise)):
+            term.require_forms_on(self._force)
+        if not self.takes_any_steps and np.ptp(step_sizes(self.times)) > 1e-9 * np.diff(self.times).min():
+            raise ModelError("`times` is uneven, but `step` cannot follow: pass the Constant that it reads as `dt`.")
+        self._require_covered_times()
+
+    def with_times(self, times: ArrayLike) -> Self:
+        """The same model on another time grid. Without `dt`, only its length can differ.
+
+        Parameters
+        ----------
+        times : array_like
+            Increasing times.
+        """
+        sizes = np.diff(checks.time_grid(times))
+        if not self.takes_any_steps and not np.allclose(sizes, self.times[1] - self.times[0], rtol=1e-9, atol=0):
+            raise ModelError("`step` cannot follow other `times`: pass the Constant that it reads as `dt`.")
+        return super().with_times(times)
+
+    def _sources(self) -> list[Parameter]:
+        if self._recording is None:
+            self._record()
+        assert self._recording is not None
+        sources = terminals(self.u, mesh_of(self.space).coordinates, self._expressions, self._recording.sources())
+        return [source for source in sources if source is not self._time and not series_of(source)]
+
+    def _probes(self) -> list[float]:
+        return [value for noise in filter(None, [self._noise, self._initial_noise]) for value in noise.probes()]
+
+    def _borrow(self, stack: ExitStack) -> None:
+        super()._borrow(stack)
+        self._stack = stack
+        self._insert_options()
+
+    def _insert_options(self) -> None:
+        for operation in self._recording.program.operations if self._recording else ():
+            if operation.options:
+                self._stack.enter_context(operation.options.inserted())
+
+    def _point(self, index: int, state: np.ndarray, force: np.ndarray) -> list[np.ndarray]:
+        return [state, force, self.times[index : index + 1], np.diff(self.times[index : index + 2])]
+
+    def _record(self) -> None:
+        clocks = [fd.Constant(0.0) if each is None else each for each in (self._time, self._dt)]
+        point = self._point(0, owned_values(self.u), 0 * owned_values(self._force))
+        try:
+            self._recording = Recording(self._step, [self.u, self._force, *clocks], point)
+        except SolveFailure as failure:
+            raise SolveFailure(f"The model fails even without noise: {failure}.") from None
+        if series_in(self._recording.sources()):
+            raise ModelError("`step` holds a TimeSeries, which only the noise and the observables of a TapedSPDE can.")
+        self._insert_options()
+
+    @logged("Compile")
+    def _rebuild(self) -> None:
+        self._drop_sweeps()
+        assert self._recording is not None
+        self._recording.renew()
+        workspace, white = Workspace(self.space, self._time, self.u, (), self._series), self._noise.white()
+        loads = Workspace(self._force.function_space(), self._time, None, (), self._series)
+        varies = holds(white.expressions(), self._time)
+        forcing = FormForcing(white.sources(loads), loads) if varies else white.bind(loads.space)
+        mass = MatrixSolver(lambda: _mass(loads.space), loads, Options(None, "ldt_force_"), False)
+        mass.update()
+        observable, running = (each and bind(each, workspace) for each in self._observables.values())
+        self._equation = TapedEquation(
+            workspace=workspace,
+            mass=_mass(self.space),
+            forcing=forcing,
+            boundary=Boundary([], workspace),
+            initial_state=self.u,
+            initial=None,
+            initial_noise=ProjectedNoise(self._initial_noise.bind(self.space), self.space)
+            if self._initial_noise
+            else None,
+            observable=observable[0] if observable else None,
+            running=running[0] if running else None,
+            earlier=observable[1] if observable else [],
+            program=self._recording.program,
+            force=Force(forcing, loads, mass, varies),
+        )
+        self._lay_out(InputMap(self._timeline(), self.laws, self.comm))
+        self._gram = None
+        self._factor_bytes: float | None = None
+
+    def _test(self) -> None:
+        """Against the user's own step along a generic path, and the derivatives against differences."""
+        assert self._recording is not None
+        for amplitude in _AMPLITUDES:
+            with suppress(SolveFailure):
+                self.value(self.layout.vector(amplitude * self.layout.normal(_STREAM)))
+                self._compare(is_first=True)
+                break
+        if any(each.is_foreign for each in self._equation.program.operations) and (
+            wrong := wrong_derivative(self, True)
+        ):
+            run = Run(self._equation.program)
+            run.forward(self._point(0, owned_values(self.u), 0 * owned_values(self._force)))
+            foreign = [node.label for node in self._equation.program.differentiated if node.operation.is_foreign]
+            raise ModelError(
+                f"The {wrong} of `step` is wrong or missing in {wrong_block(run, self.comm) or ', '.join(foreign)}, "
+                "which pyadjoint differentiates: use only solve, assemble, assign, interpolate and project."
+            )
+
+    def _compare(self, is_first: bool = False) -> None:
+        """Along the present path."""
+        assert self._recording is not None
+        recording, equation, start = self._recording, self._equation, self._equation.workspace.vector()
+        equation.start(self.sweeps.noise, float(self.times[0]), start)
+        state, run, first = start.array_r.copy(), Run(equation.program), None
+        for index, (time, size) in enumerate(zip(self.times, np.diff(self.times), strict=False)):
+            point = self._point(
+                index, state, equation.force.field(self.sweeps.noise[0][index], time + size / 2) / size**0.5
+            )
+            state, first = run.forward(point), first or point
+            if is_first and index == min(1, len(self.times) - 2):
+                recording.require_no_hidden_state(first, point)
+            if index or not is_first or len(self.times) == 2:
+                recording.require_agreement(point, state)
+
+    def doubts(self) -> list[str]:
+        try:
+            self._compare()
+        except SolveFailure as failure:
+            return [f"Along the instanton, `step` itself could not be run to confirm its replay: {failure}"]
+        return super().doubts()
+
+    def _choose_storage(self, budget: float, snapshots: int | None) -> Storage:
+        program, steps = self._equation.program, len(self.times) - 1
+        if self._factor_bytes is None:
+            run = Run(program)
+            program.prepare(False)
+            with suppress(SolveFailure):
+                run.forward(self._point(0, owned_values(self.u), 0 * owned_values(self._force)))
+            sizes = [8 * len(values) + _OBJECT_BYTES for values in run.values.values()]
+            self._step_bytes = _ARRAYS_PER_SLOT * self.comm.allreduce(sum(sizes), op=MPI.MAX)
+            self._factor_bytes = program.factor_bytes() if program.result in run.values else 0.0
+        step, factors, state = self._step_bytes, self._factor_bytes, self._bytes_per_state()
+        base = 2 * (step + factors)
+        if snapshots is None:
+            if base + steps * (step + factors) <= budget:
+                return Storage("matrices" if factors else "states", base + steps * (step + factors), keeps_factors=True)
+            if base + steps * step <= budget:
+                return Storage("states", base + steps * step)
+            require_memory(base + state, budget, "Even Revolve with one snapshot", "raise `memory`, or use more ranks")
+            snapshots = int((budget - base) // state)
+        snapshots = min(snapshots, max(steps - 1, 1))
+        return Storage("revolve", base + state * snapshots, snapshots, keeps_factors=True)
+
+    def _new_sweeps(self, storage: Storage) -> Trajectory:
+        self._method = TapedMethod(self._equation, storage.keeps_factors)
+        return (DependentTrajectory if self._equation.variables else Trajectory)(self._method, self.times, storage)
+
+    def bridge_trace(self) -> float:
+        self.gradient()
+        assert self.inputs.timeline is not None
+        return self._method.bridge_trace(self.sweeps, self.inputs.timeline.is_white)
+
+    def column_cost(self) -> float:
+        return 1.0
+
+    def load_square(self, forcing: Forcing, entries: np.ndarray) -> np.ndarray:
+        if forcing is self._equation.forcing:
+            return self._equation.force.square(entries)
+        return super().load_square(forcing, entries)
+
+    def work(self) -> float:
+        return super().work() + _OPERATION_OVERHEAD * len(self._equation.program.nodes) * (len(self.times) - 1)
+
+    def _slopes(self, parameter: Parameter) -> np.ndarray:
+        raise ModelError("A TapedSPDE has no sensitivities: estimate again with a changed value, and `guess`.")
+
+
+def _mass(space: Space) -> Any:
+    return without_zeros(MatrixKernel(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx)())
