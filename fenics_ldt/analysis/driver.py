@@ -12,7 +12,7 @@ from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..files.journal import open_journal
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event, Tail
-from ..laplace.instanton.coarse import first_starts
+from ..laplace.instanton.coarse import Starts, first_starts
 from ..laplace.instanton.continuation import Continuation
 from ..laplace.instanton.search import Search
 from ..laplace.instanton.starts import NoResponse
@@ -185,7 +185,7 @@ def find_instanton(
         journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
         event = Event(model, z, model.noise_free_value())
         try:
-            starts, spent = (guesses, 0) if guesses else first_starts(event, settings, journal)
+            starts, spent, _ = Starts(guesses) if guesses else first_starts(event, settings, journal)
             instanton = Continuation(event, settings, journal).run(starts[0], "instanton-0", spent)
         except (ConvergenceError, NoResponse) as failure:
             raise Survey(event, failure, settings.seed).explained() from None

@@ -21,7 +21,7 @@ from ..event import Event
 from ..exchange import Packed, from_first_group
 from ..minimum import Instanton, Minimum
 from ..settings import Settings
-from .coarse import first_starts
+from .coarse import Starts, first_starts, leads_nowhere
 from .continuation import Continuation
 from .exploration import Explorer, is_another_mode, is_near, reflections, rises_towards
 from .starts import NoResponse
@@ -49,6 +49,7 @@ class Search:
         self._flat: list[tuple[float, float]] = []
         self._spent: dict[str, int] = {}
         """The iterations that a start has taken on coarse steps."""
+        self._coarse: Event | None = None
         self._reflected = 0
         self._doubts: dict[int, list[str]] = {}
         self.failures: list[ConvergenceError] = []
@@ -63,6 +64,7 @@ class Search:
             if self._settings.starts != 1:
                 self._try_reflections()
                 self._explore(1 if self._event.model.is_small else 0, _DEFAULT_STREAM)
+        self._coarse = None
         self._try_random_starts()
         failures = pooled(self._groups, [str(each) for each in self.failures])
         with collective_errors(self._groups):
@@ -82,8 +84,8 @@ class Search:
     def _find_first(self, guesses: list[PETSc.Vec]) -> None:
         """Follow the guesses or the branch from zero noise, and failing that, samples that hit the event."""
         try:
-            starts, self._spent["0"] = (
-                (guesses, 0) if guesses else first_starts(self._event, self._settings, self._shared_journal)
+            starts, self._spent["0"], self._coarse = (
+                Starts(guesses) if guesses else first_starts(self._event, self._settings, self._shared_journal)
             )
             self._pending += ((str(index), start) for index, start in enumerate(starts))
             self._follow_pending()
@@ -164,7 +166,9 @@ class Search:
 
     def _try_image(self, name: str, image: PETSc.Vec, original: PETSc.Vec) -> None:
         event = self._event
-        if is_near(image, self._noises()) or not (gain := event.gain_or_nan(image)) > event.goal / 2:
+        if is_near(image, self._noises()) or (self._coarse and leads_nowhere(event, self._coarse, image, original)):
+            return
+        if not (gain := event.gain_or_nan(image)) > event.goal / 2:
             return
         if not rises_towards(event, image, gain, original):
             self._try(name, image, is_blind=True)
