@@ -41,7 +41,8 @@ print(f"Darcy by pyadjoint, with set-up: {slowest:.1f} s; I = {reference.rate:.1
 for name, build in (("compiled", partial(darcy, 32, taped=True)), ("as a RandomPDE", partial(darcy, 32))):
     estimate, seconds = whole(build)
     print(
-        f"  {name}: {seconds:.2f} s, ratio {slowest / seconds:.1f}; I = {estimate.rate:.10g}, C = {estimate.prefactor:.8g}"
+        f"  {name}: {seconds:.2f} s, ratio {slowest / seconds:.1f}; "
+        f"I = {estimate.rate:.10g}, C = {estimate.prefactor:.8g}"
     )
 
 for model in problems.taped_burgers(8, 4):

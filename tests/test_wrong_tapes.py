@@ -74,7 +74,7 @@ def test_an_adjfloat_that_enters_a_function():
     a, b = AdjFloat(1.0), AdjFloat(1.0)
     assert rate(ReducedFunctional(fd.assemble(cell().assign(a) * fd.dx) + b, [Control(a), Control(b)]), 8) == approx(9)
     lost = ReducedFunctional(fd.assemble(cell().interpolate(a) * fd.dx) + b, [Control(a), Control(b)])
-    with pytest.raises(ldt.ModelError, match="Control 0 does not reach.*block"):
+    with pytest.raises(ldt.ModelError, match=r"Control 0 does not reach.*block"):
         ldt.TapedModel(lost)
 
 
@@ -159,7 +159,7 @@ def test_blocks_of_the_user_s_own():
     assert rate(functional, 125) == approx(9 / 4)
     with pytest.raises(ldt.ModelError, match="no Hessian"):
         ldt.TapedModel(functional, hessian="exact")
-    with pytest.raises(ldt.ModelError, match="WrongCube.* has a wrong adjoint"):
+    with pytest.raises(ldt.ModelError, match=r"WrongCube.* has a wrong adjoint"):
         ldt.TapedModel(taped(overload_function(lambda x: float(x) ** 3, WrongCube), 1))
 
 

@@ -98,8 +98,8 @@ def warn_of_frozen_functions(replay: CompiledReplay, comm: MPI.Comm) -> None:
     if fields and on_any_rank(comm, modes or _has_moving_eigensolver(replay)):
         warn_accuracy(
             "The script has an eigensolver or a restricted space, and pyadjoint does not tape eigensolvers. A mode "
-            f"that {(modes or [fields[0][1]])[0].readers[0]} reads stays as it was at the mean, so the probability may be "
-            "far off: use ldt.Eigenvalue in a RandomPDE."
+            f"that {(modes or [fields[0][1]])[0].readers[0]} reads stays as it was at the mean, so the probability "
+            "may be far off: use ldt.Eigenvalue in a RandomPDE."
         )
 
 
