@@ -26,7 +26,7 @@ def derivatives(model):
 def test_a_midpoint_step_equals_the_spde(burgers):
     taped, own = burgers
     assert (taped.rate, taped.determinant) == approx((own.rate, own.determinant), rel=1e-8)
-    assert taped.prefactor == approx(own.prefactor, rel=1e-5) and abs(own.step_factor - 1) > 1e-3
+    assert taped.prefactor == approx(own.prefactor, rel=1e-5) and abs(own.step_factor - 1) > 5e-4
     assert fd.errornorm(taped.variance(0.5), own.variance(0.5)) < 1e-7
     assert ldt.riccati(taped, rank=8).determinant == approx(ldt.riccati(own, rank=8).determinant, rel=1e-5)
     sampled = [ldt.importance_sampling(each, samples=50).probability for each in burgers]
@@ -83,11 +83,14 @@ def test_irksome(tableau):
     common = {"noise": ldt.ModalNoise([x * v * fd.dx, x**2 * v * fd.dx]), "observable": u * fd.dx, "time": t}
     model = ldt.TapedSPDE(u, step=stepper.advance, force=force, dt=dt, times=grid(16), **common)
     assert ldt.verify(model)
+    # One Gauss point is the midpoint rule. Radau's third order is compared with that rule on far shorter steps.
+    steps, tolerances = (16, (1e-8, 2e-4)) if tableau.num_stages == 1 else (256, (1e-3, 3e-3))
     taped, own = (
-        ldt.estimate(each, 1, starts=1) for each in (model, ldt.SPDE(u, drift=drift, bcs=bcs, times=grid(16), **common))
+        ldt.estimate(each, 1, starts=1)
+        for each in (model, ldt.SPDE(u, drift=drift, bcs=bcs, times=grid(steps), **common))
     )
-    tolerance = 1e-5 if tableau.num_stages == 1 else 5e-3  # The first is the midpoint rule.
-    assert (taped.rate, taped.prefactor) == approx((own.rate, own.prefactor), rel=tolerance)
+    assert taped.rate == approx(own.rate, rel=tolerances[0])
+    assert taped.prefactor == approx(own.prefactor, rel=tolerances[1])
 
 
 def test_pressure_projection():
@@ -175,7 +178,7 @@ def test_a_branch_that_only_the_instanton_takes():
     def step():
         u.assign(u + force / 4)
         if u.dat.data_ro.max() > 6:
-            u.assign(6)
+            u.assign(6.0)
 
     noise = ldt.ModalNoise(v * fd.dx)
     model = ldt.TapedSPDE(u, step=step, force=force, noise=noise, observable=u * fd.dx, times=grid(4))

@@ -170,6 +170,22 @@ def test_pyadjoint_stays_out_of_the_log(caplog):
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
+def both_replays(value, controls, **options):
+    """A callback makes pyadjoint replay the tape."""
+    models = [
+        ldt.TapedModel(ReducedFunctional(value, controls, **callbacks), covariance=0.04, **options)
+        for callbacks in ({}, {"eval_cb_post": lambda *_: None})
+    ]
+    assert not any(each.is_foreign for each in models[0]._replay.program.operations)
+    return models
+
+
+def derivatives(model):
+    with model.session():
+        point = model.layout.vector(model.layout.normal(1))
+        return [model.value(point), *model.gradient().array_r], model.hessian_action(point).array_r
+
+
 def test_every_kind_of_block_agrees_with_pyadjoint():
     field, v, x = problems.interval(5)
     space = field.function_space()
@@ -182,22 +198,25 @@ def test_every_kind_of_block_agrees_with_pyadjoint():
         fd.solve(residual == 0, mixed, solver_parameters=exact)
         u.assign(2 * mixed.sub(0) - field)
         mixed.sub(1).interpolate(u + field)
-        load = fd.assemble(mixed[1] ** 2 * v * fd.dx)
+        load = mixed[1] ** 2 * v * fd.dx
         trial = fd.TrialFunction(space)
         fd.solve((trial.dx(0) * v.dx(0) + number * trial * v) * fd.dx == load, u, bcs=fd.DirichletBC(space, field, 1))
     projected = fd.project(u * u, space, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
     value = np.exp(fd.assemble((projected + u) * fd.dx)) / (1 + fd.assemble(field**2 * fd.dx))
-    compiled, plain = (
-        ldt.TapedModel(ReducedFunctional(value, controls, **options), covariance=0.04, hessian="exact")
-        for options in ({}, {"eval_cb_post": lambda *_: None})
-    )
-    assert not any(each.is_foreign for each in compiled._replay.program.operations)
-    found = []
-    for model in (compiled, plain):
-        with model.session():
-            point = model.layout.vector(model.layout.normal(1))
-            found.append([model.value(point), *model.gradient().array_r, *model.hessian_action(point).array_r])
-    assert found[0] == approx(found[1], rel=1e-9, abs=1e-12)
+    compiled, plain = both_replays(value, controls)
+    assert ldt.verify(compiled)
+    assert derivatives(compiled)[0] == approx(derivatives(plain)[0], rel=1e-9, abs=1e-12)
+
+
+def test_the_hessian_agrees_with_pyadjoint_s():
+    field, v, x = problems.interval(5)
+    u, control = fd.Function(field.function_space()), Control(field)
+    residual = ((1 + field**2) * u.dx(0) * v.dx(0) + (u**3 - field - x) * v) * fd.dx
+    exact = {"snes_rtol": 1e-14, "snes_stol": 1e-14, "snes_atol": 1e-14}
+    fd.solve(residual == 0, u, bcs=fd.DirichletBC(u.function_space(), 0.5, 1), solver_parameters=exact)
+    u.assign(2 * u - field)
+    compiled, plain = both_replays(np.exp(fd.assemble(u**2 * fd.dx)), control, hessian="exact")
+    assert np.concatenate(derivatives(compiled)) == approx(np.concatenate(derivatives(plain)), rel=1e-9, abs=1e-12)
 
 
 def test_a_control_as_the_weight_of_an_assignment():

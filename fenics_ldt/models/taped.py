@@ -38,6 +38,10 @@ ControlValue: TypeAlias = fd.Function | float | np.ndarray
 
 _BLOCK_OVERHEAD = 10_000  # Replaying a block on Functions takes as long as solving for this many unknowns.
 _SHARE_OF_MEMORY = 0.4
+_REMEDY = (
+    "Use only solve, assemble, assign, interpolate and project, with a functional that has no callbacks: those are "
+    "differentiated here, and not by pyadjoint."
+)
 _DIFFERENCE_STEP = 1e-4
 _DIFFERENCE_ACCURACY = 1e-5
 
@@ -120,15 +124,17 @@ class TapedModel(Model):
         self._hessian = "finite_difference"
 
     def _test_derivatives(self) -> None:
-        wrong = wrong_derivative(self, self._hessian != "finite_difference")
+        try:
+            wrong = wrong_derivative(self, self._hessian != "finite_difference")
+        except NotImplementedError as error:
+            raise ModelError(f"pyadjoint has no gradient of this tape ({error}). {_REMEDY}") from error
         if wrong == "Hessian":
             self._give_up_hessian("The tape has no Hessian, or a wrong one")
         elif wrong:
             block = wrong_block(self._replay.run, self.comm) if isinstance(self._replay, CompiledReplay) else None
             raise ModelError(
                 f"The tape's gradient is not that of its values{f', as {block} has a wrong adjoint' if block else ''}. "
-                "Tighten its solvers' tolerances, and use only solve, assemble, assign, interpolate and project, with "
-                "a functional that has no callbacks: those are differentiated here, and not by pyadjoint."
+                f"Tighten its solvers' tolerances. {_REMEDY}"
             )
 
     @property

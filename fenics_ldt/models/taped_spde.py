@@ -189,12 +189,12 @@ class TapedSPDE(FieldModel):
             if operation.options:
                 self._stack.enter_context(operation.options.inserted())
 
-    def _point(self, index: int, state: np.ndarray, force: np.ndarray) -> list[np.ndarray]:
+    def _arguments(self, index: int, state: np.ndarray, force: np.ndarray) -> list[np.ndarray]:
         return [state, force, self.times[index : index + 1], np.diff(self.times[index : index + 2])]
 
     def _record(self) -> None:
         clocks = [fd.Constant(0.0) if each is None else each for each in (self._time, self._dt)]
-        point = self._point(0, owned_values(self.u), 0 * owned_values(self._force))
+        point = self._arguments(0, owned_values(self.u), 0 * owned_values(self._force))
         try:
             self._recording = Recording(self._step, [self.u, self._force, *clocks], point)
         except SolveFailure as failure:
@@ -247,7 +247,7 @@ class TapedSPDE(FieldModel):
             wrong := wrong_derivative(self, True)
         ):
             run = Run(self._equation.program)
-            run.forward(self._point(0, owned_values(self.u), 0 * owned_values(self._force)))
+            run.forward(self._arguments(0, owned_values(self.u), 0 * owned_values(self._force)))
             foreign = [node.label for node in self._equation.program.differentiated if node.operation.is_foreign]
             raise ModelError(
                 f"The {wrong} of `step` is wrong or missing in {wrong_block(run, self.comm) or ', '.join(foreign)}, "
@@ -261,7 +261,7 @@ class TapedSPDE(FieldModel):
         equation.start(self.sweeps.noise, float(self.times[0]), start)
         state, run, first = start.array_r.copy(), Run(equation.program), None
         for index, (time, size) in enumerate(zip(self.times, np.diff(self.times), strict=False)):
-            point = self._point(
+            point = self._arguments(
                 index, state, equation.force.field(self.sweeps.noise[0][index], time + size / 2) / size**0.5
             )
             state, first = run.forward(point), first or point
@@ -283,7 +283,7 @@ class TapedSPDE(FieldModel):
             run = Run(program)
             program.prepare(False)
             with suppress(SolveFailure):
-                run.forward(self._point(0, owned_values(self.u), 0 * owned_values(self._force)))
+                run.forward(self._arguments(0, owned_values(self.u), 0 * owned_values(self._force)))
             sizes = [8 * len(values) + _OBJECT_BYTES for values in run.values.values()]
             self._step_bytes = _ARRAYS_PER_SLOT * self.comm.allreduce(sum(sizes), op=MPI.MAX)
             self._factor_bytes = program.factor_bytes() if program.result in run.values else 0.0
