@@ -29,6 +29,10 @@ def _own(bc: fd.DirichletBC, workspace: Workspace) -> fd.DirichletBC:
     return fd.DirichletBC(bc.function_space(), fd.Constant(1.0) * workspace.own(as_expression(value)), bc.sub_domain)
 
 
+def _data(bc: fd.DirichletBC) -> NodalData:
+    return NodalData(as_expression(internals.boundary_value(bc)), bc.function_space())
+
+
 class Boundary:
     """The fixed entries, and their values over time."""
 
@@ -37,9 +41,7 @@ class Boundary:
         self._workspace = workspace
         self._function = fd.Function(workspace.space)
         self.moves = holds([internals.boundary_value(bc) for bc in bcs], workspace.time)
-        self._is_random = workspace.is_random([internals.boundary_value(bc) for bc in bcs])
         self._cache: dict[float, np.ndarray] = {}
-        self._draws = workspace.draws
         set_owned_values(self._function, np.ones(workspace.prototype.local_size))
         for bc in bcs:
             bc.zero(self._function)
@@ -50,20 +52,45 @@ class Boundary:
         self.free.setArray(free)
         # Ranks must agree on what is cached, since applying a condition is collective.
         self._capacity = 1 + _CACHE_BYTES // (200 + 8 * workspace.comm.allreduce(len(self.entries)))
+        self._fixed = [bc for bc in bcs if not workspace.is_random(internals.boundary_value(bc))]
+        self._random = [
+            (_data(bc), *self.places(bc)) for bc in bcs if workspace.is_random(internals.boundary_value(bc))
+        ]
+        self._drawn: tuple[tuple[float, int], np.ndarray] | None = None
 
-    def values(self, time: float) -> np.ndarray:
-        key = time if self.moves else 0.0
-        if self._is_random and self._draws != self._workspace.draws:
-            self._cache, self._draws = {}, self._workspace.draws
+    def places(self, bc: fd.DirichletBC) -> tuple[np.ndarray, np.ndarray]:
+        """The fixed entries that this condition has the last word on, and their indices in its own space."""
+        numbered, marks = fd.Function(bc.function_space()), fd.Function(self._workspace.space)
+        set_owned_values(numbered, np.arange(1.0, len(owned_values(numbered)) + 1))
+        fd.DirichletBC(bc.function_space(), numbered, bc.sub_domain).apply(marks)
+        for later in self.bcs[max(index for index, each in enumerate(self.bcs) if each is bc) + 1 :]:
+            later.zero(marks)
+        numbers = owned_values(marks)[self.entries].round().astype(int)
+        return np.flatnonzero(numbers), numbers[numbers > 0] - 1
+
+    def _fixed_values(self, time: float, key: float) -> np.ndarray:
+        """Of the conditions that are not random."""
         if key in self._cache:
             return self._cache[key]
         self._workspace.set_time(time)
-        for bc in self.bcs:
+        for bc in self._fixed:
             bc.apply(self._function)
         values = owned_values(self._function)[self.entries]
         if len(self._cache) < self._capacity:
             self._cache[key] = values
         return values
+
+    def values(self, time: float) -> np.ndarray:
+        key = time if self.moves else 0.0
+        if not self._random:
+            return self._fixed_values(time, key)
+        if self._drawn is None or self._drawn[0] != (key, self._workspace.draws):
+            values = self._fixed_values(time, key).copy()
+            self._workspace.set_time(time)
+            for data, places, indices in self._random:
+                values[places] = data.values()[indices]
+            self._drawn = (key, self._workspace.draws), values
+        return self._drawn[1]
 
     def impose(self, state: PETSc.Vec, terms: Terms) -> None:
         if self.bcs:
@@ -91,25 +118,15 @@ class BoundaryDependence:
 
     def __init__(self, boundary: Boundary, variables: Variables) -> None:
         self._boundary, self._variables = boundary, variables
-        self._parts: list[tuple[NodalDependence, np.ndarray, np.ndarray]] = []
-        for bc in boundary.bcs:
-            if holds_any(value := internals.boundary_value(bc), variables.members):
-                data = NodalDependence(NodalData(as_expression(value), bc.function_space()), variables)
-                self._parts.append((data, *self._places(bc, data.size)))
+        self._parts = [
+            (NodalDependence(_data(bc), variables), *boundary.places(bc))
+            for bc in boundary.bcs
+            if holds_any(internals.boundary_value(bc), variables.members)
+        ]
         self.exists = bool(self._parts)
         self._kept: tuple[tuple[float, int, int], np.ndarray] | None = None
         self._total = np.zeros(variables.size)
         self._pending: dict[bool, np.ndarray] = {}
-
-    def _places(self, bc: fd.DirichletBC, size: int) -> tuple[np.ndarray, np.ndarray]:
-        """The fixed entries that this condition has the last word on, and their indices in its own space."""
-        numbered = set_owned_values(fd.Function(bc.function_space()), np.arange(1.0, size + 1))
-        marks, bcs = fd.Function(self._variables.workspace.space), self._boundary.bcs
-        fd.DirichletBC(bc.function_space(), numbered, bc.sub_domain).apply(marks)
-        for later in bcs[max(index for index, each in enumerate(bcs) if each is bc) + 1 :]:
-            later.zero(marks)
-        numbers = owned_values(marks)[self._boundary.entries].round().astype(int)
-        return np.flatnonzero(numbers), numbers[numbers > 0] - 1
 
     def _tangent_at(self, time: float) -> np.ndarray:
         key = time if self._boundary.moves else 0.0, self._variables.workspace.draws, self._variables.turns

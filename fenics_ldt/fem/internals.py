@@ -138,6 +138,12 @@ def interpolate_largest(expression: ufl.core.expr.Expr, out: fd.Function) -> Non
     fd.assemble(fd.interpolate(expression, out.function_space(), access=fd.op2.MAX), tensor=out)
 
 
+def interpolator(expression: ufl.core.expr.Expr, target: Space | fd.Cofunction) -> Callable[[], Any]:
+    """A function that interpolates again, into one result. Firedrake's `assemble` builds its loops at each call."""
+    own = fd.get_interpolator(fd.interpolate(expression, target))
+    return own._get_callable() if DIRECT_CALLS and type(own).__name__ == "SameMeshInterpolator" else own.assemble
+
+
 def refresh_component_halo(source: fd.Function | fd.Cofunction | fd.Constant) -> None:
     """For `sub(i)` of a vector field. PyOP2 takes the halo of such a view for valid, and cannot exchange it."""
     if DIRECT_CALLS and isinstance(source.dat, fd.op2.DatView):

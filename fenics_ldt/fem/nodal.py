@@ -7,19 +7,17 @@ import numpy as np
 from ufl.core.expr import Expr
 
 from .forms import components, holds_any, shaped
-from .internals import owned_values, set_owned_values
+from .internals import interpolator, owned_values, set_owned_values
 from .spaces import Space
 from .variables import Variables
 
 
 class _Interpolant:
     def __init__(self, expression: Expr, target: Space | fd.Cofunction) -> None:
-        self._interpolator = fd.get_interpolator(fd.interpolate(expression, target))
-        self._result: fd.Function | fd.Cofunction | None = None
+        self._interpolate = interpolator(expression, target)
 
     def __call__(self) -> np.ndarray:
-        self._result = self._interpolator.assemble(tensor=self._result)
-        return owned_values(self._result)
+        return owned_values(self._interpolate())
 
 
 class NodalData:
