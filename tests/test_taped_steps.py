@@ -83,14 +83,14 @@ def test_irksome(tableau):
     common = {"noise": ldt.ModalNoise([x * v * fd.dx, x**2 * v * fd.dx]), "observable": u * fd.dx, "time": t}
     model = ldt.TapedSPDE(u, step=stepper.advance, force=force, dt=dt, times=grid(16), **common)
     assert ldt.verify(model)
-    # One Gauss point is the midpoint rule. Radau's third order is compared with that rule on far shorter steps.
-    steps, tolerances = (16, (1e-8, 2e-4)) if tableau.num_stages == 1 else (256, (1e-3, 3e-3))
-    taped, own = (
-        ldt.estimate(each, 1, starts=1)
-        for each in (model, ldt.SPDE(u, drift=drift, bcs=bcs, times=grid(steps), **common))
-    )
-    assert taped.rate == approx(own.rate, rel=tolerances[0])
-    assert taped.prefactor == approx(own.prefactor, rel=tolerances[1])
+    own = ldt.SPDE(u, drift=drift, bcs=bcs, times=grid(16), **common)
+    if tableau.num_stages == 1:  # One Gauss point is the midpoint rule.
+        first, second = (ldt.estimate(each, 1, starts=1) for each in (model, own))
+        assert first.rate == approx(second.rate, rel=1e-8) and first.prefactor == approx(second.prefactor, rel=2e-4)
+        return
+    # A force that is constant over each step leaves any scheme of second order.
+    coarse, fine = (ldt.find_instanton(model.with_times(grid(steps)), 1).rate for steps in (16, 32))
+    assert (4 * fine - coarse) / 3 == approx(ldt.find_instanton(own.with_times(grid(512)), 1).rate, rel=2e-4)
 
 
 def test_pressure_projection():
