@@ -103,11 +103,11 @@ class _TailTable:
 
     def _grow(self, distance: float) -> None:
         while self._spans < len(_EDGES) - 1 and (not self._spans or _EDGES[self._spans] < distance):
-            span = _EDGES[self._spans : self._spans + 2]
-            pieces = self._refine(*self._fit(*span, True), True)
-            is_central = span[1] <= 3 and np.isfinite(pieces[0].coef).all()
+            start, end = _EDGES[self._spans : self._spans + 2]
+            pieces = self._refine(*self._fit(start, end, True), True)
+            is_central = end <= 3 and np.isfinite(pieces[0].coef).all()
             if not (is_central or self._is_plausible(pieces)):
-                better = self._refine(*self._fit(*span, False), False)
+                better = self._refine(*self._fit(start, end, False), False)
                 pieces = better if np.isfinite(better[0].coef).all() else pieces
             self._pieces, self._spans = self._pieces + pieces, self._spans + 1
             self._table = _Piecewise(self._pieces)
@@ -204,7 +204,8 @@ class Law:
             raise ModelError(f"{self._name} has arrays as parameters: give each number a law of its own.") from None
         if not low < median < high:
             raise ModelError(f"{self._name} has invalid parameters: check them, and that its scale is positive.")
-        kinds = {type(stats.norm): _Normal, type(stats.lognorm): _Lognormal}
+        kinds: dict[type, Any] = {type(stats.norm): _Normal, type(stats.lognorm): _Lognormal}
         with unchecked():
-            self._kept = key, kinds.get(type(getattr(law, "dist", None)), _Tabulated)(law)
-        return self._kept[1]
+            marginal = kinds.get(type(getattr(law, "dist", None)), _Tabulated)(law)
+        self._kept = key, marginal
+        return marginal

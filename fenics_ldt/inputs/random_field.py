@@ -94,8 +94,9 @@ class _Interpolated(Entries):
         comm, reach = self._space.comm, self._noise.reach()
         count, first = comm.allreduce(len(self.keys)), comm.exscan(len(self.keys)) or 0
         if reach == np.inf and count <= _MOST_EXACT_ENTRIES:
-            return sum(self.field(1.0 * (first + np.arange(len(self.keys)) == index)) ** 2 for index in range(count))
-        sigma, plain = self._noise.sigma, self._interpolation(ufl.as_ufl(1.0))
+            units = (1.0 * (first + np.arange(len(self.keys)) == index) for index in range(count))
+            return np.asarray(sum(self.field(unit) ** 2 for unit in units))
+        sigma, plain = ufl.as_ufl(self._noise.sigma), self._interpolation(ufl.as_ufl(1.0))
         squares = [ufl.dot(row, row) for row in sigma] if sigma.ufl_shape else [sigma**2] * self._space.value_size
         amplitudes = self.reached * NodalData(shaped(squares, self._space.value_shape), self._space).values()
         if reach < np.inf and self._space.ufl_element() == self.generator.space.ufl_element():
@@ -175,7 +176,8 @@ class FieldTransform(Joined):
         )
 
     def gaussian(self, entries: np.ndarray) -> np.ndarray:
-        return self._scale * sum(term.field(entries[at]) for term, at in zip(self._terms, self._places, strict=True))
+        fields = [term.field(entries[place]) for term, place in zip(self._terms, self._places, strict=True)]
+        return self._scale * np.sum(fields, axis=0)
 
     def transpose(self, covector: np.ndarray) -> np.ndarray:
         return np.concatenate([term.transpose(self._scale * covector) for term in self._terms])

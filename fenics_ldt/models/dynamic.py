@@ -110,8 +110,8 @@ class DynamicModel(MappedModel):
             self.inputs.timeline.squares(self.layout.split(noise.array_r)[: self.inputs.first])
         )
         names = [f"noise[{index}]" if len(self._terms) > 1 else "noise" for index in range(len(self._terms))]
-        pairs = [(name if isinstance(x, MatrixNoise) else x, name) for x, name in zip(self._terms, names, strict=True)]
-        pairs.append((self._initial_key, "initial_noise"))
+        keys = [name if isinstance(x, MatrixNoise) else x for x, name in zip(self._terms, names, strict=True)]
+        pairs = zip([*keys, self._initial_key], [*names, "initial_noise"], strict=True)
         own = [Share(key, name, float(square)) for (key, name), square in zip(pairs, squares, strict=False)]
         return super().shares(noise, is_elliptical) + own
 

@@ -86,7 +86,7 @@ class SDETerms:
         self._augment(x, rates, integrand, matrix, final, laws.numbers)
 
     def _read_sigma(self, sigma: object, x: Expr) -> np.ndarray:
-        self.terms = [] if sigma is None else sigma.terms() if isinstance(sigma, Noise) else [MatrixNoise(sigma)]
+        self.terms = [] if sigma is None else (sigma if isinstance(sigma, Noise) else MatrixNoise(sigma)).terms()
         matrices = [np.empty((self.size, 0), dtype=object)]
         for term in self.terms:
             if not isinstance(white := term.white(), MatrixNoise):
@@ -101,7 +101,9 @@ class SDETerms:
         return np.hstack(matrices)
 
     def _read_observables(self, observable: object, running: object, x: Expr, time: Parameter | None) -> list[Expr]:
-        expressions, self._earlier, self.earlier_times = [], [], []
+        expressions = []
+        self._earlier: list[tuple[fd.Constant, Expr, float]] = []
+        self.earlier_times: list[float] = []
         for name, given in (("observable", observable), ("running", running)):
             if not (given is None or isinstance(given, Observable)):
                 _evaluate(name, given, x)

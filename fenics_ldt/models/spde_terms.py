@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import ufl
+from firedrake.formmanipulation import split_form
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
@@ -20,8 +21,10 @@ from ..fem.internals import boundary_value
 from ..fem.kernels import MatrixKernel, VectorKernel, Workspace, without_zeros
 from ..fem.nodal import NodalData
 from ..fem.terms import Term
+from ..inputs.coloured import Coloured
 from ..inputs.laws import Laws
 from ..inputs.noise.base import Noise
+from ..inputs.noise.field import FieldNoise
 from ..inputs.noise.modal import ModalNoise
 from ..inputs.time_series import clock_of
 from ..observables.base import Observable, earlier_times
@@ -98,8 +101,8 @@ class SPDETerms:
         for name, noise in (("noise", self.noise), ("initial_noise", self.initial_noise)):
             validation.require_plain_state(name, noise and noise.expressions(), self.u)
         if self.noise:
-            shapes = [getattr(term, "shape_parameters", list)() for term in self.noise.white().terms()]
-            colours = [getattr(term, "colour_parameters", list)() for term in self.noise.terms()]
+            shapes = [list(x.shape_parameters()) for x in self.noise.white().terms() if isinstance(x, FieldNoise)]
+            colours = [x.colour_parameters() for x in self.noise.terms() if isinstance(x, Coloured)]
             if holds_any([shapes, colours], [self.time, *self.laws.targets]):
                 raise ModelError("A noise's correlation holds `time` or a random target: only its amplitude can.")
 
@@ -149,11 +152,9 @@ class SPDETerms:
         """If the mass varies, this is the plain one of the fields that it has."""
         jacobian = derivative(mass, workspace.state.function)
         if not is_plain:
-            present = (
-                {block for block, _ in fd.formmanipulation.split_form(jacobian)} if len(workspace.space) > 1 else 0
-            )
+            rows = [block[0] for block, _ in split_form(jacobian)] if len(workspace.space) > 1 else [0]
             pairs = zip(fd.TrialFunctions(workspace.space), fd.TestFunctions(workspace.space), strict=True)
-            kept = [pair for index, pair in enumerate(pairs) if not present or any(row == index for row, _ in present)]
+            kept = [pair for index, pair in enumerate(pairs) if index in rows]
             jacobian = sum(fd.inner(*pair) for pair in kept) * fd.dx
         workspace.mat_type = options.mat_type
         matrix = workspace.keep(without_zeros(MatrixKernel(jacobian)()))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import islice
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -42,7 +43,7 @@ class ModalNoise(Noise):
 
     def __init__(self, forms: Iterable[ufl.Form | fd.Cofunction] | ufl.Form | fd.Cofunction) -> None:
         is_list = isinstance(forms, Iterable) and not isinstance(forms, ufl.BaseForm)
-        self.forms = list(islice(forms, limits.MODAL_FORMS + 1)) if is_list else [forms]
+        self.forms: list[Any] = list(islice(forms, limits.MODAL_FORMS + 1)) if is_list else [forms]
         if len(self.forms) > limits.MODAL_FORMS:
             raise ModelError(f"`forms` has more than the limit of {limits.MODAL_FORMS} modes: use a random field.")
         if not self.forms:
