@@ -29,7 +29,7 @@ class TapeChoice:
         is_intact = [control.control.block_variable is control.block_variable for control in functional.controls]
         pairs = zip(functional.controls, self.last, is_intact, strict=True)
         self.given = [as_array(control.control) if intact else last for control, last, intact in pairs]
-        self._may_be_lost = not all(is_intact) and getattr(getattr(functional, "tape", None), "recompute_count", 0)
+        self._may_be_lost = not all(is_intact) and hasattr(functional, "tape") and functional.tape.recompute_count > 0
         taped = getattr(functional, "functional", None)
         self._taped = float(taped) * functional.scale if isinstance(taped, float) else None
         if taped is not None and not isinstance(taped, float) and type(functional) is pyadjoint.ReducedFunctional:

@@ -149,6 +149,7 @@ def wrong_block(run: Run, comm: MPI.Comm) -> str | None:
         )
         parts = zip(node.operation.adjoint(record, covector), changes, strict=True)
         claimed = sum(part @ change for part, change in parts if part is not None)
-        if differ(comm, *comm.allreduce(np.array([[claimed], [covector @ (ahead - behind) / 2]])), 1e-3):
+        first, second = comm.allreduce(np.array([[claimed], [covector @ (ahead - behind) / 2]]))
+        if differ(comm, first, second, 1e-3):
             return node.label
     return None
