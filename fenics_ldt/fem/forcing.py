@@ -10,8 +10,13 @@ from petsc4py import PETSc
 
 from ..linalg.block import Block, Columns
 from ..support.parallel import joined, share
+from .direct import make_direct
 from .generators import Entries
-from .spaces import Space
+from .spaces import Space, mesh_of
+
+_FACTORISED_MASS = (
+    30_000  # Up to this size its factors take little memory, and a solve is far cheaper than CG's thirty.
+)
 
 
 class Forcing(Entries, ABC):
@@ -103,9 +108,12 @@ class ProjectedNoise:
         mass = fd.assemble(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx, mat_type="aij")
         self._solver = PETSc.KSP().create(mass.petscmat.comm)
         self._solver.setOperators(mass.petscmat)
-        self._solver.setType("cg")
-        self._solver.pc.setType("jacobi")
-        self._solver.setTolerances(rtol=1e-14, atol=1e-300)
+        if space.comm.size == 1 and space.dim() <= _FACTORISED_MASS and mesh_of(space).topological_dimension < 3:
+            make_direct(self._solver, space)
+        else:
+            self._solver.setType("cg")
+            self._solver.pc.setType("jacobi")
+            self._solver.setTolerances(rtol=1e-14, atol=1e-300)
         self._load, self._field = mass.petscmat.createVecs()
 
     def field(self, entries: np.ndarray) -> np.ndarray:
