@@ -6,8 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-DEFAULT = ("per_step_tape", "spectral", "solvers", "reaction", "steady", "tapes", "memory", "sampling", "first_release")
-DEFAULT += ("navier_stokes", "speed_up")
+DEFAULT = ("per_step_tape", "spectral", "solvers", "reaction", "steady", "tapes", "memory", "sampling")
+DEFAULT += ("first_release", "navier_stokes", "speed_up")
 ON_REQUEST = ("determinant",)
 
 names = sys.argv[1:] or DEFAULT
