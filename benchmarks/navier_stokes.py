@@ -11,12 +11,12 @@ from pathlib import Path
 
 from .launching import launch
 
-# The coarser mesh only shows how C moves, so it spares the eigenvalues.
+# C needs no eigenvalues, and here they take a third of the time.
 SPARING = {"prefactor_tolerance": 0.05, "determinant": "riccati", "eigenvalues": 0, "starts": 1, "max_actions": 2000}
 # z, cells, steps and options.
 CASES = {
     "mild": (-5, 6, 16, {"prefactor_tolerance": 0.01}),
-    "extreme": (-25, 6, 16, {"prefactor_tolerance": 0.05}),
+    "extreme": (-25, 6, 16, SPARING),
     "coarser": (-25, 4, 16, SPARING),
     "coarser_with_shorter_steps": (-25, 4, 32, SPARING),
 }
