@@ -24,6 +24,7 @@ from ..support import checks
 from ..support.checks import FilePath
 from ..support.options import logged
 from .guess import guessed_noises
+from .inputs import summarise
 from .result import Estimate
 from .solution import Solution
 
@@ -50,6 +51,7 @@ def run_estimate(
     event = Event(model, z, origin)
     journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
     minima = Search(event, settings, journal, groups).run(guesses)
+    summarise(model, minima)
     return Estimate(z, origin, minima, settings, dict(model.counts - before), model.parameters)
 
 

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ..inputs.coloured import Coloured
 from ..inputs.noise.base import Noise
+from ..laplace.minimum import Minimum
 from ..models.base import Model
 
 _Item = TypeVar("_Item")
@@ -57,25 +58,24 @@ def shares_of(model: Model, noise: PETSc.Vec, is_elliptical: bool = False) -> Sh
     return Shares((each.key, each.name, each.square / total) for each in shares)
 
 
-def summary(model: Model, noise: PETSc.Vec) -> dict[str, Any]:
-    """What a file keeps, so that it can be shown without the model. Fields are left out."""
-    values = ByInput(model.design_point(noise)).names
-    return {
-        "has_laws": model.has_laws,
-        "importance": shares_of(model, noise).names,
-        "design_point": {
-            name: np.asarray(x).tolist() for name, x in values.items() if isinstance(x, float | np.ndarray)
-        },
-    }
+def summarise(model: Model, minima: Iterable[Minimum]) -> None:
+    """Keep what printing and files need, so that they need neither the model nor other ranks. Fields are left out."""
+    for instanton in (each.instanton for each in minima):
+        values = ByInput(model.design_point(instanton.noise)).names
+        instanton.inputs = {
+            "has_laws": model.has_laws,
+            "importance": shares_of(model, instanton.noise).names,
+            "design_point": {
+                name: np.asarray(x).tolist() for name, x in values.items() if isinstance(x, float | np.ndarray)
+            },
+        }
 
 
-def in_words(shares: Shares, values: ByInput[Any]) -> str:
+def in_words(summary: dict[str, Any]) -> str:
     """The inputs that matter most, with their values at the design point."""
-    leading = sorted(shares.names, key=lambda name: -shares.names[name])
+    shares, values = summary["importance"], summary["design_point"]
     parts = [
-        name
-        + (f" = {_shown(value)}" if isinstance(value := values.names.get(name), float | list | np.ndarray) else "")
-        + f" ({shares.names[name]:.0%} of I)"
-        for name in leading[:_MOST_SHOWN]
+        name + (f" = {_shown(values[name])}" if name in values else "") + f" ({shares[name]:.0%} of I)"
+        for name in sorted(shares, key=lambda name: -shares[name])[:_MOST_SHOWN]
     ]
-    return ", ".join(parts + ["..."] * (len(leading) > _MOST_SHOWN))
+    return ", ".join(parts + ["..."] * (len(shares) > _MOST_SHOWN))

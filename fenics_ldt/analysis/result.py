@@ -120,9 +120,9 @@ class Estimate(Solution):
             rows["step factor"] = f"{self.step_factor:.5g}, in C, for the noise within the time steps"
         if len(self.minima) > 1:
             rows["instantons"] = "I = " + ", ".join(f"{each.instanton.rate:.6g}" for each in self.minima)
-        with suppress(ModelError):  # The model may have changed, or an old file may lack them.
-            if len(shares := self.importance()) > 1 or self.has_laws:
-                rows["inputs"] = inputs.in_words(shares, self.design_point)
+        # One rank alone may print, so nothing here is collective.
+        if (summary := self.minima[0].instanton.inputs) and (len(summary["importance"]) > 1 or self.has_laws):
+            rows["inputs"] = inputs.in_words(summary)
         rows["error bar"] = "covers only the eigenvalues that were not computed"
         rows["not checked"] = "the mesh (see ldt.converge); the time step, finite eps and missed instantons (see check)"
         return "\n".join(f"{name:<12} {value}" for name, value in rows.items())
@@ -394,8 +394,7 @@ class Estimate(Solution):
             del options["tail"]
         with suppress(ModelError, ConvergenceError), self.at_instanton("save", Model) as model:
             # A model that has changed since cannot be asked, but the result is still worth saving.
-            for instanton in (each.instanton for each in self.minima):
-                instanton.inputs = inputs.summary(model, instanton.noise)
+            inputs.summarise(model, self.minima)
             self.fingerprint = self.fingerprint or take_fingerprint(model, typical_amplitude(self.noise), self.noise)
         header.update(options=options, eps=self.eps, fingerprint=self.fingerprint)
         result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))

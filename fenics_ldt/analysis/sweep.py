@@ -25,6 +25,7 @@ from ..support.failures import collective_errors, portable
 from ..support.parallel import share
 from ..support.progress import report
 from .driver import run_estimate, settings_from
+from .inputs import summarise
 from .result import Estimate
 
 _COLUMNS = ("rate", "multiplier", "determinant", "prefactor", "prefactor_error")
@@ -180,6 +181,7 @@ def sweep(
                 outcomes[z] = parcel
             elif isinstance(parcel, tuple):
                 minima = [each.unpack(model) for each in parcel[0]]
+                summarise(model, minima)
                 outcomes[z] = Estimate(z, origin, minima, settings, parcel[1], model.parameters)
     table = Sweep(levels, outcomes, model.comm if ensemble is None else ensemble.global_comm)
     for z, failure in sorted(table.failures.items()):

@@ -18,6 +18,7 @@ from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..sampling.importance import ImportanceSampler
 from ..support import checks, limits
+from .inputs import summarise
 
 if TYPE_CHECKING:
     from .result import Estimate
@@ -162,6 +163,7 @@ def _search(estimate: "Estimate", model: Model, eps: float, samples: int, seed: 
             minima = search.beyond(estimate.minima, max(samples // (5 * SAMPLES_PER_ROUND), 1))
         except ConvergenceError as error:
             return Finding(False, str(error).rstrip(".")), estimate
+        summarise(model, minima)
     new, explorer = len(minima) - len(estimate.minima), search.explorer
     change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(estimate.minima, eps)
     text = f"{explorer.samples} samples of strong noise, {explorer.hits} in the event, led to "

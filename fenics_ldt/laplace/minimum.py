@@ -20,7 +20,7 @@ class Instanton:
     multiplier: float
     iterations: int
     inputs: dict[str, Any] | None = field(default=None, repr=False)
-    """What a file says of them."""
+    """Their shares and values, for printing and files."""
 
 
 @dataclass
