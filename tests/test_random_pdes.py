@@ -193,6 +193,15 @@ def test_eigenvalues_of_a_string(index):
     assert ldt.verify(ldt.RandomPDE(u, **arguments, random={load: stats.gamma(20), density: field}))
 
 
+@pytest.fixture(params=["petsc", "mumps"])
+def each_factorisation(request):
+    options, name = fd.PETSc.Options(), "ldt_eigenvalue_pc_factor_mat_solver_type"
+    options[name] = request.param
+    yield
+    del options[name]
+
+
+@pytest.mark.usefixtures("each_factorisation")
 def test_an_eigenvalue_beyond_a_rigid_motion_and_a_buckling_factor():
     u, v, x = problems.interval(30, 2)
     trial, k = fd.TrialFunction(u.function_space()), fd.Constant(0.0)

@@ -52,8 +52,12 @@ class Pencil:
         self._definite, self._solver = self._shifted(shift)
         if self._solver is None:
             return False
-        is_iterative = self._solver.pc.getType() != "cholesky"
-        return is_iterative or not any(self._solver.pc.getFactorMatrix().getInertia()[:2])
+        pc = self._solver.pc
+        if pc.getType() != "cholesky":
+            return True
+        if pc.getFactorSolverType() == "mumps":  # It has failed at a zero pivot, and counts the negative ones.
+            return not pc.getFactorMatrix().getMumpsInfog(12)
+        return not any(pc.getFactorMatrix().getInertia()[:2])
 
     def solve(self, index: int) -> None:
         """Find the eigenpairs up to this one."""
