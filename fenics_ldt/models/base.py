@@ -26,6 +26,7 @@ from ..linalg.layout import NoiseLayout
 from ..linalg.spectrum import Operator, Spectrum
 from ..support import checks
 from ..support.failures import failing_together
+from ..support.joint_exit import ensure_joint_exit
 from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
 from ..support.parallel import on_any_rank, summed
@@ -84,6 +85,7 @@ class Model(ABC):
 
     def __init__(self, comm: MPI.Comm, options: Options) -> None:
         require_real_scalars()
+        ensure_joint_exit(comm)
         self.comm = comm
         self.options = options
         self.counts: Counter[str] = Counter()
