@@ -142,7 +142,8 @@ def taped(_):
 
 
 def taped_step(_):
-    return derivatives(problems.taped_burgers(3, 2, snapshots=1)[0])
+    """Firedrake makes no periodic mesh with fewer cells than ranks."""
+    return derivatives(problems.taped_burgers(16, 2, snapshots=1)[0])
 
 
 def ensemble_groups(_):
