@@ -13,13 +13,13 @@ from .forms import Parameter, name_of
 from .internals import owned_values, set_owned_values
 
 _Made = TypeVar("_Made")
-_NUDGE = 1e-5
+_NUDGE, _WIDE_NUDGE = 1e-5, 5e-4
 
 
-def nudged(parameter: Parameter, make: Callable[[], _Made]) -> list[tuple[_Made, _Made, float]]:
+def nudged(parameter: Parameter, make: Callable[[], _Made], size: float = _NUDGE) -> list[tuple[_Made, _Made, float]]:
     """For each entry of a Constant: what is made a little above its value, a little below, and their distance."""
     values = owned_values(parameter)
-    step = _NUDGE * (np.abs(values).max() or 1.0)
+    step = size * (np.abs(values).max() or 1.0)
 
     def at(change: np.ndarray) -> _Made:
         set_owned_values(parameter, values + change)
@@ -29,6 +29,15 @@ def nudged(parameter: Parameter, make: Callable[[], _Made]) -> list[tuple[_Made,
         return [(at(step * unit), at(-step * unit), 2 * step) for unit in np.eye(len(values))]
     finally:
         set_owned_values(parameter, values)
+
+
+def differenced(parameter: Parameter, value: Callable[[], float]) -> np.ndarray:
+    """The slope along each entry of a Constant. It is of fourth order, so its steps can stay clear of rounding."""
+    near, far = (
+        np.array([(ahead - behind) / distance for ahead, behind, distance in nudged(parameter, value, size)])
+        for size in (_WIDE_NUDGE, 2 * _WIDE_NUDGE)
+    )
+    return (4 * near - far) / 3
 
 
 class Parameters:

@@ -14,7 +14,7 @@ from ..errors import ModelError, SolveFailure
 from ..fem.forms import Parameter, holds, is_uniform, name_of
 from ..fem.generators import Entries
 from ..fem.internals import set_owned_values
-from ..fem.parameters import nudged
+from ..fem.parameters import differenced
 from ..inputs.input_map import InputMap, Inputs
 from ..inputs.laws import Laws, size_of
 from ..linalg.layout import NoiseLayout
@@ -134,8 +134,7 @@ class MappedModel(Model):
         if holds(self._map_parameters(), parameter):
             # The adjoint has dF by the inputs. The map to those takes no solve, so it is differenced.
             tables = self.layout.split(np.asarray(self._point))
-            pairs = nudged(parameter, lambda: self._map_inputs()(tables).pairing(self._covectors))
-            slopes = slopes + [(ahead - behind) / distance for ahead, behind, distance in pairs]
+            slopes = slopes + differenced(parameter, lambda: self._map_inputs()(tables).pairing(self._covectors))
         return slopes.reshape(parameter.ufl_shape)
 
 
