@@ -124,7 +124,7 @@ def test_whole_estimate_on_device_types():
 @pytest.mark.mpiexec
 @needs_device
 def test_device_types_on_two_ranks(tmp_path):
-    (tmp_path / "m.py").write_text("from tests import problems\nmodel = problems.field_model(steps=2)")
+    (tmp_path / "m.py").write_text("from tests import problems\nmodel = problems.field_model(steps=4)")
     options = [word for name, value in DEVICE.items() for word in (f"-ldt_{name}", value)]
     arguments = [
         "estimate",
@@ -141,5 +141,5 @@ def test_device_types_on_two_ranks(tmp_path):
         "::ascii_info",
     ]
     assert "mpiviennacl" in python("-m", "fenics_ldt", *arguments, *options, ranks=2).stdout
-    host = ldt.estimate(problems.field_model(steps=2), 2, eigenvalues=2)
+    host = ldt.estimate(problems.field_model(steps=4), 2, eigenvalues=2)
     assert ldt.load(tmp_path / "estimate.h5").prefactor == approx(host.prefactor, rel=1e-8)
