@@ -14,9 +14,8 @@ from .direct import make_direct
 from .generators import Entries
 from .spaces import Space, mesh_of
 
-_FACTORISED_MASS = (
-    30_000  # Up to this size its factors take little memory, and a solve is far cheaper than CG's thirty.
-)
+# Up to this size its factors take little memory, and a solve is far cheaper than CG's thirty.
+_FACTORISED_MASS = 30_000
 
 
 class Forcing(Entries, ABC):
