@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from . import plot as plot
     from .analysis.convergence import Convergence as Convergence
     from .analysis.convergence import converge as converge
+    from .analysis.crossings import CrossingRate as CrossingRate
+    from .analysis.crossings import crossing_rate as crossing_rate
+    from .analysis.design.problem import Design as Design
+    from .analysis.design.problem import design as design
     from .analysis.driver import estimate as estimate
     from .analysis.driver import find_instanton as find_instanton
     from .analysis.generating import moment_generating_function as moment_generating_function
@@ -27,6 +31,8 @@ if TYPE_CHECKING:
     from .analysis.sweep import Sweep as Sweep
     from .analysis.sweep import sweep as sweep
     from .analysis.threshold import threshold as threshold
+    from .analysis.transitions import Transition as Transition
+    from .analysis.transitions import transition as transition
     from .analysis.verify import verify as verify
     from .errors import AccuracyWarning as AccuracyWarning
     from .errors import ConvergenceError as ConvergenceError
@@ -54,6 +60,10 @@ if TYPE_CHECKING:
     from .observables.base import Combined as Combined
     from .observables.base import Integral as Integral
     from .observables.eigenvalue import Eigenvalue as Eigenvalue
+    from .observables.extremes import MaxInSpace as MaxInSpace
+    from .observables.extremes import MaxInTime as MaxInTime
+    from .observables.extremes import MaxOf as MaxOf
+    from .observables.extremes import MinOf as MinOf
     from .observables.point_value import PointValue as PointValue
     from .sampling.direct import monte_carlo as monte_carlo
     from .sampling.subset import subset_simulation as subset_simulation
@@ -74,6 +84,7 @@ _MODULES = {
     "inputs.coloured": "Coloured",
     "inputs.time_series": "TimeSeries",
     "observables.base": "Integral Combined At",
+    "observables.extremes": "MaxOf MinOf MaxInTime MaxInSpace",
     "observables.eigenvalue": "Eigenvalue",
     "models.taped_spde": "TapedSPDE",
     "meshes.reading": "read_mesh",
@@ -92,7 +103,10 @@ _MODULES = {
     "analysis.riccati": "riccati",
     "analysis.generating": "moment_generating_function",
     "analysis.sweep": "Sweep sweep",
+    "analysis.crossings": "CrossingRate crossing_rate",
     "analysis.threshold": "threshold",
+    "analysis.design.problem": "Design design",
+    "analysis.transitions": "Transition transition",
     "analysis.convergence": "Convergence converge",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}

@@ -3,6 +3,8 @@
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -77,3 +79,16 @@ def warn_accuracy(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """For work that may be discarded. `repeat_warnings` issues them if it is not."""
+    with warnings.catch_warnings(record=True) as held:
+        warnings.simplefilter("always", AccuracyWarning)
+        yield held
+
+
+def repeat_warnings(held: list[warnings.WarningMessage]) -> None:
+    for each in held:
+        warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

@@ -36,7 +36,7 @@ def brownian(observable, size=2, steps=30, **options):
     )
 
 
-def kdv(cells=128, steps=500, comm=fd.COMM_WORLD, **options):
+def kdv(cells=128, steps=500, comm=fd.COMM_WORLD, observable=lambda u: ldt.PointValue(u, [0.0]), **options):
     mesh = fd.PeriodicIntervalMesh(cells, 2 * np.pi, comm=comm)
     space = fd.FunctionSpace(mesh, "Hermite", 3)
     u, v = fd.Function(space), fd.TestFunction(space)
@@ -45,7 +45,7 @@ def kdv(cells=128, steps=500, comm=fd.COMM_WORLD, **options):
         u,
         drift=(-u * u.dx(0) * v - 0.04 * u.dx(0) * v.dx(0) + 0.04 * u.dx(0).dx(0) * v.dx(0)) * fd.dx,
         noise=ldt.ModalNoise([wave(x) / fd.sqrt(np.pi) * v * fd.dx for wave in (fd.sin, fd.cos)]),
-        observable=ldt.PointValue(u, [0.0]),
+        observable=observable(u),
         times=grid(steps),
         **options,
     )
@@ -216,7 +216,7 @@ def burgers_parts(cells=16, comm=fd.COMM_WORLD):
     return u, force, drift, {"noise": noise, "observable": ldt.PointValue(u, [0.0])}
 
 
-def taped_burgers(cells=16, steps=20, comm=fd.COMM_WORLD, **options):
+def taped_burgers(cells=16, steps=20, comm=fd.COMM_WORLD, wrap=lambda observable: observable, **options):
     """By a hand-written midpoint step, and the same as an SPDE."""
     u, force, drift, common = burgers_parts(cells, comm)
     new, v, dt = fd.Function(u.function_space()), fd.TestFunction(u.function_space()), fd.Constant(1.0)
@@ -227,5 +227,5 @@ def taped_burgers(cells=16, steps=20, comm=fd.COMM_WORLD, **options):
         solver.solve()
         u.assign(new)
 
-    common = {**common, "times": grid(steps), **options}
+    common = {**common, "observable": wrap(common["observable"]), "times": grid(steps), **options}
     return ldt.TapedSPDE(u, step=step, force=force, dt=dt, **common), ldt.SPDE(u, drift=drift(u), **common)

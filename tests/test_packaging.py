@@ -15,6 +15,7 @@ LAYERS = [
     *("support", "linalg", "fem", "files", "adjoint", "meshes", "observables", "inputs", "models"),
     *("laplace", "sampling", "analysis", "cli"),
 ]
+RESULTS = ("Estimate", "Solution", "Sweep", "Convergence", "CrossingRate", "Transition", "Design")
 
 
 def test_a_wheel_runs_outside_the_checkout(tmp_path):
@@ -60,9 +61,7 @@ def test_help_names_every_argument(name):
     item = getattr(ldt, name)
     text = inspect.getdoc(item)
     assert text and item.__doc__
-    if name not in ("Estimate", "Solution", "Sweep", "Convergence") and (
-        inspect.isfunction(item) or "__init__" in vars(item)
-    ):
+    if name not in RESULTS and (inspect.isfunction(item) or "__init__" in vars(item)):
         listed = re.findall(r"\w+", " ".join(re.findall(r"(?m)^([*\w, ]+?)(?: : .*)?\n    ", text)))
         assert set(inspect.signature(item).parameters) <= set(listed)
 

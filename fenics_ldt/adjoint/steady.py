@@ -178,7 +178,7 @@ class Steady:
         self, equation: SteadyEquation, observable: Reading, variables: Variables, guess: np.ndarray, reads_state: bool
     ) -> None:
         self._equation, self._observable, self._variables = equation, observable, variables
-        self._reads_state, self._is_solved = reads_state, False
+        self._reads_state, self._is_solved, self._is_factorised = reads_state, False, False
         vectors = [variables.workspace.vector() for _ in range(6)]
         self._state, self._start, self._adjoint, self._tangent, self._second_adjoint, self._rhs = vectors
         self._start.setArray(guess)
@@ -193,10 +193,13 @@ class Steady:
         return self._is_solved and self._equation.is_singular(self._state)
 
     def forward(self, noise: Noise, warm: bool = False) -> float:
-        warm, self._is_solved = warm and self._is_solved, False
+        warm, self._is_solved, self._is_factorised = warm and self._is_solved, False, False
         self._variables.set(noise[0][0])
         if self._reads_state:
             self._solve(warm)
+        return self.observe()
+
+    def observe(self) -> float:
         return self._observable.value(self._state, _TIME)
 
     def _solve(self, warm: bool) -> None:
@@ -227,16 +230,29 @@ class Steady:
         return slopes + rest
 
     def gradient(self, out: Noise) -> None:
-        if self._reads_state:
-            self._solver: Solver = self._equation.shared(self._state)
+        self._factorise()
         out[0][0] = self.slopes(self._variables)
+
+    def _factorise(self) -> None:
+        if self._reads_state and not self._is_factorised:
+            self._solver: Solver = self._equation.shared(self._state)
+            self._is_factorised = True
+
+    def end(self) -> tuple[PETSc.Vec, float]:
+        """The state that is observed, and its time."""
+        return self._state, _TIME
+
+    def end_tangent(self, direction: Noise) -> np.ndarray:
+        self._factorise()
+        self._variables.turn(direction[0][0])
+        if self._reads_state:
+            self._rhs.zeroEntries()
+            self._equation.tangent(self._state, self._solver, self._rhs, self._tangent)
+        return self._tangent.array_r.copy()
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
         state, tangent, rhs = self._state, self._tangent, self._rhs
-        self._variables.turn(direction[0][0])
-        if self._reads_state:
-            rhs.zeroEntries()
-            self._equation.tangent(state, self._solver, rhs, tangent)
+        self.end_tangent(direction)
         out[0][0] = self._observable.hessian_action(state, _TIME, tangent, rhs, self._variables)
         if self._reads_state:
             arguments = self._multipliers, tangent, rhs, self._second_adjoint

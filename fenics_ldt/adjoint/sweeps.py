@@ -52,6 +52,9 @@ class Differentiable(Protocol):
     def forward(self, noise: Noise, warm: bool = False) -> float:
         """The observable. `noise` must not change while it is in use; `warm` says that it is near the last."""
 
+    def observe(self) -> float:
+        """The observable again, after a change to it alone."""
+
     def gradient(self, out: Noise) -> None: ...
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:

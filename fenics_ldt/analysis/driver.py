@@ -12,9 +12,9 @@ from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..files.journal import open_journal
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event, Tail
+from ..laplace.extremes.system import find_minima
 from ..laplace.instanton.coarse import Starts, first_starts
 from ..laplace.instanton.continuation import Continuation
-from ..laplace.instanton.search import Search
 from ..laplace.instanton.starts import NoResponse
 from ..laplace.instanton.survey import Survey
 from ..laplace.settings import EstimateOptions, SearchOptions, Settings
@@ -49,8 +49,9 @@ def run_estimate(
     """The model must be in session."""
     before = model.counts.copy()
     event = Event(model, z, origin)
-    journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
-    minima = Search(event, settings, journal, groups).run(guesses)
+    task = "estimate-symmetric" if settings.symmetry else "estimate"
+    journal = open_journal(output, model.layout, task, z, settings.seed, bool(guesses))
+    minima = find_minima(event, settings, guesses, journal, groups)
     summarise(model, minima)
     return Estimate(z, origin, minima, settings, dict(model.counts - before), model.parameters)
 
@@ -105,6 +106,9 @@ def estimate(
         The route to C: one sweep of the Riccati recursion at low rank, or eigenvalues and the traces of the rest.
         "auto" takes the first for an SPDE of more than 100 unknowns, unless a few probes suffice or
         `eigenvalues` is set.
+    symmetry : bool, default False
+        Whether to look for a continuous family of instantons, as a rotation or translation gives, and integrate along
+        it. The symmetry may be slightly broken, as by a mesh.
     tolerance : float, default 1e-8
         The relative residual of the instanton.
     prefactor_tolerance : float, default 1e-3
@@ -128,7 +132,7 @@ def estimate(
     ConvergenceError
         If no instanton is found. `subset_simulation` needs none.
     DegenerateInstantonError
-        If the instantons form a continuous family.
+        If the instantons form a continuous family, and `symmetry` is not set.
     """
     require_model(model)
     z = checks.finite_number("z", z)
@@ -153,6 +157,7 @@ def find_instanton(
         minimise I = |eta|^2 / 2    subject to    F(eta) = z.
 
     It follows one branch from the noise-free value. Without the spectrum, a saddle goes unnoticed.
+    An observable with extremes needs the spectrum to find its best branch, time and place, so it gets an `estimate`.
 
     Parameters
     ----------
@@ -182,6 +187,8 @@ def find_instanton(
     """
     require_model(model)
     z, settings = checks.finite_number("z", z), settings_from(options)
+    if model.has_extremes:
+        return estimate(model, z, guess=guess, output=output, **options)
     with model.session():
         before, guesses = model.counts.copy(), guessed_noises(guess, model)
         journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))

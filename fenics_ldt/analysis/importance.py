@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ..errors import ModelError, warn_accuracy
 from ..laplace.event import Tail, sign_of
 from ..laplace.exchange import from_first_group
+from ..laplace.extremes.cover import mixture
 from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups
@@ -38,9 +39,9 @@ def importance_sampling(
 
         P = mean of [F(sqrt(eps) x) beyond z] phi(x) / q(x),    x drawn from q.
 
-    phi is the standard normal density, and q is a mixture with one Gaussian for each instanton. It corrects
-    the Laplace formula near the instantons that were found, but cannot show that one was missed:
-    `Estimate.check` looks for that, and `subset_simulation` needs none.
+    phi is the standard normal density, and q is a mixture with one Gaussian for each instanton: for a maximum over
+    time or space, at all likely times and places. It corrects the Laplace formula near the instantons that were found,
+    but cannot show that one was missed: `Estimate.check` looks for that, and `subset_simulation` needs none.
 
     Parameters
     ----------
@@ -91,18 +92,23 @@ def importance_sampling(
     instants = model.instants(times) if paths else []
     if paths:
         model.require_room_for_paths(min(paths, samples), len(instants), "paths")
-    with estimate.at_instanton("importance_sampling", Model):
+    with estimate.at_instanton("importance_sampling", Model), model.pinned(None):
         groups = across_groups(ensemble, model, estimate.z, eps, samples, seed, paths)
         minima = from_first_group(estimate.minima, model, groups)
         proposal = [len(each.curvature.values) for each in minima]
         journal = open_sampling(
             output, model, groups, "importance", eps, estimate.z, proposal, eps, samples, seed, paths
         )
-        sampler = ImportanceSampler(model, minima, estimate.z, eps, seed)
+        centres = mixture(model, minima, estimate.z, estimate.settings, eps, samples)
+        centres.centres = from_first_group(centres.centres, model, groups)
+        centres.log_weights = groups.bcast(centres.log_weights)
+        sampler = ImportanceSampler(model, centres, estimate.z, eps, seed)
         result, tally = sampler.run(samples, confidence, paths, groups, journal)
         if paths:
             result = sampler.with_paths(result, tally, instants)
     report_failures(result.failures, samples)
+    for doubt in centres.doubts:
+        warn_accuracy(doubt)
     if result.effective_sample_size < _FEW_EFFECTIVE_SAMPLES:
         warn_accuracy(
             f"The effective sample size is {result.effective_sample_size:.1f}, so even the interval is "

@@ -1,46 +1,45 @@
 """The result of an estimate, and all that can be asked of it."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
 from math import exp, log, sqrt
 
+import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError, warn_accuracy
+from ..fem.forms import Parameter
 from ..fem.parameters import Parameters
-from ..fem.pointwise import sum_of_squares
 from ..files import archive
 from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import Determinant, require_room
 from ..laplace.event import Tail, sign_of
+from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
-from ..laplace.tube import Tube
 from ..models.base import Model, require_model, warn_of_strength
-from ..models.dynamic import DynamicModel, Paths, State
-from ..models.field_model import FieldModel
 from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
-from ..support import checks
+from ..support import checks, limits
 from ..support.checks import FilePath
-from . import inputs, result_file, trust
-from .covariance import Covariance
-from .solution import Solution
+from . import derivatives, inputs, result_file, trust, whereabouts
+from .display import table_as_text
+from .fluctuations import Fluctuations
 
 _NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
 
 
-class Estimate(Solution):
+class Estimate(Fluctuations):
     """The result of `estimate`::
 
         P ~ sqrt(eps / 2 pi) C exp(-I / eps),    C = (2 I det(Id - A))^(-1/2).
 
     It is a `Solution` with the spectrum of the projected Hessian A. Probabilities sum over all `instantons`,
-    and everything else is of the dominant one.
+    and everything else is of the dominant one. For a maximum over time or space, a system or a family, I and C are
+    those of the likeliest time, place and branch, and the probability allows for the others.
 
     Attributes
     ----------
@@ -80,7 +79,6 @@ class Estimate(Solution):
         self.eps = [1.0]
         """The noise strengths that `fenics-ldt show` prints by default."""
         self.fingerprint: Fingerprint | None = None
-        self._tube: Tube | None = None
 
     def with_minima(self, minima: list[Minimum], settings: Settings | None = None) -> "Estimate":
         settings = settings or self.settings
@@ -105,7 +103,7 @@ class Estimate(Solution):
     def noises(self) -> list[PETSc.Vec]:
         return [minimum.instanton.noise for minimum in self.minima]
 
-    def __str__(self) -> str:
+    def _rows(self) -> dict[str, str]:
         leading = ", ".join(f"{value:.4g}" for value in self.eigenvalues[:4])
         rows = {
             "event": f"F {'>=' if self.tail == 'upper' else '<='} {self.z:.8g}"
@@ -120,12 +118,16 @@ class Estimate(Solution):
             rows["step factor"] = f"{self.step_factor:.5g}, in C, for the noise within the time steps"
         if len(self.minima) > 1:
             rows["instantons"] = "I = " + ", ".join(f"{each.instanton.rate:.6g}" for each in self.minima)
+        rows.update(whereabouts.in_rows(self.minima))
         # One rank alone may print, so nothing here is collective.
         if (summary := self.minima[0].instanton.inputs) and (len(summary["importance"]) > 1 or self.has_laws):
             rows["inputs"] = inputs.in_words(summary)
         rows["error bar"] = "covers only the eigenvalues that were not computed"
         rows["not checked"] = "the mesh (see ldt.converge); the time step, finite eps and missed instantons (see check)"
-        return "\n".join(f"{name:<12} {value}" for name, value in rows.items())
+        return rows
+
+    def __str__(self) -> str:
+        return table_as_text(self._rows())
 
     def __repr__(self) -> str:
         return f"Estimate(z={self.z:.6g}, rate={self.rate:.6g}, prefactor={self.prefactor:.6g})"
@@ -150,6 +152,8 @@ class Estimate(Solution):
                 f"{', and 1 is returned as a mere bound' if result >= 0 else ''}. Typical noise may lie on the "
                 "other side of z from the noise-free value: use ldt.subset_simulation with `tail`."
             )
+        for doubt in formulas.doubts(self.minima, eps):
+            warn_accuracy(doubt)
         return formulas.bounded(result, self.is_complement)
 
     def probability(self, eps: float = 1.0, method: str = "laplace") -> float:
@@ -175,11 +179,43 @@ class Estimate(Solution):
         """
         return exponential(self.log_probability(eps, method), "log_probability")
 
+    def log_probability_derivative(
+        self, parameter: Parameter, eps: float = 1.0, method: str = "laplace"
+    ) -> float | np.ndarray | fd.Cofunction:
+        """The derivative of `log_probability` by a parameter, with the prefactor's part::
+
+            d log P = -(1 / eps + 1 / 2 I) dI + sum dmu / (2 (1 - mu)).
+
+        It takes about fifty gradients, however many entries the parameter has. For a taped model, or an event that
+        ranges over time, space, a family or a corner, a Constant takes central differences of whole estimates.
+
+        Parameters
+        ----------
+        parameter : firedrake.Constant or Function
+            As for `sensitivity`.
+        eps : float
+            The strength of the noise.
+        method : str
+            The formula, as for `probability`.
+
+        Returns
+        -------
+        float, numpy.ndarray or firedrake.Cofunction
+            For a scalar Constant, another Constant, and a field. A field's leaves out the change of `step_factor`.
+
+        Raises
+        ------
+        ModelError
+            If the model does not hold the parameter, or it is a field of a taped model.
+        """
+        self.log_probability(eps, method)  # It checks its arguments, and warns.
+        return derivatives.log_probability_derivative(self, parameter, float(eps), method.lower())
+
     def log_density(self, eps: float = 1.0) -> float:
         """The natural logarithm of `density` at the noise strength `eps`. It cannot underflow."""
         eps = checks.positive_number("eps", eps)
         warn_of_strength(self.has_laws, eps)
-        return float(np.logaddexp.reduce([formulas.log_density(minimum, eps) for minimum in self.minima]))
+        return formulas.total_log_density(self.minima, eps)
 
     def density(self, eps: float = 1.0) -> float:
         """The probability density of F at z and the noise strength `eps`: |lambda| P / eps."""
@@ -210,134 +246,73 @@ class Estimate(Solution):
         """
         return trust.check(self, self.model_for("check", Model), eps, samples, seed)
 
-    # The transition tube
+    # When, where and how
 
-    @contextmanager
-    def _fluctuations(self, request: str = "covariance") -> Iterator[Tube]:
-        with self.at_instanton(request) as model:
-            if self._tube is None:
-                self._tube = Tube(model, self.minima[0], self.settings.seed, self.settings.eigenvalues is None)
-            yield self._tube
+    def _flux(self, request: str) -> Flux:
+        for minimum in self.minima:
+            if isinstance(minimum.spread, Flux):
+                return minimum.spread
+        raise ModelError(f"`{request}` needs an observable with a MaxInTime.")
 
-    def fluctuation(self, index: int, t: float) -> State:
-        """The change of the state along one eigenvector of A.
+    @property
+    def time(self) -> float:
+        """For a `MaxInTime`, the likeliest time of the event. If the process is stationary, others are as likely."""
+        return self._flux("time").likeliest_time()
 
-        Parameters
-        ----------
-        index : int
-            The place in `eigenvalues`.
-        t : float
-            A time within the model's grid. Between its times, states are interpolated linearly.
-
-        Returns
-        -------
-        numpy.ndarray or firedrake.Function
-            For an SDE and an SPDE.
-        """
-        if checks.whole_number("index", index, least=0) >= len(self.eigenvalues):
-            raise ModelError(f"`index` is {index}, but only {len(self.eigenvalues)} eigenvalues are known.")
-        with self.at_instanton("fluctuation") as model:
-            vector = self.minima[0].curvature.vectors[int(index)]
-            return model.present_state(model.states([model.instant(t)], vector)[0])
-
-    def covariance(self, t: float, s: float | None = None, *, rank: int | None = None) -> np.ndarray | Covariance:
-        """Cov(state(t), state(s)) / eps, given the event.
+    def probability_by(self, times: ArrayLike | None = None, eps: float = 1.0, method: str = "laplace") -> np.ndarray:
+        """For a `MaxInTime`, the probability that z has been crossed by each time.
 
         Parameters
         ----------
-        t, s : float
-            Times within the model's grid. `s` defaults to `t`.
-        rank : int, optional
-            Of an SPDE's low-rank `factors`. By default it grows until they hold nearly all the variance.
+        times : array_like, optional
+            Times within the model's grid, which is the default.
+        eps : float
+            The strength of the noise.
+        method : str
+            The formula, as for `probability`.
 
         Returns
         -------
-        numpy.ndarray or Covariance
-            A matrix for an SDE, and an operator for an SPDE.
+        numpy.ndarray
+            It rises to `probability`. Values below 1e-17 of that may be 0.
         """
-        model: DynamicModel = self.model_for("covariance", DynamicModel)
-        first, second = model.instant(t), model.instant(t if s is None else s, "s")
-        if isinstance(model, FieldModel):
-            rank = None if rank is None else checks.whole_number("rank", rank)
-            return Covariance(model, self._fluctuations, first, second, rank)
-        with self._fluctuations() as tube:
-            return np.column_stack([tube.response(unit, first, second) for unit in np.eye(model.state_size)])
+        grid = self._flux("probability_by").times
+        self.log_probability(eps, method)  # It checks its arguments, and warns.
+        chosen = grid if times is None else checks.finite_vector("times", times, limits.STEPS + 1)
+        if not (np.abs(chosen - chosen.clip(grid[0], grid[-1])) <= 1e-9 * np.ptp(grid)).all():
+            raise ModelError(f"`times` must lie between {grid[0]:g} and {grid[-1]:g}.")
+        crossed = np.exp(whereabouts.log_history(self.minima, chosen, eps, method.lower()).clip(max=0))
+        return crossed.reshape(np.shape(chosen if times is None else times))
 
-    def variance(self, t: float) -> State:
-        """The diagonal of ``covariance(t)``: the width of the tube around the instanton, squared and over eps.
-
-        Parameters
-        ----------
-        t : float
-            A time within the model's grid. Between its times, states are interpolated linearly.
-
-        Returns
-        -------
-        numpy.ndarray or firedrake.Function
-            A Function has its estimated relative error as the attribute `error`.
-        """
-        if not isinstance(self.model, FieldModel):
-            return np.diagonal(np.asarray(self.covariance(t))).copy()
-        model = self.model
-        with self._fluctuations("variance") as tube:
-            modes = tube.modes(model.instant(t), None)
-            variance = sum_of_squares(model.space, [model.present_state(each) for each in modes.states + modes.draws])
-        variance.error = modes.sampling_error + tube.error
-        if modes.sampling_error > 0.05:
-            warn_accuracy(f"{modes.missing:.0%} of this variance lies in fine modes and is sampled, so it is rough.")
-        return variance
-
-    def modes(self, t: float | None = None, count: int = 4) -> tuple[np.ndarray, list[State]]:
-        """The leading eigenpairs of ``covariance(t)``.
-
-        Parameters
-        ----------
-        t : float, optional
-            The default is the final time.
-        count : int
-            How many. Those without variance are left out.
-
-        Returns
-        -------
-        variances : numpy.ndarray
-            Falling.
-        shapes : list of numpy.ndarray or firedrake.Function
-            Orthonormal in L2.
-        """
-        with self._fluctuations("modes") as tube, self.at_instanton("modes") as model:
-            modes = tube.modes(model.instant(model.times[-1] if t is None else t), checks.whole_number("count", count))
-            kept = modes.variances > 1e-12 * modes.variances.max()
-            shapes = [state / sqrt(size) for state, size in zip(modes.states, modes.variances[kept], strict=False)]
-            return modes.variances[kept], [model.present_state(shape) for shape in shapes]
-
-    def draw_paths(self, eps: float = 1.0, count: int = 1, seed: int = 0, times: ArrayLike | None = None) -> Paths:
-        """Gaussian paths around the instanton, given the event.
+    def places(self, eps: float = 1.0) -> list[whereabouts.Place]:
+        """For a `MaxInSpace`, its hot spots by falling share of the probability.
 
         Parameters
         ----------
         eps : float
             The strength of the noise.
-        count : int
-            How many paths.
-        seed : int
-            Of the random numbers.
-        times : array_like, optional
-            The default is the model's grid.
 
         Returns
         -------
-        numpy.ndarray or list of lists of firedrake.Function
-            Indexed by path and time.
+        list of Place
+            Each has a `point` and a `share`. A homogeneous field has one, anywhere.
         """
-        spread, seed = sqrt(checks.positive_number("eps", eps)), checks.whole_number("seed", seed, least=0)
-        with self._fluctuations("draw_paths") as tube, self.at_instanton("draw_paths") as model:
-            instants = model.instants(times)
-            model.require_room_for_paths(checks.whole_number("count", count), len(instants), "count")
-            centre = np.array(model.states(instants))
-            draws = (tube.draw(seed, 10, index) for index in range(checks.whole_number("count", count)))
-            return model.present_paths(
-                [list(centre + spread * np.array(each)) for each in model.tangents(instants, draws)]
-            )
+        return whereabouts.places(self.minima, checks.positive_number("eps", eps))
+
+    def branches(self, eps: float = 1.0) -> dict[tuple[int, ...], float]:
+        """For a `MaxOf` or `MinOf`, each way of failing with its share of the probability.
+
+        Parameters
+        ----------
+        eps : float
+            The strength of the noise.
+
+        Returns
+        -------
+        dict
+            A key has the branches that an instanton meets at once, counted from 0 as they are written.
+        """
+        return whereabouts.branches(self.minima, checks.positive_number("eps", eps))
 
     def extend(self, eigenvalues: int) -> "Estimate":
         """The same estimate with more eigenvalues. Those already known are not computed again.
@@ -364,14 +339,15 @@ class Estimate(Solution):
             require_room(model, settings)
             for minimum in self.minima:
                 instanton = minimum.instanton
+                model.aim(instanton.pin)
                 model.value(instanton.noise)
-                journal = Journal(None, model.layout)
-                determinant = Determinant(model, instanton.multiplier, instanton.noise, settings, journal, "")
+                arguments = instanton.multiplier, instanton.noise, settings, Journal(None, model.layout), ""
+                determinant = Determinant(model, *arguments, excluded=minimum.curvature.excluded)
                 determinant.spectrum.values = minimum.curvature.values
                 determinant.spectrum.vectors = minimum.curvature.vectors
                 if determinant.leading().max(initial=0.0) >= 1:
                     raise ModelError("A further eigenvalue is above 1, so this is a saddle: run ldt.estimate again.")
-                minima.append(Minimum(instanton, determinant.finish()))
+                minima.append(replace(minimum, curvature=determinant.finish()))
         return self.with_minima(minima, settings)
 
     def save(self, path: FilePath) -> None:
@@ -389,12 +365,13 @@ class Estimate(Solution):
         """
         header: dict[str, object] = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
         options = asdict(self.settings)
-        header["determinant"] = options.pop("determinant")
+        header.update(determinant=options.pop("determinant"), symmetry=options.pop("symmetry"))
         if not self.is_complement:  # Then the first release can read the file. Else it would take the wrong side.
             del options["tail"]
         with suppress(ModelError, ConvergenceError), self.at_instanton("save", Model) as model:
             # A model that has changed since cannot be asked, but the result is still worth saving.
             inputs.summarise(model, self.minima)
+            model.aim(None)
             self.fingerprint = self.fingerprint or take_fingerprint(model, typical_amplitude(self.noise), self.noise)
         header.update(options=options, eps=self.eps, fingerprint=self.fingerprint)
         result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
@@ -460,7 +437,9 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
         model.session() if model else nullcontext(),
     ):
         record, minima = file.record, result_file.read_minima(file, model)
-    settings = Settings(**record["options"], determinant=record.get("determinant", "auto"))
+    settings = Settings(
+        **record["options"], determinant=record.get("determinant", "auto"), symmetry=record.get("symmetry", False)
+    )
     parameters = model.parameters if model else None
     result = Estimate(record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
     result.versions, result.eps, result.fingerprint = record["versions"], record["eps"], record.get("fingerprint")

@@ -1,20 +1,18 @@
 """The result file: numbers as a JSON record, and vectors by their keys. See docs/files.md."""
 
 import platform
-from dataclasses import asdict, fields
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..errors import ModelError, SolveFailure
 from ..files import archive
 from ..laplace.determinant.eigenvalues import scaled_hessian
-from ..laplace.determinant.remainder import Remainder
-from ..laplace.minimum import Curvature, Instanton, Minimum
+from ..laplace.minimum import Minimum
+from ..laplace.records import as_record, from_record, is_plain
 from ..models.base import Model
 from ..models.fingerprint import mismatch
 from ..version import __version__
@@ -35,36 +33,22 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
-def _numbers(minimum: Minimum) -> dict[str, Any]:
-    instanton, curvature = minimum.instanton, minimum.curvature
-    remainder = asdict(curvature.remainder)
-    return {
-        **{each.name: getattr(instanton, each.name) for each in fields(instanton) if each.repr},
-        "log_determinant": float(curvature.log_determinant().real),
-        "prefactor": minimum.prefactor,
-        "prefactor_error": curvature.remainder.prefactor_error,
-        "eigenvalues": curvature.values,
-        "whole_error": remainder.pop("whole_error"),
-        "remainder": remainder,
-        "bridge_trace": curvature.bridge_trace,
-        "inputs": instanton.inputs,
-    }
-
-
 def write_result(path: Path, header: dict[str, Any], minima: list[Minimum], model: Model) -> None:
     """Instantons that have their `inputs` keep them."""
     vectors = {}
     for index, minimum in enumerate(minima):
         vectors[f"instantons/{index}/noise"] = [minimum.instanton.noise]
         vectors[f"instantons/{index}/eigenvectors"] = minimum.curvature.vectors
+        if not is_plain(minimum):
+            vectors[f"instantons/{index}/excluded"] = minimum.curvature.excluded
     record = {
         **header,
         "model": type(model).__name__,
         "times": getattr(model, "times", None),
         "versions": library_versions(),
-        "instantons": [_numbers(minimum) for minimum in minima],
+        "instantons": [as_record(minimum) for minimum in minima],
     }
-    archive.write(path, KIND, record, model.layout, vectors)
+    archive.write(path, KIND, record, model.layout, vectors, 1 if all(map(is_plain, minima)) else 2)
 
 
 def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
@@ -72,24 +56,30 @@ def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
     record = file.record
     if model is not None:
         file.require_layout(model.layout, _REMEDY)
-    minima = []
-    for index, entry in enumerate(record["instantons"]):
-        noise: PETSc.Vec = None
-        vectors = []
-        if model is not None:
-            (noise,) = file.vectors(f"instantons/{index}/noise", model.layout)
-            vectors = file.vectors(f"instantons/{index}/eigenvectors", model.layout)
-        instanton = Instanton(model, noise, entry["value"], entry["rate"], entry["multiplier"], entry["iterations"])
-        instanton.inputs = entry.get("inputs")
-        remainder = Remainder(**entry["remainder"], whole_error=entry.get("whole_error"))
-        curvature = Curvature(np.array(entry["eigenvalues"]), vectors, remainder, entry.get("bridge_trace", 0.0))
-        minima.append(Minimum(instanton, curvature))
-    if model is not None and (difference := _difference(record, minima[0], model)):
+    minima = list(map(from_record, record["instantons"]))
+    if model is None:
+        return minima
+    for index, minimum in enumerate(minima):
+        minimum.instanton.model, curvature = model, minimum.curvature
+        (minimum.instanton.noise,) = file.vectors(f"instantons/{index}/noise", model.layout)
+        curvature.vectors = file.vectors(f"instantons/{index}/eigenvectors", model.layout)
+        curvature.excluded = [] if is_plain(minimum) else file.vectors(f"instantons/{index}/excluded", model.layout)
+    if difference := _difference(record, minima, model):
         raise ModelError(f"{file.path} belongs to another model: {difference}. {_REMEDY}")
     return minima
 
 
-def _difference(record: dict[str, Any], minimum: Minimum, model: Model) -> str | None:
+def _difference(record: dict[str, Any], minima: list[Minimum], model: Model) -> str | None:
+    pins = [each.instanton.pin for each in minima]
+    count = len(model.pieces().all) if model.has_extremes else 0
+    if bool(count) != bool(pins[0]) or any(piece >= count for pin in pins if pin for piece, _ in pin.weights):
+        return "its observable has other branches"
+    with model.pinned(pins[0]):
+        difference = _difference_at(record, minima[0], model)
+    return difference or mismatch(model, record.get("fingerprint") or [], minima[0].instanton.noise)
+
+
+def _difference_at(record: dict[str, Any], minimum: Minimum, model: Model) -> str | None:
     """Compare the models by what they do at and around the instanton, which does not depend on how they are written."""
     instanton, curvature = minimum.instanton, minimum.curvature
     times = getattr(model, "times", None)
@@ -104,8 +94,6 @@ def _difference(record: dict[str, Any], minimum: Minimum, model: Model) -> str |
     slack = max(2e-4, 10 * record["options"]["tolerance"])
     if (instanton.multiplier * model.gradient() - instanton.noise).norm() > slack * instanton.noise.norm():
         return "its instanton is not stationary here"
-    spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, 0)
+    spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, 0, curvature.excluded)
     spectrum.values, spectrum.vectors, fingerprint = curvature.values, curvature.vectors, record.get("fingerprint")
-    if not spectrum.fits(thorough=not fingerprint):
-        return "its eigenvectors do not fit this model's Hessian"
-    return mismatch(model, fingerprint or [], instanton.noise)
+    return None if spectrum.fits(thorough=not fingerprint) else "its eigenvectors do not fit this model's Hessian"

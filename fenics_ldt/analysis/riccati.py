@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import warn_accuracy
+from ..errors import ModelError, warn_accuracy
 from ..files.journal import Journal
 from ..laplace.determinant import ranks
 from ..laplace.determinant import riccati as dense
@@ -108,6 +108,10 @@ def riccati(
     require_estimate(estimate)
     model: DynamicModel = estimate.model_for("riccati", DynamicModel)
     ranks.require_markov(model)
+    if estimate.minima[0].curvature.excluded:
+        raise ModelError(
+            "The Riccati recursion does not serve a family, or branches that fail at once: use the estimate."
+        )
     rank = None if rank is None else checks.whole_number("rank", rank)
     tolerance = estimate.settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
     if prefactor_tolerance is not None:

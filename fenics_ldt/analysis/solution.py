@@ -15,12 +15,13 @@ from ..fem.parameters import Parameters
 from ..files import exports
 from ..laplace.minimum import Instanton
 from ..models.base import Model, Value
-from ..models.dynamic import DynamicModel, State
+from ..models.dynamic import DynamicModel, Instant, State
 from ..models.field_model import FieldModel
 from ..models.random_pde import RandomPDE
 from ..models.taped import TapedModel
 from ..support import checks
 from ..support.checks import FilePath
+from .display import table_as_html
 from .inputs import ByInput, Shares, shares_of
 
 
@@ -56,11 +57,17 @@ class Solution:
     ) -> None:
         self.model, self.noise, self._value = instanton.model, instanton.noise, instanton.value
         self.rate, self.multiplier, self.iterations = (instanton.rate, instanton.multiplier, instanton.iterations)
-        self._saved_inputs = instanton.inputs or {}
+        self._saved_inputs, self._pin = instanton.inputs or {}, instanton.pin
         self.z, self.noise_free_value, self.counts, self.parameters = z, noise_free_value, counts, parameters
 
     def __repr__(self) -> str:
         return f"Solution(z={self.z:.6g}, rate={self.rate:.6g}, multiplier={self.multiplier:.6g})"
+
+    def _rows(self) -> dict[str, str]:
+        return {"z": f"{self.z:.8g}", "rate I": f"{self.rate:.6g}", "multiplier": f"{self.multiplier:.6g}"}
+
+    def _repr_html_(self) -> str:
+        return table_as_html(type(self).__name__, self._rows())
 
     @property
     def noises(self) -> list[PETSc.Vec]:
@@ -78,11 +85,21 @@ class Solution:
     def at_instanton(self, request: str, kind: Any = DynamicModel) -> Iterator[Any]:
         """The model, with the parameters of this estimate, moved to the dominant instanton."""
         model: Any = self.model_for(request, kind)
-        with model.session(self.parameters):
+        with model.session(self.parameters), model.pinned(self._pin):
             value, expected = model.value(self.noise), self._value
             if abs(value - expected) > 1e-4 * abs(self.z - self.noise_free_value):
                 raise ModelError(f"`{request}`: the model has changed since this estimate. Run ldt.estimate again.")
             yield model
+
+    def _run_until(self, model: DynamicModel, instants: list[Instant]) -> None:
+        """Within `at_instanton`, go on beyond the time at which it reaches z, if these need it."""
+        last = max((index for instant in instants for index, _ in instant), default=0)
+        if self._pin and last > model.stop:
+            model.aim(self._pin._replace(time=float(model.times[last])))
+            model.value(self.noise)
+
+    def _event_time(self, model: DynamicModel) -> float:
+        return float(model.times[-1] if self._pin is None or self._pin.time is None else self._pin.time)
 
     def state(self, t: float | None = None) -> State:
         """The most likely state at one time, given the event.
@@ -90,7 +107,8 @@ class Solution:
         Parameters
         ----------
         t : float, optional
-            A time within the model's grid, by default the last. Between its times, states are interpolated linearly.
+            A time within the model's grid, by default that at which the instanton reaches z. Between its times,
+            states are interpolated linearly.
 
         Returns
         -------
@@ -99,7 +117,8 @@ class Solution:
         """
         with self.at_instanton("state", DynamicModel | RandomPDE) as model:
             if isinstance(model, DynamicModel):
-                return model.present_state(model.states([model.instant(model.times[-1] if t is None else t)])[0])
+                self._run_until(model, instants := [model.instant(self._event_time(model) if t is None else t)])
+                return model.present_state(model.states(instants)[0])
             if t is not None:
                 raise ModelError("A RandomPDE has no time: call `state` without `t`.")
             return model.state()
@@ -118,7 +137,8 @@ class Solution:
             Indexed by time.
         """
         with self.at_instanton("state") as model:
-            return model.present_paths([model.states(model.instants(times))])[0]
+            self._run_until(model, instants := model.instants(times))
+            return model.present_paths([model.states(instants)])[0]
 
     @property
     def has_laws(self) -> bool:

@@ -3,6 +3,7 @@
 from math import log, sqrt
 from typing import Unpack
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.special import ndtri
@@ -21,14 +22,15 @@ from .result import Estimate
 
 _MOST_ESTIMATES = 40
 _TOLERANCE = 1e-6
+_SPREAD_TOLERANCE = 5e-3  # Integrals over time and space adapt, so they jump a little with z.
 
 
 def _first_gain(model: Model, origin: float, sign: float, length: float, seed: int) -> float:
     """A change of the observable that some noise of about this length does bring about."""
-    directions = [sign * model.gradient()]
     plain = model.layout.vector(model.layout.normal(seed, 11))
-    image = model.hessian_action(plain)
-    directions += [image, -1.0 * image, plain, -1.0 * plain]
+    if model.has_extremes:
+        return _sampled_gain(model, origin, sign, length, seed)
+    directions = [sign * model.gradient(), image := model.hessian_action(plain), -1.0 * image, plain, -1.0 * plain]
     for _ in range(20):
         gains = []
         for direction in (each for each in directions if each.norm()):
@@ -38,6 +40,18 @@ def _first_gain(model: Model, origin: float, sign: float, length: float, seed: i
                 continue
         if max(gains, default=0.0) > 1e-10 * abs(origin):
             return max(gains)
+        length /= 2
+    raise ModelError("The `noise` cannot move the `observable` into this `tail`: check both.")
+
+
+def _sampled_gain(model: Model, origin: float, sign: float, length: float, seed: int) -> float:
+    """Likewise without derivatives, from samples so strong that the level is about two deviations out."""
+    sampler = model.sampler()
+    for _ in range(20):
+        noises = sampler.layout.normals(np.arange(16), seed, 11) * length / 2
+        gain = sampler.teams.bcast(np.nanmax(sign * (sampler.values(noises) - origin), initial=0.0))
+        if gain > 1e-10 * abs(origin):
+            return float(gain)
         length /= 2
     raise ModelError("The `noise` cannot move the `observable` into this `tail`: check both.")
 
@@ -109,10 +123,11 @@ def threshold(
                 continue
             excess = formulas.total_log_probability(result.minima, eps, method) - log(probability)
             report(f"threshold z = {result.z:.8g}: log P is {excess:+.2e} from its target")
-            if abs(excess) <= max(_TOLERANCE, result.prefactor_error / 100 * (result.prefactor_error < 1)):
+            tolerance = _SPREAD_TOLERANCE if any(each.spread for each in result.minima) else _TOLERANCE
+            if abs(excess) <= max(tolerance, result.prefactor_error / 100 * (result.prefactor_error < 1)):
                 return result
             below, above = (gain, above) if excess > 0 else (below, gain)
-            if above - below <= 1e-7 * gain and abs(excess) <= result.prefactor_error:
+            if above - below <= tolerance / 10 * gain and abs(excess) <= max(result.prefactor_error, 10 * tolerance):
                 return result
             guesses = result.noises
             beta = sqrt(2 * result.rate / eps)

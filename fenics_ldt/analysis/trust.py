@@ -7,17 +7,30 @@ from typing import TYPE_CHECKING
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import ConvergenceError, Error, ModelError, warn_accuracy
+from ..errors import (
+    AccuracyWarning,
+    ConvergenceError,
+    DegenerateInstantonError,
+    Error,
+    ModelError,
+    held_warnings,
+    warn_accuracy,
+)
 from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event
+from ..laplace.extremes.cover import mixture
+from ..laplace.extremes.system import find_minima
+from ..laplace.flux import Flux
 from ..laplace.instanton.exploration import SAMPLES_PER_ROUND
 from ..laplace.instanton.search import Search
+from ..laplace.minimum import Minimum
 from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..sampling.importance import ImportanceSampler
 from ..support import checks, limits
+from .display import table_as_html, table_as_text
 from .inputs import summarise
 
 if TYPE_CHECKING:
@@ -45,7 +58,8 @@ class Check:
     Attributes
     ----------
     findings : dict
-        "formulas", "spectrum", "time step", "sampling" and "search", each with `passed` and `text`.
+        "formulas", "spectrum", "time step", "sampling" and "search", each with `passed` and `text`. An event that
+        ranges over time, space, a family or a corner adds "extent".
     estimate : Estimate
         The checked estimate, with any further instantons that the search found.
     """
@@ -64,11 +78,14 @@ class Check:
     def __bool__(self) -> bool:
         return self.ok
 
+    def _rows(self) -> dict[str, str]:
+        return {name: f"{'ok     ' if each.passed else 'TROUBLE'} {each.text}" for name, each in self.findings.items()}
+
     def __str__(self) -> str:
-        return "\n".join(
-            f"{name:<10} {'ok     ' if finding.passed else 'TROUBLE'} {finding.text}"
-            for name, finding in self.findings.items()
-        )
+        return table_as_text(self._rows(), 10)
+
+    def _repr_html_(self) -> str:
+        return table_as_html("Check", self._rows())
 
 
 def check(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Check:
@@ -79,6 +96,11 @@ def check(estimate: "Estimate", model: Model, eps: float, samples: int, seed: in
     )
     warn_of_strength(model.has_laws, eps)
     findings = {"formulas": _formulas(estimate, eps), "spectrum": _spectrum(estimate)}
+    if any(each.spread for each in estimate.minima):
+        doubts = formulas.doubts(estimate.minima, eps)
+        findings["extent"] = Finding(
+            not doubts, " ".join(doubts).rstrip(".") or "the formula for the event's extent applies"
+        )
     if isinstance(model, DynamicModel):
         findings["time step"] = _time_step(estimate, model, eps)
     findings["sampling"] = _sampling(estimate, model, eps, samples, seed)
@@ -128,19 +150,51 @@ def _time_step(estimate: "Estimate", model: DynamicModel, eps: float) -> Finding
         with finer.session(estimate.parameters):
             require_room(finer, estimate.settings)
             event = Event(finer, estimate.z, finer.noise_free_value())
-            search = Search(event, replace(estimate.settings, starts=1), Journal(None, finer.layout), MPI.COMM_SELF)
-            minima = search.run([finer.resampled(noise, model.times) for noise in estimate.noises])
+            guesses, journal = [finer.resampled(x, model.times) for x in estimate.noises], Journal(None, finer.layout)
+            minima = find_minima(event, replace(estimate.settings, starts=1), guesses, journal, MPI.COMM_SELF)
     except Error as error:
         return Finding(False, f"with halved steps: {error}")
+    finally:
+        finer.release_memory()
     change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(estimate.minima, eps)
     return Finding(abs(change) <= log(_TOLERATED_STEP_FACTOR), f"halved steps change P by a factor {_factor(change)}")
 
 
+def _discrete(minimum: Minimum) -> Minimum:
+    """Without the noise within the steps, or the crossings between their ends."""
+    spread = minimum.spread
+    if isinstance(spread, Flux):
+        moments = [replace(each, minima=list(map(_discrete, each.minima))) for each in spread.moments]
+        spread = replace(spread, moments=moments, on_grid=True)
+    return replace(minimum, curvature=replace(minimum.curvature, bridge_trace=0.0), spread=spread)
+
+
+def _search_again(estimate: "Estimate", model: Model, eps: float, rounds: int, seed: int) -> tuple[Finding, "Estimate"]:
+    """For extremes: every piece, time and place is searched afresh, from other samples."""
+    settings, journal = replace(estimate.settings, seed=estimate.settings.seed + seed + 1), Journal(None, model.layout)
+    with model.session(estimate.parameters), held_warnings() as caught:
+        try:
+            event = Event(model, estimate.z, estimate.noise_free_value)
+            minima = find_minima(event, settings, [], journal, MPI.COMM_SELF, max(rounds, 2))
+        except (ConvergenceError, DegenerateInstantonError) as error:
+            return Finding(False, str(error).rstrip(".")), estimate
+        summarise(model, minima)
+    change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(estimate.minima, eps)
+    text = f"a second search, from other samples, changes P by a factor {_factor(change)}"
+    if change > log(_TOLERATED_STEP_FACTOR):
+        return Finding(False, f"{text}: use this check's `estimate`"), estimate.with_minima(minima)
+    doubts = [str(each.message).rstrip(".") for each in caught if each.category is AccuracyWarning]
+    return Finding(not doubts, "; ".join([text, *doubts[:1]])), estimate
+
+
 def _sampling(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Finding:
-    """The samples are of the discrete model, so the formula is taken without the noise within its steps."""
-    discrete = [replace(each, curvature=replace(each.curvature, bridge_trace=0.0)) for each in estimate.minima]
-    with estimate.at_instanton("check", Model):
-        sampler = ImportanceSampler(model, estimate.minima, estimate.z, eps, seed)
+    """The samples are of the discrete model, so the formula is taken for that."""
+    discrete = list(map(_discrete, estimate.minima))
+    with estimate.at_instanton("check", Model), model.pinned(None):
+        centres = mixture(model, estimate.minima, estimate.z, estimate.settings, eps, samples)
+        if centres.doubts:
+            return Finding(False, centres.doubts[0].rstrip("."))
+        sampler = ImportanceSampler(model, centres, estimate.z, eps, seed)
         for count in (samples, 4 * samples):
             sampled, _ = sampler.run(count, 0.95, 0, MPI.COMM_SELF, Journal(None, model.layout))
             ratio = sampled.log_probability - formulas.total_log_probability(discrete, eps)
@@ -156,11 +210,14 @@ def _sampling(estimate: "Estimate", model: Model, eps: float, samples: int, seed
 
 def _search(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> tuple[Finding, "Estimate"]:
     """Sample where the event is common, and descend from the hits."""
+    rounds = max(samples // (5 * SAMPLES_PER_ROUND), 1)
+    if model.has_extremes:
+        return _search_again(estimate, model, eps, rounds, seed)
     with estimate.at_instanton("check", Model):
         event = Event(model, estimate.z, estimate.noise_free_value)
         search = Search(event, replace(estimate.settings, seed=seed), Journal(None, model.layout), MPI.COMM_SELF)
         try:
-            minima = search.beyond(estimate.minima, max(samples // (5 * SAMPLES_PER_ROUND), 1))
+            minima = search.beyond(estimate.minima, rounds)
         except ConvergenceError as error:
             return Finding(False, str(error).rstrip(".")), estimate
         summarise(model, minima)

@@ -1,12 +1,20 @@
 """Taylor and symmetry tests of a model's derivatives."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolveFailure, warn_accuracy
+from ..files.journal import Journal
+from ..laplace.extremes.finder import Finder
+from ..laplace.extremes.screen import Screen
+from ..laplace.settings import Settings
 from ..models.base import Model, require_model
+from ..models.mapped import MappedModel
+from ..observables.pieces import Pin
 from ..support import checks
 
 _HALVINGS = 8
@@ -43,7 +51,8 @@ def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verificati
 
         F(eta + h d) - F(eta) - h g.d = O(h^2),    and less h^2 d.H d / 2, O(h^3).
 
-    A failure comes with an `AccuracyWarning`. Its usual causes are a kink and loose solver tolerances.
+    A failure comes with an `AccuracyWarning`. Its usual causes are a kink and loose solver tolerances. Of an
+    observable with extremes, each smooth branch is tested.
 
     Parameters
     ----------
@@ -66,21 +75,34 @@ def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verificati
     """
     require_model(model)
     amplitude, seed = (checks.positive_number("amplitude", amplitude), checks.whole_number("seed", seed, least=0))
-    with model.session():
-        model.noise_free_value()
-        for _ in range(12):
-            try:
-                result = _verify(model, amplitude, seed)
-                break
-            except SolveFailure:
-                amplitude /= 8
-        else:
-            raise SolveFailure("The model fails at every noise that was tried: take shorter steps.")
+    with model.pinned(None):
+        results = [_verify_piece(model, pin, amplitude, seed) for pin in _pins(model, amplitude, seed)]
+    result = min(results, key=lambda each: (each.passed, each.hessian_order))
     if not result:
         warn_accuracy(
             f"The derivatives are not right ({result}). Check that the model is smooth and its solves accurate."
         )
     return result
+
+
+def _pins(model: Model, amplitude: float, seed: int) -> Iterator[Pin | None]:
+    """Each smooth piece, at the final time and where a sample moves it most."""
+    if not (model.has_extremes and isinstance(model, MappedModel)):
+        yield None
+        return
+    for number, piece in enumerate(model.pieces().all):
+        screen = Screen(Finder(model, 0.0, 1.0, Settings(), Journal(None, model.layout)), number, piece, False)
+        values = screen.values(model.layout.vector(1e-3 * amplitude * model.layout.normal(seed, 12, 0)))
+        yield screen.pin._replace(site=screen.places.best(np.abs(values - screen.origins)[0])[0])
+
+
+def _verify_piece(model: Model, pin: Pin | None, amplitude: float, seed: int) -> Verification:
+    model.aim(pin)
+    model.noise_free_value()
+    for power in range(12):
+        with suppress(SolveFailure):
+            return _verify(model, amplitude / 8**power, seed)
+    raise SolveFailure("The model fails at every noise that was tried: take shorter steps.")
 
 
 def _verify(model: Model, amplitude: float, seed: int) -> Verification:

@@ -33,6 +33,7 @@ def _parser() -> argparse.ArgumentParser:
     estimate.add_argument("--eigenvalues", type=int, metavar="M", help="their count (default: until C settles)")
     estimate.add_argument("--starts", type=int, metavar="N", help="1 is the fastest search; more adds random starts")
     estimate.add_argument("--determinant", choices=("auto", "riccati", "eigenvalues"), help="the route to C")
+    estimate.add_argument("--symmetry", action="store_true", help="integrate along a family of instantons")
     estimate.add_argument("--prefactor-tolerance", type=float, metavar="TOL", help="relative (default: 1e-3)")
     estimate.add_argument("--max-iterations", type=int, metavar="N", help="for the instanton (default: 300)")
     estimate.add_argument("--max-actions", type=int, metavar="N", help="for the prefactor (default: 600)")

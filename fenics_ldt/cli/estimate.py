@@ -26,6 +26,7 @@ from .show import describe
 _OPTIONS = (
     "tail",
     "determinant",
+    "symmetry",
     "eigenvalues",
     "starts",
     "prefactor_tolerance",

@@ -43,7 +43,7 @@ def grid_places(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
     return np.floor((positions - low) / np.where(high > low, high - low, 1.0) * _GRID + _OFF_GRID) / _GRID
 
 
-def _hashed(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
+def place_keys(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
     return hashing.mix(*(grid_places(mesh, positions) * _GRID).astype(np.int64).T)
 
 
@@ -62,7 +62,7 @@ def position_keys(space: Space) -> np.ndarray:
     if space.finat_element.is_dg():
         centres = _cell_centres(space)
         positions = (positions + np.repeat(centres, len(positions) // max(len(centres), 1), axis=0)) / 2
-    return _by_component(space, _hashed(space.mesh(), positions))
+    return _by_component(space, place_keys(space.mesh(), positions))
 
 
 def entry_keys(space: Space) -> np.ndarray:
@@ -72,7 +72,7 @@ def entry_keys(space: Space) -> np.ndarray:
     if not on_any_rank(space.comm, (counts > 1).any()):
         return keys
     cells, largest = fd.Function(cell_space(space)), fd.Function(fd.FunctionSpace(space.mesh(), _scalar_element(space)))
-    cells.dat.data[:] = _hashed(space.mesh(), _cell_centres(space)) >> np.uint64(34)
+    cells.dat.data[:] = place_keys(space.mesh(), _cell_centres(space)) >> np.uint64(34)
     interpolate_largest(cells, largest)
     keys = np.where(counts > 1, hashing.mix(keys, _by_component(space, largest.dat.data_ro.round())), keys)
     # If whole cells coincide too, only the numbering is left, which follows the partition.

@@ -67,6 +67,15 @@ class Parameters:
         return not on_any_rank(self._comm, not same)
 
     @contextmanager
+    def restored(self) -> Iterator[None]:
+        """Give the sources these values again when the block ends."""
+        try:
+            yield
+        finally:
+            for source, values in zip(self.sources, self._values, strict=True):
+                set_owned_values(source, values)
+
+    @contextmanager
     def reinstated(self) -> Iterator[None]:
         """Give the sources these values again, and their present ones back afterwards."""
         present = [owned_values(source) for source in self.sources]

@@ -1,6 +1,7 @@
 """Finite elements on their reference cell."""
 
 from functools import reduce
+from itertools import product
 from typing import Any
 
 import finat
@@ -33,6 +34,11 @@ class ReferenceElement:
         orders = np.zeros(len(point), dtype=int) if orders is None else orders
         parts = zip(self._factors, np.split(point, self._ends), np.split(orders, self._ends), strict=True)
         return reduce(np.kron, [factor.tabulate(sum(order), [x])[tuple(order)][:, 0] for factor, x, order in parts])
+
+    def nodes(self) -> np.ndarray:
+        """Those of a Lagrange element, in the order of its basis."""
+        parts = [[next(iter(each.get_point_dict())) for each in factor.dual_basis()] for factor in self._factors]
+        return np.array([np.concatenate(points) for points in product(*parts)])
 
     def gradients(self, point: np.ndarray) -> np.ndarray:
         return np.array([self.values(point, axis) for axis in np.eye(len(point), dtype=int)])

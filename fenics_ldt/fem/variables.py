@@ -73,6 +73,9 @@ class Variables:
         self._write(self._writers[0], values)
         self.workspace.draws += 1
 
+    def values(self) -> np.ndarray:
+        return np.concatenate(list(map(owned_values, self.members)))
+
     def turn(self, direction: np.ndarray) -> None:
         """Set dtheta."""
         self.direction = self._write(self._writers[1], direction)

@@ -24,7 +24,8 @@ from ..support.failures import collective_errors, failing_together
 from ..support.parallel import share
 from .atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. A file has the oldest version that holds its content."""
 _ENTRIES_PER_PIECE = 2**22
 
 Vectors = Mapping[str, Sequence[PETSc.Vec]]
@@ -60,14 +61,16 @@ def _gathered(layout: NoiseLayout, vectors: Vectors) -> Iterator[tuple[str, Any,
                     yield f"{name}/{number}", (index, place), columns.reshape(-1, block.rows)
 
 
-def write(path: Path, kind: str, record: Mapping[str, Any], layout: NoiseLayout, vectors: Vectors) -> None:
+def write(
+    path: Path, kind: str, record: Mapping[str, Any], layout: NoiseLayout, vectors: Vectors, version: int = 1
+) -> None:
     """Write the file atomically: `path` is always whole."""
     signature, pieces = layout.signature(), _gathered(layout, vectors)
     with failing_together(layout.comm):
         try:
             if layout.comm.rank == 0:
                 with replacing(path) as draft, _writing(draft) as file:
-                    _create(file, kind, {**record, "layout": signature}, vectors)
+                    _create(file, kind, {**record, "layout": signature}, vectors, version)
                     for name, place, values in pieces:
                         file[name][place] = values
         finally:
@@ -75,8 +78,8 @@ def write(path: Path, kind: str, record: Mapping[str, Any], layout: NoiseLayout,
                 pass
 
 
-def _create(file: h5py.File, kind: str, record: Record, vectors: Vectors) -> None:
-    file.attrs.update({"format": f"fenics_ldt {kind}", "format_version": FORMAT_VERSION})
+def _create(file: h5py.File, kind: str, record: Record, vectors: Vectors, version: int) -> None:
+    file.attrs.update({"format": f"fenics_ldt {kind}", "format_version": version})
     file["record"] = json.dumps(record, default=lambda value: value.tolist())
     for number, (rows, columns, _) in enumerate(record["layout"] if vectors else []):
         file.create_dataset(f"keys/{number}", (columns,), "<u8")

@@ -15,18 +15,25 @@ from .minimum import Curvature, Instanton, Minimum
 class Packed:
     """One rank's part of an instanton and any spectrum, which can be sent to the same rank of another group."""
 
-    def __init__(self, layout: NoiseLayout, instanton: Instanton, curvature: Curvature | None = None) -> None:
-        curvature = curvature or Curvature(np.empty(0), [], Remainder())
-        self._parcel = Parcel.of(layout, [instanton.noise, *curvature.vectors])
-        self._instanton, self._curvature = replace(instanton, model=None, noise=None), replace(curvature, vectors=[])
+    def __init__(self, layout: NoiseLayout, found: Instanton | Minimum) -> None:
+        minimum = found if isinstance(found, Minimum) else Minimum(found, Curvature(np.empty(0), [], Remainder()))
+        curvature, self._minimum = minimum.curvature, without_vectors(minimum)
+        self._parcel = Parcel.of(layout, [minimum.instanton.noise, *curvature.vectors, *curvature.excluded])
 
     def unpack(self, model: Model) -> Minimum:
-        noise, *vectors = self._parcel.vectors(model.layout)
-        return Minimum(replace(self._instanton, model=model, noise=noise), replace(self._curvature, vectors=vectors))
+        minimum, (noise, *vectors) = self._minimum, self._parcel.vectors(model.layout)
+        count = len(minimum.curvature.values)
+        curvature = replace(minimum.curvature, vectors=vectors[:count], excluded=vectors[count:])
+        return replace(minimum, instanton=replace(minimum.instanton, model=model, noise=noise), curvature=curvature)
+
+
+def without_vectors(minimum: Minimum) -> Minimum:
+    instanton = replace(minimum.instanton, model=None, noise=None)
+    return replace(minimum, instanton=instanton, curvature=replace(minimum.curvature, vectors=[], excluded=[]))
 
 
 def pack(minima: list[Minimum], model: Model) -> list[Packed]:
-    return [Packed(model.layout, each.instanton, each.curvature) for each in minima]
+    return [Packed(model.layout, each) for each in minima]
 
 
 def from_first_group(minima: list[Minimum], model: Model, groups: MPI.Comm) -> list[Minimum]:

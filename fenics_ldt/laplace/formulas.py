@@ -4,10 +4,12 @@ from collections.abc import Callable
 from math import expm1, log, pi, sqrt
 
 import numpy as np
-from scipy.special import erfcx, log_ndtr
+from numpy.typing import ArrayLike
+from scipy.special import erfcx, log_ndtr, softmax
 
 from ..errors import ModelError
 from .minimum import Minimum
+from .normals import log_union
 
 
 def _log_correction(minimum: Minimum, factor: complex, method: str) -> complex:
@@ -59,16 +61,70 @@ METHODS: dict[str, Callable[[Minimum, float], float]] = {
 }
 
 
+def reliability_index(minimum: Minimum, eps: float) -> float:
+    return sqrt(2 * minimum.instanton.rate / eps)
+
+
+def curvature_weight(minimum: Minimum, eps: float, method: str) -> float:
+    """What the formula multiplies A by. Tvedt's is close to Hohenbichler's."""
+    beta = reliability_index(minimum, eps)
+    return {"form": 0.0, "laplace": 1.0, "breitung": 1.0}.get(method, _hazard(beta) / beta)
+
+
+def point_log_probability(minimum: Minimum, eps: float, method: str = "laplace") -> float:
+    """Of the smooth event that the instanton belongs to, without its `spread`."""
+    return float(METHODS[method](minimum, reliability_index(minimum, eps)))
+
+
+def exact_for_planes(method: str) -> str:
+    """The formula with the same factor for the curvature, and the normal tail in place of its asymptote."""
+    return "breitung" if method == "laplace" else method
+
+
+def log_curvature_factor(minimum: Minimum, eps: float, method: str) -> float:
+    return point_log_probability(minimum, eps, exact_for_planes(method)) - log_ndtr(-reliability_index(minimum, eps))
+
+
+def normal_tail(beta: float) -> float:
+    return float(np.exp(log_ndtr(-beta)))
+
+
+def log_asymptote(beta: ArrayLike) -> np.ndarray:
+    """log(phi(beta) / beta)"""
+    return -np.square(beta) / 2 - np.log(np.multiply(beta, sqrt(2 * pi)))
+
+
 def log_probability(minimum: Minimum, eps: float, method: str = "laplace") -> float:
-    return float(METHODS[method](minimum, sqrt(2 * minimum.instanton.rate / eps)))
+    if minimum.spread is None:
+        return point_log_probability(minimum, eps, method)
+    return float(minimum.spread.log_probability(minimum, eps, method))
 
 
-def log_density(minimum: Minimum, eps: float) -> float:
-    return log_probability(minimum, eps) + log(abs(minimum.instanton.multiplier) / eps)
+def shares(minima: list[Minimum], eps: float, method: str = "laplace") -> np.ndarray:
+    return softmax([log_probability(minimum, eps, method) for minimum in minima])
 
 
 def total_log_probability(minima: list[Minimum], eps: float, method: str = "laplace") -> float:
-    return float(np.logaddexp.reduce([log_probability(minimum, eps, method) for minimum in minima]))
+    logs = np.array([log_probability(minimum, eps, method) for minimum in minima])
+    if len(minima) == 1 or any(each.direction is None for each in minima) or logs.max() >= 0:
+        return float(np.logaddexp.reduce(logs))
+    directions = np.array([each.direction for each in minima])
+    may_overlap = np.array([[a.group is None or a.group != b.group for a in minima] for b in minima])
+    return log_union(logs, directions @ directions.T, may_overlap)
+
+
+def total_log_density(minima: list[Minimum], eps: float) -> float:
+    multiplier = shares(minima, eps) @ [abs(each.instanton.multiplier) for each in minima]
+    return total_log_probability(minima, eps) + log(multiplier / eps)
+
+
+def doubts(minima: list[Minimum], eps: float) -> list[str]:
+    """Of the minima that matter at this eps."""
+    if not any(each.spread for each in minima):
+        return []
+    pairs = zip(minima, shares(minima, eps), strict=True)
+    found = (each.spread.doubts(each, eps) for each, share in pairs if each.spread and share > 0.05)
+    return list(dict.fromkeys(doubt for part in found for doubt in part))
 
 
 def bounded(log_rare: float, is_complement: bool) -> float:

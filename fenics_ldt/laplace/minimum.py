@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field
 from math import exp
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..models.base import Model
+from ..observables.pieces import Pin
 from .determinant.remainder import Remainder
 
 
@@ -21,6 +22,8 @@ class Instanton:
     iterations: int
     inputs: dict[str, Any] | None = field(default=None, repr=False)
     """Their shares and values, for printing and files."""
+    pin: Pin | None = field(default=None, repr=False)
+    """The smooth piece of the observable that it belongs to."""
 
 
 @dataclass
@@ -32,6 +35,8 @@ class Curvature:
     remainder: Remainder
     bridge_trace: float = 0.0
     """Of A on the noise within the time steps, which the discrete model lacks. Its eigenvalues are all small."""
+    excluded: list[PETSc.Vec] = field(default_factory=list)
+    """What is projected out of A beside the instanton: further constraints' normals, or a family's tangents."""
 
     def log_determinant(self, factor: complex = 1.0) -> complex:
         """log det(Id - factor * A)."""
@@ -43,10 +48,23 @@ class Curvature:
         return (factor * self.bridge_trace - self.log_determinant(factor)) / 2
 
 
+class Spread(Protocol):
+    """How an event extends around an instanton: over times, places, a family, or up to further constraints."""
+
+    def log_probability(self, minimum: "Minimum", eps: float, method: str) -> float: ...
+
+    def doubts(self, minimum: "Minimum", eps: float) -> list[str]: ...
+
+
 @dataclass
 class Minimum:
     instanton: Instanton
     curvature: Curvature
+    spread: Spread | None = None
+    direction: np.ndarray | None = None
+    """Of the instanton, in a basis that all minima of a system share. Without it, their events count as disjoint."""
+    group: int | None = None
+    """The minima of one group have split an event among them, so they do not overlap."""
 
     @property
     def log_prefactor(self) -> float:

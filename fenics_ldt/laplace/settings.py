@@ -14,6 +14,7 @@ class SearchOptions(TypedDict, total=False):
     """The keywords that `estimate` takes beside its named ones."""
 
     determinant: Route
+    symmetry: bool
     tolerance: float
     prefactor_tolerance: float | None
     max_iterations: int
@@ -39,6 +40,7 @@ class Settings:
     seed: int = 0
     tail: Tail | None = None
     determinant: str = "auto"
+    symmetry: bool = False
 
     def __post_init__(self) -> None:
         if self.eigenvalues is not None:
@@ -50,6 +52,7 @@ class Settings:
         if self.tail is not None:
             self.tail = "upper" if sign_of(self.tail) > 0 else "lower"
         self.determinant = checks.one_of("determinant", self.determinant, get_args(Route))
+        checks.instance("symmetry", self.symmetry, bool, "True or False")
         self.tolerance = checks.fraction("tolerance", self.tolerance)
         self.max_iterations = checks.whole_number("max_iterations", self.max_iterations)
         self.max_actions = checks.whole_number("max_actions", self.max_actions)

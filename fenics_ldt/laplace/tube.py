@@ -44,13 +44,28 @@ class Modes:
         return self.missing * sqrt(2 / _DRAWS)
 
 
+def _conditioned(
+    noise: PETSc.Vec, excluded: list[PETSc.Vec], values: np.ndarray, vectors: list[PETSc.Vec]
+) -> PETSc.Vec:
+    remove_components(noise, excluded)
+    if vectors:
+        noise.maxpy(((1 - values) ** -0.5 - 1) * noise.mDot(vectors), vectors)
+    return noise
+
+
+def conditioned(noise: PETSc.Vec, minimum: Minimum) -> PETSc.Vec:
+    """S noise, from the eigenpairs that the minimum has."""
+    own, curvature = minimum.instanton.noise, minimum.curvature
+    return _conditioned(noise.copy(), [own / own.norm(), *curvature.excluded], curvature.values, curvature.vectors)
+
+
 class Tube:
     """Works at the model's present point, which must be the minimum."""
 
     def __init__(self, model: DynamicModel, minimum: Minimum, seed: int, may_add_eigenvalues: bool) -> None:
         self._model, self._seed = model, seed
         instanton, curvature = minimum.instanton, minimum.curvature
-        spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, seed)
+        spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, seed, curvature.excluded)
         spectrum.values, spectrum.vectors = curvature.values, curvature.vectors
         if may_add_eigenvalues and curvature.remainder.largest > _TOLERANCE:
             spectrum.grow(min(_FEWEST_EIGENVALUES, spectrum.capacity))
@@ -64,10 +79,7 @@ class Tube:
     def condition(self, noise: PETSc.Vec) -> PETSc.Vec:
         """Apply S, in place."""
         spectrum = self._spectrum
-        remove_components(noise, spectrum.excluded)
-        if spectrum.vectors:
-            noise.maxpy(((1 - spectrum.values) ** -0.5 - 1) * noise.mDot(spectrum.vectors), spectrum.vectors)
-        return noise
+        return _conditioned(noise, spectrum.excluded, spectrum.values, spectrum.vectors)
 
     def draw(self, *stream: int) -> PETSc.Vec:
         return self.condition(self._model.layout.vector(self._model.layout.normal(*stream)))

@@ -221,6 +221,18 @@ class Spectrum:
         self._merge(values, vectors, len(self.vectors) + len(vectors))
 
 
+def orthonormalised(vectors: Iterable[PETSc.Vec], against: Sequence[PETSc.Vec] = ()) -> list[PETSc.Vec]:
+    """A basis of what they add to the orthonormal vectors `against`."""
+    basis = list(against)
+    for vector in vectors:
+        rest = vector.copy()
+        for _ in range(2):
+            remove_components(rest, basis)
+        if rest.normalize() > 1e-6 * vector.norm():
+            basis.append(rest)
+    return basis[len(against) :]
+
+
 def remove_components(x: PETSc.Vec, basis: list[PETSc.Vec]) -> None:
     if basis:
         x.maxpy(-np.asarray(x.mDot(basis)), basis)

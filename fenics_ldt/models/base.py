@@ -24,6 +24,7 @@ from ..fem.generators import Entries
 from ..fem.parameters import Parameters
 from ..linalg.layout import NoiseLayout
 from ..linalg.spectrum import Operator, Spectrum
+from ..observables.pieces import Pieces, Pin
 from ..support import checks
 from ..support.failures import failing_together
 from ..support.joint_exit import ensure_joint_exit
@@ -83,6 +84,13 @@ class Model(ABC):
     has_laws = False
     """Whether some input has a law that is given whole, so that it holds only at eps = 1."""
 
+    has_extremes = False
+    """Whether F is a maximum or a minimum. Then only its pieces have derivatives."""
+    has_kinks = False
+    """Whether the observable takes UFL's max_value or min_value."""
+    has_parameter_derivatives = False
+    pin: Pin | None = None
+
     def __init__(self, comm: MPI.Comm, options: Options) -> None:
         require_real_scalars()
         ensure_joint_exit(comm)
@@ -122,6 +130,25 @@ class Model(ABC):
         self._point: np.ndarray | None = None
         self._value = 0.0
         self._gradient: PETSc.Vec | None = None
+
+    def aim(self, pin: Pin | None) -> None:
+        """Let F be this smooth piece of the observable or, for None, the whole."""
+        self.pin = pin
+
+    @contextmanager
+    def pinned(self, pin: Pin | None) -> Iterator[None]:
+        """`aim`, until the block ends."""
+        before = self.pin
+        with self.session():
+            try:
+                self.aim(pin)
+                yield
+            finally:
+                self.aim(before)
+
+    def pieces(self) -> Pieces:
+        """Of a model that `has_extremes`, for its Constants' present values."""
+        raise NotImplementedError
 
     def session(self, parameters: Parameters | None = None) -> AbstractContextManager[None]:
         """Work with the model, leaving the user's tape, options and Functions as they were.
@@ -197,6 +224,8 @@ class Model(ABC):
         with self.session():
             if self._point is None:
                 raise ModelError("The model is at no point, or has changed since: call `value` first.")
+            if self.has_extremes and self.pin is None:
+                raise ModelError("A maximum or a minimum has no gradient: ask this of a model with one smooth branch.")
             if self._gradient is None:
                 self.counts["gradients"] += 1
                 gradient = self.layout.fill(self.layout.vector(), self._backward)
@@ -285,6 +314,10 @@ class Model(ABC):
         """About the unknowns that one forward solve computes."""
         return inf
 
+    def highest_so_far(self) -> float:
+        """If F is a maximum over time, its value over the steps that the last forward solve completed."""
+        return -inf
+
     def ringing(self) -> float:
         """The amplitude with which the observable alternates from step to step, at the present point."""
         return 0.0
@@ -332,6 +365,8 @@ class Sampler:
     """
 
     batch_size = 1
+    level = inf
+    """A path that fails after its maximum over time has reached this level is no failure, but a hit."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -358,6 +393,6 @@ class Sampler:
         try:
             return self.model.value(self.layout.vector(noise))
         except SolveFailure:
-            return np.nan
+            return bound if (bound := self.model.highest_so_far()) >= self.level else np.nan
         finally:
             PETSc.garbage_cleanup(self.team)

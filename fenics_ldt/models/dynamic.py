@@ -14,14 +14,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from ..adjoint.dynamics import Dynamics
 from ..adjoint.sweeps import LinearStep, Noise, Sweeps, interpolation_in
 from ..errors import ModelError
 from ..fem.series import Series
 from ..inputs.coloured import Coloured, MatrixNoise
 from ..inputs.input_map import InputMap
 from ..inputs.noise.base import Noise as Term
+from ..inputs.noise.white import WhiteNoise
 from ..inputs.time_series import warn_beyond_records
 from ..inputs.timeline import Timeline
+from ..observables.extremes import MaxInSpace
+from ..observables.pieces import Pieces
+from ..observables.point_value import PointValue
 from ..support import checks, limits
 from ..support.memory import memory_per_rank, require_memory
 from .base import Share
@@ -46,6 +51,7 @@ class DynamicModel(MappedModel):
     """Of the noise, as they were added up."""
     _initial_key: object = "initial_noise"
     takes_any_steps = True
+    has_running = False
     _series: list[Series]
     _earlier_times: list[float]
 
@@ -99,6 +105,51 @@ class DynamicModel(MappedModel):
         for series in self._series:
             series.reset()
             stack.callback(series.reset)
+
+    @property
+    def stop(self) -> int:
+        """The index of the time at which the sweeps end."""
+        time = self.times[-1] if self.pin is None or self.pin.time is None else self.pin.time
+        return int(np.abs(self.times - time).argmin())
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self._time is not None
+
+    @property
+    def has_white_field(self) -> bool:
+        """Whether a noise is white in both space and time."""
+        return any(isinstance(term, WhiteNoise) for term in self._terms)
+
+    @property
+    def reads_points(self) -> bool:
+        parts = self.observable.walk() if self.observable else ()
+        return any(isinstance(each, PointValue | MaxInSpace) for each in parts)
+
+    def dynamics(self) -> Dynamics:
+        """Of a model in session that has white noise, and neither `time` nor `random`."""
+        raise ModelError(f"A {type(self).__name__} has steps, but no drift in continuous time: write it as an SPDE.")
+
+    @abstractmethod
+    def read_state(self, name: str, state: object) -> np.ndarray:
+        """The inverse of `present_state`, for whatever a user may pass."""
+
+    def pieces(self) -> Pieces:
+        pieces = super().pieces()
+        if self.has_running and any(each.sense for each in pieces.all):
+            raise ModelError(
+                "`running` is added to a maximum over time or space, which only the sampling methods take."
+            )
+        return pieces
+
+    def shifted(self, noise: PETSc.Vec, source: int, target: int) -> PETSc.Vec:
+        """Noise that ends at the time with index `source`, delayed so that it ends at `target`."""
+        values = noise.array_r.copy()
+        table, roots = self.layout.split(values)[0], np.sqrt(np.diff(self.times))[:, None]
+        middles = (self.times[1:] + self.times[:-1]) / 2
+        rows = np.searchsorted(self.times, middles + self.times[source] - self.times[target]) - 1
+        table[:] = ((rows >= 0) & (rows < source))[:, None] * roots * (table / roots)[rows.clip(0, source - 1)]
+        return self.layout.vector(values)
 
     @property
     def is_markov(self) -> bool:
@@ -157,8 +208,9 @@ class DynamicModel(MappedModel):
         twin._drop_sweeps()
         return twin
 
-    def resampled(self, noise: PETSc.Vec, times: np.ndarray) -> PETSc.Vec:
-        """Noise on the grid `times`, carried to this model's grid as a piecewise linear force."""
+    def resampled(self, noise: PETSc.Vec, times: np.ndarray, delay: float = 0.0) -> PETSc.Vec:
+        """Noise on the grid `times`, carried to this model's grid as a piecewise linear force, after any `delay`."""
+        times = times + delay
         rows, columns = len(times) - 1, len(self.layout.blocks[0].keys)
         force = noise.array_r[: rows * columns].reshape(rows, columns) / np.sqrt(np.diff(times))[:, None]
         place = np.interp((self.times[1:] + self.times[:-1]) / 2, (times[1:] + times[:-1]) / 2, np.arange(rows))
@@ -166,6 +218,7 @@ class DynamicModel(MappedModel):
         weight = (place - below)[:, None]
         force = (1 - weight) * force[below] + weight * force[np.minimum(below + 1, rows - 1)]
         table = force * np.sqrt(np.diff(self.times))[:, None]
+        table[self.times[1:] <= times[0]] *= not delay
         return self.layout.vector(np.concatenate([table.ravel(), noise.array_r[rows * columns :]]))
 
     def some_times(self, most: int) -> np.ndarray:
@@ -192,9 +245,7 @@ class DynamicModel(MappedModel):
         return _interpolated(instants, partial(self._tangents, self.layout.split(direction.array_r)))
 
     def _tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
-        return self.sweeps.tangents(
-            direction if self.inputs.is_identity else self._inputs.tangent(direction)[0], indices
-        )
+        return self.sweeps.tangents(self._tangent_tables(direction), indices)
 
     def tangents(self, instants: Sequence[Instant], directions: Iterable[PETSc.Vec]) -> Iterator[list[np.ndarray]]:
         """`states` along each direction, with a block of them in each sweep."""
@@ -225,7 +276,7 @@ class DynamicModel(MappedModel):
 
     def times_of_linear_steps(self) -> np.ndarray:
         """A random initial state and the final observation count as steps."""
-        return np.concatenate([self.times[: len(self.layout.blocks) - 1], self.times])
+        return np.concatenate([self.times[: len(self.layout.blocks) - 1], self.times[: self.stop + 1]])
 
 
 def _interpolated(instants: Sequence[Instant], at_indices: Callable[[list[int]], list[np.ndarray]]) -> list[np.ndarray]:

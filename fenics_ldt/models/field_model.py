@@ -1,7 +1,7 @@
 """What the models that step a field in time share: storage, and states as Functions."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -14,26 +14,32 @@ from ..adjoint.steps.equation import Evolution
 from ..adjoint.steps.storage import Storage
 from ..adjoint.steps.trajectory import Trajectory
 from ..adjoint.sweeps import ColumnStep
+from ..errors import ModelError
 from ..fem import validation
 from ..fem.forcing import Forcing
-from ..fem.forms import Parameter
 from ..fem.generators import Entries
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.kernels import MatrixKernel
+from ..fem.nodal import NodalData
 from ..fem.spaces import cells_across, mesh_of
+from ..fem.terms import Reading
+from ..fem.variables import Variables
+from ..observables.binding import Extremal
+from ..observables.extremes import MaxInTime
 from ..support import checks
 from ..support.memory import memory_per_rank
 from ..support.options import Options
+from ..support.parallel import on_any_rank
 from ..support.progress import report
 from .dynamic import DynamicModel
+from .on_mesh import MeshModel
 
 _STEP_OVERHEAD = 250  # The calls of one step take as long as solving for this many unknowns.
 _SHARE_OF_MEMORY = 0.4  # The rest is for Krylov vectors, the mesh and the user.
 
 
-class FieldModel(DynamicModel):
+class FieldModel(DynamicModel, MeshModel):
     _equation: Evolution
-    _time: Parameter | None
 
     def __init__(
         self,
@@ -87,6 +93,24 @@ class FieldModel(DynamicModel):
             report(f"{self.state_size} unknowns, {len(self.times) - 1} steps; storage: {storage}")
             self._trajectory = self._new_sweeps(storage)
         return self._trajectory
+
+    def _observed(self) -> tuple[Reading | None, Variables | None]:
+        return self._equation.observable, self._equation.variables
+
+    def _visit(self, indices: Sequence[int] | None) -> Iterable[tuple[PETSc.Vec, float]]:
+        return super()._visit(indices) if indices is None else self.sweeps.visit(indices)
+
+    def _apply_pin(self) -> None:
+        super()._apply_pin()
+        self.sweeps.stop_at(self.stop)
+        self.sweeps.watch = reading.watch if isinstance(reading := self._equation.observable, Extremal) else None
+
+    def highest_so_far(self) -> float:
+        reading = self._equation.observable
+        is_peak = isinstance(self.observable, MaxInTime) and not self.has_running
+        if is_peak and isinstance(reading, Extremal) and reading.watches:
+            return float(reading.highest.max(initial=-np.inf))
+        return super().highest_so_far()
 
     def make_room(self, size: float) -> float:
         if self._memory is None:
@@ -146,6 +170,17 @@ class FieldModel(DynamicModel):
 
     def present_state(self, state: np.ndarray) -> fd.Function:
         return set_owned_values(fd.Function(self.space, name=self.u.name()), state)
+
+    def read_state(self, name: str, state: object) -> np.ndarray:
+        if isinstance(state, fd.Function) and state.function_space() == self.space:
+            values = owned_values(state)
+        elif (expression := validation.expression(name, state)).ufl_shape == self.u.ufl_shape:
+            values = NodalData(expression, self.space).values()
+        else:
+            raise ModelError(f"`{name}` has shape {expression.ufl_shape}, but `u` has {self.u.ufl_shape}: match them.")
+        if on_any_rank(self.comm, not np.isfinite(values).all()):
+            raise ModelError(f"`{name}` holds NaN or infinity: give it finite values.")
+        return values
 
     def apply_mass(self, state: np.ndarray) -> np.ndarray:
         if self._gram is None:

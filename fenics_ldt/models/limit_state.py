@@ -12,32 +12,40 @@ from ufl.core.expr import Expr
 from ..adjoint.sweeps import Noise
 from ..errors import ModelError
 from ..fem.forms import Parameter, Scalar, holds
+from ..fem.internals import point_variable
 from ..fem.point_function import PointFunction
 from ..inputs.input_map import InputMap
 from ..inputs.laws import Correlated, size_of
 from ..linalg.layout import NoiseLayout
-from ..observables.base import scalar_of
+from ..observables.base import Leaf, Observable, StateFunction, as_observable, scalar_of, unfolded
+from ..observables.extremes import has_extremes, require_timeless
 from ..support import checks, limits
 from ..support.options import Options
 from .base import Sampler, Share, Value
+from .formula_pieces import WeightedPieces
 from .mapped import MappedModel
 from .whole_sampler import WholeSampler
 
 
 class _Formula:
-    """Implements `Differentiable`, on one table that holds x."""
+    """Implements `Differentiable`, on one table that holds x. Derivatives are of the first output."""
 
     def __init__(self, function: PointFunction, count: int) -> None:
         self._function, self._count = function, count
+        self.output = 0
 
     def values(self, tables: Noise) -> np.ndarray:
         points = np.tile(self._function.point(), (tables[0].shape[-1], 1))
         points[:, : self._count] = tables[0][0].T
-        return self._function.values(points)[:, 0]
+        return self._function.values(points)[:, self.output]
 
     def forward(self, noise: Noise, warm: bool = False) -> float:
-        self._point = np.concatenate([noise[0][0], self._function.point()[self._count :]])
-        return float(self._function.values(self._point[None])[0, 0])
+        self._point = noise[0][0]
+        return self.observe()
+
+    def observe(self) -> float:
+        self._point = np.concatenate([self._point[: self._count], self._function.point()[self._count :]])
+        return float(self._function.values(self._point[None])[0, self.output])
 
     def gradient(self, out: Noise) -> None:
         out[0][0] = self._function.slopes(self._point)[: self._count, 0]
@@ -54,6 +62,22 @@ class _Formula:
         return []
 
 
+class _Reader:
+    def __init__(self, x: fd.Constant) -> None:
+        self._x = x
+
+    def read(self, leaf: Leaf, time: float | None) -> Expr:
+        if not isinstance(leaf, StateFunction):
+            raise ModelError("`function` must be a function of x, such as lambda x: x[0]: a LimitState has no mesh.")
+        return scalar_of("function", leaf.function, [self._x])
+
+    def dated(self, expression: Expr, time: float | None) -> Expr:
+        return expression
+
+    def peak(self, observable: Observable) -> Expr:
+        raise NotImplementedError
+
+
 class LimitState(MappedModel):
     """A formula in random numbers, with no mesh::
 
@@ -65,7 +89,7 @@ class LimitState(MappedModel):
     ----------
     function : callable
         Takes the UFL vector x and returns a scalar, so write it with Firedrake's `sqrt`, `exp` and `conditional`.
-        It may hold Constants.
+        It may hold Constants. For a system, let it return a `MaxOf` or `MinOf`, or pass one of such functions.
     laws : list of scipy.stats distributions, or Correlated
         Continuous ones. Their parameters may be Constants.
     options_prefix : str, optional
@@ -86,23 +110,28 @@ class LimitState(MappedModel):
 
     def __init__(
         self,
-        function: Callable[[Expr], Scalar],
+        function: Callable[[Expr], Scalar | Observable] | Observable,
         laws: Sequence[Any] | Correlated,
         *,
         options_prefix: str | None = None,
         comm: MPI.Comm = MPI.COMM_WORLD,
     ) -> None:
-        checks.instance("function", function, Callable, "a function of x, such as lambda x: x[0] - x[1]")
+        checks.instance("function", function, Callable | Observable, "a function of x, such as lambda x: x[0] - x[1]")
         checks.instance("laws", laws, list | tuple | Correlated, "a list of scipy.stats laws, or a Correlated")
         count = len(laws.laws if isinstance(laws, Correlated) else laws)
         checks.whole_number("laws", count, least=0, most=limits.LAWS)
         joint = laws if isinstance(laws, Correlated) else Correlated(laws, np.eye(count))
         x = fd.Constant(np.zeros(count), name="x")
         super().__init__(comm, Options(None, options_prefix), {x: joint})
-        self._expression = scalar_of("function", function, [x])
+        tree, reader = unfolded(as_observable("function", function), point_variable(count)), _Reader(x)
+        require_timeless(tree, "LimitState")
+        self._pieces = WeightedPieces(tree, reader) if has_extremes(tree) else None
+        self._expression = self._pieces.whole if self._pieces else tree.expand(reader, None)
+        self._observe(tree, self._expression)
         if not holds(self._expression, x):
             raise ModelError("`function` does not depend on x, so the random inputs cannot move it.")
-        self._formula = _Formula(PointFunction([self._expression], comm, [x]), count)
+        outputs = [self._pieces.smooth, self._expression] if self._pieces else [self._expression]
+        self._formula = _Formula(PointFunction(outputs, comm, [x]), count)
         self._formula.forward([np.zeros((1, count))])  # Compiling is collective, and sampling is not.
         with self.session():
             pass
@@ -110,6 +139,11 @@ class LimitState(MappedModel):
     @property
     def sweeps(self) -> _Formula:
         return self._formula
+
+    def _apply_pin(self) -> None:
+        if self._pieces:
+            self._pieces.aim(self.pin)
+            self._formula.output = int(self.pin is None)
 
     def _sources(self) -> list[Parameter]:
         return self.laws.sources(self._expression)
@@ -127,6 +161,7 @@ class LimitState(MappedModel):
         return self.layout.size
 
     def sampler(self) -> Sampler:
+        self._apply_pin()
         inputs = InputMap(None, self.laws, MPI.COMM_SELF)
         return WholeSampler(self, inputs, NoiseLayout(MPI.COMM_SELF, inputs.blocks), self._formula.values)
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
@@ -18,6 +19,10 @@ from ..fem.parameters import differenced
 from ..inputs.input_map import InputMap, Inputs
 from ..inputs.laws import Laws, size_of
 from ..linalg.layout import NoiseLayout
+from ..observables.base import Combined, Observable
+from ..observables.extremes import has_extremes
+from ..observables.pieces import Pieces, Pin, has_kinks
+from ..observables.sites import Sites
 from ..support.options import Options
 from ..support.parallel import joined, on_any_rank
 from .base import Model, Share, Value
@@ -27,6 +32,9 @@ class MappedModel(Model):
     """F(eta) = sweeps(inputs(eta)). The chain rule is here, so sweeps know no laws, and methods know neither."""
 
     inputs: InputMap
+    observable: Observable | None
+    has_parameter_derivatives = True
+    _time: Parameter | None = None
 
     def __init__(self, comm: MPI.Comm, options: Options, random: Mapping[Any, Any] | None) -> None:
         super().__init__(comm, options)
@@ -40,6 +48,54 @@ class MappedModel(Model):
     @abstractmethod
     def _slopes(self, parameter: Parameter) -> np.ndarray:
         """dF by a parameter's entries, through the equations alone."""
+
+    @abstractmethod
+    def _apply_pin(self) -> None:
+        """Tell the sweeps and the observable of `pin`."""
+
+    def _observe(self, observable: Observable | None, *formulas: object) -> None:
+        """Take note of what the observable is made of."""
+        self.observable, self.has_extremes = observable, has_extremes(observable)
+        functions = [each.formula for each in observable.walk() if isinstance(each, Combined)] if observable else []
+        self.has_kinks = has_kinks(*formulas, *functions)
+
+    def aim(self, pin: Pin | None) -> None:
+        before, self.pin = self.pin, pin
+        if pin == before:
+            return
+        if self._point is None or pin is None or before is None or pin.time != before.time:
+            self._forget_point()
+            return
+        point = self._point
+        self._forget_point()
+        self._apply_pin()
+        with suppress(SolveFailure):  # The next `value` will report it.
+            if np.isfinite(value := self.sweeps.observe()):
+                self._point, self._value = point, value
+
+    def pieces(self) -> Pieces:
+        assert self.observable is not None
+        rows = self._numbers_at(self.layout.vector(0.0))
+        return Pieces(self.observable, rows, self._time)
+
+    def _numbers_at(self, noise: PETSc.Vec) -> dict[Parameter, object]:
+        values = self._inputs_at(noise).values() if self.laws.numbers else []
+        return dict(zip(self.laws.numbers, values, strict=False))
+
+    def sites(self) -> Sites | None:
+        """Of the pinned piece, if it ranges over space."""
+        return None
+
+    def profiles(self, indices: Sequence[int] | None = None) -> np.ndarray:
+        """The pinned piece at the present point, by time and by this rank's `sites`. The default time is the pin's."""
+        return np.array([[self._value]])
+
+    def profile_change(self, direction: PETSc.Vec) -> np.ndarray:
+        """The change of `profiles` at the pin's time, with a small change of the noise."""
+        raise NotImplementedError
+
+    def _tangent_tables(self, direction: Noise) -> Noise:
+        return direction if self.inputs.is_identity else self._inputs.tangent(direction)[0]
 
     def _map_inputs(self) -> InputMap:
         """For the Constants' present values, and with the same entries as any present map."""
@@ -58,6 +114,7 @@ class MappedModel(Model):
         return self.inputs(self.layout.split(noise.array_r.copy()))
 
     def _forward(self, noise: Noise, warm: bool) -> float:
+        self._apply_pin()
         if self.inputs.is_identity:
             return self.sweeps.forward(noise, warm)
         self._inputs = self.inputs(noise)

@@ -11,6 +11,7 @@ from ..fem.spaces import mesh_of
 from ..fem.validation import holds_view
 from ..inputs.laws import Laws
 from ..observables.base import Leaf, Observable
+from ..observables.extremes import require_smooth_running
 from ..support import checks
 
 
@@ -21,6 +22,7 @@ def require_hints(hints: SolverHints) -> None:
 
 
 def require_observables(observables: Mapping[str, Observable | None], u: fd.Function, laws: Laws) -> None:
+    require_smooth_running(observables.get("running"))
     given = {name: each for name, each in observables.items() if each is not None}
     for name, observable in given.items():
         for leaf in (each for each in observable.walk() if isinstance(each, Leaf)):

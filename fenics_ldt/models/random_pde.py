@@ -18,18 +18,20 @@ from ..fem.internals import boundary_value, owned_values, set_owned_values
 from ..fem.kernels import Workspace
 from ..fem.series import series_of
 from ..fem.spaces import cells_across, mesh_of
+from ..fem.terms import Reading
 from ..fem.variables import Variables
-from ..observables.base import Observable, as_observable, earlier_times
-from ..observables.composite import bind
+from ..observables.base import Observable, as_observable
+from ..observables.binding import bind
+from ..observables.extremes import require_timeless
 from ..support import checks
 from ..support.options import Options, logged
-from .mapped import MappedModel
 from .mesh_checks import require_hints, require_observables, require_targets
+from .on_mesh import MeshModel
 
 _SOLVES_PER_FACTORISATION, _OVERHEAD = 30, 500
 
 
-class RandomPDE(MappedModel):
+class RandomPDE(MeshModel):
     """A steady PDE whose data are random. For every test function v::
 
         residual(u, v; theta) = 0,    F = observable(u; theta),
@@ -114,8 +116,8 @@ class RandomPDE(MappedModel):
         if not self.laws.targets or holds(self.laws.targets, u):
             raise ModelError("`random` is empty, or has the unknown `u`: map a Constant or coefficient to its law.")
         require_observables({"observable": self._observable}, u, self.laws)
-        if earlier_times(self._observable):
-            raise ModelError("`observable` holds an At, but a RandomPDE has no time: leave it out, or use an SPDE.")
+        require_timeless(self._observable, "RandomPDE")
+        self._observe(self._observable)
         self._expressions = [residual, self._observable.expressions(), [boundary_value(bc) for bc in self._bcs]]
         require_targets(self.laws, self._expressions, u, None)
         with self.session():
@@ -141,6 +143,7 @@ class RandomPDE(MappedModel):
         )
         variables = Variables(list(workspace.copies.values()), workspace)
         observable, reads_state = bind(self._observable, workspace)[0], holds(self._observable.expressions(), self.u)
+        self._bound = observable, variables
         equation = SteadyEquation(implicit, boundary, variables)
         self._steady = Steady(equation, observable, variables, owned_values(self.u), reads_state)
         self._lay_out(self._map_inputs())
@@ -156,6 +159,9 @@ class RandomPDE(MappedModel):
     @property
     def sweeps(self) -> Steady:
         return self._steady
+
+    def _observed(self) -> tuple[Reading, Variables]:
+        return self._bound
 
     def _slopes(self, parameter: Parameter) -> np.ndarray:
         return self._steady.slopes(Variables([parameter], self._workspace))

@@ -1,22 +1,30 @@
 """Stochastic ordinary differential equations."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from math import inf
 from typing import Any
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
+from ..adjoint.dynamics import Dynamics, Formula
+from ..adjoint.sde.history import History
 from ..adjoint.sde.kernels import SDEKernels
 from ..adjoint.sde.start import Start
 from ..adjoint.sde.sweeps import SDESweeps
+from ..adjoint.sweeps import Noise as Tables
+from ..errors import ModelError
 from ..fem.forms import Parameter, Scalar
 from ..inputs.input_map import InputMap
 from ..inputs.noise.base import Noise
 from ..inputs.timeline import Timeline
 from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..observables.base import Observable
+from ..observables.extremes import MaxInTime
 from ..support import checks
 from ..support.memory import memory_per_rank, require_memory
 from ..support.options import Options
@@ -104,11 +112,50 @@ class SDE(DynamicModel):
         self._require_covered_times()
         self._kernels = SDEKernels(given.outputs, given.w, given.time, given.tabulated, comm)
         self._start = Start(given.start, given.size, given.spread, self.laws.numbers, comm)
+        self._time, self.has_running = given.time, running is not None
+        self._observe(given.observable, given.outputs[-1])
+        if given.pieces:
+            self._whole = self._along_paths([given.whole], list(given.peaks))
+            self._peaks = self._along_paths(list(given.peaks.values())) if given.peaks else None
         with self.session():
             pass
 
+    def _along_paths(self, outputs: list[Expr], further: Sequence[Parameter] = ()) -> History:
+        given = self._given
+        return History(outputs, given.w, self._kernels.state_size, [given.time, *given.tabulated], self.comm, further)
+
+    @cached_property
+    def _history(self) -> History:
+        return self._along_paths(self._given.outputs[-1:])
+
     def _sources(self) -> list[Parameter]:
-        return self.laws.sources(self._kernels.parameters, self._start.inputs, self._map_parameters())
+        sources = self.laws.sources(self._kernels.parameters, self._start.inputs, self._map_parameters())
+        return [each for each in sources if not (self._given.pieces and each is self._given.pieces.weights)]
+
+    def _apply_pin(self) -> None:
+        if self._given.pieces:
+            self._given.pieces.aim(self.pin)
+        if len(self._sweeps.rows) != 2 * self.stop + 1:
+            self._drop_sweeps()
+
+    def _extreme(self, states: np.ndarray, level: float = inf) -> np.ndarray:
+        """The true observable of paths. One that fails after it has reached `level` keeps its value until then."""
+        rows = self._sweeps.rows[::2]
+        values = self._peaks(states, rows) if self._peaks else np.empty((1, states.shape[-1], 0))
+        whole = self._whole(states[-1:], rows[-1:], values.max(axis=0))[0, :, 0]
+        if not isinstance(self.observable, MaxInTime) or self.has_running:
+            return whole
+        highest = np.where(np.isfinite(values[..., 0]), values[..., 0], -inf).max(axis=0)
+        return np.where(highest >= level, highest, whole)
+
+    def _forward(self, noise: Tables, warm: bool) -> float:
+        value = super()._forward(noise, warm)
+        is_whole = self.has_extremes and self.pin is None
+        return value + float(self._extreme(self._sweeps.path[..., None])[0]) if is_whole else value
+
+    def profiles(self, indices: Sequence[int] | None = None) -> np.ndarray:
+        chosen = [self.stop] if indices is None else list(indices)
+        return self._history(self._sweeps.path[chosen, :, None], self._sweeps.rows[::2][chosen])[:, :, 0]
 
     def _probes(self) -> list[float]:
         return [value for term in self._terms for value in term.probes()]
@@ -125,7 +172,7 @@ class SDE(DynamicModel):
     def _drop_sweeps(self) -> None:
         needed = 8 * 8 * len(self.times) * self._kernels.width**2
         require_memory(needed, memory_per_rank(self.comm), "This SDE", "take fewer `times`, or write it as an SPDE")
-        rows = self._given.rows(self.times, self._theta)
+        rows = self._given.rows(self.times[: self.stop + 1], self._theta)
         self._sweeps = SDESweeps(self._kernels, rows, self._theta, self._start, self.comm)
 
     @property
@@ -137,6 +184,26 @@ class SDE(DynamicModel):
 
     def present_state(self, state: np.ndarray) -> np.ndarray:
         return state
+
+    def read_state(self, name: str, state: object) -> np.ndarray:
+        if len(values := checks.finite_vector(name, state)) != self.state_size:
+            raise ModelError(
+                f"`{name}` has {len(values)} entries: pass one for each of the {self.state_size} components."
+            )
+        return values
+
+    def dynamics(self) -> Dynamics:
+        given, n, x = self._given, self.state_size, self._given.x
+        varies = [any(x in ufl.algorithms.extract_coefficients(ufl.as_ufl(e)) for e in each) for each in given.sigma.T]
+        fixed = given.sigma[:, ~np.array(varies, dtype=bool)]
+        numbers = Formula([*given.start[:n], *fixed.ravel()], x, self.comm).values(np.zeros((1, n)))[0]
+        sigma, modes = numbers[n:].reshape(fixed.shape), given.sigma.T[np.array(varies, dtype=bool)]
+        return Dynamics(
+            Formula(given.drift, x, self.comm),
+            sigma @ sigma.T,
+            [Formula(each, x, self.comm) for each in modes],
+            numbers[:n],
+        )
 
     def present_paths(self, paths: list[list[np.ndarray]]) -> np.ndarray:
         return np.array(paths)
@@ -152,7 +219,19 @@ class SDE(DynamicModel):
         timeline = Timeline(self._terms, *self._modes(alone), self.times, alone, self.inputs.timeline)
         inputs = InputMap(timeline, self.laws, alone)
         layout = _CompiledLayout(alone, inputs.blocks, self._kernels)
-        return WholeSampler(self, inputs, layout, lambda tables: self.sweeps.paths(tables, keep=False)[0])
+        self._apply_pin()
+        is_whole = self.has_extremes and self.pin is None
+
+        def observe(tables: Tables) -> np.ndarray:
+            values, states = self.sweeps.paths(tables, keep=is_whole)
+            if not is_whole:
+                return values
+            extremes = self._extreme(states, sampler.level)
+            is_hit = (extremes >= sampler.level) & isinstance(self.observable, MaxInTime) & (not self.has_running)
+            return np.where(is_hit, extremes, values + extremes)
+
+        sampler = WholeSampler(self, inputs, layout, observe)
+        return sampler
 
     def _slopes(self, parameter: Parameter) -> np.ndarray:
         return self.sweeps.slopes(parameter)

@@ -21,8 +21,10 @@ from ..inputs.coloured import MatrixNoise
 from ..inputs.laws import Laws, size_of
 from ..inputs.noise.base import Noise
 from ..inputs.time_series import clock_of
-from ..observables.base import Leaf, Observable, StateFunction, as_observable, dated, earlier_times
+from ..observables.base import Leaf, Observable, StateFunction, as_observable, dated, earlier_times, unfolded
+from ..observables.extremes import has_extremes, require_smooth_running
 from ..support import checks, limits
+from .formula_pieces import WeightedPieces
 
 Matrix: TypeAlias = ArrayLike | Sequence[Sequence[Scalar]] | Expr
 
@@ -34,6 +36,8 @@ class _Reader:
         self._name, self._x = name, x
         self.time: Parameter | None = None
         self.earlier: list[tuple[fd.Constant, Expr, float]] = []
+        self.peaks: dict[fd.Constant, Expr] = {}
+        self._symbols: dict[tuple[Leaf, float], fd.Constant] = {}
 
     def read(self, leaf: Leaf, time: float | None) -> Expr:
         if not isinstance(leaf, StateFunction):
@@ -41,8 +45,14 @@ class _Reader:
         (expression,) = _expressions(self._name, leaf.function, self._x, 1)
         if time is None:
             return expression
-        self.earlier.append((fd.Constant(0.0), self.dated(expression, time), time))
-        return self.earlier[-1][0]
+        if (leaf, time) not in self._symbols:
+            self._symbols[leaf, time] = symbol = fd.Constant(0.0)
+            self.earlier.append((symbol, self.dated(expression, time), time))
+        return self._symbols[leaf, time]
+
+    def peak(self, observable: Observable) -> Expr:
+        self.peaks[symbol := fd.Constant(0.0)] = observable.expand(self, None)
+        return symbol
 
     def dated(self, expression: Expr, time: float | None) -> Expr:
         return dated(expression, clock_of(self.time, expression), time)
@@ -75,6 +85,7 @@ class SDETerms:
         x = internals.point_variable(n)
         rates = _expressions("drift", drift or (lambda _: [0] * n), x, n)
         matrix = self._read_sigma(sigma, x)
+        self.x, self.drift, self.sigma = x, rates, matrix
         final, integrand = self._read_observables(observable, running, x, time)
         self.expressions = [self.start, rates, integrand, final, list(matrix.ravel()), [g for _, g, _ in self._earlier]]
         for field in (each for each in terminals(self.expressions, laws.targets) if not is_uniform(each)):
@@ -107,11 +118,18 @@ class SDETerms:
         for name, given in (("observable", observable), ("running", running)):
             if not (given is None or isinstance(given, Observable)):
                 _evaluate(name, given, x)
-            tree, reader = None if given is None else as_observable(name, given), _Reader(name, x)
-            if name == "running" and earlier_times(tree):
-                raise ModelError("`running` holds an At, which has a time of its own: move it to `observable`.")
+            tree = None if given is None else unfolded(as_observable(name, given), x)
+            reader = _Reader(name, x)
             reader.time = time
-            expressions.append(tree.expand(reader, None) if tree else ufl.zero())
+            if name == "observable":
+                self.observable, self.peaks = tree, reader.peaks
+                self.pieces = WeightedPieces(tree, reader) if tree and has_extremes(tree) else None
+            elif earlier_times(tree):
+                raise ModelError("`running` holds an At, which has a time of its own: move it to `observable`.")
+            else:
+                require_smooth_running(tree)
+            smooth = self.pieces.smooth if self.pieces and name == "observable" else None
+            expressions.append(smooth if smooth is not None else tree.expand(reader, None) if tree else ufl.zero())
             self._earlier, self.earlier_times = self._earlier + reader.earlier, self.earlier_times + earlier_times(tree)
         return expressions
 
@@ -130,7 +148,8 @@ class SDETerms:
         parts = [
             ufl.conditional(share > 0, share * g, 0) for share, (_, g, _) in zip(shares, self._earlier, strict=True)
         ]
-        final = ufl.replace(final, {each[0]: next(w) + part for each, part in zip(self._earlier, parts, strict=True)})
+        readings = {each[0]: next(w) + part for each, part in zip(self._earlier, parts, strict=True)}
+        final = ufl.replace(final, readings)
         xi = list(w)
         loads = [
             sum(_expression("sigma", entry) * noise for entry, noise in zip(row, xi, strict=True)) for row in matrix
@@ -142,6 +161,10 @@ class SDETerms:
         for holder in (each.holder for each in self.series):
             places[holder] = shaped([next(symbols) for _ in components(holder)], holder.ufl_shape)
         self.outputs = [ufl.replace(ufl.as_ufl(each), places) for each in outputs]
+        whole = ufl.replace(self.pieces.whole, readings) if self.pieces else final
+        self.whole = ufl.replace(whole, places)
+        """The true observable, in which the keys of `peaks` stand for their values' maxima over time."""
+        self.peaks = {symbol: ufl.replace(each, places) for symbol, each in self.peaks.items()}
         self.start += [entry for each in targets for entry in components(each)] + [0.0] * len(self._earlier)
 
     def rows(self, times: np.ndarray, theta: float) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
+from ..adjoint.dynamics import Coordinates, Dynamics, Forms
 from ..adjoint.implicit import SolverHints
 from ..adjoint.steps import schemes
 from ..adjoint.steps.bridge import bridge_trace
@@ -26,11 +27,14 @@ from ..fem.forms import Parameter, Scalar, holds
 from ..fem.series import series_of
 from ..fem.solvers import takes_blocks
 from ..fem.spaces import mesh_of
+from ..fem.terms import Term
 from ..fem.variables import Variables
 from ..inputs.input_map import InputMap
 from ..inputs.noise.base import Noise
+from ..inputs.noise.modal import ModalNoise
 from ..inputs.noise.slopes import NoiseSlopes
 from ..observables.base import Observable, as_observable, earlier_times
+from ..observables.binding import Extremal
 from ..support import checks
 from ..support.options import Options, logged
 from .base import Sampler
@@ -176,7 +180,8 @@ class SPDE(FieldModel):
         )
         self._terms, self._initial_key = noise.terms() if noise else [], initial_noise
         self._series, self._earlier_times = given.series, earlier_times(given.observable)
-        self._time = given.time
+        self._time, self.has_running = given.time, running is not None
+        self._observe(given.observable)
         self._require_covered_times()
         with self.session():
             _ = self.sweeps
@@ -212,6 +217,27 @@ class SPDE(FieldModel):
         assert self.inputs.timeline is not None
         return bridge_trace(self._equation, self.sweeps, self.inputs.timeline.is_white)
 
+    def dynamics(self) -> Dynamics:
+        equation, u = self._equation, self.u
+        terms = [equation.implicit.drift, *filter(None, [equation.explicit])]
+        coordinates = Coordinates(equation, terms, float(self.times[0]))
+        varying = [each for each in self._terms if isinstance(each, ModalNoise) and holds(each.forms, u)]
+        forms = [form for each in varying for form in each.forms]
+        fixed = [each for each in self._terms if each not in varying]
+        fixed += [ModalNoise(form) for form in forms if not holds(form, u)]
+        diffusion = np.zeros((len(coordinates.start),) * 2)
+        for noise in fixed:
+            diffusion += coordinates.diffusion(noise.bind(self.space))
+        modes = [Term(equation.workspace.own(form), equation.workspace) for form in forms if holds(form, u)]
+        return Dynamics(
+            Forms(terms, coordinates, equation),
+            diffusion,
+            [Forms([each], coordinates, equation) for each in modes],
+            coordinates.start,
+            coordinates.point_of,
+            coordinates.state_of,
+        )
+
     def block_width(self) -> int:
         if self._equation.variables:
             return 1
@@ -224,22 +250,26 @@ class SPDE(FieldModel):
         return 1 / 8 if is_dense and takes_blocks(self.options) else 1 / 2
 
     def sampler(self) -> Sampler:
+        self._apply_pin()
         if not shares_solves(self._equation, self.options):
             return super().sampler()
         width = int(np.clip(self.room_for_columns() / (2 * _WORK_COLUMNS), 1, _WIDEST_BLOCK))
-        return BlockSampler(
-            self, lambda noise: observe_paths(self._equation, self.times, self.inputs(noise).tables), width
-        )
+        times = self.times[: self.stop + 1]
+        if isinstance(self._equation.observable, Extremal) and self._equation.observable.watches:
+            width = 1
+        return BlockSampler(self, lambda noise: observe_paths(self._equation, times, self.inputs(noise).tables), width)
 
     def ringing(self) -> float:
-        equation, last = self._equation, len(self.times) - 1
+        equation, last = self._equation, self.stop
         if equation.scheme is not schemes.MIDPOINT or equation.observable is None or last < 4:
             return 0.0
         indices, state, values = range(last - 4, last + 1), equation.workspace.vector(), []
         for index, array in zip(indices, self.sweeps.states(indices), strict=True):
             state.setArray(array)
             values.append(equation.observable.value(state, float(self.times[index])))
-        second_differences = np.diff(np.diff(values) / np.diff(self.times[indices])) * np.diff(self.times[-2:])
+        second_differences = np.diff(np.diff(values) / np.diff(self.times[indices])) * np.diff(
+            self.times[last - 1 : last + 1]
+        )
         return (
             float(np.abs(second_differences).min() / 4)
             if (second_differences[1:] * second_differences[:-1] < 0).all()

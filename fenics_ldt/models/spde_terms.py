@@ -28,7 +28,7 @@ from ..inputs.noise.field import FieldNoise
 from ..inputs.noise.modal import ModalNoise
 from ..inputs.time_series import clock_of
 from ..observables.base import Observable, earlier_times
-from ..observables.composite import bind
+from ..observables.binding import bind
 from ..support import checks
 from ..support.options import Options
 from ..support.parallel import on_any_rank

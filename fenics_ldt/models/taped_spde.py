@@ -34,7 +34,8 @@ from ..inputs.noise.base import Noise
 from ..inputs.noise.modal import ModalNoise
 from ..inputs.time_series import clock_of
 from ..observables.base import Observable, as_observable, earlier_times
-from ..observables.composite import bind
+from ..observables.binding import bind
+from ..observables.pieces import Pin
 from ..support import checks
 from ..support.memory import require_memory
 from ..support.options import Options, logged
@@ -98,6 +99,7 @@ class TapedSPDE(FieldModel):
     ... )
     """
 
+    has_parameter_derivatives = False
     _equation: TapedEquation
 
     def __init__(
@@ -137,9 +139,11 @@ class TapedSPDE(FieldModel):
         self._time, self._series = clock_of(time, self._expressions), series_in(self._expressions)
         self._terms, self._initial_key, self.takes_any_steps = noise.terms(), initial_noise, dt is not None
         self._earlier_times = earlier_times(self._observables["observable"])
+        self.has_running = running is not None
+        self._observe(self._observables["observable"])
         self._validate()
         self._recording: Recording | None = None
-        with self.session():
+        with self.pinned(Pin() if self.has_extremes else None):
             self._test()
         self.counts.clear()
 
@@ -260,7 +264,7 @@ class TapedSPDE(FieldModel):
         recording, equation, start = self._recording, self._equation, self._equation.workspace.vector()
         equation.start(self.sweeps.noise, float(self.times[0]), start)
         state, run, first = start.array_r.copy(), Run(equation.program), None
-        for index, (time, size) in enumerate(zip(self.times, np.diff(self.times), strict=False)):
+        for index, (time, size) in enumerate(zip(self.times[: self.stop], np.diff(self.times), strict=False)):
             point = self._arguments(
                 index, state, equation.force.field(self.sweeps.noise[0][index], time + size / 2) / size**0.5
             )

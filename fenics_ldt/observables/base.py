@@ -1,11 +1,13 @@
 """Observables as UFL expressions in readings, such as point values and integrals."""
 
+import copy
 import operator
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from numbers import Real
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias
 
 import firedrake as fd
 import ufl
@@ -32,17 +34,24 @@ class Reader(Protocol):
     def dated(self, expression: Expr, time: float | None) -> Expr:
         """An expression in Constants, with the model's own `time` and series as they are at this one."""
 
+    def peak(self, observable: "Observable") -> Expr:
+        """A symbol for its largest value over time."""
+
 
 class Observable(ABC):
     """Anything that can be observed. They combine by + - * / and **, also with numbers and Constants."""
 
     __array_ufunc__ = None  # So that NumPy's numbers leave the arithmetic to this class.
+    is_extreme = False
 
     @abstractmethod
     def expand(self, reader: Reader, time: float | None) -> Expr: ...
 
     def operands(self) -> list["Observable"]:
         return []
+
+    def with_operands(self, operands: Sequence["Observable"]) -> Self:
+        return self
 
     def own_expressions(self) -> list[object]:
         """The user's forms, expressions and Constants, without those of the operands."""
@@ -169,7 +178,28 @@ def is_number(value: object) -> bool:
 
 def _has_no_fields(expression: Expr) -> bool:
     has_place = ufl.algorithms.extract_type(expression, (ufl.classes.GeometricQuantity, ufl.Argument))
-    return not has_place and all(map(is_uniform, terminals(expression)))
+    return not has_place and not _variables_in(expression) and all(map(is_uniform, terminals(expression)))
+
+
+def _variables_in(expression: Expr) -> list[Expr]:
+    """The x that an SDE or a LimitState has passed to the user's function."""
+    return [each for each in ufl.algorithms.extract_type(expression, ufl.Coefficient) if type(each) is ufl.Coefficient]
+
+
+def unfolded(observable: Observable, x: Expr) -> Observable:
+    """With each function of x that returns an observable, such as a MaxOf, replaced by that."""
+    if not isinstance(observable, StateFunction):
+        return observable.with_operands([unfolded(each, x) for each in observable.operands()])
+    result = None
+    # The function is called again when it is read, and any failure is explained there.
+    with warnings.catch_warnings(), suppress(TypeError, IndexError, AttributeError, ArithmeticError, RecursionError):
+        warnings.filterwarnings("ignore", "Couldn't map")
+        try:
+            result = observable.function(x)
+        except ValueError as error:
+            if isinstance(error, ModelError):
+                raise
+    return unfolded(result, x) if isinstance(result, Observable) else observable
 
 
 def scalar_of(name: str, function: Callable[..., Scalar], arguments: list[Expr]) -> Expr:
@@ -203,6 +233,8 @@ def as_observable(name: str, value: Any) -> Observable:
         return Integral(value)
     if is_number(value):
         return Combined(lambda: value)
+    if isinstance(value, Expr) and len(variables := _variables_in(value)) == 1:
+        return StateFunction(lambda x: ufl.replace(value, {variables[0]: x}))
     if callable(value) and not isinstance(value, Expr | ufl.BaseForm):
         return StateFunction(value)
     raise ModelError(
@@ -244,6 +276,19 @@ class Combined(Observable):
     def operands(self) -> list[Observable]:
         return list(self._operands.values())
 
+    def with_operands(self, operands: Sequence[Observable]) -> Self:
+        other = copy.copy(self)
+        other._operands = dict(zip(self._operands, operands, strict=True))
+        return other
+
+    def at(self, values: Sequence[Scalar]) -> Expr:
+        """The function of these values of its operands."""
+        return ufl.replace(self._expression, dict(zip(self._operands, map(ufl.as_ufl, values), strict=True)))
+
+    @property
+    def formula(self) -> Expr:
+        return self._expression
+
     def own_expressions(self) -> list[object]:
         return [each for each in terminals(self._expression) if not holds(list(self._operands), each)]
 
@@ -273,6 +318,9 @@ class At(Observable):
 
     def operands(self) -> list[Observable]:
         return [self._observable]
+
+    def with_operands(self, operands: Sequence[Observable]) -> Self:
+        return type(self)(operands[0], self.t)
 
     def expand(self, reader: Reader, time: float | None) -> Expr:
         return self._observable.expand(reader, self.t)

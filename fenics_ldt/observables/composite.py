@@ -6,44 +6,10 @@ import ufl
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from ..adjoint.steps.equation import Earlier
-from ..fem.forms import holds
 from ..fem.kernels import Place, Workspace
 from ..fem.point_function import PointFunction
 from ..fem.terms import Reading
 from ..fem.variables import Variables
-from .base import Leaf, Observable, dated
-
-
-class _Reader:
-    def __init__(self, workspace: Workspace) -> None:
-        self._workspace = workspace
-        self._known: dict[tuple[int, float | None], Expr] = {}
-        self.present: list[tuple[fd.Constant, Reading]] = []
-        self.earlier: list[Earlier] = []
-
-    def read(self, leaf: Leaf, time: float | None) -> Expr:
-        if (id(leaf), time) not in self._known:
-            expression, pairs = leaf.bind(self._workspace)
-            if time is None:
-                self.present += pairs
-            else:
-                self.earlier += [Earlier(*pair, time) for pair in pairs]
-            self._known[id(leaf), time] = self.dated(expression, time)
-        return self._known[id(leaf), time]
-
-    def dated(self, expression: Expr, time: float | None) -> Expr:
-        return dated(self._workspace.own(expression), self._workspace.time, time)
-
-
-def bind(observable: Observable, workspace: Workspace) -> tuple[Reading, list[Earlier]]:
-    """The observable at one time, and the earlier readings whose symbols it holds."""
-    reader = _Reader(workspace)
-    expression = observable.expand(reader, None)
-    present = [pair for pair in reader.present if holds(expression, pair[0])]
-    earlier = [each for each in reader.earlier if holds(expression, each.symbol)]
-    is_bare = bool(present) and expression is present[0][0]
-    return present[0][1] if is_bare else Composite(expression, present, workspace), earlier
 
 
 class Composite:
@@ -69,6 +35,18 @@ class Composite:
         point = self._phi.point()
         point[: len(self._values)] = self._values
         return point
+
+    def forget(self) -> None:
+        """The readings have changed."""
+        self._place = Place(self._workspace)
+
+    def with_columns(self, state: PETSc.Vec, time: float, symbols: list[fd.Constant], table: np.ndarray) -> np.ndarray:
+        """phi for each row of a table, whose columns take the place of these readings."""
+        points = np.tile(self._move(state, time), (len(table), 1))
+        for symbol, column in zip(symbols, table.T, strict=True):
+            if place := self._phi.place(symbol):
+                points[:, place.start] = column
+        return self._phi.values(points)[:, 0]
 
     def _by_state(self, state: PETSc.Vec, time: float) -> list[PETSc.Vec]:
         for reading, gradient in zip(self._readings, self._gradients, strict=True) if not self._has_gradients else ():

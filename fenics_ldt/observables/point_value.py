@@ -1,26 +1,21 @@
 """The value of an expression at a point."""
 
 import firedrake as fd
-import numpy as np
 import pyadjoint
 import ufl
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ..errors import ModelError
-from ..fem.forms import components, derivative, holds, is_uniform, shaped, terminals
-from ..fem.kernels import VectorKernel, Workspace
+from ..fem.forms import is_uniform, terminals
+from ..fem.kernels import Workspace
 from ..fem.parameters import Parameters
 from ..fem.spaces import degree_of, mesh_of
-from ..fem.terms import Functional, Reading
 from ..fem.validation import require_plain_state
-from ..fem.variables import Variables
 from ..support import checks
 from .base import Bound, Leaf
 from .dirac import dirac
+from .linear import linear_reading, separated
 
 
 class PointValue(Leaf):
@@ -76,66 +71,6 @@ class PointValue(Leaf):
     def bind(self, workspace: Workspace) -> Bound:
         """g(y), where each reading y_i is linear in one field."""
         self.locate()
-        scalar = expand_derivatives(workspace.own(self.expression))
-        for node in unique_pre_traversal(scalar):
-            if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
-                raise ModelError(f"A PointValue cannot hold {type(node).__name__}: interpolate it to a Function.")
-        outer, pairs = _separated(scalar)
-        readings: list[tuple[fd.Constant, Reading]] = []
-        for symbol, each in pairs:
-            kind = _Row if holds(each, workspace.state.function) else Functional
-            readings.append((symbol, kind(each * self.weight * self.measure, workspace)))
+        outer, pairs = separated("PointValue", workspace.own(self.expression))
+        readings = [(symbol, linear_reading(each * self.weight * self.measure, workspace)) for symbol, each in pairs]
         return ufl.replace(outer, {ufl.SpatialCoordinate(self.mesh): ufl.as_vector(self.point.tolist())}), readings
-
-
-def _inputs(node: Expr) -> list[Expr]:
-    """The fields and their derivatives in an expression, each once."""
-    inner = node
-    while isinstance(inner, ufl.classes.Grad):
-        inner = inner.ufl_operands[0]
-    if isinstance(inner, fd.Function) and not is_uniform(inner):
-        return [node]
-    return list(dict.fromkeys(each for operand in node.ufl_operands for each in _inputs(operand)))
-
-
-def _separated(expression: Expr) -> tuple[Expr, list[tuple[fd.Constant, Expr]]]:
-    """The expression in Constants, and each new one with the component of a field that it stands for.
-
-    UFL's `expand_indices` would do, but it breaks once a package such as Irksome has added a type to UFL.
-    """
-    tensors = {}
-    pairs: list[tuple[fd.Constant, Expr]] = []
-    for node in _inputs(expression):
-        symbols = [fd.Constant(0.0) for _ in components(node)]
-        pairs += zip(symbols, components(node), strict=True)
-        tensors[node] = shaped(symbols, node.ufl_shape)
-    outer = ufl.replace(expression, tensors)
-    return outer, [pair for pair in pairs if holds(outer, pair[0])]
-
-
-class _Row:
-    """A `Reading` that is linear in the state, and holds nothing else."""
-
-    is_smooth = True
-
-    def __init__(self, form: ufl.Form, workspace: Workspace) -> None:
-        self._row = workspace.vector()
-        VectorKernel(derivative(form, workspace.state.function))(self._row)
-
-    def value(self, state: PETSc.Vec, time: float) -> float:
-        return self._row.dot(state)
-
-    def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
-        self._row.copy(out)
-
-    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
-        return np.zeros(variables.size)
-
-    def hessian_action(
-        self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
-    ) -> float:
-        out.zeroEntries()
-        return 0.0
-
-    def doubts(self, state: PETSc.Vec, time: float) -> list[str]:
-        return []

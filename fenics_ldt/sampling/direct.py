@@ -120,6 +120,7 @@ def monte_carlo(
         task = "monte-carlo" if tail is None else f"monte-carlo-{tail.lower()}"
         journal = open_sampling(output, model, groups, task, eps, levels, eps, samples, seed)
         sampler = model.sampler()
+        sampler.level = float(levels.max())
 
         def batch(number: int, size: int) -> Tally:
             noises = sampler.draw(seed, number)

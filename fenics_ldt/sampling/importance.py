@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.special import logsumexp, ndtri, softmax
 
 from ..files.journal import Journal
-from ..laplace import formulas
+from ..laplace.extremes.cover import Mixture
 from ..laplace.minimum import Minimum
 from ..models.base import Model, Sampler
 from ..models.dynamic import DynamicModel, Instant
@@ -53,12 +53,14 @@ class _Component:
 
 
 class ImportanceSampler:
-    def __init__(self, model: Model, minima: list[Minimum], z: float, eps: float, seed: int) -> None:
+    def __init__(self, model: Model, mixture: Mixture, z: float, eps: float, seed: int) -> None:
+        minima = mixture.centres
         self._model, self._z, self._eps, self._seed = model, z, eps, seed
         self._sign = np.sign(minima[0].instanton.multiplier)
         self._sampler = model.sampler()
+        self._sampler.level = z
         self._components = [_Component(self._sampler, minimum, eps) for minimum in minima]
-        likely = softmax([formulas.log_probability(minimum, eps) for minimum in minima])
+        likely = softmax(mixture.log_weights)
         self._shares = (1 - _EVEN_SHARE) * likely + _EVEN_SHARE / len(minima)
 
     def _draw(self, batch: int) -> np.ndarray:
@@ -67,8 +69,8 @@ class ImportanceSampler:
             return self._components[0].transform(x)
         chance = hashing.uniform(self._seed, 9, batch, np.arange(x.shape[1]))
         chosen = np.searchsorted(np.cumsum(self._shares)[:-1], chance)
-        for index, component in enumerate(self._components):
-            x[:, chosen == index] = component.transform(x[:, chosen == index])
+        for index in np.unique(chosen):
+            x[:, chosen == index] = self._components[index].transform(x[:, chosen == index])
         return x
 
     def run(

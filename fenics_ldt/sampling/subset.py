@@ -33,9 +33,11 @@ _ROUGH = 0.7
 
 
 class _Simulation:
-    def __init__(self, model: Model, sign: float, eps: float, seed: int, groups: MPI.Comm, journal: Journal) -> None:
+    def __init__(
+        self, model: Model, z: float, sign: float, eps: float, seed: int, groups: MPI.Comm, journal: Journal
+    ) -> None:
         self._sampler, self._sign, self._spread = model.sampler(), sign, sqrt(eps)
-        self._groups, self._journal = groups, journal
+        self._groups, self._journal, self._sampler.level = groups, journal, z
         self.chains = Chains(self._sampler.layout, seed)
         self.survivors: list[np.ndarray] = []
         """For each level, the flat indices of the samples that passed."""
@@ -184,7 +186,7 @@ def subset_simulation(
         groups = across_groups(ensemble, model, z, eps, samples, seed, tail)
         sign = sampled_side(model, z, tail)
         journal = open_sampling(output, model, groups, "subset", eps, z, eps, samples, seed, sign)
-        simulation, goal, bounds = _Simulation(model, sign, eps, seed, groups, journal), sign * z, []
+        simulation, goal, bounds = _Simulation(model, z, sign, eps, seed, groups, journal), sign * z, []
         level = simulation.first_level(samples)
         while (bound := _next_bound(level.values, goal)) is not None:
             if bound == goal or simulation.log_probability < _LOG_SMALLEST:

@@ -53,7 +53,7 @@ class SDESweeps:
     """
 
     def __init__(self, kernels: SDEKernels, rows: np.ndarray, theta: float, start: Start, comm: MPI.Comm) -> None:
-        self._kernels, self._rows, self._theta, self._start, self._comm = kernels, rows, theta, start, comm
+        self._kernels, self.rows, self._theta, self._start, self._comm = kernels, rows, theta, start, comm
         self._times, self._table = rows[::2, 0].copy(), rows[:, 1:].copy()
         self._shared = 1 + start.has_noise
         """The tables whose columns are spread over the ranks."""
@@ -63,18 +63,25 @@ class SDESweeps:
         """Observables and states of several paths, from whole tables with the path as last axis."""
         states = np.empty((len(self._times) if keep else 1, self._kernels.state_size, noise[0].shape[-1]))
         states[0] = self._start.states(noise)
-        return self._kernels.march(Path(self._times, self._theta, self._table, states, noise[0])), states
+        return self._kernels.march(
+            Path(self._times, self._theta, self._table, states, noise[0][: len(self._times) - 1])
+        ), states
 
     def _whole(self, noise: Noise) -> list[np.ndarray]:
+        noise = [noise[0][: len(self._times) - 1], *noise[1:]]  # The sweeps may end before the model's last time.
         return [*(joined(self._comm, block, axis=1) for block in noise[: self._shared]), *noise[self._shared :]]
 
     def _store(self, cotangents: Adjoints, out: Noise) -> None:
         tables = [cotangents.noise, *self._start.transpose(self._tables, cotangents.start)]
         for index, (block, whole) in enumerate(zip(out, tables, strict=True)):
-            block[:] = whole[:, share(self._comm, whole.shape[1])] if index < self._shared else whole
+            block[: len(whole)] = whole[:, share(self._comm, whole.shape[1])] if index < self._shared else whole
 
     def forward(self, noise: Noise, warm: bool = False) -> float:
-        self._tables = noise = self._whole(noise)
+        self._tables = self._whole(noise)
+        return self.observe()
+
+    def observe(self) -> float:
+        noise = self._tables
         observed, states = self.paths([block[..., None] for block in noise], keep=True)
         self._path, self._linearisation = Path(self._times, self._theta, self._table, states[..., 0], noise[0]), None
         if not np.isfinite(states).all():
@@ -84,6 +91,11 @@ class SDESweeps:
                 "domain of the drift or of sigma"
             )
         return float(observed[0])
+
+    @property
+    def path(self) -> np.ndarray:
+        """All components of the states, by time."""
+        return self._path.states
 
     @property
     def _linear(self) -> _Linearisation:
@@ -132,9 +144,9 @@ class SDESweeps:
         total = self._start.slopes(self._tables, self._linear.cotangents.start, parameter)
         points = np.hstack([states, np.vstack([noise, noise[-1:]])])
         parts = (
-            (kernels.drift_and_running, (points, self._rows[::2]), weights),
-            (kernels.load, (points[:-1], self._rows[1::2]), weights[:-1]),
-            (kernels.observable, (points[-1:], self._rows[-1:]), weights[-1:]),
+            (kernels.drift_and_running, (points, self.rows[::2]), weights),
+            (kernels.load, (points[:-1], self.rows[1::2]), weights[:-1]),
+            (kernels.observable, (points[-1:], self.rows[-1:]), weights[-1:]),
         )
         for outputs, where, rows in parts if holds(kernels.parameters, parameter) else ():
             slopes = kernels.parameter_slopes(parameter, *where)

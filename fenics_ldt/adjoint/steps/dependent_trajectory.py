@@ -43,12 +43,13 @@ class DependentTrajectory(Trajectory):
             yield number, weight, reading, (self._kept[index][0], float(self.times[index]))
 
     def _everywhere(self) -> Iterator[tuple[int, float, Reading, tuple[PETSc.Vec, float]]]:
-        return (each for index in sorted(self._kept) for each in self._at(index))
+        return (each for index in sorted(self._kept) if index <= self._count for each in self._at(index))
 
     def _targets(self, tables: Noise) -> np.ndarray:
         return tables[-1][0] if self.equation.workspace.copies else np.empty(0)
 
     def _reach(self, index: int, state: PETSc.Vec) -> None:
+        super()._reach(index, state)
         if index in self._kept:
             state.copy(self._kept[index][0])
         if index == self._count and self._kept:
@@ -96,7 +97,7 @@ class DependentTrajectory(Trajectory):
         """Complete dtheta by the earlier readings' changes."""
         variables, direction = self._variables, self._variables.direction.copy()
         for index, (_, tangent) in sorted(self._kept.items()):
-            for number, weight, reading, point in self._at(index):
+            for number, weight, reading, point in self._at(index) if index <= self._count else ():
                 reading.gradient(*point, self._work)
                 change = self._work.dot(tangent) + variables.dot(reading.slopes(*point, variables), variables.direction)
                 direction[self._first + number] += weight * change

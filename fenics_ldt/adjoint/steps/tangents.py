@@ -14,11 +14,14 @@ class Tangents:
     def __init__(self, stepper: LinearStepper, steps: int) -> None:
         self.stepper, self._columns = stepper, stepper.equation.workspace.columns
         self.direction: Noise = []
-        self._by_step = [stepper.new_tangents() for _ in range(steps)]
+        self._by_step = self._all = [stepper.new_tangents() for _ in range(steps)]
         self.final, self.second_adjoint = self._columns(stepper.width), self._columns(stepper.width)
         self.snapshots: list[Columns] = []
         self.watch: Callable[[int, Columns], None] | None = None
         """Is shown the tangent at the end of each step, with that time's index."""
+
+    def stop_at(self, index: int) -> None:
+        self._by_step = self._all[:index]
 
     def of_step(self, index: int) -> list[Columns]:
         return self._by_step[index % len(self._by_step)]

@@ -1,7 +1,7 @@
 """The sweeps of a stochastic PDE, for any way of storing it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import checkpoint_schedules as schedules
 import numpy as np
@@ -34,10 +34,21 @@ class Trajectory:
         for index, step in enumerate(self._steps):
             self.stepper.place(step, float(times[index]), float(self._sizes[index]))
         self._single = Tangents(self._linear, len(self._steps))
+        self._all_steps, self._all_times = self._steps, times
+        self.watch: Callable[[int, PETSc.Vec, float], None] | None = None
+        """Is shown each state of a forward sweep."""
+        self._end, self._running = equation.workspace.vector(), 0.0
         self._snapshots: list[PETSc.Vec] = []
         self.final, self._adjoint = equation.workspace.vector(), equation.workspace.vector()
         self.noise: Noise = []
         self._solved = self._linearised = self._has_curvature = False
+
+    def stop_at(self, index: int) -> None:
+        """End all sweeps at this time. The noise of later steps then does nothing."""
+        if index != self._count:
+            self._count, self.times, self._steps = index, self._all_times[: index + 1], self._all_steps[:index]
+            self._single.stop_at(index)
+            self._solved = self._linearised = self._has_curvature = False
 
     def _tangents_along(self, direction: Noise, keep: bool) -> Tangents:
         if direction[0].ndim == 2:
@@ -147,12 +158,31 @@ class Trajectory:
         for index, (step, state, _) in enumerate(self._march(0, self._count, True, warm=warm), start=1):
             value += float(self.stepper.running_part(step))
             self._reach(index, state)
-        self._solved = True
-        observable = self.equation.observable
-        return value + (observable.value(self.final, float(self.times[-1])) if observable else 0.0)
+        self._solved, self._running = True, value
+        self.final.copy(self._end)
+        return self.observe()
+
+    def observe(self) -> float:
+        observable, self._has_curvature = self.equation.observable, False
+        return self._running + (observable.value(*self.end()) if observable else 0.0)
+
+    def end(self) -> tuple[PETSc.Vec, float]:
+        """The state that is observed, and its time."""
+        return self._end, float(self.times[-1])
+
+    def end_tangent(self, direction: Noise) -> np.ndarray:
+        return self.tangents(direction, [self._count])[0]
 
     def _reach(self, index: int, state: PETSc.Vec) -> None:
         """The forward sweep is at this time."""
+        if self.watch:
+            self.watch(index, state, float(self.times[index]))
+
+    def visit(self, indices: Sequence[int]) -> Iterator[tuple[PETSc.Vec, float]]:
+        """The states at these rising indices, with their times. Each lasts until the next."""
+        wanted, first = set(indices), self._rewind()
+        states = chain([first], (state for _, state, _ in self._march(0, max(indices), self._recomputes)))
+        return ((state, float(self.times[index])) for index, state in enumerate(states) if index in wanted)
 
     def _add_sources(self, index: int, adjoint: PETSc.Vec) -> None:
         """Add the gradient of whatever is observed at this time, apart from `observable` and `running`."""

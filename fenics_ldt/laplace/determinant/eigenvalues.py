@@ -1,5 +1,6 @@
 """det(Id - A) for A = multiplier * P H P, with an error bar."""
 
+from collections.abc import Sequence
 from math import ceil, exp, inf, log
 
 import numpy as np
@@ -50,9 +51,11 @@ def require_room(model: Model, settings: Settings) -> None:
     checks.whole_number("eigenvalues", count, least=0, most=limits.EIGENVALUES)
 
 
-def scaled_hessian(model: Model, multiplier: float, noise: PETSc.Vec | None, seed: int) -> Spectrum:
-    """The spectrum, none of it computed yet, of multiplier * H on the complement of `noise`."""
-    excluded = [] if noise is None else [noise / noise.norm()]
+def scaled_hessian(
+    model: Model, multiplier: float, noise: PETSc.Vec | None, seed: int, further: Sequence[PETSc.Vec] = ()
+) -> Spectrum:
+    """The spectrum, none of it computed yet, of multiplier * H on the complement of `noise` and any `further` ones."""
+    excluded = [] if noise is None else [noise / noise.norm(), *further]
     spectrum = model.spectrum(lambda x, out: model.hessian_action(x, out).scale(multiplier), excluded, seed)
     spectrum.block_width = model.block_width()
     spectrum.block_operator = lambda block: [multiplier * image for image in model.hessian_actions(block)]
@@ -73,13 +76,16 @@ class Determinant:
         held: int = 0,
         is_recognised: bool = False,
         groups: MPI.Comm = MPI.COMM_SELF,
+        excluded: Sequence[PETSc.Vec] = (),
     ) -> None:
         """`held` counts the vectors that other instantons keep in the same memory.
 
         Unless the journal `is_recognised` as this model's, its pairs are tested more thoroughly. `groups`, which
-        must be numbered alike, share the columns of the Riccati recursion.
+        must be numbered alike, share the columns of the Riccati recursion. That conditions on the instanton alone, so
+        it does not serve further `excluded` vectors.
         """
-        self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed)
+        self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed, excluded)
+        self._excluded = list(excluded)
         self._model, self._multiplier, self._noise = model, multiplier, noise
         self._settings, self._journal, self._name = settings, journal, name
         self._tolerance = settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
@@ -128,7 +134,7 @@ class Determinant:
         spectrum, model = self.spectrum, self._model
         if not spectrum.remaining:
             remainder = Remainder()
-        elif self._settings.determinant == "riccati":
+        elif self._settings.determinant == "riccati" and not self._excluded:
             remainder = self._by_riccati(self._probe(_PILOT_PROBES))
         elif (
             isinstance(model, DynamicModel)
@@ -156,13 +162,14 @@ class Determinant:
                 f"The noise within the time steps changes the prefactor by a factor {exp(min(bridge / 2, 700)):.3g}, "
                 "so they are too long: take more `times`."
             )
-        return Curvature(spectrum.values, spectrum.vectors, remainder, bridge)
+        return Curvature(spectrum.values, spectrum.vectors, remainder, bridge, self._excluded)
 
     def _by_cheaper_route(self) -> Remainder:
         """A mode of the state covers all times, where an eigenvector covers one pattern. So the recursion is cheaper,
         unless a few more probes would do."""
         model, settings = self._model, self._settings
         is_free = settings.determinant == "auto" and settings.eigenvalues is None and self._noise is not None
+        is_free = is_free and not self._excluded
         if not (is_free and isinstance(model, FieldModel) and model.is_markov and ranks.fits(model, ranks.FIRST_RANK)):
             return self._balance()
         pilot = self._probe(_PILOT_PROBES)

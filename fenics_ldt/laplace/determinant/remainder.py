@@ -74,7 +74,7 @@ def _remainder(spectrum: Spectrum, trace: float, square_trace: float, deviation:
 
 
 class ExactRemainder:
-    """From the traces of multiplier * H, less the parts along the excluded vector and the known pairs."""
+    """From the traces of multiplier * H, less the parts along the excluded vectors and the known pairs."""
 
     def __init__(self, spectrum: Spectrum, steps: Iterable[LinearStep], multiplier: float) -> None:
         self._spectrum = spectrum
@@ -83,9 +83,8 @@ class ExactRemainder:
         for vector in spectrum.excluded:
             image = vector.duplicate()
             spectrum.apply(vector, image)
-            along = image.dot(vector)
-            self._trace -= along
-            self._square_trace -= 2 * image.dot(image) - along**2
+            self._trace -= image.dot(vector)
+            self._square_trace -= 2 * image.dot(image) - np.square(image.mDot(spectrum.excluded)).sum()
 
     def __call__(self) -> Remainder:
         values = self._spectrum.values

@@ -37,7 +37,7 @@ def first_starts(event: Event, settings: Settings, journal: Journal) -> Starts:
     model, coarse_journal = event.model, journal.within("coarse")
     warn_of_ringing(event)
     has_begun_without = journal.has("instanton-0") and not coarse_journal.has("instanton-0")
-    is_suited = isinstance(model, FieldModel) and not model.is_small and len(model.times) > _COARSENING * _FEWEST_STEPS
+    is_suited = isinstance(model, FieldModel) and not model.is_small and model.stop >= _COARSENING * _FEWEST_STEPS
     if is_suited and isinstance(model, FieldModel) and model.takes_any_steps and not has_begun_without:
         starts, forks = _on_coarse_steps(model, event, settings, coarse_journal)
         if starts.noises and all(_is_nearly_stationary(event, each) for each in starts.noises):
@@ -63,7 +63,7 @@ def _on_coarse_steps(
     model: DynamicModel, event: Event, settings: Settings, journal: Journal
 ) -> tuple[Starts, list[PETSc.Vec]]:
     # Counted from the end, where an instanton changes fastest.
-    coarse = model.with_times(np.union1d(model.times[::-_COARSENING], model.times[0]))
+    coarse = model.with_times(np.union1d(model.times[model.stop :: -_COARSENING], model.times[[0, -1]]))
     model.release_memory()
     settings = replace(settings, tolerance=max(settings.tolerance, _TOLERANCE))
     journal, instantons, forks = Journal(journal.folder, coarse.layout), [], []

@@ -144,7 +144,9 @@ class Continuation:
         # dI/dz = lambda makes up for what is left of the distance to z.
         rate = local.beta**2 / 2 + multiplier * (event.goal - state.gain)
         value = event.iterate(noise, state.gain).value
-        return Instanton(event.model, noise, value, rate, event.sign * multiplier, state.iterations)
+        return Instanton(
+            event.model, noise, value, rate, event.sign * multiplier, state.iterations, pin=event.model.pin
+        )
 
     def _resume(self, name: str) -> tuple[PETSc.Vec, _State] | None:
         record = self._journal.read(name, "noise", "forks")

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ...errors import ConvergenceError, DegenerateInstantonError, warn_accuracy
 from ...files.journal import Journal
+from ...linalg.spectrum import Spectrum
 from ...models.ensemble import numbered_alike
 from ...models.fingerprint import recognise, typical_amplitude
 from ...support import hashing
@@ -21,14 +22,17 @@ from ..event import Event
 from ..exchange import Packed, from_first_group
 from ..minimum import Instanton, Minimum
 from ..settings import Settings
+from ..spreads import Orbit
 from .coarse import Starts, first_starts, leads_nowhere
 from .continuation import Continuation
 from .exploration import Explorer, is_another_mode, is_near, reflections, rises_towards
+from .family import Family, traced
 from .starts import NoResponse
 from .survey import Survey
 
 _DEGENERATE = 1e-3  # An eigenvalue this close to 1 is a symmetry, up to the discretisation.
 _NEARLY_DEGENERATE = 0.05
+_SOFT, _RIPPLED = 0.1, 0.3  # With `symmetry`: a tangent's eigenvalue is this near 1 or, on a coarse mesh, above this.
 _SAME_POINT = 1e-3
 _PUSH = 0.3
 _MOST_SEARCHES = 64
@@ -46,6 +50,7 @@ class Search:
         self._pending: deque[tuple[str, PETSc.Vec]] = deque()
         self._seen: list[Instanton] = []
         self._minima: list[Minimum] = []
+        self._families: list[Family] = []
         self._flat: list[tuple[float, float]] = []
         self._spent: dict[str, int] = {}
         """The iterations that a start has taken on coarse steps."""
@@ -71,10 +76,16 @@ class Search:
             minima = self._conclude(failures)
         return from_first_group(minima, self._event.model, self._groups)
 
+    def around(self, start: PETSc.Vec) -> list[Minimum]:
+        """The minima that this one start leads to."""
+        self._find_first([start])
+        return self._conclude([str(each) for each in self.failures])
+
     def beyond(self, minima: list[Minimum], rounds: int) -> list[Minimum]:
         """These minima and any others that fresh samples lead to, by rising rate."""
         self._minima, self._seen = list(minima), [each.instanton for each in minima]
         self.explorer.known += [each.noise for each in self._seen]
+        self._families = [traced(self._event, self._settings, x) for x in minima if isinstance(x.spread, Orbit)]
         self._try_mirror_image()
         self._try_reflections()
         self._explore(rounds, _CHECK_STREAM)
@@ -139,6 +150,8 @@ class Search:
         apart = np.clip(20 * self._settings.tolerance, _SAME_POINT, _PUSH / 2) * noise.norm()
         if any((noise - known.noise).norm() < apart for known in self._seen):
             return False
+        if any(family.holds(noise) for family in self._families):
+            return False
         self._seen.append(instanton)
         journal, held = self._shared_journal, sum(len(each.curvature.vectors) for each in self._minima)
         is_recognised = recognise(model, journal, f"model-{name}", f"spectrum-{name}", typical_amplitude(noise), noise)
@@ -146,6 +159,8 @@ class Search:
         arguments = self._settings, journal, f"spectrum-{name}", held, is_recognised, self._alike_groups
         determinant = Determinant(model, instanton.multiplier, noise, *arguments)
         top = determinant.leading().max(initial=0.0)
+        if self._settings.symmetry and self._follow_family(name, instanton, determinant.spectrum):
+            return False
         if top < 1 - _DEGENERATE:
             self._minima.append(Minimum(instanton, determinant.finish()))
             self._doubts[id(instanton)] = model.doubts()
@@ -158,6 +173,30 @@ class Search:
                 self._pending.append((f"{name}{side}{index}", noise + sign * _PUSH * noise.norm() * vector))
         return True
 
+    def _follow_family(self, name: str, instanton: Instanton, spectrum: Spectrum) -> bool:
+        """Whether the instanton lies on a family, which is then kept as one minimum."""
+        event, top = self._event, spectrum.values.max(initial=0.0)
+        if not _RIPPLED < top < 1 + _SOFT:
+            return False
+        family = Family(event, self._settings, instanton, [x for value, x in spectrum.pairs() if value > top - _SOFT])
+        if not family.trace(np.inf if top > 1 - _SOFT else (1 + _SOFT / 2) * instanton.rate):
+            event.model.value(instanton.noise)
+            return False
+        instanton, tangents = family.best()
+        event.model.value(instanton.noise)
+        arguments = self._settings, self._shared_journal, f"family-{name}"
+        determinant = Determinant(event.model, instanton.multiplier, instanton.noise, *arguments, excluded=tangents)
+        if (top := determinant.leading().max(initial=0.0)) > 1 - _DEGENERATE:
+            raise ConvergenceError(
+                f"Beside the tangents of the family of instantons, an eigenvalue is {top:.4g}: raise `eigenvalues`, or "
+                "use ldt.subset_simulation."
+            )
+        self._minima.append(Minimum(instanton, determinant.finish(), family.orbit()))
+        self._doubts[id(instanton)] = event.model.doubts()
+        self._families.append(family)
+        self.explorer.known += [each.noise for each in family.members()]
+        return True
+
     def _best(self) -> Instanton:
         return min(self._seen, key=lambda each: each.rate)
 
@@ -166,6 +205,8 @@ class Search:
 
     def _try_image(self, name: str, image: PETSc.Vec, original: PETSc.Vec) -> None:
         event = self._event
+        if any(family.holds(image) for family in self._families):
+            return
         if is_near(image, self._noises()) or (self._coarse and leads_nowhere(event, self._coarse, image, original)):
             return
         if not (gain := event.gain_or_nan(image)) > event.goal / 2:
@@ -246,7 +287,8 @@ class Search:
                     f"The projected Hessian has the eigenvalue {value:.6g}, which is 1: the instanton is not "
                     "isolated. A continuous symmetry, such as a rotation or translation, gives a family of them, "
                     "or z is at a point where instantons split. The prefactor's formula does not apply, but the "
-                    f"rate I = {rate:.8g} (`.rate`) holds. Break the symmetry, move z, or use ldt.subset_simulation.",
+                    f"rate I = {rate:.8g} (`.rate`) holds. Pass symmetry=True to integrate along the family, or use "
+                    "ldt.subset_simulation.",
                     rate,
                     value,
                 )
@@ -269,5 +311,8 @@ class Search:
             warn_accuracy(doubt)
         top = minima[0].curvature.values.max(initial=0.0)
         if top > 1 - _NEARLY_DEGENERATE:
-            warn_accuracy(f"The eigenvalue {top:.4g} is close to 1, so the prefactor holds only for very small eps.")
+            warn_accuracy(
+                f"The eigenvalue {top:.4g} is close to 1, so the prefactor holds only for very small eps. "
+                "If the model is nearly symmetric, pass symmetry=True."
+            )
         return minima

@@ -70,7 +70,8 @@ class Survey:
                 self._last,
             )
         if self._last is None:
-            return ModelError(str(failure)) if isinstance(failure, ModelError) else failure
+            is_branch = model.pin is not None  # A system goes on without a branch that does not respond.
+            return ModelError(str(failure)) if isinstance(failure, ModelError) and not is_branch else failure
         samples = f"{self._count} samples up to eps = {self._eps:.3g}"
         if self._levels_off(self._last.noise):
             verdict = f"z seems unreachable: the observable levels off, and {samples} fell short too. Check z."

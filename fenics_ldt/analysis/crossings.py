@@ -1,0 +1,213 @@
+"""The stationary frequency of crossings."""
+
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+
+from ..errors import (
+    ConvergenceError,
+    DegenerateInstantonError,
+    ModelError,
+    held_warnings,
+    repeat_warnings,
+    warn_accuracy,
+)
+from ..files.journal import open_journal
+from ..laplace import formulas
+from ..laplace.determinant.eigenvalues import require_room
+from ..laplace.extremes.finder import Finder
+from ..laplace.extremes.moments import Crossing, crossing
+from ..laplace.extremes.screen import Screen
+from ..laplace.extremes.system import correlated, require_answerable
+from ..laplace.extremes.time import seeds
+from ..laplace.flux import Moment
+from ..laplace.settings import EstimateOptions, Settings
+from ..models.base import Model, require_model, warn_of_strength
+from ..models.dynamic import DynamicModel
+from ..observables.base import earlier_times
+from ..observables.pieces import Piece
+from ..support import checks
+from ..support.checks import FilePath
+from ..support.progress import report
+from .driver import settings_from
+from .frequency import Frequency
+from .inputs import summarise
+from .result import Estimate
+
+_MOST_DOUBLINGS = 8
+_SETTLED_RATE, _SETTLED_PREFACTOR = 3e-3, 0.03  # Changes by a doubling. Relaxation leaves about their squares.
+_BEYOND = "If z lies beyond a saddle, use ldt.transition."
+
+
+class CrossingRate(Frequency):
+    """The result of `crossing_rate`.
+
+    Attributes
+    ----------
+    rate : float
+        I, so that the log of the frequency is about -I / eps.
+    duration : float
+        The length of time in which the process became stationary.
+    estimate : Estimate
+        Of the event at the end of that time. It has the likeliest path to z.
+    """
+
+    def __init__(self, moments: list[Moment], estimate: Estimate, duration: float) -> None:
+        self._moments, self.estimate, self.rate, self.duration = moments, estimate, estimate.rate, duration
+
+    def _log_frequency(self, eps: float) -> float:
+        minima = self.estimate.minima
+        overlap = formulas.total_log_probability(minima, eps, "breitung")
+        overlap -= np.logaddexp.reduce([formulas.log_probability(each, eps, "breitung") for each in minima])
+        return float(np.logaddexp.reduce([each.log_frequency(eps, "laplace") for each in self._moments]) + overlap)
+
+    def log_frequency(self, eps: float = 1.0) -> float:
+        """The natural logarithm of `frequency` at the noise strength `eps`. It cannot underflow."""
+        eps = checks.positive_number("eps", eps)
+        warn_of_strength(self.estimate.has_laws, eps)
+        if self.rate < 1.125 * eps:
+            warn_accuracy(f"At eps = {eps:g} crossings are not rare, so the formula is rough.")
+        for doubt in formulas.doubts(self.estimate.minima, eps):
+            warn_accuracy(doubt)
+        return self._log_frequency(eps)
+
+    def mean_time(self, eps: float = 1.0) -> float:
+        """The mean time to the first crossing at the noise strength `eps`: 1 / `frequency`.
+
+        It warns if crossings come in bunches, since the true time is then longer.
+        """
+        time, model = super().mean_time(eps), self.estimate.model
+        for doubt in min(self._moments, key=lambda each: each.rate).bunching(eps):
+            warn_accuracy(doubt.replace("the probability is too high", "the mean time is too short"))
+        if isinstance(model, DynamicModel) and model.laws.targets:
+            warn_accuracy(
+                "The `random` inputs are drawn once, so the mean time is longer than 1 / frequency, perhaps by far: "
+                "ask for the probability of a MaxInTime over the lifetime."
+            )
+        return time
+
+    def _rows(self) -> dict[str, str]:
+        return {
+            "crossings": f"of z = {self.estimate.z:.8g}, once the process is stationary",
+            "rate I": f"{self.rate:.6g}",
+            "duration": f"{self.duration:.6g}, in which it became so",
+            "not checked": "the mesh, the time step and finite eps",
+        }
+
+    def __repr__(self) -> str:
+        return f"CrossingRate(z={self.estimate.z:.6g}, rate={self.rate:.6g}, duration={self.duration:.6g})"
+
+
+def _at_end(model: DynamicModel, z: float, settings: Settings, guesses: list, output: FilePath | None) -> CrossingRate:
+    journal = open_journal(output, model.layout, "crossings", z, settings.seed, settings.symmetry, len(model.times))
+    found: list[Crossing] = []
+    with model.pinned(None):
+        origin = model.noise_free_value()
+        assert model.observable is not None
+        pieces = model.pieces()
+        sign = float(np.sign(z - origin))
+        cut_sets = pieces.cut_sets(sign)
+        require_answerable(pieces, cut_sets, sign)
+        if max(map(len, cut_sets)) > 1:
+            raise ModelError("`crossing_rate` does not serve branches that must all fail: use ldt.subset_simulation.")
+        finder, rounds = (
+            Finder(model, z, sign, settings, journal),
+            None if settings.starts == 1 else int(model.is_small),
+        )
+        for (number,) in cut_sets:
+            piece: Piece = pieces.all[number]
+            screen = Screen(finder, number, piece, in_time=True)
+            for minima, spots in seeds(finder, screen, len(model.times) - 1, guesses, rounds):
+                minima = [replace(each, group=number) for each in minima]
+                found.append(crossing(finder, screen, minima, minima[0].instanton.rate, spots))
+        minima = correlated([minimum for each in found for minimum in each.minima])
+        summarise(model, minima)
+    if not min(found, key=lambda each: each.moment.rate).is_resolved:
+        warn_accuracy("The observable changes too much within a time step for its crossings: take more `times`.")
+    if not model.has_extremes:
+        minima = [replace(each, instanton=replace(each.instanton, pin=None)) for each in minima]
+    estimate = Estimate(z, origin, minima, settings, dict(model.counts), model.parameters)
+    return CrossingRate([each.moment for each in found], estimate, float(np.ptp(model.times)))
+
+
+def crossing_rate(
+    model: Model, z: float, *, output: FilePath | None = None, **options: Unpack[EstimateOptions]
+) -> CrossingRate:
+    """How often the observable crosses z once the process is stationary, and the mean time to failure::
+
+        nu = lambda^2 a P_0 / (2 eps)    or    nu = lambda sqrt(S / (2 pi eps)) P_0.
+
+    P_0 is the probability of being beyond z at one time. The first form is for an observable that the noise drives
+    directly, with the variance a per time. The second is for a smooth one, whose speed has the variance S.
+    The model's `times` give the step. They are lengthened until the result settles.
+
+    Parameters
+    ----------
+    model : SPDE, SDE or TapedSPDE
+        It must not depend on time, and must come to rest without noise. Its observable may hold a `MaxInSpace` and a
+        `MaxOf`, and needs no `MaxInTime`.
+    z : float
+        The level, on either side of the value at rest.
+    output : path, optional
+        A folder in which the work is saved as it goes.
+    **options
+        Those of `estimate`, such as `eigenvalues` and `starts`.
+
+    Returns
+    -------
+    CrossingRate
+        With the `rate` I, ``frequency(eps)`` and ``mean_time(eps)``.
+
+    Raises
+    ------
+    ModelError
+        If the model has no time or depends on it, or has `running` or an `At`.
+    ConvergenceError
+        If the result does not settle, or z lies beyond a saddle.
+    """
+    require_model(model)
+    z, settings = checks.finite_number("z", z), settings_from(options)
+    if not isinstance(model, DynamicModel):
+        raise ModelError(f"`crossing_rate` needs time steps, which a {type(model).__name__} lacks: use ldt.estimate.")
+    if model.depends_on_time or model.has_running or earlier_times(model.observable):
+        raise ModelError(
+            "`crossing_rate` needs a stationary process, but the model holds `time`, `running` or an At: "
+            "estimate a MaxInTime instead."
+        )
+    require_room(model, settings)
+    times, last, present = model.times, None, model
+    for _ in range(_MOST_DOUBLINGS + 1):
+        report(f"duration {np.ptp(times):g}")
+        present.release_memory()
+        previous, present = present, model.with_times(times)
+        guesses = []
+        if last and previous.layout.signature()[1:] == present.layout.signature()[1:]:
+            with present.session():
+                guesses = [
+                    present.resampled(x, previous.times, times[-1] - previous.times[-1]) for x in last.estimate.noises
+                ]
+        try:
+            with held_warnings() as doubts:
+                result = _at_end(present, z, settings, guesses, output)
+        except DegenerateInstantonError as error:
+            raise DegenerateInstantonError(f"{error} {_BEYOND}", error.rate, error.eigenvalue) from None
+        if last and _has_settled(last, result):
+            repeat_warnings(doubts)
+            return result
+        if last and abs(result.estimate.multiplier) < 0.05 * abs(last.estimate.multiplier):
+            break
+        # The longest step fills the added time, so any shorter ones stay at the end.
+        step, last = np.diff(times).max(), result
+        added = step * np.arange(round(np.ptp(times) / step))
+        times = np.concatenate([times[0] + added, times + step * len(added)])
+    raise ConvergenceError(
+        f"The frequency of crossings does not settle within a time of {result.duration:g}. Check that the model comes "
+        f"to rest without noise, or start from longer `times`. {_BEYOND}"
+    )
+
+
+def _has_settled(last: CrossingRate, result: CrossingRate) -> bool:
+    eps = result.rate / 8
+    logs = [each._log_frequency(eps) + each.rate / eps for each in (last, result)]
+    return abs(last.rate / result.rate - 1) < _SETTLED_RATE and abs(logs[0] - logs[1]) < _SETTLED_PREFACTOR

@@ -1,0 +1,174 @@
+"""The derivative of an estimate's log P by Constants and fields."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from math import exp, expm1, sqrt
+from typing import TYPE_CHECKING
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import AccuracyWarning, ModelError, warn_accuracy
+from ..fem.forms import Parameter, holds, is_uniform
+from ..fem.internals import owned_values, set_owned_values
+from ..fem.parameters import nudged
+from ..files.journal import Journal
+from ..laplace import formulas
+from ..laplace.derivative import Derivative
+from ..laplace.event import Event
+from ..laplace.extremes.system import find_minima
+from ..laplace.instanton.continuation import Continuation
+from ..laplace.minimum import Minimum
+from ..models.base import Model
+from ..support import checks
+from ..support.progress import quiet
+
+if TYPE_CHECKING:
+    from .result import Estimate
+
+_SMALLEST_SHARE = 1e-3
+_LARGEST_OVERLAP = 0.01
+_NOTABLE_BRIDGE = 2e-3
+_LONGEST_STEP, _LARGEST_CHANGE = 0.01, 0.5  # Of a Constant's value, and of log P.
+_SCATTER = 2e-3  # Of log P, as an integral over time or space adapts.
+
+
+def _entries(slope: np.ndarray | fd.Cofunction) -> np.ndarray:
+    return slope.ravel() if isinstance(slope, np.ndarray) else owned_values(slope)
+
+
+class Derivatives:
+    """Of the rare side's log P. Arrays hold this rank's entries of the parameters, end to end."""
+
+    def __init__(self, estimate: "Estimate", parameters: list[Parameter], eps: float, method: str) -> None:
+        self._estimate, self._parameters, self._eps, self._method = estimate, parameters, eps, method
+        self._model: Model = estimate.model_for("log_probability_derivative", Model)
+        logs = [formulas.log_probability(each, eps, method) for each in estimate.minima]
+        self.log_probability = formulas.total_log_probability(estimate.minima, eps, method)
+        self._shares = formulas.shares(estimate.minima, eps, method)
+        self.is_plain = np.logaddexp.reduce(logs) - self.log_probability < _LARGEST_OVERLAP and not any(
+            each.spread for each, _ in self._relevant()
+        )
+        """Whether P is a sum over isolated instantons, so that `by_adjoint` is all of its derivative."""
+
+    def _relevant(self) -> list[tuple[Minimum, float]]:
+        kept = self._shares * (self._shares >= _SMALLEST_SHARE * self._shares.max())
+        return [pair for pair in zip(self._estimate.minima, kept / kept.sum(), strict=True) if pair[1]]
+
+    def _slopes(self) -> np.ndarray:
+        return np.concatenate([_entries(self._model.parameter_derivative(each)) for each in self._parameters])
+
+    def _size(self, slopes: np.ndarray) -> float:
+        """About the change of log P if the parameters change by their own size."""
+        comm, total = self._model.comm, 0.0
+        values = list(map(owned_values, self._parameters))
+        parts = np.split(slopes, np.cumsum(list(map(len, values)))[:-1])
+        for parameter, own, part in zip(self._parameters, values, parts, strict=True):
+            scale = comm.allreduce(float(np.abs(own).max(initial=0.0)), op=MPI.MAX) or 1.0
+            total += (scale * (MPI.COMM_SELF if is_uniform(parameter) else comm).allreduce(np.abs(part).sum())) ** 2
+        return sqrt(total)
+
+    def by_adjoint(self, is_leading: bool = False) -> np.ndarray:
+        """It leaves out the change of the step factor, and of any factor for the event's extent."""
+        parts = []
+        with self._estimate.at_instanton("log_probability_derivative", Model):
+            for minimum, share in self._relevant():
+                derivative = Derivative(self._model, minimum, self._slopes, self._size)
+                route = derivative.leading if is_leading or minimum.curvature.excluded else derivative.whole
+                parts.append(share * route(self._eps, self._method))
+        return np.sum(parts, axis=0)
+
+    def _differences(self, parameter: Parameter, value: Callable[[Event], float], size: float) -> np.ndarray:
+        """Rows of the value above, the value below, and their distance."""
+        model, estimate = self._model, self._estimate
+
+        def at_present() -> float:
+            with model.session(), quiet(), warnings.catch_warnings():
+                warnings.simplefilter("ignore", AccuracyWarning)
+                return value(Event(model, estimate.z, model.noise_free_value()))
+
+        assert estimate.parameters is not None
+        with estimate.parameters.reinstated():
+            return np.array(nudged(parameter, at_present, size)).T
+
+    def _guesses(self) -> list:
+        return [each for each in self._estimate.noises if each.size == self._model.layout.size]
+
+    def _log_probability(self, event: Event) -> float:
+        settings, journal = replace(self._estimate.settings, starts=1), Journal(None, self._model.layout)
+        minima = find_minima(event, settings, self._guesses(), journal, MPI.COMM_SELF)
+        return formulas.total_log_probability(minima, self._eps, self._method)
+
+    def _size_of_step(self, parameter: Parameter, slopes: np.ndarray) -> float:
+        assert self._estimate.parameters is not None
+        with self._estimate.parameters.reinstated():
+            scale = float(np.abs(owned_values(parameter)).max())
+        longest = _LARGEST_CHANGE / max(float(np.abs(slopes).max()) * (scale or 1.0), 1e-300)
+        return min(longest, _LONGEST_STEP) if scale or not slopes.any() else longest / 2
+
+    def by_differences(self, parameter: Parameter, rough: np.ndarray) -> np.ndarray:
+        """Of whole estimates, for a Constant. `rough` slopes set the step."""
+        above, below, distances = self._differences(
+            parameter, self._log_probability, self._size_of_step(parameter, rough)
+        )
+        scatter = self._estimate.prefactor_error / 4 + _SCATTER * (not self.is_plain)
+        if (change := np.abs(above - below).max()) < 20 * scatter:
+            warn_accuracy(
+                f"log P changes by only {change:.1g} over a step of {distances[0]:.2g}, which is near its own scatter, "
+                "so the derivative is small but rough."
+            )
+        return (above - below) / distances
+
+    def _bridge(self, minimum: Minimum, event: Event) -> float:
+        model = self._model
+        if minimum.instanton.noise.size != model.layout.size:
+            return minimum.curvature.bridge_trace
+        with model.pinned(minimum.instanton.pin):
+            own = Event(model, event.z, model.noise_free_value())
+            found = Continuation(own, self._estimate.settings, Journal(None, model.layout)).run(
+                minimum.instanton.noise, ""
+            )
+            model.value(found.noise)
+            return found.multiplier * model.bridge_trace()
+
+    def of_step_factor(self, parameter: Parameter, slopes: np.ndarray) -> np.ndarray:
+        """For a Constant."""
+        result, size = 0.0 * slopes, self._size_of_step(parameter, slopes) / 10
+        for minimum, share in self._relevant():
+            if abs(minimum.curvature.bridge_trace) * share > _NOTABLE_BRIDGE:
+                above, below, distances = self._differences(parameter, partial(self._bridge, minimum), size)
+                weight = formulas.curvature_weight(minimum, self._eps, self._method)
+                result += share * weight * (above - below) / (2 * distances)
+        return result
+
+
+def log_probability_derivative(
+    estimate: "Estimate", parameter: Parameter, eps: float, method: str
+) -> float | np.ndarray | fd.Cofunction:
+    checks.instance("parameter", parameter, fd.Constant | fd.Function, "a Constant or Function that the model holds")
+    derivatives, model = Derivatives(estimate, [parameter], eps, method), estimate.model_for("derivative", Model)
+    if not model.has_parameter_derivatives:
+        if not (is_uniform(parameter) and estimate.parameters and holds(estimate.parameters.sources, parameter)):
+            raise ModelError(f"`parameter` must be a Constant that this {type(model).__name__} reads at each call.")
+        slopes = derivatives.by_differences(parameter, 0.0 * owned_values(parameter))
+    elif not is_uniform(parameter):
+        slopes = derivatives.by_adjoint()
+        if not derivatives.is_plain:
+            warn_accuracy(
+                "This derivative is that of the likeliest time, place or corner, and leaves out how the event's extent "
+                "changes. For the whole along one shape, multiply that shape by a Constant, and ask for the Constant."
+            )
+    elif derivatives.is_plain:
+        slopes = derivatives.by_adjoint()
+        slopes += derivatives.of_step_factor(parameter, slopes)
+    else:
+        slopes = derivatives.by_differences(parameter, derivatives.by_adjoint(is_leading=True))
+    if estimate.is_complement:
+        rare = min(derivatives.log_probability, -1e-300)
+        slopes = slopes * exp(rare) / expm1(rare)
+    if not is_uniform(parameter):
+        return set_owned_values(fd.Cofunction(parameter.function_space().dual()), slopes)
+    return slopes.reshape(parameter.ufl_shape) if parameter.ufl_shape else float(slopes[0])

@@ -1,0 +1,299 @@
+"""The cheapest design whose probability of failure stays under a limit."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
+from math import inf, log
+from typing import Any, Unpack
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import ufl
+from mpi4py import MPI
+from ufl.core.expr import Expr
+
+from ...errors import (
+    ConvergenceError,
+    ModelError,
+    SolveFailure,
+    Unreachable,
+    held_warnings,
+    repeat_warnings,
+    warn_accuracy,
+)
+from ...fem.forms import Parameter, holds, is_uniform, name_of
+from ...fem.parameters import Parameters
+from ...files.journal import open_journal
+from ...laplace import formulas
+from ...laplace.determinant.eigenvalues import require_room
+from ...laplace.event import Tail
+from ...laplace.settings import EstimateOptions, Settings
+from ...models.base import Model, Value, require_model, warn_of_strength
+from ...support import checks, limits
+from ...support.checks import FilePath
+from ..display import table_as_html, table_as_text
+from ..driver import run_estimate, settings_from
+from ..inputs import ByInput
+from ..result import Estimate
+from ..trust import Check
+from .optimiser import ACCURACY, Optimiser
+from .space import DesignSpace
+from .trials import Trials, index_of, unremarked
+
+_MOST_ROUNDS = 6
+_SLACK = 0.02  # Of log P: a final design that is so much safer than it need be is optimised again.
+_STATIONARY = 0.1
+
+
+@dataclass(frozen=True, repr=False)
+class Design:
+    """The result of `design`.
+
+    Attributes
+    ----------
+    values : dict
+        By variable or by its name: a number, an array or a Function.
+    cost : float
+        At these values.
+    probability : float
+        At these values. It is at most the limit.
+    estimate : Estimate
+        From a fresh search at these values, which it keeps.
+    check : Check
+        Of that estimate. It is true if the probability may be trusted.
+    trials : int
+        How many designs were estimated.
+    """
+
+    values: ByInput[Value]
+    cost: float
+    probability: float
+    estimate: Estimate
+    check: Check
+    trials: int = field(compare=False)
+
+    def _rows(self) -> dict[str, str]:
+        event = f"F {'>=' if self.estimate.tail == 'upper' else '<='} {self.estimate.z:.8g}"
+        verdict = "ok" if self.check else f"TROUBLE: {', '.join(self.check.troubles)}"
+        rows = {"values": repr(self.values), "cost": f"{self.cost:.6g}"}
+        return {**rows, "probability": f"{self.probability:.4g} that {event}", "check": verdict}
+
+    def __str__(self) -> str:
+        return table_as_text(self._rows())
+
+    def _repr_html_(self) -> str:
+        return table_as_html("Design", self._rows())
+
+    def __repr__(self) -> str:
+        return f"Design(values={self.values!r}, cost={self.cost:.6g}, probability={self.probability:.4g})"
+
+
+def _require_held(model: Model, parameters: list[Parameter]) -> None:
+    with model.session():
+        assert model.parameters is not None
+        for each in parameters:
+            if not holds(model.parameters.sources, each):
+                raise ModelError(
+                    f"The variable '{name_of(each)}' is random, or not in the model: write the model with it. For the "
+                    "mean of a random number, put a Constant in its law."
+                )
+            if not (model.has_parameter_derivatives or is_uniform(each)):
+                raise ModelError(
+                    f"The variables of a {type(model).__name__} must be Constants: use one for each region."
+                )
+
+
+def _side(model: Model, space: DesignSpace, z: float, designs: list[np.ndarray]) -> Tail:
+    for x in designs:
+        space.move(x)
+        with suppress(SolveFailure):
+            return "upper" if z > model.noise_free_value() else "lower"
+    return "upper" if z > model.noise_free_value() else "lower"
+
+
+class _Problem:
+    def __init__(
+        self, model: Model, space: DesignSpace, z: float, limit: float, eps: float, method: str, settings: Settings
+    ) -> None:
+        self._model, self._space, self._z, self._limit = model, space, z, limit
+        self._eps, self._method, self._settings, self._start = eps, method, settings, space.present()
+        space.move(self._start)
+        slopes = space.cost_slopes()
+        self._costliest = np.where(slopes > 0, space.widths, np.where(slopes < 0, 0.0, self._start))
+        self._is_side_chosen = settings.tail is None
+        if self._is_side_chosen:
+            self._settings = replace(settings, tail=_side(model, space, z, [self._costliest, self._start]))
+
+    def _log_probability(self, estimate: Estimate) -> float:
+        return formulas.total_log_probability(estimate.minima, self._eps, self._method)
+
+    def _event(self) -> str:
+        return f"F {'>=' if self._settings.tail == 'upper' else '<='} {self._z:g}"
+
+    def _feasible_start(self, trials: Trials, goal: float) -> tuple[Optimiser, np.ndarray]:
+        others = [self._costliest, (self._start + self._costliest) / 2, self._space.widths / 2]
+        start = next((x for x in [self._start, *others] if np.isfinite(trials.at(x).index)), None)
+        if start is None:
+            cause = trials.failure or f"Without noise, {self._event()} holds, or the laws' bounds rule it out."
+            raise Unreachable(f"No design is feasible, or has an estimate, among the start and the costliest. {cause}")
+        optimiser = Optimiser(self._space, trials, start)
+        for x in [start, self._costliest] if trials.at(start).index < goal else []:
+            x = optimiser.safer(x, goal) if np.isfinite(trials.at(x).index) else x
+            if trials.at(x).index >= goal:
+                return optimiser, x
+            start = max([start, x], key=lambda each: trials.at(each).index)
+        self._require_feasible(trials, start, goal)
+        return optimiser, start
+
+    def _require_feasible(self, trials: Trials, x: np.ndarray, goal: float) -> None:
+        if (index := trials.at(x).index) < goal:
+            self._space.move(x)
+            raise Unreachable(
+                f"No design within the bounds is feasible: the safest that was found, {ByInput(self._space.values())}, "
+                f"has P = {formulas.normal_tail(index):.3g} that {self._event()}, above the limit of {self._limit:g}. "
+                "Widen the bounds, or add a variable."
+            )
+
+    def _fresh(self, x: np.ndarray, known: Estimate | None) -> Estimate:
+        """From a search that owes nothing to the trials, unless theirs has found more."""
+        self._space.move(x)
+        with self._model.session():
+            origin = self._model.noise_free_value()
+            results = []
+            for guesses in [[], known.noises] if known else [[]]:
+                if not results or (known and self._log_probability(known) > self._log_probability(results[0]) + _SLACK):
+                    arguments = self._z, origin, self._settings, guesses, None, MPI.COMM_SELF
+                    results.append(run_estimate(self._model, *arguments))
+        return max(results, key=self._log_probability)
+
+    def solve(self, samples: int, output: FilePath | None) -> Design:
+        model, space, limit = self._model, self._space, log(self._limit)
+        task = self._z, self._eps, self._method, asdict(self._settings)
+        journal = open_journal(output, model.layout, "design", *task)
+        trials, goal = Trials(model, space, self._z, self._eps, self._method, self._settings, journal), index_of(limit)
+        optimiser, x = self._feasible_start(trials, goal)
+        x, known = optimiser.cheapest(x, goal), None
+        for number in range(_MOST_ROUNDS):
+            if trials.at(x).index < goal:
+                self._require_feasible(trials, x := optimiser.safer(x, goal), goal)
+            trial = trials.at(x)
+            with held_warnings() as doubts:
+                estimate = self._fresh(x, trial.estimate or known)
+                check = estimate.check(self._eps, samples) if self._log_probability(estimate) <= limit else None
+            estimate = known = check.estimate if check is not None else estimate
+            excess, is_active = self._log_probability(estimate) - limit, trial.index < goal + 0.01
+            is_slack = is_active and excess < -_SLACK and number < _MOST_ROUNDS / 2
+            if check is not None and excess <= 0 and not is_slack:
+                break
+            # The trials take up the new instantons, and their goal whatever difference is left.
+            trials.guesses = estimate.noises
+            trials.forget()
+            difference = trials.at(x).index - index_of(self._log_probability(estimate))
+            goal = index_of(limit) + (difference if np.isfinite(difference) else 0.0) + 3.0**number * trial.scatter
+            is_near = 0 < excess < _SLACK
+            x = optimiser.on_limit(x, goal + ACCURACY) if is_near else optimiser.cheapest(x, goal)
+        else:
+            raise ConvergenceError(
+                f"After {_MOST_ROUNDS} rounds, a fresh search at the optimiser's design still finds more ways to fail: "
+                "write them as the branches of a MaxOf, or pass `starts`."
+            )
+        repeat_warnings(doubts)
+        self._warn_of_optimum(optimiser, trials, x, is_active)
+        space.move(x)
+        probability = float(np.exp(self._log_probability(estimate)))
+        return Design(ByInput(space.values()), space.cost(), probability, estimate, check, trials.count)
+
+    def _warn_of_optimum(self, optimiser: Optimiser, trials: Trials, x: np.ndarray, is_active: bool) -> None:
+        if optimiser.saving(x, is_active) > _STATIONARY:
+            warn_accuracy(
+                "The design is feasible, but the optimiser stopped short, so a cheaper one may exist: start again from "
+                f"its values. {trials.failure or ''}".rstrip()
+            )
+        if self._is_side_chosen and not is_active:
+            index = trials.at(x).index
+            with unremarked():
+                is_perverse = -inf < trials.at(self._costliest).index < index
+            if is_perverse:
+                warn_accuracy(
+                    f"The event was taken to be {self._event()}, and the cheapest design is the safest against it. If "
+                    "the other side is the failure, no design is feasible: pass `tail`."
+                )
+
+
+def design(
+    model: Model,
+    z: float,
+    probability: float,
+    *,
+    cost: Expr | ufl.Form,
+    variables: Mapping[fd.Constant | fd.Function, Any],
+    eps: float = 1.0,
+    tail: Tail | None = None,
+    method: str = "laplace",
+    samples: int = 1000,
+    output: FilePath | None = None,
+    **options: Unpack[EstimateOptions],
+) -> Design:
+    """The cheapest values of some variables at which failure is rare enough::
+
+        minimise cost(d)    subject to    P(F beyond z; d) <= probability,    lower <= d <= upper.
+
+    SciPy's SLSQP goes from the variables' present values to a local optimum, with `log_probability_derivative`, and
+    each estimate starts from the last. At the end a fresh search and `Estimate.check` look for what it has missed, and
+    it goes on if they find more. The variables are left as they were.
+
+    Parameters
+    ----------
+    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
+        It holds the variables.
+    z : float
+        The level.
+    probability : float
+        The limit, below 0.5.
+    cost : UFL expression or ufl.Form
+        A scalar in Constants, or a 0-form such as ``thickness * dx``.
+    variables : dict
+        Maps Constants, or Functions on CG or DG spaces, to their bounds (lower, upper). A bound is a finite number, an
+        array for a vector, or a UFL expression for a field.
+    eps : float
+        The strength of the noise.
+    tail : {"upper", "lower"}, optional
+        Whether failure is F >= z or F <= z. The default is the side without the costliest design's noise-free value.
+    method : str
+        The formula, as for `Estimate.probability`.
+    samples : int
+        For the final `Estimate.check`.
+    output : path, optional
+        A folder in which each trial is saved. The same call goes on from it after a kill, on any number of ranks.
+    **options
+        Those of `estimate`, such as `eigenvalues` and `starts`.
+
+    Returns
+    -------
+    Design
+        With `values`, `cost`, `estimate` and `check`. If the check objects, an `AccuracyWarning` says why.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or no design within the bounds is feasible. The latter is a `ConvergenceError` too.
+
+    Examples
+    --------
+    >>> best = ldt.design(model, z=1e-3, probability=1e-6, cost=thickness * dx, variables={thickness: (0.002, 0.02)})
+    >>> thickness.assign(best.values[thickness])
+    """
+    require_model(model)
+    z, eps = checks.finite_number("z", z), checks.positive_number("eps", eps)
+    if (probability := checks.fraction("probability", probability)) >= 0.5:
+        raise ModelError(f"`probability` is {probability:g}, which is not rare: pass that of failure.")
+    method, settings = checks.one_of("method", method, formulas.METHODS), settings_from({"tail": tail, **options})
+    samples = checks.whole_number("samples", samples, least=2, most=limits.SAMPLES)
+    require_room(model, settings)
+    with pyadjoint.stop_annotating():
+        space = DesignSpace(variables, cost, model.comm)
+        _require_held(model, space.parameters)
+        warn_of_strength(model.has_laws, eps)
+        with Parameters(space.parameters, model.comm).restored():
+            return _Problem(model, space, z, probability, eps, method, settings).solve(samples, output)

@@ -1,0 +1,14 @@
+"""A result's rows, for a terminal and for a notebook."""
+
+from collections.abc import Mapping
+from html import escape
+
+
+def table_as_text(rows: Mapping[str, str], width: int = 12) -> str:
+    return "\n".join(f"{name:<{width}} {value}" for name, value in rows.items())
+
+
+def table_as_html(title: str, rows: Mapping[str, str]) -> str:
+    left = 'style="text-align: left"'
+    body = "".join(f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(x)}</td></tr>" for name, x in rows.items())
+    return f"<table><caption>{escape(title)}</caption>{body}</table>"

@@ -1,0 +1,160 @@
+"""The fluctuations around an estimate's dominant instanton, given the event."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from math import sqrt
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ModelError, warn_accuracy
+from ..fem.pointwise import sum_of_squares
+from ..laplace.minimum import Minimum
+from ..laplace.settings import Settings
+from ..laplace.tube import Tube
+from ..models.dynamic import DynamicModel, Instant, Paths, State
+from ..models.field_model import FieldModel
+from ..support import checks
+from .covariance import Covariance
+from .solution import Solution
+
+
+class Fluctuations(Solution):
+    """The part of `Estimate` that describes the transition tube."""
+
+    minima: list[Minimum]
+    settings: Settings
+    eigenvalues: np.ndarray
+    _tube: Tube | None = None
+
+    @contextmanager
+    def _fluctuations(self, instants: list[Instant], request: str = "covariance") -> Iterator[Tube]:
+        with self.at_instanton(request) as model:
+            if self._tube is None:
+                self._tube = Tube(model, self.minima[0], self.settings.seed, self.settings.eigenvalues is None)
+            self._run_until(model, instants)
+            yield self._tube
+
+    def fluctuation(self, index: int, t: float) -> State:
+        """The change of the state along one eigenvector of A.
+
+        Parameters
+        ----------
+        index : int
+            The place in `eigenvalues`.
+        t : float
+            A time within the model's grid. Between its times, states are interpolated linearly.
+
+        Returns
+        -------
+        numpy.ndarray or firedrake.Function
+            For an SDE and an SPDE.
+        """
+        if checks.whole_number("index", index, least=0) >= len(self.eigenvalues):
+            raise ModelError(f"`index` is {index}, but only {len(self.eigenvalues)} eigenvalues are known.")
+        with self.at_instanton("fluctuation") as model:
+            vector = self.minima[0].curvature.vectors[int(index)]
+            self._run_until(model, instants := [model.instant(t)])
+            return model.present_state(model.states(instants, vector)[0])
+
+    def covariance(self, t: float, s: float | None = None, *, rank: int | None = None) -> np.ndarray | Covariance:
+        """Cov(state(t), state(s)) / eps, given the event.
+
+        Parameters
+        ----------
+        t, s : float
+            Times within the model's grid. `s` defaults to `t`.
+        rank : int, optional
+            Of an SPDE's low-rank `factors`. By default it grows until they hold nearly all the variance.
+
+        Returns
+        -------
+        numpy.ndarray or Covariance
+            A matrix for an SDE, and an operator for an SPDE.
+        """
+        model: DynamicModel = self.model_for("covariance", DynamicModel)
+        first, second = model.instant(t), model.instant(t if s is None else s, "s")
+        if isinstance(model, FieldModel):
+            rank = None if rank is None else checks.whole_number("rank", rank)
+            return Covariance(model, partial(self._fluctuations, [first, second]), first, second, rank)
+        with self._fluctuations([first, second]) as tube:
+            return np.column_stack([tube.response(unit, first, second) for unit in np.eye(model.state_size)])
+
+    def variance(self, t: float) -> State:
+        """The diagonal of ``covariance(t)``: the width of the tube around the instanton, squared and over eps.
+
+        Parameters
+        ----------
+        t : float
+            A time within the model's grid. Between its times, states are interpolated linearly.
+
+        Returns
+        -------
+        numpy.ndarray or firedrake.Function
+            A Function has its estimated relative error as the attribute `error`.
+        """
+        if not isinstance(self.model, FieldModel):
+            return np.diagonal(np.asarray(self.covariance(t))).copy()
+        model = self.model
+        with self._fluctuations([model.instant(t)], "variance") as tube:
+            modes = tube.modes(model.instant(t), None)
+            variance = sum_of_squares(model.space, [model.present_state(each) for each in modes.states + modes.draws])
+        variance.error = modes.sampling_error + tube.error
+        if modes.sampling_error > 0.05:
+            warn_accuracy(f"{modes.missing:.0%} of this variance lies in fine modes and is sampled, so it is rough.")
+        return variance
+
+    def modes(self, t: float | None = None, count: int = 4) -> tuple[np.ndarray, list[State]]:
+        """The leading eigenpairs of ``covariance(t)``.
+
+        Parameters
+        ----------
+        t : float, optional
+            The default is that at which the instanton reaches z.
+        count : int
+            How many. Those without variance are left out.
+
+        Returns
+        -------
+        variances : numpy.ndarray
+            Falling.
+        shapes : list of numpy.ndarray or firedrake.Function
+            Orthonormal in L2.
+        """
+        model: DynamicModel = self.model_for("modes", DynamicModel)
+        instant = model.instant(self._event_time(model) if t is None else t)
+        with self._fluctuations([instant], "modes") as tube:
+            modes = tube.modes(instant, checks.whole_number("count", count))
+            kept = modes.variances > 1e-12 * modes.variances.max()
+            shapes = [state / sqrt(size) for state, size in zip(modes.states, modes.variances[kept], strict=False)]
+            return modes.variances[kept], [model.present_state(shape) for shape in shapes]
+
+    def draw_paths(self, eps: float = 1.0, count: int = 1, seed: int = 0, times: ArrayLike | None = None) -> Paths:
+        """Gaussian paths around the instanton, given the event.
+
+        Parameters
+        ----------
+        eps : float
+            The strength of the noise.
+        count : int
+            How many paths.
+        seed : int
+            Of the random numbers.
+        times : array_like, optional
+            The default is the model's grid.
+
+        Returns
+        -------
+        numpy.ndarray or list of lists of firedrake.Function
+            Indexed by path and time.
+        """
+        spread, seed = sqrt(checks.positive_number("eps", eps)), checks.whole_number("seed", seed, least=0)
+        model: DynamicModel = self.model_for("draw_paths", DynamicModel)
+        with self._fluctuations(instants := model.instants(times), "draw_paths") as tube:
+            model.require_room_for_paths(checks.whole_number("count", count), len(instants), "count")
+            centre = np.array(model.states(instants))
+            draws = (tube.draw(seed, 10, index) for index in range(checks.whole_number("count", count)))
+            return model.present_paths(
+                [list(centre + spread * np.array(each)) for each in model.tangents(instants, draws)]
+            )

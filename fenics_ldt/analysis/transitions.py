@@ -1,0 +1,208 @@
+"""How often a model switches from one stable state to another."""
+
+from math import exp, pi
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp
+from ufl.core.expr import Expr
+
+from ..errors import ConvergenceError, ModelError, warn_accuracy
+from ..laplace.transitions.channels import Channel, channels
+from ..laplace.transitions.landscape import Landscape, attractor
+from ..models.base import Model, require_model
+from ..models.dynamic import DynamicModel, State
+from ..support import checks, limits
+from ..support.memory import memory_per_rank
+from .frequency import Frequency
+
+_NOT_RARE = 2.0  # I / eps
+_NOTABLE_ERROR, _NOTABLE_SHARE = 0.02, 0.05
+_LARGEST_EIGENVALUE, _LARGEST_SOFTENING = 0.9, 0.5
+_LEAST_LOSS = 3.0  # Of the rate over one oscillation, in units of eps.
+
+
+def _softening(landscape: Landscape, channel: Channel) -> float:
+    """The relative change of the saddle's slowest stable rate over one deviation, at eps = 1."""
+    rest, dynamics = channel.saddle.rest, landscape.dynamics
+    if len(rest.values) < 2 or rest.values[1].imag:
+        return 0.0
+    right, left, rate = rest.right[:, 1].real, rest.left[:, 1].real, -rest.values[1].real
+    left, step = left / (left @ right), 1e-2 * landscape.size
+    variance = left @ dynamics.diffusions(rest.x[None])[0] @ left / (2 * rate)
+    behind, own, ahead = left @ dynamics.drift.jacobians(rest.x + np.outer([-step, 0, step], right)) @ right
+    return float(abs(ahead + behind - 2 * own) / (2 * step**2) * variance / rate)
+
+
+class Transition(Frequency):
+    """The result of `transition`::
+
+        frequency = k_0 exp(-I / eps),    summed over saddles and paths.
+
+    Attributes
+    ----------
+    rate : float
+        The least I.
+    prefactor : float
+        k_0, summed over the paths that have this rate.
+    prefactor_error : float
+        Its relative error from the time steps. It does not cover the mesh, or a finite eps.
+    start, saddle, end : numpy.ndarray or firedrake.Function
+        The two states of rest, and the likeliest saddle between them.
+    saddles : list
+        All that were found, by rising rate.
+    times : numpy.ndarray
+        Of `path`. The saddle is at 0. The true path takes infinitely long at all three states.
+    path : numpy.ndarray or list of firedrake.Function
+        The likeliest way up to the saddle, and the noise-free way down.
+    """
+
+    def __init__(self, model: DynamicModel, landscape: Landscape, found: list[Channel], others: list[Channel]) -> None:
+        def state(x: np.ndarray) -> np.ndarray:
+            return landscape.dynamics.state_of(x)
+
+        self._channels = found = sorted(found, key=lambda each: each.rate)
+        self._others, best, self._slowest = others, found[0], landscape.start.values[0]
+        self._softenings = [_softening(landscape, each) for each in found]
+        self.rate, self.prefactor_error = float(best.rate), float(best.prefactor_error)
+        self.prefactor = sum(exp(each.log_prefactor) for each in found if each.rate <= (1 + 1e-4) * best.rate)
+        saddles = {id(each.saddle): each.saddle.rest.x for each in found}.values()
+        self.saddles: list[State] = [model.present_state(state(x)) for x in saddles]
+        self.start, self.end = (model.present_state(state(each.x)) for each in (landscape.start, landscape.end))
+        self.saddle, down, self.model = self.saddles[0], best.saddle.onwards, model
+        stride = -(-len(best.times) // 400)
+        times, points = best.times[:-1:stride] - best.times[-1], best.points[:-1:stride]
+        self.times = np.concatenate([times, [0.0], down.times[1:]])
+        self.path = model.present_paths([list(map(state, [*points, best.saddle.rest.x, *down.points[1:]]))])[0]
+
+    def _doubts(self, eps: float, shares: np.ndarray, total: float) -> list[str]:
+        error = shares @ [each.prefactor_error + each.rate_error / eps for each in self._channels]
+        relevant = np.flatnonzero(shares > _NOTABLE_SHARE)
+        is_soft = any(
+            self._channels[i].eigenvalue > _LARGEST_EIGENVALUE or self._softenings[i] * eps > _LARGEST_SOFTENING
+            for i in relevant
+        )
+        loss = 4 * pi * abs(self._slowest.real) * self.rate / eps
+        elsewhere = logsumexp([-np.inf, *(each.log_prefactor - each.rate / eps for each in self._others)])
+        doubts = {
+            f"At eps = {eps:g} the barrier I / eps is only {self.rate / eps:.2g}, so switches are not rare and the "
+            "formula is rough.": self.rate < _NOT_RARE * eps,
+            f"The time steps leave the frequency uncertain by {min(error, 10):.0%}.": error > _NOTABLE_ERROR,
+            "The saddle or the path is close to splitting in two, so the formula holds only for a smaller eps, and the "
+            "frequency is too high.": is_soft,
+            "The damping is so light that the state swings back before it settles, so the frequency is too high at "
+            "this eps.": loss < _LEAST_LOSS * abs(self._slowest.imag),
+            "The state also leaves for a third one, or blows up, and may go on from there. The frequency is that of "
+            "direct switches alone.": elsewhere > total + np.log(_NOTABLE_SHARE),
+        }
+        return [text for text, holds in doubts.items() if holds]
+
+    def log_frequency(self, eps: float = 1.0) -> float:
+        """The natural logarithm of `frequency` at the noise strength `eps`. It cannot underflow."""
+        eps = checks.positive_number("eps", eps)
+        logs = np.array([each.log_prefactor - each.rate / eps for each in self._channels])
+        total = float(logsumexp(logs))
+        for doubt in self._doubts(eps, np.exp(logs - total), total):
+            warn_accuracy(doubt)
+        return total
+
+    def _rows(self) -> dict[str, str]:
+        return {
+            "frequency": "k0 exp(-I / eps)",
+            "rate I": f"{self.rate:.6g}",
+            "prefactor k0": f"{self.prefactor:.6g} +- {100 * self.prefactor_error:.2g} %",
+            "paths": f"I = {', '.join(f'{each.rate:.6g}' for each in self._channels)}; {len(self.saddles)} saddle(s)",
+            "not checked": "the mesh, finite eps and missed saddles",
+        }
+
+    def __repr__(self) -> str:
+        return f"Transition(rate={self.rate:.6g}, prefactor={self.prefactor:.6g})"
+
+
+def _require_autonomous(model: Model) -> DynamicModel:
+    require_model(model)
+    if not isinstance(model, DynamicModel):
+        raise ModelError(f"`transition` needs a drift, which a {type(model).__name__} lacks: pass an SDE or an SPDE.")
+    if model.depends_on_time or not model.inputs.is_identity:
+        raise ModelError(
+            "`transition` needs white noise and a model without `time` or `random`. Add a coloured noise's filter to "
+            "the state, or estimate a MaxInTime instead."
+        )
+    if model.state_size > limits.TRANSITION_UNKNOWNS:
+        raise ModelError(
+            f"The model has {model.state_size} unknowns, above `transition`'s limit of {limits.TRANSITION_UNKNOWNS}, "
+            "as its matrices are dense: take a coarser mesh."
+        )
+    return model
+
+
+def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: int = 0) -> Transition:
+    """How often the noise switches a model from its stable state to another, and the mean time until it does::
+
+        frequency ~ k_0 exp(-I / eps).
+
+    It finds the saddles on the edge of the initial state's basin by bisection, and the likeliest path to each. A
+    gradient drift gets the formula of Eyring and Kramers, and any other a minimum of the action with its determinant.
+    Time is continuous here, so the model's `times`, `scheme`, observable and `initial_noise` play no part.
+
+    Parameters
+    ----------
+    model : SDE or SPDE
+        With white noise, additive or not, and without `time` or `random`. Its initial state must come to rest.
+        Matrices are dense, so an SPDE should be in 1D.
+    towards : array_like, firedrake.Function or UFL expression
+        Any state in the basin of the other state of rest.
+    seed : int
+        Of the curves along which saddles and paths are looked for.
+
+    Returns
+    -------
+    Transition
+        With the `rate` I, ``frequency(eps)``, ``mean_time(eps)``, the `saddle` and the `path`.
+
+    Raises
+    ------
+    ModelError
+        If the model is of another kind, a state does not come to rest, or both come to the same.
+    ConvergenceError
+        If no saddle joins the two basins, or no path to it is found.
+    DegenerateInstantonError
+        If the saddles form a continuous family.
+
+    Examples
+    --------
+    >>> well = ldt.SDE(initial=[-1], drift=lambda x: [x[0] - x[0] ** 3], sigma=[[1]], observable=..., times=[0, 1])
+    >>> ldt.transition(well, towards=[1]).mean_time(eps=0.05)
+    """
+    model, seed = _require_autonomous(model), checks.whole_number("seed", seed, least=0)
+    with model.session(), np.errstate(over="ignore", invalid="ignore"):
+        dynamics = model.dynamics()
+        if not (dynamics.modes or dynamics.diffusion.any()):
+            raise ModelError("The model has no noise over time, so it never switches: pass `sigma` or `noise`.")
+        target = dynamics.point_of(model.read_state("towards", towards))
+        size = float(np.linalg.norm(target - dynamics.start))
+        rests = [(dynamics.start, "the initial state"), (target, "`towards`")]
+        start, end = (attractor(dynamics, x, size or 1.0, name) for x, name in rests)
+        if np.linalg.norm(end.x - start.x) <= 1e-5 * (size or 1.0):
+            raise ModelError("`towards` comes to the same rest as the initial state: pass a state in another basin.")
+        landscape = Landscape(dynamics, start, end, seed)
+        saddles, memory = landscape.saddles(), model.comm.allreduce(memory_per_rank(model.comm), op=min) / 2
+        if not any(each.onwards.end is end for each in saddles):
+            raise ConvergenceError(
+                "The saddles that were found lead to a third state, or to a blow-up, and none to `towards`. For a "
+                "switch in several stages, ask for each with the next state as `towards`."
+            )
+        found, failures = [], []
+        for saddle in saddles:
+            try:
+                found += channels(landscape, saddle, memory)
+            except ConvergenceError as failure:
+                failures.append(failure)
+        if not (direct := [each for each in found if each.saddle.onwards.end is end]):
+            raise failures[0]
+        if failures or landscape.failures:
+            warn_accuracy(
+                "On a part of the basin's edge no saddle was found, or no path to it, so a way out may be missing."
+            )
+        return Transition(model, landscape, direct, [each for each in found if each.saddle.onwards.end is not end])

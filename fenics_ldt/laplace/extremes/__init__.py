@@ -1,0 +1,1 @@
+"""Events that are unions and intersections of smooth ones: over branches, times and places."""

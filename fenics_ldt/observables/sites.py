@@ -1,0 +1,132 @@
+"""The points at which a `MaxInSpace` looks: a lattice in each cell.
+
+The fields in its expression are polynomials in a cell, so their moments there give their values at every site.
+"""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy import sparse
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.core.expr import Expr
+
+from ..errors import ModelError
+from ..fem.forms import terminals
+from ..fem.kernels import VectorKernel, Workspace
+from ..fem.nodes import bounding_box, node_positions, place_keys, position_keys
+from ..fem.point_function import PointFunction
+from ..fem.reference import ReferenceElement
+from ..fem.spaces import Mesh, Space, lagrange, mesh_of
+from ..linalg.directory import repeats
+from ..support.parallel import on_any_rank
+from .extremes import MaxInSpace
+from .linear import Row, linear_reading, separated
+
+_DIVISIONS = {1: 12, 2: 6, 3: 4}  # Of an edge, by dimension, for fields of degree 2 and more.
+
+
+def _cellwise(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> Space:
+    return lagrange(mesh, "DG", degree, shape, "equispaced" if degree else None)
+
+
+def _is_continuous(fields: list[Expr], mesh: Mesh) -> bool:
+    """Then cells share their sites. Vertices that coincide mean a crack."""
+    has_slopes = any(ufl.algorithms.extract_type(each, ufl.classes.Grad) for each in fields)
+    elements = [part.ufl_element() for each in terminals(fields) for part in each.function_space()]
+    if has_slopes or not all(element in ufl.H1 for element in elements):
+        return False
+    counts, _ = repeats(mesh.comm, position_keys(lagrange(mesh, "CG", 1)))
+    return not on_any_rank(mesh.comm, (counts > 1).any())
+
+
+def _within(lattice: Space, on: ufl.Measure) -> np.ndarray:
+    """By cell and node: whether the measure reaches it."""
+    size = lattice.finat_element.space_dimension()
+    if on.integral_type() == "cell":
+        volumes = fd.assemble(fd.TestFunction(_cellwise(lattice.mesh(), 0)) * on).dat.data_ro
+        return np.repeat(volumes[:, None] > 0, size, axis=1)
+    square = fd.TrialFunction(lattice) * fd.TestFunction(lattice)
+    square = square("+") + square("-") if on.integral_type().startswith("interior_facet") else square
+    weights = fd.assemble(square * on, diagonal=True).dat.data_ro.reshape(-1, size)
+    return weights > 1e-10 * weights.max(axis=1, keepdims=True, initial=0.0)
+
+
+class Sites:
+    """`keys` name this rank's sites alike on any partition. Two ranks may share one."""
+
+    def __init__(self, observable: MaxInSpace, workspace: Workspace) -> None:
+        self._workspace, self.comm, mesh = workspace, workspace.comm, mesh_of(workspace.space)
+        outer, pairs = separated("MaxInSpace", workspace.own(observable.expression))
+        if ufl.algorithms.extract_type(outer, ufl.SpatialCoordinate):
+            x = ufl.SpatialCoordinate(mesh)
+            place = [(fd.Constant(0.0), x[axis]) for axis in range(len(x))]
+            outer, pairs = ufl.replace(outer, {x: ufl.as_vector([symbol for symbol, _ in place])}), pairs + place
+        self.expression, self.symbols, fields = outer, [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+        degree = max(int(np.max(estimate_total_polynomial_degree(each))) for each in fields)
+        self._delta = fd.Function(_cellwise(mesh, degree))
+        weight, measure = 1 / abs(fd.JacobianDeterminant(mesh)), fd.dx(domain=mesh, degree=2 * degree)
+        test = fd.TestFunction(_cellwise(mesh, degree, (len(fields),)))
+        self._moments = VectorKernel(fd.inner(ufl.as_vector(fields), test) * weight * measure)
+        self.readings = [linear_reading(each * self._delta * weight * measure, workspace) for each in fields]
+        """Of the fields, at the site of the last `move`."""
+        is_inside = observable.on.integral_type() == "cell"
+        divisions = max(_DIVISIONS[mesh.topological_dimension], degree) if degree > 1 else max(degree, 1 - is_inside)
+        self._lay_out(_cellwise(mesh, divisions), observable.on, _is_continuous(fields, mesh))
+        self.dimension = mesh.topological_dimension - (not is_inside)
+        self.volume = float(fd.assemble(fd.Constant(1.0) * observable.on))
+        self.diameter = float(np.linalg.norm(np.subtract(*bounding_box(mesh))))
+        self._site: int | None = None
+
+    def _lay_out(self, lattice: Space, on: ufl.Measure, is_continuous: bool) -> None:
+        element, positions = ReferenceElement(self._delta.function_space()), node_positions(lattice)
+        keys = place_keys(lattice.mesh(), positions) if is_continuous else position_keys(lattice)
+        inside = np.flatnonzero(_within(lattice, on))
+        self.keys, first = np.unique(keys[inside], return_index=True)
+        if not on_any_rank(self.comm, len(self.keys)):
+            raise ModelError("`on` of a MaxInSpace covers nothing of the mesh: check its id.")
+        counts, _ = repeats(self.comm, self.keys)
+        self.count = round(self.comm.allreduce(float((1 / counts).sum())))
+        self.positions = positions[inside[first]]
+        cells, nodes = np.divmod(inside[first], lattice.finat_element.space_dimension())
+        basis = np.array([element.values(node) for node in ReferenceElement(lattice).nodes()])
+        rows = np.linalg.solve(element.mass(2 * int(np.max(self._delta.ufl_element().degree()))), basis.T).T
+        columns = cells[:, None] * element.size + np.arange(element.size)
+        self._evaluation = sparse.csr_array(
+            (rows[nodes].ravel(), columns.ravel(), element.size * np.arange(len(cells) + 1)),
+            shape=(len(cells), len(self._delta.dat.data_ro)),
+        )
+
+    def fields(self, state: PETSc.Vec, time: float) -> np.ndarray:
+        """By site, the values of `symbols`."""
+        self._workspace.move(state, time)
+        return self._evaluation @ self._moments.array().reshape(-1, len(self.symbols))
+
+    def move(self, key: int) -> None:
+        if key == self._site:
+            return
+        mine = np.flatnonzero(self.keys == np.uint64(key))
+        owner = self.comm.allreduce(self.comm.rank if len(mine) else self.comm.size, op=MPI.MIN)
+        if owner == self.comm.size:
+            raise ModelError("This estimate belongs to another model: the mesh does not have its hot spot.")
+        self._delta.dat.data[:] = self._evaluation[mine[:1]].toarray()[0] if owner == self.comm.rank else 0.0
+        for reading in self.readings:
+            if isinstance(reading, Row):
+                reading.renew()
+        self._site = key
+
+
+class SiteMaximum:
+    """The largest value at the sites. It has no derivatives."""
+
+    is_smooth = True
+
+    def __init__(self, sites: Sites) -> None:
+        self._sites, self._function = sites, PointFunction([sites.expression], sites.comm, sites.symbols)
+
+    def value(self, state: PETSc.Vec, time: float) -> float:
+        fields = self._sites.fields(state, time)
+        points = np.tile(self._function.point(), (len(fields), 1))
+        points[:, : fields.shape[1]] = fields
+        return float(np.max(self._sites.comm.allgather(self._function.values(points).max(initial=-np.inf))))
