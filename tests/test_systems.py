@@ -33,7 +33,9 @@ def test_nearly_parallel_branches_count_once():
 
 def test_either_of_two_curved_branches():
     estimate = ldt.estimate(brownian(ldt.MaxOf(curved, tilted), 3, 1), 1)
-    assert estimate.probability(0.05, "breitung") == approx(8.6883e-6, rel=2e-3)
+    assert estimate.probability(0.05, "breitung") == approx(
+        8.6908e-6 - 3.1381e-8, rel=1e-3
+    )  # Both, less their overlap.
 
 
 def test_both_of_two_curved_branches():

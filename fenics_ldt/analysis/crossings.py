@@ -192,6 +192,8 @@ def crossing_rate(
                 result = _at_end(present, z, settings, guesses, output)
         except DegenerateInstantonError as error:
             raise DegenerateInstantonError(f"{error} {_BEYOND}", error.rate, error.eigenvalue) from None
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{error} {_BEYOND}", error.last_iterate) from None
         if last and _has_settled(last, result):
             repeat_warnings(doubts)
             return result

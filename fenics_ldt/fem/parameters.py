@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -31,13 +31,20 @@ def nudged(parameter: Parameter, make: Callable[[], _Made], size: float = _NUDGE
         set_owned_values(parameter, values)
 
 
+class Stencil(Generic[_Made]):
+    """What is made at four values around each entry of a Constant. Its slopes are of fourth order."""
+
+    def __init__(self, parameter: Parameter, make: Callable[[], _Made]) -> None:
+        self._rows = [nudged(parameter, make, size) for size in (_WIDE_NUDGE, 2 * _WIDE_NUDGE)]
+
+    def slopes(self, value: Callable[[_Made], float]) -> np.ndarray:
+        near, far = (np.array([(value(a) - value(b)) / distance for a, b, distance in row]) for row in self._rows)
+        return (4 * near - far) / 3
+
+
 def differenced(parameter: Parameter, value: Callable[[], float]) -> np.ndarray:
-    """The slope along each entry of a Constant. It is of fourth order, so its steps can stay clear of rounding."""
-    near, far = (
-        np.array([(ahead - behind) / distance for ahead, behind, distance in nudged(parameter, value, size)])
-        for size in (_WIDE_NUDGE, 2 * _WIDE_NUDGE)
-    )
-    return (4 * near - far) / 3
+    """The slope along each entry of a Constant."""
+    return Stencil(parameter, value).slopes(float)
 
 
 class Parameters:

@@ -68,7 +68,7 @@ def reliability_index(minimum: Minimum, eps: float) -> float:
 def curvature_weight(minimum: Minimum, eps: float, method: str) -> float:
     """What the formula multiplies A by. Tvedt's is close to Hohenbichler's."""
     beta = reliability_index(minimum, eps)
-    return {"form": 0.0, "laplace": 1.0, "breitung": 1.0}.get(method, _hazard(beta) / beta)
+    return {"form": 0.0, "laplace": 1.0, "breitung": 1.0}.get(method, float(_hazard(beta) / beta))
 
 
 def point_log_probability(minimum: Minimum, eps: float, method: str = "laplace") -> float:

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from math import inf, isfinite
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -34,6 +34,7 @@ from ..support.parallel import on_any_rank, summed
 
 Value: TypeAlias = fd.Function | float | np.ndarray
 
+_Kept = TypeVar("_Kept")
 _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
 _SMALL_WORK = 100_000
 _NOT_TWICE_DIFFERENTIABLE = "the Hessian is not finite, so the model is not twice differentiable there"
@@ -100,6 +101,7 @@ class Model(ABC):
         self.parameters: Parameters | None = None
         self._built_with: dict[str, Any] = {}
         self._in_session = False
+        self._kept: dict[tuple[str, int], Any] = {}
         self._forget_point()
 
     @abstractmethod
@@ -167,6 +169,7 @@ class Model(ABC):
             self._borrow(stack)
             self._in_session = True
             stack.callback(setattr, self, "_in_session", False)
+            stack.callback(self._kept.clear)
             with failing_together(self.comm):
                 self.synchronise()
                 if parameters is not None and not parameters.same_probes(self.parameters):
@@ -175,6 +178,12 @@ class Model(ABC):
                     )
                 yield
         PETSc.garbage_cleanup(self.comm)
+
+    def _for_session(self, name: str, parameter: Parameter, make: Callable[[], _Kept]) -> _Kept:
+        """What the derivatives by one parameter need, made once until the session ends."""
+        if (name, id(parameter)) not in self._kept:
+            self._kept[name, id(parameter)] = make()
+        return self._kept[name, id(parameter)]
 
     def synchronise(self) -> None:
         """Take up any change of the sources or of PETSc's options."""
@@ -365,6 +374,8 @@ class Sampler:
     """
 
     batch_size = 1
+    is_compiled = False
+    """Whether a sample costs so little that a hundred thousand do not matter."""
     level = inf
     """A path that fails after its maximum over time has reached this level is no failure, but a hit."""
 

@@ -202,6 +202,7 @@ class DynamicModel(MappedModel):
         with self.session():
             twin = copy.copy(self)
             twin.times, twin.counts, twin._in_session = checks.time_grid(times), Counter(), False
+            twin._kept = {}
             twin._require_covered_times()
             twin._lay_out(InputMap(twin._timeline(), self.laws, self.comm, self.inputs.transforms))
         twin._forget_point()

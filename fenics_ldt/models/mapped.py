@@ -15,7 +15,7 @@ from ..errors import ModelError, SolveFailure
 from ..fem.forms import Parameter, holds, is_uniform, name_of
 from ..fem.generators import Entries
 from ..fem.internals import set_owned_values
-from ..fem.parameters import differenced
+from ..fem.parameters import Stencil
 from ..inputs.input_map import InputMap, Inputs
 from ..inputs.laws import Laws, size_of
 from ..linalg.layout import NoiseLayout
@@ -191,7 +191,8 @@ class MappedModel(Model):
         if holds(self._map_parameters(), parameter):
             # The adjoint has dF by the inputs. The map to those takes no solve, so it is differenced.
             tables = self.layout.split(np.asarray(self._point))
-            slopes = slopes + differenced(parameter, lambda: self._map_inputs()(tables).pairing(self._covectors))
+            maps = self._for_session("maps", parameter, lambda: Stencil(parameter, self._map_inputs))
+            slopes = slopes + maps.slopes(lambda each: each(tables).pairing(self._covectors))
         return slopes.reshape(parameter.ufl_shape)
 
 

@@ -164,7 +164,9 @@ class RandomPDE(MeshModel):
         return self._bound
 
     def _slopes(self, parameter: Parameter) -> np.ndarray:
-        return self._steady.slopes(Variables([parameter], self._workspace))
+        return self._steady.slopes(
+            self._for_session("variables", parameter, lambda: Variables([parameter], self._workspace))
+        )
 
     def _failure_remedy(self) -> str:
         return "Check the signs and `bcs`, pass a `nullspace` if there is one, or give `u` a better first guess."

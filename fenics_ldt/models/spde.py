@@ -278,7 +278,7 @@ class SPDE(FieldModel):
 
     def _slopes(self, parameter: Parameter) -> np.ndarray:
         given, equation, trajectory = self._given, self._equation, self.sweeps
-        variables = Variables([parameter], equation.workspace)
+        variables = self._for_session("variables", parameter, lambda: Variables([parameter], equation.workspace))
         # `StepDependence` would miss what shapes a noise, so `NoiseSlopes` takes the noise's place in it.
         dependence = StepDependence(replace(equation, modes=None), variables)
         by_step, by_start = (

@@ -18,6 +18,8 @@ _BATCH_ENTRIES = 2**18
 class WholeSampler(Sampler):
     """`inputs` and `layout` are the model's, on one rank. `observe` takes tables with the sample as last axis."""
 
+    is_compiled = True
+
     def __init__(
         self, model: Model, inputs: InputMap, layout: NoiseLayout, observe: Callable[[Noise], np.ndarray]
     ) -> None:

@@ -1,5 +1,5 @@
 """The centres of an importance density: instantons at enough times, places and points of a family that any likely way
-of reaching z lies within about two standard deviations of one.
+of reaching z lies within about one standard deviations of one.
 """
 
 from contextlib import suppress
@@ -25,8 +25,9 @@ from ..spreads import Orbit, Patch, Plateau
 from .finder import Finder
 from .screen import Screen
 
-_COVERED, _UNCOVERED = 2.0, 6.0  # Half the squared distance, in standard deviations.
-_FEWEST_CENTRES, _MOST_CENTRES = 32, 500
+_COVERED, _UNCOVERED = 0.3, 5.0  # Half the squared distance, in standard deviations.
+_FEWEST_CENTRES, _MOST_CENTRES, _SAMPLES_PER_CENTRE = 48, 500, 8
+_TEMPER = 0.6  # Centres are sparser where the rate is higher, so each stands for more there.
 
 
 @dataclass
@@ -38,7 +39,7 @@ class Mixture:
     def add(self, minima: list[Minimum], others: list[Instanton], eps: float) -> None:
         """Together they get the probability of the `minima`, and each a part by its rate."""
         centres = minima + [Minimum(each, Curvature(np.empty(0), [], Remainder())) for each in others]
-        logs = -np.array([each.instanton.rate for each in centres]) / eps
+        logs = -np.array([each.instanton.rate for each in centres]) * _TEMPER / eps
         self.centres += centres
         self.log_weights += (logs - logsumexp(logs) + formulas.total_log_probability(minima, eps)).tolist()
 
@@ -78,7 +79,9 @@ def _cover(
         for number in range(2 * most):
             distances = (2 * least * (1 - reach) / eps).clip(max=2 * _UNCOVERED)
             scores = np.where(
-                is_done, -np.inf, distances - ((np.where(is_done, 0, guesses) * factors - least) / eps).clip(0)
+                is_done,
+                -np.inf,
+                distances - _TEMPER * ((np.where(is_done, 0, guesses) * factors - least) / eps).clip(0),
             )
             tops = np.max(places.comm.allgather(scores.max(axis=1, initial=-np.inf)), axis=0)
             row = int(np.flatnonzero(tops >= tops.max() - 1e-6)[-1])
@@ -122,7 +125,7 @@ def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, e
                 result.add([minimum], [], eps)
         room = model.make_room(0) / model.layout.vector_bytes / 8
         most, total = (
-            int(min(np.clip(samples // 2, _FEWEST_CENTRES, _MOST_CENTRES), room)),
+            int(min(np.clip(samples // _SAMPLES_PER_CENTRE, _FEWEST_CENTRES, _MOST_CENTRES), room)),
             formulas.total_log_probability(minima, eps),
         )
         for number, own in ranging.items():

@@ -17,7 +17,7 @@ from .action import Action, Path
 from .landscape import Landscape, Saddle
 
 _STEP = 0.3  # Of the path's shortest time scale, on the coarsest grid.
-_NEAR, _RELAXATIONS = 0.05, 4.5  # From this share of the way, each end has so many of its slowest times to settle.
+_NEAR, _RELAXATIONS = 0.05, 7.5  # From this share of the way, each end has so many of its slowest times to settle.
 _FIRST_FLOOR, _LEAST_FLOOR, _ADDED = 0.1, 1e-12, 1e-4
 _BEND, _SAME_PATH = 0.3, 0.02
 _FEWEST_LEVELS, _MOST_LEVELS, _TOLERANCE = 3, 5, 3e-3

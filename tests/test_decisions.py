@@ -1,0 +1,175 @@
+"""Derivatives of log P against differences, and designs against exact optima."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import optimize, stats
+
+import fenics_ldt as ldt
+
+from . import problems
+from .problems import grid
+
+
+def differenced(model, z, parameter, eps=1.0, method="laplace", direction=1.0, step=1e-3, **options):
+    values, logs = parameter.dat.data_ro.copy(), []
+    for sign in (1, -1):
+        parameter.dat.data[...] = values + sign * step * direction
+        logs.append(ldt.estimate(model, z, starts=1, **options).log_probability(eps, method))
+    parameter.dat.data[...] = values
+    return (logs[0] - logs[1]) / (2 * step)
+
+
+def test_the_prefactor_alone():
+    theta = fd.Constant(0.5)
+    estimate = ldt.estimate(problems.brownian(lambda x: x[0] + theta * x[1] ** 2 / 2), 1)
+    assert estimate.sensitivity(theta) == approx(0, abs=1e-9)
+    assert estimate.log_probability_derivative(theta, 0.01) == approx(1, rel=1e-4)
+
+
+def test_a_parameter_that_brings_the_first_curvature():
+    theta = fd.Constant(0.0)
+    estimate = ldt.estimate(problems.brownian(lambda x: x[0] + theta * x[1] ** 2 / 2, steps=4), 1)
+    assert estimate.log_probability_derivative(theta, 0.01) == approx(0.5, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["laplace", "form", "hohenbichler"])
+def test_an_sde_against_differences(method):
+    pair = fd.Constant([4.0, 1.0])
+    model = problems.model_sde(100, drift=lambda x: [-x[0] - pair[1] * x[0] * x[1], -pair[0] * x[1] + x[0] ** 2])
+    slopes = ldt.estimate(model, 3).log_probability_derivative(pair, 2, method)
+    assert slopes == approx([differenced(model, 3, pair, 2, method, unit) for unit in np.eye(2)], rel=1e-3)
+
+
+def test_the_side_that_is_not_rare():
+    mean = fd.Constant(1.0)
+    estimate = ldt.estimate(ldt.LimitState(lambda x: x[0], [stats.norm(mean, 1)]), 3, tail="lower")
+    assert estimate.log_probability_derivative(mean, method="form") == approx(-stats.norm.pdf(2) / stats.norm.cdf(2))
+
+
+def test_constants_laws_and_fields_of_a_steady_pde():
+    parts, fixed = problems.random_bar_parts()
+    model = ldt.RandomPDE(**parts)
+    z = 2.5 * model.noise_free_value()
+    estimate = ldt.estimate(model, z, starts=1)
+    for name in ("gain", "length", "scale"):
+        assert estimate.log_probability_derivative(fixed[name]) == approx(differenced(model, z, fixed[name]), rel=2e-3)
+    direction = np.linspace(1, -0.5, 6)
+    slope = estimate.log_probability_derivative(fixed["shape"]).dat.data_ro @ direction
+    assert slope == approx(differenced(model, z, fixed["shape"], direction=direction), rel=2e-3)
+
+
+def test_an_spde_with_its_step_factor():
+    u, v, x = problems.interval(8)
+    cubic = fd.Constant(1.0)
+    model = ldt.SPDE(
+        u,
+        drift=(-0.1 * u.dx(0) * v.dx(0) + (u - cubic * u**3) * v) * fd.dx,
+        noise=ldt.ModalNoise([v * fd.dx, 2 * x * v * fd.dx]),
+        observable=ldt.PointValue(u, [0.5]),
+        times=grid(12),
+    )
+    slope = ldt.estimate(model, 1.5, starts=1).log_probability_derivative(cubic, 0.3)
+    assert slope == approx(differenced(model, 1.5, cubic, 0.3, eigenvalues=23), rel=3e-3)
+
+
+def test_an_event_at_any_time():
+    drift = fd.Constant(-2.0)
+    model = ldt.SDE(
+        initial=[0], drift=lambda x: [drift], sigma=[[1]], observable=ldt.MaxInTime(lambda x: x[0]), times=grid(200, 2)
+    )
+    assert ldt.estimate(model, 1).log_probability_derivative(drift, 0.25) == approx(8, rel=5e-3)
+
+
+def parabola():
+    d1, d2 = fd.Constant(6.0, name="d1"), fd.Constant(20.0, name="d2")
+    model = ldt.LimitState(lambda x: x[0] + x[1] ** 2 / (2 * d2) - d1, [stats.norm()] * 2)
+    return model, d1, d2
+
+
+@pytest.mark.parametrize("start", [(6, 20), (1, 50), (-1, 8), (10, 100)])
+def test_a_design_that_the_rate_alone_would_miss(start):
+    model, d1, d2 = parabola()
+    d1.assign(start[0])
+    d2.assign(start[1])
+    best = ldt.design(model, 0, 1e-6, cost=d1 + 0.01 * d2, variables={d1: (-1, 10), d2: (1, 100)})
+    assert (best.values[d1], best.values["d2"]) == approx((4.8292, 9.814), rel=2e-3)
+    assert best.cost == approx(4.8292 + 0.09814, rel=1e-4) and best.check
+    assert 0.999e-6 < best.estimate.probability() <= 1e-6
+    assert (float(d1), float(d2)) == start
+
+
+def test_no_feasible_design():
+    model, d1, d2 = parabola()
+    with pytest.raises(ldt.ModelError, match=r"No design .* feasible.*d1: 4, d2: 100"):
+        ldt.design(model, 0, 1e-6, cost=d1 + 0.01 * d2, variables={d1: (1, 4), d2: (1, 100)})
+    with pytest.warns(ldt.AccuracyWarning, match="pass `tail`"):
+        ldt.design(model, 0, 1e-6, cost=d1, variables={d1: (-9, -6)})
+
+
+def test_a_limit_that_does_not_bind():
+    model, d1, _ = parabola()
+    assert ldt.design(model, 0, 1e-6, cost=d1**2, variables={d1: (5.5, 9)}).values[d1] == approx(5.5)
+
+
+def test_a_way_to_fail_that_the_optimiser_walks_into():
+    """The second instanton does not exist at the start, and no warm start leads to it."""
+    size = fd.Constant(9.0)
+    model = ldt.LimitState(lambda x: x[0] + fd.exp(6 * (x[1] - 4.8)) * 6 - size, [stats.norm()] * 2)
+    best = ldt.design(model, 0, 1e-6, cost=size, variables={size: (3, 12)}, method="breitung", samples=4000)
+    assert len(best.estimate.instantons) == 2 and best.probability == approx(1e-6, rel=0.02)
+
+
+def test_a_system():
+    a, b = fd.Constant(6.0), fd.Constant(6.0)
+    model = ldt.LimitState(lambda x: ldt.MaxOf(x[0] / a, x[1] / b), [stats.norm()] * 2)
+    best = ldt.design(model, 1, 1e-6, cost=a + 3 * b, variables={a: (2, 9), b: (2, 9)}, method="breitung")
+    exact = optimize.minimize_scalar(
+        lambda s: stats.norm.isf(s * 1e-6) + 3 * stats.norm.isf((1 - s) * 1e-6), bounds=(0, 1)
+    )
+    assert best.cost == approx(exact.fun, rel=1e-5)
+
+
+def tapered_bar(cells=8, comm=fd.COMM_WORLD):
+    """Its tip moves by load * int (1 - x) / area, so the best area goes as sqrt(1 - x)."""
+    mesh = fd.UnitIntervalMesh(cells, comm=comm)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    u, v, load = fd.Function(space), fd.TestFunction(space), fd.Constant(0.0)
+    area = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="area").assign(2)
+    model = ldt.RandomPDE(
+        u,
+        residual=(area * u.dx(0) * v.dx(0) - load * v) * fd.dx,
+        bcs=fd.DirichletBC(space, 0, 1),
+        random={load: stats.gumbel_r(1, 0.2)},
+        observable=ldt.PointValue(u, [1.0]),
+    )
+    return model, area
+
+
+def test_a_thickness_field_and_its_restart(tmp_path):
+    model, area = tapered_bar()
+    arguments = {"cost": area * fd.dx, "variables": {area: (0.1, 5)}, "method": "form", "output": tmp_path}
+    best, spent = ldt.design(model, 1, 1e-6, **arguments), model.counts["gradients"]
+    roots = np.sqrt(
+        1 - fd.Function(area.function_space()).interpolate(area.function_space().mesh().coordinates[0]).dat.data_ro
+    )
+    exact = stats.gumbel_r(1, 0.2).isf(1e-6) * roots.mean() * roots
+    assert best.values[area].dat.data_ro == approx(exact, rel=5e-3)
+    assert (area.dat.data_ro == 2).all()
+    assert ldt.design(model, 1, 1e-6, **arguments).cost == approx(best.cost, rel=1e-9)
+    assert model.counts["gradients"] - spent < spent / 2
+
+
+def test_mistakes():
+    model, d1, d2 = parabola()
+    for arguments, text in [
+        ({"cost": d1, "variables": {d1: (5, 1)}}, "swap"),
+        ({"cost": d1, "variables": {d1: (1, np.inf)}}, "finite"),
+        ({"cost": d1, "variables": {d1: 3}}, "pair"),
+        ({"cost": d2, "variables": {d1: (1, 9)}}, "none of the `variables`"),
+        ({"cost": lambda: 1, "variables": {d1: (1, 9)}}, "UFL"),
+        ({"cost": d1, "variables": {d1: (1, 9), fd.Constant(1.0): (0, 1)}}, "not in the model"),
+    ]:
+        with pytest.raises(ldt.ModelError, match=text):
+            ldt.design(model, 0, 1e-6, **arguments)

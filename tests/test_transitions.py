@@ -1,0 +1,135 @@
+"""Switching rates, against exact values and published ones."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import integrate
+
+import fenics_ldt as ldt
+
+
+def sde(drift, initial, sigma=None, **options):
+    sigma = np.eye(len(initial)) if sigma is None else sigma
+    return ldt.SDE(initial=initial, drift=drift, sigma=sigma, observable=lambda x: x[0], times=[0, 1], **options)
+
+
+def maier_stein(b):
+    return sde(lambda x: [x[0] - x[0] ** 3 - b * x[0] * x[1] ** 2, -(1 + x[0] ** 2) * x[1]], [-1, 0])
+
+
+def allen_cahn(length=1.0, cells=32, noise=None):
+    space = fd.FunctionSpace(fd.IntervalMesh(cells, length), "CG", 1)
+    u, v = fd.Function(space).assign(-1), fd.TestFunction(space)
+    return ldt.SPDE(
+        u,
+        drift=(-u.dx(0) * v.dx(0) + (u - u**3) * v) * fd.dx,
+        noise=noise(u, v) if noise else ldt.WhiteNoise(space),
+        observable=u * fd.dx,
+        times=[0, 1],
+    )
+
+
+def test_double_well():
+    result = ldt.transition(sde(lambda x: [x[0] - x[0] ** 3], [-0.7]), [2])
+    assert (result.rate, result.prefactor, result.mean_time(0.05)) == approx((0.5, 0.225079, 97861), rel=1e-5)
+    assert np.ravel([result.start, result.saddle, result.end]) == approx([-1, 0, 1], abs=1e-9)
+    assert result.path[[0, -1], 0] == approx([-1, 1], abs=0.01) and (np.diff(result.times) > 0).all()
+    with pytest.warns(ldt.AccuracyWarning, match="not rare"):
+        result.frequency(1)
+
+
+@pytest.mark.parametrize(("b", "prefactor"), [(1, 1 / np.pi), (2, 0.4832)])
+def test_maier_stein(b, prefactor):
+    result = ldt.transition(maier_stein(b), [1, 0])
+    assert result.rate == approx(0.5, rel=1e-5)
+    assert result.frequency(0.02) * np.exp(25) == approx(prefactor, rel=3e-3)
+
+
+def test_maier_stein_leaves_the_axis_on_both_sides():
+    result = ldt.transition(maier_stein(10), [1, 0])
+    assert result.rate == approx(0.34, abs=2e-3)
+    assert np.abs(result.path[:, 1]).max() > 0.3 and str(result).count(f"{result.rate:.4f}"[:-1]) == 3
+
+
+def test_a_bifurcation_of_paths_warns():
+    with pytest.warns(ldt.AccuracyWarning, match="splitting"):
+        ldt.transition(maier_stein(3.8), [1, 0]).frequency(0.05)
+
+
+@pytest.mark.parametrize(("turning", "stiffness", "coupling"), [(0.7, 2, 0.4), (1.5, 0.4, 0), (0.2, 0.3, 0.1)])
+def test_a_rotation_that_keeps_the_potential(turning, stiffness, coupling):
+    """Then only the unstable eigenvalue differs from the gradient's (Bouchet and Reygner, arXiv:1507.02104)."""
+
+    def drift(x):
+        a, b = x[0] - x[0] ** 3 - coupling * x[1] ** 2 / 2, -(stiffness + coupling * x[0]) * x[1]
+        return [a + turning * b, b - turning * a]
+
+    unstable = np.linalg.eigvals(np.array([[1, turning], [-turning, 1]]) @ np.diag([1, -stiffness])).max()
+    ratio = 2 * (stiffness - coupling) / stiffness
+    result = ldt.transition(sde(drift, [-1, 0]), [1, 0])
+    assert (result.rate, result.prefactor) == approx((0.5, unstable * ratio**0.5 / (2 * np.pi)), rel=3e-3)
+
+
+@pytest.mark.parametrize("friction", [0.5, 3])
+def test_kramers_with_inertia(friction):
+    model = sde(lambda x: [x[1], x[0] - x[0] ** 3 - friction * x[1]], [-1, 0], [[0], [(2 * friction) ** 0.5]])
+    result, unstable = ldt.transition(model, [1, 0]), (friction**2 / 4 + 1) ** 0.5 - friction / 2
+    assert (result.rate, result.prefactor) == approx((0.25, unstable * 2**0.5 / (2 * np.pi)), rel=3e-3)
+
+
+def multiplicative():
+    """I and k_0 of dX = (X - X^3) dt + (1 + 0.3 X) dB, from the exact mean time's two integrals."""
+    rate = integrate.quad(lambda x: -2 * (x - x**3) / (1 + 0.3 * x) ** 2, -1, 0)[0]
+    return rate, 2**0.5 * 0.7 / (2 * np.pi)
+
+
+def test_multiplicative_noise():
+    result = ldt.transition(sde(lambda x: [x[0] - x[0] ** 3], [-1], lambda x: [[1 + 0.3 * x[0]]]), [1])
+    assert (result.rate, result.prefactor) == approx(multiplicative(), rel=3e-3)
+
+
+def test_allen_cahn():
+    result = ldt.transition(allen_cahn(), 1)
+    assert (result.rate, result.prefactor) == approx((0.5, 0.287016), rel=1e-2)
+    assert fd.norm(result.saddle) < 1e-8
+
+
+def test_a_long_bar_switches_from_either_end():
+    result = ldt.transition(allen_cahn(7, 40), 1)
+    assert result.rate == approx(4 * 2**0.5 / 3, rel=1e-2)  # Twice the energy of a kink.
+    assert sorted(np.sign(each.dat.data_ro[0]) for each in result.saddles) == [-1, 1]
+
+
+def test_a_field_with_transport_that_averages_out():
+    """On a circle, transport is a change of frame."""
+    space = fd.FunctionSpace(fd.PeriodicIntervalMesh(12, 2), "CG", 1)
+    u, v, speed = fd.Function(space).assign(-1), fd.TestFunction(space), fd.Constant(0.0)
+    drift = (-u.dx(0) * v.dx(0) + (u - u**3 - speed * u.dx(0)) * v) * fd.dx
+    model = ldt.SPDE(u, drift=drift, noise=ldt.WhiteNoise(space), observable=u * fd.dx, times=[0, 1])
+    still = ldt.transition(model, 1)
+    speed.assign(1.5)
+    moving = ldt.transition(model, 1)
+    assert moving.prefactor_error > 0 and still.prefactor_error == 0
+    assert (moving.rate, moving.prefactor) == approx((still.rate, still.prefactor), rel=3e-3)
+
+
+def test_a_field_with_one_multiplicative_mode():
+    model = allen_cahn(cells=4, noise=lambda u, v: ldt.ModalNoise((1 + 0.3 * u) * v * fd.dx))
+    result = ldt.transition(model, fd.Constant(1))
+    assert (result.rate, result.prefactor) == approx(multiplicative(), rel=3e-3)
+
+
+def test_mistakes():
+    well, t = (lambda x: [x[0] - x[0] ** 3]), fd.Constant(0.0)
+    cases = [
+        (sde(well, [-1]), [-0.5], "same rest"),
+        (sde(well, [-1]), [1, 0], "2 entries"),
+        (sde(well, [0]), [1], "unstable"),
+        (sde(lambda x: [x[0] - x[0] ** 3 + t], [-1], time=t), [1], "`time`"),
+        (sde(lambda x: [x[0] ** 2 - 1], [-1]), [2], "does not come to rest"),
+        (sde(lambda x: [fd.sin(np.pi * x[0])], [-1]), [3], "several stages"),
+    ]
+    for model, towards, text in cases:
+        with pytest.raises(ldt.Error, match=text):
+            ldt.transition(model, towards)
