@@ -5,11 +5,13 @@ frequency? Each answer is checked by importance sampling. All units are SI.
 """
 
 import firedrake as fd
+import matplotlib.pyplot as plt
 import numpy as np
 from common import MESHES, compare_with_sampling, finish, parser, say
 from scipy import stats
 
 import fenics_ldt as ldt
+from fenics_ldt import plot
 
 options, _ = parser("bracket", __doc__).parse_known_args()
 poisson, density, tip, gauge = 0.3, 7800.0, [0.1, 0.03, 0.0], [0.03, 0.03, 0.02]
@@ -51,11 +53,12 @@ questions = {
     "stress": (ldt.PointValue(fd.sqrt(1.5 * fd.inner(fd.dev(stress(u)), fd.dev(stress(u)))), gauge), 2.5),
     "frequency": (squared_frequency**0.5 / (2 * np.pi), 0.82),
 }
-summary = {}
-for name, (observable, factor) in questions.items():
+summary, (figure, axes) = {}, plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+for ax, (name, (observable, factor)) in zip(axes, questions.items(), strict=True):
     model = bracket(observable)
     say(f"\nThe {name} is {model.noise_free_value():.4g} at the medians. Beyond {factor} times that:")
     estimate = ldt.estimate(model, z=factor * model.noise_free_value(), starts=1)
     summary[name] = compare_with_sampling(estimate, ldt.importance_sampling(estimate, samples=200))
     estimate.write_paraview(options.out / f"{name}.pvd")
-finish(options.out, summary)
+    plot.field(estimate.design_point[modulus], ax=ax).set_title(f"The likeliest casting: {name}")
+finish(options.out, summary, figure)

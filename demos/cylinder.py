@@ -10,6 +10,7 @@ import numpy as np
 from common import MESHES, compare_with_sampling, finish, parser, say
 
 import fenics_ldt as ldt
+from fenics_ldt import plot
 
 options, _ = parser("cylinder", __doc__).parse_known_args()
 viscosity, mean_speed, diameter, end = 1e-3, 0.2, 0.1, 0.5 if options.coarse else 1.0
@@ -54,4 +55,7 @@ model = ldt.SPDE(
 estimate = ldt.estimate(model, z=1.0, eigenvalues=8 if options.coarse else None)
 sampled = ldt.importance_sampling(estimate, eps=1, samples=150 if options.coarse else 600)
 estimate.write_paraview(options.out / "instanton.pvd")
-finish(options.out, {"drag": drag, **compare_with_sampling(estimate, sampled)})
+ax = plot.instanton(estimate, component=lambda w: fd.sqrt(w[0] ** 2 + w[1] ** 2))
+ax.set_title("The speed at the end of the likeliest way")
+ax.figure.set_size_inches(9, 3.2)
+finish(options.out, {"drag": drag, **compare_with_sampling(estimate, sampled)}, ax.figure)

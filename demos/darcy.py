@@ -9,6 +9,7 @@ from common import compare_with_sampling, finish, parser
 from firedrake.adjoint import Control, ReducedFunctional, Tape, continue_annotation, pause_annotation, set_working_tape
 
 import fenics_ldt as ldt
+from fenics_ldt import plot
 
 
 def darcy(cells: int, taped: bool = False, **callbacks) -> ldt.RandomPDE | ldt.TapedModel:
@@ -39,7 +40,7 @@ def main() -> None:
     estimate = ldt.estimate(model, z=3, eigenvalues=16 if options.coarse else 30)
     sampled = ldt.importance_sampling(estimate, eps=1, samples=150 if options.coarse else 2000)
     estimate.write_paraview(options.out / "instanton.pvd")
-    finish(options.out, compare_with_sampling(estimate, sampled))
+    finish(options.out, compare_with_sampling(estimate, sampled), plot.field(estimate.controls[0]).figure)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import numpy as np
 from common import finish, parser, say
 
 import fenics_ldt as ldt
+from fenics_ldt import plot
 
 GRADING = 3.0  # Cells shrink towards the origin, as sinh(GRADING s) for evenly spaced s.
 
@@ -64,7 +65,9 @@ def main() -> None:
         summary[f"rate at z = {z:g}"] = result.rate
         say(f"z = {z:g}: I = {result.rate:.6g}, lambda = {result.multiplier:.5g}")
         result.write_paraview(options.out / f"z={z:g}.pvd", times=[0.5, 0.8, 1])
-    finish(options.out, summary)
+    ax = plot.instanton(result, component=lambda w: w[2].dx(2), view=(20, -70), cut=[0, 0, 0])
+    ax.set_title(rf"$\partial u_3 / \partial x_3$ at z = {z:g}, cut through the origin")
+    finish(options.out, summary, ax.figure)
 
 
 if __name__ == "__main__":

@@ -1,14 +1,16 @@
 """Overheating of a steel bracket that carries a heater, is cooled at its mount, and radiates.
 
-The heat source fluctuates throughout the part, with a Matern covariance in space. How likely is it
-that the top of the heater exceeds 750 K after ten minutes? All units are SI.
+The heat source fluctuates throughout the part, with a Matern covariance in space and a memory of 100 s.
+How likely is it that the bracket exceeds 750 K anywhere, at any time within ten minutes? All units are SI.
 """
 
 import firedrake as fd
+import matplotlib.pyplot as plt
 import numpy as np
 from common import MESHES, compare_with_sampling, finish, parser, say
 
 import fenics_ldt as ldt
+from fenics_ldt import plot
 
 options, _ = parser("overheating", __doc__).parse_known_args()
 heat_capacity, conductivity, radiation, ambient, heating = 3.8e6, 20.0, 0.8 * 5.67e-8, 300.0, 1e7
@@ -25,14 +27,17 @@ model = ldt.SPDE(
     drift=power * v * fd.dx(mesh.regions["heater"])
     - radiation * (temperature**4 - ambient**4) * v * fd.ds(mesh.boundaries["exposed"]),
     bcs=fd.DirichletBC(space, ambient, mesh.boundaries["mount"]),
-    noise=ldt.MaternNoise(space, length_scale=0.02, sigma=2e7, smoothness=2.5),
-    observable=ldt.PointValue(temperature, [0.075, 0.03, 0.035]),
+    noise=ldt.Coloured(ldt.MaternNoise(space, length_scale=0.02, sigma=2.5e7, smoothness=2.5), correlation_time=100),
+    observable=ldt.MaxInTime(ldt.MaxInSpace(temperature)),
     times=np.linspace(0, 600, 21 if options.coarse else 41),
 )
-say(f"Without noise, the heater reaches {model.noise_free_value():.1f} K")
+say(f"Without noise, the hottest point reaches {model.noise_free_value():.1f} K")
 estimate = ldt.estimate(model, z=750, eigenvalues=8 if options.coarse else None)
 sampled = ldt.importance_sampling(estimate, eps=1, samples=300 if options.coarse else 1000)
 summary = compare_with_sampling(estimate, sampled)
 say(f"One per cent less power multiplies P by about {np.exp(0.01 * heating * estimate.sensitivity(power)):.2f}")
 estimate.write_paraview(options.out / "instanton.pvd")
-finish(options.out, summary)
+figure, (part, history) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+plot.instanton(estimate, ax=part)
+plot.history(estimate, ax=history)
+finish(options.out, summary, figure)

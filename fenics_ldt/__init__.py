@@ -1,8 +1,9 @@
 """Sharp extreme-event probabilities for stochastic PDEs in Firedrake, without sampling.
 
-Describe a model with `SPDE`, `SDE`, `RandomPDE`, `LimitState` or `TapedModel`, and its noise with `MaternNoise` and
-others. `estimate(model, z)` then gives the probability that the observable ends beyond z. `sweep` and
-`threshold` vary z, and `monte_carlo`, `importance_sampling` and `subset_simulation` sample.
+Describe a model with `SPDE`, `SDE`, `RandomPDE`, `LimitState`, `TapedSPDE` or `TapedModel`, and its noise with
+`MaternNoise` and others. `estimate(model, z)` then gives the probability that the observable is beyond z. `sweep` and
+`threshold` vary z, `design` sizes a part, `crossing_rate` and `transition` give frequencies, and `monte_carlo`,
+`importance_sampling` and `subset_simulation` sample.
 
 Names are imported at their first use, so that the command line can answer without Firedrake.
 """

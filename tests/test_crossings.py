@@ -136,6 +136,13 @@ def test_sampling_takes_the_true_maximum(nonlinear):
     assert nonlinear.check(0.25, samples=4000)
 
 
+@pytest.mark.parametrize("sample", [ldt.monte_carlo, ldt.subset_simulation])
+def test_samples_warn_of_the_crossings_between_long_steps(sample):
+    with pytest.warns(ldt.AccuracyWarning, match="between `times`"):
+        sampled = sample(scalar(lambda x: -x, 5, 25), 1, 0.2, 20_000)
+    assert sampled.probability < ldt.estimate(scalar(lambda x: -x, 5), 1).probability(0.2) / 1.5
+
+
 def test_threshold_and_files(nonlinear, tmp_path):
     level = ldt.threshold(nonlinear.model, nonlinear.probability(0.25), 0.25)
     assert level.z == approx(3, rel=1e-3)

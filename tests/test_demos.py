@@ -45,6 +45,16 @@ def test_bracket(run):
         assert summary["probability"] == approx(summary["sampled"], abs=3 * summary["error"])
 
 
+def test_sizing(run):
+    summary = run("sizing", "--coarse")
+    assert summary["sampled"] == approx(1e-6, rel=0.2) and summary["mass"] < 0.8 * summary["even"]
+
+
+def test_switching(run):
+    summary = run("switching", "--coarse")
+    assert (summary["rate"], summary["prefactor"]) == approx((0.5, summary["exact"]), rel=0.01)
+
+
 def test_kdv(run):
     summary = run("kdv", "--coarse")
     assert (summary["rate"], summary["prefactor"]) == approx((34.696, 1.0793e-2), rel=5e-3)

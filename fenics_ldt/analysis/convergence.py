@@ -13,6 +13,7 @@ from ..laplace.settings import EstimateOptions
 from ..models.base import KINDS, Model
 from ..support import checks, limits
 from ..support.checks import FilePath
+from ..support.display import text_as_html
 from ..support.progress import report
 from .driver import estimate, settings_from
 from .guess import UnfitGuess
@@ -108,6 +109,9 @@ class Convergence:
         return "\n".join(
             f"{name:<16}{rate:>14}{prefactor:>14}" for name, rate, prefactor in [("", "rate I", "prefactor C"), *rows]
         )
+
+    def _repr_html_(self) -> str:
+        return text_as_html(str(self))
 
 
 def _relative(log_error: float) -> float:

@@ -123,7 +123,7 @@ class Fluctuations(Solution):
             Orthonormal in L2.
         """
         model: DynamicModel = self.model_for("modes", DynamicModel)
-        instant = model.instant(self._event_time(model) if t is None else t)
+        instant = model.instant(self.event_time(model) if t is None else t)
         with self._fluctuations([instant], "modes") as tube:
             modes = tube.modes(instant, checks.whole_number("count", count))
             kept = modes.variances > 1e-12 * modes.variances.max()

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from math import inf
 
-from .display import table_as_html, table_as_text
+from ..support.display import table_as_html, table_as_text
 from .result import exponential
 
 

@@ -13,6 +13,7 @@ from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups
 from ..sampling.batches import open_sampling
+from ..sampling.grid import warn_of_missed_crossings
 from ..sampling.importance import ImportanceSampler
 from ..sampling.result import SampledProbability, report_failures
 from ..support import checks, limits
@@ -107,6 +108,8 @@ def importance_sampling(
         if paths:
             result = sampler.with_paths(result, tally, instants)
     report_failures(result.failures, samples)
+    with model.session(estimate.parameters):
+        warn_of_missed_crossings(model, estimate.z, eps, result.log_probability)
     for doubt in centres.doubts:
         warn_accuracy(doubt)
     if result.effective_sample_size < _FEW_EFFECTIVE_SAMPLES:

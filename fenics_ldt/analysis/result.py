@@ -25,8 +25,8 @@ from ..models.base import Model, require_model, warn_of_strength
 from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
 from ..support import checks, limits
 from ..support.checks import FilePath
+from ..support.display import table_as_text
 from . import derivatives, inputs, result_file, trust, whereabouts
-from .display import table_as_text
 from .fluctuations import Fluctuations
 
 _NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
@@ -259,6 +259,11 @@ class Estimate(Fluctuations):
         """For a `MaxInTime`, the likeliest time of the event. If the process is stationary, others are as likely."""
         return self._flux("time").likeliest_time()
 
+    @property
+    def times(self) -> np.ndarray:
+        """For a `MaxInTime`, the model's grid."""
+        return self._flux("times").times.copy()
+
     def probability_by(self, times: ArrayLike | None = None, eps: float = 1.0, method: str = "laplace") -> np.ndarray:
         """For a `MaxInTime`, the probability that z has been crossed by each time.
 
@@ -415,7 +420,7 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
     ----------
     path : path
         The file.
-    model : SPDE, SDE, RandomPDE, LimitState or TapedModel, optional
+    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel, optional
         The model that it was computed with, on any number of ranks. Numbers and probabilities need none,
         but states and further work do.
 

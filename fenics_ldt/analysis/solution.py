@@ -21,7 +21,7 @@ from ..models.random_pde import RandomPDE
 from ..models.taped import TapedModel
 from ..support import checks
 from ..support.checks import FilePath
-from .display import table_as_html
+from ..support.display import table_as_html
 from .inputs import ByInput, Shares, shares_of
 
 
@@ -98,7 +98,7 @@ class Solution:
             model.aim(self._pin._replace(time=float(model.times[last])))
             model.value(self.noise)
 
-    def _event_time(self, model: DynamicModel) -> float:
+    def event_time(self, model: DynamicModel) -> float:
         return float(model.times[-1] if self._pin is None or self._pin.time is None else self._pin.time)
 
     def state(self, t: float | None = None) -> State:
@@ -117,7 +117,7 @@ class Solution:
         """
         with self.at_instanton("state", DynamicModel | RandomPDE) as model:
             if isinstance(model, DynamicModel):
-                self._run_until(model, instants := [model.instant(self._event_time(model) if t is None else t)])
+                self._run_until(model, instants := [model.instant(self.event_time(model) if t is None else t)])
                 return model.present_state(model.states(instants)[0])
             if t is not None:
                 raise ModelError("A RandomPDE has no time: call `state` without `t`.")

@@ -21,6 +21,7 @@ from ..models.base import Model, require_model
 from ..models.ensemble import across_groups
 from ..support import checks, limits
 from ..support.checks import FilePath
+from ..support.display import text_as_html
 from ..support.failures import collective_errors, portable
 from ..support.parallel import share
 from ..support.progress import report
@@ -123,6 +124,9 @@ class Sweep(Sequence[Estimate | None]):
             lines.append(f"{z:16.6g}" + "".join(cells))
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        return text_as_html(str(self))
+
 
 def sweep(
     model: Model,
@@ -140,7 +144,7 @@ def sweep(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
         The equation, its noise and its observable.
     zs : array_like
         The thresholds, in any order and in either tail.

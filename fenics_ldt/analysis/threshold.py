@@ -72,7 +72,7 @@ def threshold(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
         The equation, its noise and its observable.
     probability : float
         Between 0 and 0.5.

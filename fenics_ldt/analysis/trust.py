@@ -30,7 +30,7 @@ from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..sampling.importance import ImportanceSampler
 from ..support import checks, limits
-from .display import table_as_html, table_as_text
+from ..support.display import table_as_html, table_as_text
 from .inputs import summarise
 
 if TYPE_CHECKING:

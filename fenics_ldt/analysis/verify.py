@@ -56,7 +56,7 @@ def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verificati
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
         The equation, its noise and its observable.
     amplitude : float
         The standard deviation of the noise's entries. It shrinks if the model fails there.

@@ -11,7 +11,7 @@ from ..laplace.minimum import Minimum
 from ..laplace.spreads import Orbit, Patch, Plateau
 
 _SMALLEST_SHARE = 1e-3
-_TYPICAL_INDEX = 5.0
+TYPICAL_INDEX = 5.0
 
 
 class Place(NamedTuple):
@@ -75,7 +75,7 @@ def log_history(minima: list[Minimum], times: np.ndarray, eps: float, method: st
 
 def in_rows(minima: list[Minimum]) -> dict[str, str]:
     """For printing. Shares are at the eps for which the event is five standard deviations out."""
-    best, eps, rows = minima[0], 2 * minima[0].instanton.rate / _TYPICAL_INDEX**2, {}
+    best, eps, rows = minima[0], 2 * minima[0].instanton.rate / TYPICAL_INDEX**2, {}
     spreads = [best.spread]
     if isinstance(best.spread, Flux):
         time, last = best.spread.likeliest_time(), best.spread.times[-1]

@@ -15,7 +15,7 @@ from . import codes, example
 _NEGATIVE_NUMBER = re.compile(r"-(\d|\.\d|inf$|nan$)")
 _EPILOG = """Options with one dash and a name, such as -log_view or -ldt_ksp_type cg, go to PETSc.
 Exit codes: 0 success, 1 other failure, 2 bad input, 3 no convergence, 4 degenerate instanton,
-5 a file could not be written."""
+5 a file could not be written, 6 the check objects."""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -38,13 +38,28 @@ def _parser() -> argparse.ArgumentParser:
     estimate.add_argument("--max-iterations", type=int, metavar="N", help="for the instanton (default: 300)")
     estimate.add_argument("--max-actions", type=int, metavar="N", help="for the prefactor (default: 600)")
     estimate.add_argument("--seed", type=int, help="of starts and probes (default: 0)")
+    estimate.add_argument("--check", action="store_true", help="also test whether to trust P at each --eps")
     estimate.add_argument("--paraview", action="store_true", help="also write the instanton to DIR as .pvd")
     estimate.add_argument("--quiet", action="store_true", help="report no progress")
+
+    crossings = commands.add_parser("crossings", help="how often a stationary process crosses z", epilog=_EPILOG)
+    crossings.add_argument("--z", type=float, required=True, help="the level")
+    transition = commands.add_parser("transition", help="how often the model switches to `towards`", epilog=_EPILOG)
+    design = commands.add_parser("design", help="minimise `cost` over `variables` under a limit on P", epilog=_EPILOG)
+    design.add_argument("--z", type=float, required=True, help="the level")
+    design.add_argument("--probability", type=float, required=True, metavar="P", help="the limit")
+    design.add_argument("--tail", choices=("upper", "lower"), help="the side of z that is failure")
+    design.add_argument("--eps", type=float, default=1.0, help="the noise's strength (default: 1)")
+    for each, names in ((crossings, ""), (transition, " and `towards`"), (design, ", `cost` and `variables`")):
+        each.add_argument("model", type=Path, metavar="MODEL.py", help=f"a Python file that defines `model`{names}")
+        each.add_argument("--quiet", action="store_true", help="report no progress")
+    for each in (crossings, design):
+        each.add_argument("--out", type=Path, metavar="DIR", help="folder for results; a killed run goes on from it")
 
     show = commands.add_parser("show", help="print saved results")
     show.add_argument("result", type=Path, metavar="RESULT", help="a saved estimate, or the folder given as --out")
     show.add_argument("--json", action="store_true", help="print JSON")
-    for each in (estimate, show):
+    for each in (estimate, crossings, transition, show):
         each.add_argument("--eps", type=float, nargs="+", action="extend", help="noise strengths for probabilities")
 
     starter = commands.add_parser("example", help="write out a starter model")

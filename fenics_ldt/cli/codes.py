@@ -4,6 +4,7 @@ from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, Sto
 
 SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
 _BY_ERROR = {ModelError: BAD_INPUT, ConvergenceError: 3, DegenerateInstantonError: 4, StorageError: 5}
+DOUBTFUL = 6
 
 
 def of(error: Exception) -> int:

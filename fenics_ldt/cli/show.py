@@ -3,6 +3,7 @@
 import json
 import math
 from argparse import Namespace
+from contextlib import suppress
 from typing import Any
 
 import fenics_ldt as ldt
@@ -13,12 +14,34 @@ from . import codes
 _NUMBERS = ("rate", "multiplier", "determinant", "prefactor", "prefactor_error")
 
 
+def _power(logarithm: float) -> str:
+    """It cannot underflow."""
+    exponent, fraction = divmod(logarithm / math.log(10), 1)
+    return f"{10**fraction:.4f}e{exponent:+03.0f}"
+
+
 def describe(estimate: "ldt.Estimate", strengths: list[float]) -> str:
-    lines = [str(estimate)]
+    lines = [f"{'probability':<12} {_power(estimate.log_probability(eps))} at eps = {eps:g}" for eps in strengths]
+    return "\n".join([str(estimate), *lines])
+
+
+def describe_frequency(result: "ldt.CrossingRate | ldt.Transition", strengths: list[float]) -> str:
+    lines = [str(result)]
     for eps in strengths:
-        exponent, fraction = divmod(estimate.log_probability(eps) / math.log(10), 1)
-        lines.append(f"{'probability':<12} {10**fraction:.4f}e{exponent:+03.0f} at eps = {eps:g}")
+        frequency, time = _power(result.log_frequency(eps)), result.mean_time(eps)
+        lines.append(f"{'frequency':<12} {frequency}, and the mean time is {time:.5g}, at eps = {eps:g}")
     return "\n".join(lines)
+
+
+def _whereabouts(estimate: "ldt.Estimate", eps: float) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    if places := estimate.places(eps):
+        found["places"] = [{"point": each.point.tolist(), "share": each.share} for each in places]
+    if list(branches := estimate.branches(eps)) != [(0,)]:
+        found["branches"] = [{"branches": key, "share": share} for key, share in branches.items()]
+    with suppress(ModelError):  # The event is at one time.
+        found["time"] = estimate.time
+    return found
 
 
 def _numbers(estimate: "ldt.Estimate") -> dict[str, Any]:
@@ -41,7 +64,8 @@ def _as_json(estimate: "ldt.Estimate", strengths: list[float]) -> dict[str, Any]
         **_numbers(estimate),
         "eigenvalues": estimate.eigenvalues.tolist(),
         "probabilities": [
-            {"eps": eps, "probability": math.exp(log), "log_probability": log} for eps, log in logs.items()
+            {"eps": eps, "probability": math.exp(log), "log_probability": log, **_whereabouts(estimate, eps)}
+            for eps, log in logs.items()
         ],
         **_inputs(estimate),
         "instantons": [_numbers(each) for each in estimate.instantons],

@@ -19,6 +19,9 @@ _FACTORISED_MASS = 30_000
 
 
 class Forcing(Entries, ABC):
+    amplitude: float | None = None
+    """Given if N is this number times the mass matrix times `generator`."""
+
     @abstractmethod
     def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
         """out += scale N entries."""
@@ -119,6 +122,8 @@ class ProjectedNoise:
         """Here and in `transpose`, a last axis may hold several columns."""
         if entries.ndim > 1:
             return np.column_stack([self.field(column.copy()) for column in entries.T])
+        if self.forcing.amplitude is not None and self.forcing.generator:
+            return self.forcing.amplitude * self.forcing.generator.field(entries)
         self.forcing.load(entries, self._load)
         self._solver.solve(self._load, self._field)
         return self._field.array_r.copy()
@@ -136,4 +141,7 @@ class ProjectedNoise:
 
     def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
         for column, target in zip(np.atleast_2d(adjoint.T), np.atleast_2d(out.T), strict=True):
-            self.pair(self.riesz(column), target)
+            if self.forcing.amplitude is not None and self.forcing.generator:
+                target[:] = self.forcing.amplitude * self.forcing.generator.transpose(column.copy())
+            else:
+                self.pair(self.riesz(column), target)

@@ -16,6 +16,7 @@ from ..models.ensemble import across_groups
 from ..support import checks, limits
 from ..support.checks import FilePath
 from .batches import Tally, open_sampling, run_batches
+from .grid import warn_of_missed_crossings
 from .result import SampledProbability, report_failures
 
 
@@ -76,7 +77,7 @@ def monte_carlo(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
         The equation, its noise and its observable.
     z : float or array_like
         The level, or several that share the samples.
@@ -139,6 +140,8 @@ def monte_carlo(
         counted_probability(float(level), eps, int(hits), tally.failures, samples, confidence)
         for level, hits in zip(levels, tally.hits, strict=True)
     ]
+    if rarest := min((each for each in results if each.hits), key=lambda each: each.probability, default=None):
+        warn_of_missed_crossings(model, rarest.z, eps, rarest.log_probability)
     return results if np.ndim(z) else results[0]
 
 

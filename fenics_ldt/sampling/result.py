@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import warn_accuracy
 from ..models.dynamic import Paths
+from ..support.display import text_as_html
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,9 @@ class SampledProbability:
             f"P = {self.probability:.4g} in [{self.interval[0]:.4g}, {self.interval[1]:.4g}] "
             f"({self.confidence:.0%}) from {self.samples} samples, {self.hits} hits{failed}"
         )
+
+    def _repr_html_(self) -> str:
+        return text_as_html(str(self))
 
 
 def report_failures(failures: int, samples: int) -> None:

@@ -20,6 +20,7 @@ from ..support.progress import report
 from .batches import Tally, open_sampling, run_batches
 from .chains import Chains, Level
 from .direct import counted_probability, wilson_interval
+from .grid import warn_of_missed_crossings
 from .result import SampledProbability, report_failures
 
 _SHARE = 0.1
@@ -146,7 +147,7 @@ def subset_simulation(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState or TapedModel
+    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
         The equation, its noise and its observable.
     z : float
         The level.
@@ -197,6 +198,7 @@ def subset_simulation(
             level = simulation.next_level(bound, samples)
     result = replace(_result(simulation, z, goal, eps, confidence), levels=tuple(bounds))
     _warn(result)
+    warn_of_missed_crossings(model, z, eps, result.log_probability)
     return result
 
 

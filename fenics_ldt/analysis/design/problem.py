@@ -24,6 +24,7 @@ from ...errors import (
 )
 from ...fem.forms import Parameter, holds, is_uniform, name_of
 from ...fem.parameters import Parameters
+from ...files import exports
 from ...files.journal import open_journal
 from ...laplace import formulas
 from ...laplace.determinant.eigenvalues import require_room
@@ -32,7 +33,7 @@ from ...laplace.settings import EstimateOptions, Settings
 from ...models.base import Model, Value, require_model, warn_of_strength
 from ...support import checks, limits
 from ...support.checks import FilePath
-from ..display import table_as_html, table_as_text
+from ...support.display import table_as_html, table_as_text
 from ..driver import run_estimate, settings_from
 from ..inputs import ByInput
 from ..result import Estimate
@@ -72,6 +73,17 @@ class Design:
     estimate: Estimate
     check: Check
     trials: int = field(compare=False)
+
+    @property
+    def has_fields(self) -> bool:
+        return any(isinstance(each, fd.Function) for each in self.values.values())
+
+    def write_paraview(self, path: FilePath) -> None:
+        """Write the fields among the `values` to the .pvd file `path`."""
+        fields = {name: each for name, each in self.values.names.items() if isinstance(each, fd.Function)}
+        if not fields:
+            raise ModelError("The variables are all numbers, so there is no field to write: print `values`.")
+        exports.write_paraview(checks.file_path("path", path), [(0.0, fields)], next(iter(fields.values())).comm)
 
     def _rows(self) -> dict[str, str]:
         event = f"F {'>=' if self.estimate.tail == 'upper' else '<='} {self.estimate.z:.8g}"

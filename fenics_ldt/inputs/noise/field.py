@@ -63,7 +63,11 @@ class FieldNoise(Noise):
     def bind(self, space: Space) -> Forcing:
         test, generator = self._test_function(space), self.generator()
         form = fd.inner(self.sigma * fd.TrialFunction(generator.space), test) * self.measure
-        return _FieldForcing(generator, without_zeros(fd.assemble(form, mat_type="aij").petscmat))
+        forcing = _FieldForcing(generator, without_zeros(fd.assemble(form, mat_type="aij").petscmat))
+        is_number = isinstance(self.sigma, ufl.classes.RealValue | fd.Constant) and not self.sigma.ufl_shape
+        if is_number and self.measure is fd.dx and generator.space == space:
+            forcing.amplitude = float(self.sigma)
+        return forcing
 
     def _test_function(self, space: Space) -> ufl.core.expr.Expr:
         own, tests = self.space, fd.TestFunctions(space) if len(space) > 1 else [fd.TestFunction(space)]

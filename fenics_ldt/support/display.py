@@ -8,6 +8,10 @@ def table_as_text(rows: Mapping[str, str], width: int = 12) -> str:
     return "\n".join(f"{name:<{width}} {value}" for name, value in rows.items())
 
 
+def text_as_html(text: str) -> str:
+    return f"<pre>{escape(text)}</pre>"
+
+
 def table_as_html(title: str, rows: Mapping[str, str]) -> str:
     left = 'style="text-align: left"'
     body = "".join(f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(x)}</td></tr>" for name, x in rows.items())
