@@ -283,8 +283,66 @@ def groups_share_columns(_):
     return [estimate.prefactor, ldt.riccati(estimate, rank=6, ensemble=ensemble).prefactor]
 
 
+def events(folder):
+    """Two cells, so that ranks own no site."""
+    u, v, x = problems.interval(2, 2)
+    point = ldt.PointValue(u, [0.2])
+    model = ldt.SPDE(
+        u,
+        stiff=-0.1 * u.dx(0) * v.dx(0) * fd.dx,
+        drift=-0.1 * u**3 * v * fd.dx,
+        noise=ldt.ModalNoise([(1 + x) * v * fd.dx, (0.5 - x) * v * fd.dx]),
+        observable=ldt.MaxOf(ldt.MaxInTime(ldt.MaxInSpace(u)), ldt.MinOf(-2 * point, ldt.At(-3 * point, 0.5))),
+        times=grid(8),
+    )
+    estimate = ldt.estimate(model, 1, starts=1, output=folder / f"events-{WORLD.size}")
+    estimate.save(folder / f"events-{WORLD.size}.h5")
+    loaded = ldt.load(folder / "events-2.h5", model)
+    plot.instanton(loaded)
+    return [
+        estimate.probability(0.02),
+        loaded.probability(0.02),
+        *estimate.places(0.02)[0].point,
+        fd.norm(loaded.state()),
+    ]
+
+
+def hot_spots_and_samples(_):
+    space = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    u, v, source = fd.Function(space), fd.TestFunction(space), fd.Function(space)
+    model = ldt.RandomPDE(
+        u,
+        residual=(0.1 * fd.inner(fd.grad(u), fd.grad(v)) + (u - fd.exp(0.3 * source)) * v) * fd.dx,
+        bcs=fd.DirichletBC(space, 0, 1),
+        random={source: ldt.MaternNoise(space, 0.7)},
+        observable=ldt.MaxInSpace(-u.dx(0) + 2 * u),
+    )
+    estimate = ldt.estimate(model, 3.5, starts=1)
+    sampled = ldt.importance_sampling(estimate, samples=200)
+    return [estimate.probability(), *estimate.places()[0].point, sampled.probability]
+
+
+def questions_of_an_sde(_):
+    parts = {"initial": [0, 0], "drift": lambda x: [x[1], -x[0] - x[1]], "sigma": [[0], [1]], "times": grid(60, 6)}
+    family = ldt.estimate(problems.brownian(lambda x: x[0] ** 2 + x[1] ** 2, steps=2), 1, symmetry=True, starts=1)
+    any_time = ldt.estimate(ldt.SDE(**parts, observable=ldt.MaxInTime(lambda x: x[0])), 1, starts=1)
+    stationary = ldt.crossing_rate(ldt.SDE(**parts, observable=lambda x: x[0]), 1, starts=1)
+    return [round(family.probability(0.04), 9), any_time.probability(0.1), stationary.frequency(0.1)]
+
+
+def decisions(folder):
+    model, area = problems.tapered_bar(2)
+    slope = ldt.estimate(model, 1, starts=1).log_probability_derivative(area)
+    best = ldt.design(model, 1, 1e-6, cost=area * fd.dx, variables={area: (0.5, 5)}, samples=200, starts=1)
+    u, v, _ = problems.interval(3)
+    drift = (-u.dx(0) * v.dx(0) + (u - u**3) * v) * fd.dx
+    noise = ldt.WhiteNoise(u.function_space())
+    switch = ldt.transition(ldt.SPDE(u.assign(-1), drift=drift, noise=noise, observable=u * fd.dx, times=[0, 1]), 1)
+    return [fd.norm(slope.riesz_representation()), round(best.cost, 5), switch.rate, switch.prefactor]
+
+
 CASES = [every_feature_under_mumps, every_feature_under_gmres, every_noise_with_empty_ranks, more_ranks_than_modes]
 CASES += [failed_factorisations, groups_that_differ, one_rank_fails_in_the_eigensolver]
 CASES += [each_rank_is_charged_for_its_own_factor, subset_simulation, points_and_missed_instantons]
 CASES += [convergence, low_rank_riccati, blocks, groups_share_columns]
-CASES += [random_inputs]
+CASES += [random_inputs, events, hot_spots_and_samples, questions_of_an_sde, decisions]

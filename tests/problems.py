@@ -229,3 +229,19 @@ def taped_burgers(cells=16, steps=20, comm=fd.COMM_WORLD, wrap=lambda observable
 
     common = {**common, "observable": wrap(common["observable"]), "times": grid(steps), **options}
     return ldt.TapedSPDE(u, step=step, force=force, dt=dt, **common), ldt.SPDE(u, drift=drift(u), **common)
+
+
+def tapered_bar(cells=8, comm=fd.COMM_WORLD):
+    """Its tip moves by load * int (1 - x) / area, so the best area goes as sqrt(1 - x)."""
+    mesh = fd.UnitIntervalMesh(cells, comm=comm)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    u, v, load = fd.Function(space), fd.TestFunction(space), fd.Constant(0.0)
+    area = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="area").assign(2)
+    model = ldt.RandomPDE(
+        u,
+        residual=(area * u.dx(0) * v.dx(0) - load * v) * fd.dx,
+        bcs=fd.DirichletBC(space, 0, 1),
+        random={load: stats.gumbel_r(1, 0.2)},
+        observable=ldt.PointValue(u, [1.0]),
+    )
+    return model, area

@@ -120,3 +120,34 @@ def test_killed_runs_go_on_and_reach_the_same_answer(tmp_path):
     assert numbers == approx(expected, rel=1e-8)
     assert counts["Hessian actions"] < model.counts["Hessian actions"] / 10
     assert counts["forward solves"] < model.counts["forward solves"]
+
+
+def test_the_steady_starter(folder, capsys):
+    assert main(["example", "steady"]) == 0
+    assert main(["estimate", "steady.py", "--z", "4", "--check", "--out", "out"]) == 0
+    assert "sampling   ok" in capsys.readouterr().out
+    main(["show", "out", "--json"])
+    assert json.loads(capsys.readouterr().out)["probabilities"][0]["places"][0]["point"] == approx([0.5, 0.5])
+    assert main(["design", "steady.py", "--z", "4", "--probability", "1e-6", "--out", "best"]) == 0
+    assert ldt.load(folder / "best" / "estimate.h5").probability() == approx(1e-6, rel=0.02)
+
+
+def test_the_taped_starter(folder):
+    assert main(["example", "taped"]) == main(["estimate", "taped.py", "--z", "3", "--out", "out", "--paraview"]) == 0
+    assert (
+        1e-5 < ldt.load(folder / "out" / "estimate.h5").probability() < 2e-4
+    )  # The demo samples 7e-5 on a finer mesh.
+
+
+def test_frequencies(folder, capsys):
+    assert main(["example", "switch"]) == main(["transition", "switch.py", "--eps", "0.05"]) == 0
+    assert "mean time is 97861" in capsys.readouterr().out
+    assert main(["crossings", "switch.py", "--z", "-0.5", "--eps", "0.05"]) == 0
+    assert "0.281" in capsys.readouterr().out
+    assert main(["transition", "sde.py"]) == 2
+    assert "must define `towards`" in capsys.readouterr().err
+
+
+def test_a_check_that_objects_has_its_own_code(folder):
+    with pytest.warns(ldt.AccuracyWarning):
+        assert main(["estimate", "sde.py", "--z", "1", "--eps", "1", "--check"]) == 6

@@ -193,3 +193,19 @@ def test_what_only_sampling_serves():
     assert ldt.monte_carlo(joint, 1).probability > stats.norm.sf(1) ** 2 * 1.5
     with pytest.raises(ldt.ModelError, match="no time"):
         ldt.LimitState(ldt.MaxInTime(first), [stats.norm()])
+
+
+@pytest.mark.parametrize(("cycles", "observable"), [(3, lambda x: abs(x[0])), (10, first)])
+def test_a_periodic_load(cycles, observable):
+    t = fd.Constant(0.0)
+    model = ldt.SDE(
+        initial=[0, 0],
+        drift=lambda x: [x[1], -4 * x[0] - x[0] ** 3 - 1.5 * x[1] + 3 * fd.sin(2 * t)],
+        sigma=[[0], [1]],
+        time=t,
+        observable=ldt.MaxInTime(observable),
+        times=grid(100 * cycles, np.pi * cycles),
+    )
+    estimate = ldt.estimate(model, 1.4)
+    sampled = ldt.importance_sampling(estimate, 0.15, 40_000)
+    assert estimate.probability(0.15) == approx(sampled.probability, rel=0.1)

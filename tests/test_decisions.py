@@ -131,24 +131,8 @@ def test_a_system():
     assert best.cost == approx(exact.fun, rel=1e-5)
 
 
-def tapered_bar(cells=8, comm=fd.COMM_WORLD):
-    """Its tip moves by load * int (1 - x) / area, so the best area goes as sqrt(1 - x)."""
-    mesh = fd.UnitIntervalMesh(cells, comm=comm)
-    space = fd.FunctionSpace(mesh, "CG", 1)
-    u, v, load = fd.Function(space), fd.TestFunction(space), fd.Constant(0.0)
-    area = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="area").assign(2)
-    model = ldt.RandomPDE(
-        u,
-        residual=(area * u.dx(0) * v.dx(0) - load * v) * fd.dx,
-        bcs=fd.DirichletBC(space, 0, 1),
-        random={load: stats.gumbel_r(1, 0.2)},
-        observable=ldt.PointValue(u, [1.0]),
-    )
-    return model, area
-
-
 def test_a_thickness_field_and_its_restart(tmp_path):
-    model, area = tapered_bar()
+    model, area = problems.tapered_bar()
     arguments = {"cost": area * fd.dx, "variables": {area: (0.1, 5)}, "method": "form", "output": tmp_path}
     best, spent = ldt.design(model, 1, 1e-6, **arguments), model.counts["gradients"]
     roots = np.sqrt(

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import stats
 
 import fenics_ldt as ldt
 from fenics_ldt.files import archive
@@ -57,6 +58,16 @@ def test_format_version_1():
     assert abs(estimate.state(1)) == approx([2, 4])
 
 
+def test_format_version_2():
+    model = problems.brownian(ldt.MaxOf(ldt.MaxInTime(lambda x: x[0]), ldt.MinOf(lambda x: -x[0], lambda x: 9 * x[1])))
+    estimate, single = ldt.load(DATA / "system_v2.h5", model), stats.norm.sf(5)
+    assert estimate.probability(0.04) == approx(single * (2 + stats.norm.sf(5 / 9)), rel=5e-3)
+    assert list(estimate.branches(0.04)) == [(0,), (1, 2)] and estimate.state() == approx([1, 0])
+    spots = ldt.load(DATA / "spots_v2.h5")
+    assert (spots.probability(0.05), spots.places(0.05)[0].point[0]) == approx((7.7468e-12, 0.5), rel=1e-2)
+    assert ldt.load(DATA / "family_v2.h5").probability(0.04) == approx(3.72665e-6, rel=5e-3)
+
+
 def test_format_version_1_with_a_random_field():
     estimate = ldt.load(DATA / "field_v1.h5", problems.field_model())
     assert estimate.state(1).dat.data_ro.max() >= estimate.z
@@ -89,7 +100,7 @@ def test_damaged_foreign_and_newer_files_are_refused(sde_estimate, tmp_path):
     sde_estimate.save(path)
     content = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     with pytest.raises(ldt.ModelError, match="upgrade"):
         ldt.load(path)
     for size in (0, 100, len(content) - 8):

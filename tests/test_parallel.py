@@ -14,6 +14,7 @@ from .processes import python
 
 # MUMPS is slow when ranks outnumber cores, so only the tiny cases run on 4 and 8.
 ALL, LARGER = [case.__name__ for case in parallel_cases.CASES], ["modal_with_revolve", "matern_field"]
+LARGER += ["hot_spots_and_samples", "questions_of_an_sde", "decisions"]
 TINY = [name for name in ALL if name not in LARGER]
 CASES_ON = {2: ALL, 3: LARGER, 4: TINY, 8: TINY}
 DEVICE = {

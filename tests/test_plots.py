@@ -1,3 +1,4 @@
+import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -5,6 +6,8 @@ from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt import plot
+
+from . import problems
 
 
 @pytest.fixture
@@ -37,3 +40,22 @@ def test_fields_in_one_and_two_dimensions(kdv_estimate, reaction_estimate, ax):
     assert plot.instanton(kdv_estimate, ax=ax).collections[0].get_array().max() == approx(8.39125, rel=1e-2)
     drawn = plot.tube(reaction_estimate, eps=4, ax=ax).collections[1].get_array()
     assert drawn.max() == approx(2 * np.sqrt(reaction_estimate.variance(1).dat.data_ro.max()))
+
+
+@pytest.mark.parametrize("hexahedral", [False, True])
+def test_the_skin_of_a_mixed_field_in_three_dimensions(ax, hexahedral):
+    mesh = fd.UnitCubeMesh(2, 2, 2, hexahedral=hexahedral)
+    w = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1))
+    w.sub(1).interpolate(3 * fd.SpatialCoordinate(mesh)[2])
+    whole = plot.field(w, component=3, ax=ax).collections[0]
+    assert len(whole.get_paths()) == 6 * 8 * 16 and ax.figure.axes[1].get_ylim() == approx((0, 3))
+    half = plot.field(w, component=lambda w: w[3] ** 2, view=(80, 0), cut=[0, 0, 0.5], ax=ax).collections[1]
+    assert len(half.get_paths()) == 4 * 8 * 16 and ax.figure.axes[2].get_ylim() == approx((0, 1.5**2))
+    with pytest.raises(ldt.ModelError, match="component"):
+        plot.field(w, component=4, ax=ax)
+
+
+def test_history_and_notebooks(ax):
+    estimate = ldt.estimate(problems.brownian(ldt.MaxInTime(lambda x: x[0]), 1), 1)
+    assert plot.history(estimate, 0.1, ax=ax).lines[0].get_xydata()[-1] == approx([1, estimate.probability(0.1)])
+    assert "F &gt;= 1" in estimate._repr_html_() and "<table>" in estimate.check(0.1)._repr_html_()

@@ -6,7 +6,7 @@ from pytest import approx
 import fenics_ldt as ldt
 from fenics_ldt.fem.internals import owned_values
 from fenics_ldt.fem.kernels import Workspace
-from fenics_ldt.observables.composite import bind
+from fenics_ldt.observables.binding import bind
 
 
 def value(expression, u, point):

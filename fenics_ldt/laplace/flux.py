@@ -167,7 +167,7 @@ class Flux:
         if (error := expm1(min(self.error * best.rate / eps, 700))) > _NOTABLE_ERROR:
             doubts.append(
                 f"The rate varies too quickly over time for the instantons that were taken, so P may be off by "
-                f"{min(error, 10):.0%}: shorten `times`, split a square or an abs with MaxOf, or use "
+                f"{min(error, 10):.0%}: shorten `times`, split a square with MaxOf, or use "
                 "ldt.subset_simulation."
             )
         return doubts + formulas.doubts(best.minima, eps)

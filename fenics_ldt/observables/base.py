@@ -186,10 +186,13 @@ def _variables_in(expression: Expr) -> list[Expr]:
     return [each for each in ufl.algorithms.extract_type(expression, ufl.Coefficient) if type(each) is ufl.Coefficient]
 
 
-def unfolded(observable: Observable, x: Expr) -> Observable:
-    """With each function of x that returns an observable, such as a MaxOf, replaced by that."""
+def unfolded(observable: Observable, x: Expr, is_inside: bool = False) -> Observable:
+    """With each function of x that returns an observable, such as a MaxOf, replaced by that.
+
+    Directly inside an extreme, so is an absolute value.
+    """
     if not isinstance(observable, StateFunction):
-        return observable.with_operands([unfolded(each, x) for each in observable.operands()])
+        return observable.with_operands([unfolded(each, x, observable.is_extreme) for each in observable.operands()])
     result = None
     # The function is called again when it is read, and any failure is explained there.
     with warnings.catch_warnings(), suppress(TypeError, IndexError, AttributeError, ArithmeticError, RecursionError):
@@ -199,6 +202,8 @@ def unfolded(observable: Observable, x: Expr) -> Observable:
         except ValueError as error:
             if isinstance(error, ModelError):
                 raise
+    if isinstance(result, ufl.classes.Abs) and not result.ufl_shape and is_inside:
+        return abs(as_observable("observable", result.ufl_operands[0]))
     return unfolded(result, x) if isinstance(result, Observable) else observable
 
 

@@ -14,7 +14,7 @@ from ..fem.kernels import Workspace
 from ..fem.spaces import mesh_of
 from ..fem.validation import require_form
 from ..support import checks
-from .base import At, Bound, Leaf, Observable, Operand, Reader, as_observable
+from .base import At, Bound, Combined, Leaf, Observable, Operand, Reader, as_observable
 
 
 class Extreme(Observable):
@@ -86,6 +86,14 @@ class MinOf(System):
     sense = -1
 
 
+def _by_sign(observable: Observable) -> Observable:
+    """|g| as the larger of g and -g, since the likeliest sign may change with time."""
+    if isinstance(observable, Combined) and isinstance(observable.formula, ufl.classes.Abs):
+        inner = Combined(lambda *values: observable.at(values).ufl_operands[0], *observable.operands())
+        return MaxOf(inner, -inner)
+    return observable
+
+
 class MaxInTime(Extreme):
     """An observable at any time::
 
@@ -97,7 +105,7 @@ class MaxInTime(Extreme):
     Parameters
     ----------
     observable : PointValue, 0-form, MaxInSpace or other observable
-        For an `SDE`, a function of x.
+        For an `SDE`, a function of x. An absolute value counts as a `MaxOf` of its two signs.
 
     Raises
     ------
@@ -110,7 +118,7 @@ class MaxInTime(Extreme):
     """
 
     def __init__(self, observable: Operand) -> None:
-        self.observable = as_observable("observable", observable)
+        self.observable = _by_sign(as_observable("observable", observable))
         if any(isinstance(each, At | MaxInTime) for each in self.observable.walk()):
             raise ModelError("MaxInTime holds an At or a MaxInTime, which has a time of its own: leave that out.")
 

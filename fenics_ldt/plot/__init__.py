@@ -273,11 +273,13 @@ def instanton(
     if isinstance(model, DynamicModel) and dimension < 2:
         times = model.some_times(_PATH_TIMES)
         return _draw_path(_axes(ax), times, estimate.path(times), component, "instanton")
-    ax = _draw(_axes(ax), _corners([estimate.state(t)], component), "instanton", view, cut)
+    state: fd.Function = estimate.state(t)
+    is_named = not (state.name().startswith("function_") or state.ufl_shape or callable(component))
+    ax = _draw(_axes(ax), _corners([state], component), state.name() if is_named else "instanton", view, cut)
     spots = estimate.places(2 * estimate.rate / TYPICAL_INDEX**2) if isinstance(estimate, Estimate) else []
     if dimension > 1 and (points := [each.point for each in spots if each.share > _MARKED_SHARE]):
         seen = points @ meshes.camera(view)[:2].T if dimension == 3 else np.array(points)
-        ax.plot(*seen.T, "o", color="red", markerfacecolor="none", markersize=9, label="hot spots")
+        ax.plot(*seen.T, "o", color="black", markerfacecolor="none", markersize=9, label="hot spots")
         ax.legend(loc="upper right")
     return ax
 

@@ -85,7 +85,9 @@ def _divided(triangles: np.ndarray, parts: int) -> np.ndarray:
 
 
 def _draw_solid(ax: Axes, triangles: np.ndarray, view: tuple[float, float]) -> ScalarMappable:
-    colours = ScalarMappable(Normalize(triangles[..., 3].min(), triangles[..., 3].max()))
+    colours = ScalarMappable(
+        Normalize(triangles[..., 3].min(), triangles[..., 3].max()), "coolwarm"
+    )  # It has no dark end to hide the shading.
     triangles = _divided(triangles, int(np.clip((_MOST_TRIANGLES / len(triangles)) ** 0.5, 1, _PARTS)))
     triangles = triangles[np.argsort(triangles[..., :3].mean(axis=1) @ camera(view)[2])]
     seen = triangles[..., :3] @ camera(view).T

@@ -1,7 +1,8 @@
 """An SDE's UFL expressions and their derivatives, compiled with the loops of the C files."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from ctypes import CDLL
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -151,13 +152,17 @@ class SDEKernels:
         _call(self._library.second_order, len(noise), transitions, curvatures, noise, tangents, *adjoints)
         return adjoints
 
-    def parameter_slopes(self, parameter: Parameter, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The derivatives of all outputs, by entry of the parameter and by point. `rows` has time and series."""
+    @cached_property
+    def _parameter_library(self) -> CDLL:
         w, c = self._variables
         dc = internals.point_variable(c.ufl_shape[0])
-        library = self._compile(
+        return self._compile(
             {"by_parameter": (point_derivative(self._value, c, dc), (w, c, dc))}, loops=_PARAMETER_SLOPES
         )
+
+    def parameter_slopes(self, parameter: Parameter, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The derivatives of all outputs, by entry of the parameter and by point. `rows` has time and series."""
+        c, library = self._variables[1], self._parameter_library
         slots = next(slots for each, slots in zip(self.parameters, self._slots, strict=True) if each is parameter)
         result = np.empty((len(slots), len(points), self.observable.stop))
         constants = np.tile(self._constants(np.empty(0)), (len(rows), 1))

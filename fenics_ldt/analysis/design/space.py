@@ -20,6 +20,8 @@ from ...observables.base import is_number
 from ...support import checks, limits
 from ...support.parallel import joined
 
+_WIDEST_RATIO = 1e3  # A lower bound below this share of the upper one stands for zero.
+
 
 class _Variable:
     """Its entries are ordered by their keys, so that the optimiser does the same on any number of ranks."""
@@ -70,7 +72,10 @@ class _Variable:
 
 
 class DesignSpace:
-    """x runs from 0 to `widths` between the bounds. A field's widths make the norm of x an L2 norm."""
+    """x runs from 0 to `widths` between the bounds. A field's widths make the norm of x an L2 norm.
+
+    Between positive bounds x is logarithmic, since most responses are about a power of a size.
+    """
 
     def __init__(self, variables: Mapping[Parameter, Any], cost: object, comm: MPI.Comm) -> None:
         if not (isinstance(variables, Mapping) and variables):
@@ -85,8 +90,10 @@ class DesignSpace:
                 f"`variables` have {len(weights)} entries, above the limit of {limits.DESIGN_ENTRIES}: use a coarser "
                 "space, or a Constant for each region."
             )
-        self._scales = np.where(self._upper > self._lower, self._upper - self._lower, 1.0) / np.sqrt(weights)
-        self.widths = (self._upper - self._lower) / self._scales
+        self._is_positive = (self._lower > 0) & (self._upper < _WIDEST_RATIO * self._lower)
+        spans = self._stretched(self._upper) - self._stretched(self._lower)
+        self._scales = np.where(spans > 0, spans, 1.0) / np.sqrt(weights)
+        self.widths = spans / self._scales
         is_form = isinstance(cost, ufl.Form) and not cost.arguments()
         if not (is_form or (isinstance(cost, Expr) and is_number(cost))):
             raise ModelError("`cost` must be a UFL expression in Constants, or a 0-form such as thickness * dx.")
@@ -95,23 +102,30 @@ class DesignSpace:
         self._cost = with_fixed_quadrature(cost) if is_form else cost
         self._formula = None if is_form else PointFunction([cost], comm)
 
+    def _stretched(self, values: np.ndarray) -> np.ndarray:
+        return np.log(values, out=values.astype(float), where=self._is_positive)
+
     def _whole(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.concatenate([each.whole(part) for each, part in zip(self._variables, parts, strict=True)])
 
     def present(self) -> np.ndarray:
         """The variables' own values, within the bounds."""
         values = checks.finite_array("variables", self._whole(list(map(owned_values, self.parameters))))
-        return ((values - self._lower) / self._scales).clip(0, self.widths)
+        return (self._stretched(values.clip(self._lower, self._upper)) - self._stretched(self._lower)) / self._scales
 
     def move(self, x: np.ndarray) -> None:
-        values = (self._lower + x * self._scales).clip(self._lower, self._upper)
+        values = self._stretched(self._lower) + x * self._scales
+        values = np.exp(values, out=values, where=self._is_positive).clip(self._lower, self._upper)
+        values = np.where(x <= 0, self._lower, np.where(x >= self.widths, self._upper, values))
         parts = np.split(values, np.cumsum([len(each.lower) for each in self._variables])[:-1])
         for variable, part in zip(self._variables, parts, strict=True):
             set_owned_values(variable.parameter, variable.local(part))
 
     def by_x(self, slopes: np.ndarray) -> np.ndarray:
-        """From derivatives by this rank's entries."""
-        return self._scales * self._whole(np.split(slopes, np.cumsum([x.local_size for x in self._variables])[:-1]))
+        """From derivatives by this rank's entries, at the last `move`."""
+        whole = self._whole(np.split(slopes, np.cumsum([each.local_size for each in self._variables])[:-1]))
+        values = self._whole(list(map(owned_values, self.parameters)))
+        return whole * self._scales * np.where(self._is_positive, values, 1.0)
 
     def values(self) -> list[tuple[object, str, Value]]:
         return [(each.parameter, each.name, each.value()) for each in self._variables]

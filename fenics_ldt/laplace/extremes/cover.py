@@ -25,8 +25,12 @@ from ..spreads import Orbit, Patch, Plateau
 from .finder import Finder
 from .screen import Screen
 
-_COVERED, _UNCOVERED = 0.3, 5.0  # Half the squared distance, in standard deviations.
-_FEWEST_CENTRES, _MOST_CENTRES, _SAMPLES_PER_CENTRE = 48, 500, 8
+_MINOR, _NEGLIGIBLE = (
+    -0.5,
+    -5.0,
+)  # The log of a gap's part in the variance. A tenth of the centres may go to minor ones.
+_FAR, _UNCOVERED = 1.8, 5.0  # Half the squared distance, in standard deviations.
+_FEWEST_CENTRES, _MOST_CENTRES, _SAMPLES_PER_CENTRE = 48, 500, 3
 _TEMPER = 0.6  # Centres are sparser where the rate is higher, so each stands for more there.
 
 
@@ -44,12 +48,22 @@ class Mixture:
         self.log_weights += (logs - logsumexp(logs) + formulas.total_log_probability(minima, eps)).tolist()
 
 
+def _distances(sources: np.ndarray, rates: np.ndarray, reach: np.ndarray, samples: int) -> np.ndarray:
+    """Half the squared distance between two instantons, if the first covers `reach` of the way to z at the second's
+    site. The second's rate is a guess, which counts only by what it exceeds the first's beyond its sampling error.
+    """
+    reach = reach.clip(-1, 1)
+    rates = np.minimum(rates, sources / np.maximum(reach**2, 1e-2))
+    errors = 2 * rates * np.sqrt((1 - reach**2 * rates / sources).clip(0) / samples)
+    return sources + np.maximum(rates - 1.5 * errors, sources) * (1 - 2 * reach)
+
+
 def _cover(
     finder: Finder, screen: Screen, minima: list[Minimum], eps: float, most: int
 ) -> tuple[list[Instanton], bool]:
     """Further instantons, and whether they suffice. One covers the times and sites at which it nearly reaches z."""
     places, model, least = screen.places, finder.model, min(each.instanton.rate for each in minima)
-    guesses = screen.rates
+    guesses = np.ones_like(screen.rates) if all(isinstance(each.spread, Plateau) for each in minima) else screen.rates
     known: list[Instanton] = []
     reach, nearest, factors = np.full(guesses.shape, -np.inf), np.zeros(guesses.shape, int), np.empty(guesses.shape)
 
@@ -63,30 +77,29 @@ def _cover(
         row, own = row_of(instanton), screen.reach(instanton.noise, instanton.pin.time)
         factor = instanton.rate / float(places.at(guesses[row], instanton.pin.site))
         if not known:
-            factors[:] = 0.6 * min(factor, 1.0)
+            factors[:] = 0.8 * factor
         is_nearer = own > reach
-        reach[is_nearer], nearest[is_nearer], factors[is_nearer & (own > 0.7)] = (
+        reach[is_nearer], nearest[is_nearer], factors[is_nearer & (own > 0.5)] = (
             own[is_nearer],
             len(known),
-            0.9 * factor,
+            factor,
         )
         known.append(instanton)
 
     for minimum in minima:
         note(minimum.instanton)
-    is_done, score = np.isinf(guesses), np.inf
+    is_done = np.isinf(guesses)
     with Phase("centres for sampling") as phase:
         for number in range(2 * most):
-            distances = (2 * least * (1 - reach) / eps).clip(max=2 * _UNCOVERED)
-            scores = np.where(
-                is_done,
-                -np.inf,
-                distances - _TEMPER * ((np.where(is_done, 0, guesses) * factors - least) / eps).clip(0),
-            )
+            rates, sources = np.where(is_done, 0, guesses) * factors, np.array([each.rate for each in known])[nearest]
+            distances = _distances(sources, rates, reach, screen.samples) / eps
+            excesses = np.where(is_done, np.inf, (rates - least) / eps).clip(0)
+            # A gap raises the weights' variance by exp(2 distance), and a wide one loses no more than it holds.
+            scores = np.log(np.expm1(2 * distances.clip(1e-9, _FAR))) + distances.clip(max=10) / 10 - excesses
             tops = np.max(places.comm.allgather(scores.max(axis=1, initial=-np.inf)), axis=0)
             row = int(np.flatnonzero(tops >= tops.max() - 1e-6)[-1])
             site, score = places.best(scores[row])
-            if score < _COVERED or len(known) >= most:
+            if score < (_MINOR if len(known) >= most / 10 else _NEGLIGIBLE) or len(known) >= most:
                 break
             source, index = known[int(places.at(nearest[row], site))], screen.indices and max(screen.indices[row], 1)
             starts = [source.noise]
@@ -105,7 +118,10 @@ def _cover(
             mirror = screen.reach(image := -1.0 * instanton.noise, instanton.pin.time)
             if (share := float(places.at(mirror[row_of(instanton)], instanton.pin.site))) > 0.6:
                 others.append(finder.instanton(finder.event(instanton.pin), [image / share]))
-    return others, score < _UNCOVERED
+    missed, whole = places.comm.allreduce(
+        np.array([np.exp(-excesses[distances > _UNCOVERED]).sum(), np.exp(-excesses).sum()])
+    )
+    return others, missed <= 0.05 * (whole + len(known))
 
 
 def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, eps: float, samples: int) -> Mixture:

@@ -156,7 +156,8 @@ class Track:
             pair = max(left, key=lambda each: left[each] * (each[1] - each[0]) ** 0.5, default=None)
             is_done = max(left.values(), default=0.0) <= _TOLERANCE
             if (is_done or len(known) >= _MOST_NODES) and (best in known or len(known) > _MOST_NODES):
-                return max(left.values(), default=0.0) / 4
+                # An interval's error may date from a reference that has since been replaced.
+                return min(max(left.values(), default=0.0) / 4, self._curve.misses(self._inverse_rates).sum())
             if is_done or len(known) >= _MOST_NODES or pair is None:
                 pair = next(each for each in heights if each[0] < best < each[1])
                 index = best
@@ -214,6 +215,12 @@ class Track:
         pool = [index for index in sorted(self._nodes) if self._nodes[index].rate < least + 5 * eps]
         weights = np.exp((least - 1 / self._curve(self._inverse_rates).clip(1e-300)) / eps) * np.gradient(self._times)
         errors: dict[tuple[int, int], float] = {}
+        if len(peaks := find_peaks(weights, height=weights.max() / 20, prominence=weights.max() / 40)[0]) > 2:
+            # What varies with the phase of a cycle counts where the crossings are.
+            chosen = peaks[np.unique(np.linspace(0, len(peaks) - 1, 5).round().astype(int))].tolist()
+            for index in chosen:
+                self._add(index)
+            pool = sorted({best, *(index for index in chosen if index in self._nodes)})
 
         def take(index: int) -> None:
             try:
