@@ -1,4 +1,4 @@
-"""Whole estimates of the Navier-Stokes demo on two ranks. Arguments choose cases by name.
+"""Whole estimates of the Navier-Stokes demo on two ranks. Arguments choose other cases by name.
 
 Each prints its phases, with the Riccati sweeps at the ranks that it took.
 """
@@ -12,14 +12,16 @@ from pathlib import Path
 from .launching import launch
 
 # C needs no eigenvalues, and here they take a third of the time.
-SPARING = {"prefactor_tolerance": 0.05, "determinant": "riccati", "eigenvalues": 0, "starts": 1, "max_actions": 2000}
+SPARING = {"prefactor_tolerance": 0.05, "determinant": "riccati", "eigenvalues": 0, "starts": 1, "max_actions": 3000}
 # z, cells, steps and options.
 CASES = {
     "mild": (-5, 6, 16, {"prefactor_tolerance": 0.01}),
-    "extreme": (-25, 6, 16, SPARING),
-    "coarser": (-25, 4, 16, SPARING),
-    "coarser_with_shorter_steps": (-25, 4, 32, SPARING),
+    "extreme": (-25, 6, 32, SPARING),
+    "longer_steps": (-25, 6, 16, SPARING),
+    "coarser": (-25, 4, 32, SPARING),
+    "coarser_with_longer_steps": (-25, 4, 16, SPARING),
 }
+DEFAULT = ("mild", "extreme")
 
 if sys.argv[1:2] != ["launched"]:
     launch(2, "-m", "benchmarks.navier_stokes", "launched", *sys.argv[1:])
@@ -44,7 +46,7 @@ class Sweeps(logging.Handler):
 ldt.set_progress("log")
 logging.getLogger("fenics_ldt").addHandler(Sweeps())
 warnings.simplefilter("ignore", ldt.AccuracyWarning)  # A missed aim shows in the error bar.
-for name in sys.argv[2:] or CASES:
+for name in sys.argv[2:] or DEFAULT:
     z, cells, steps, options = CASES[name]
     model = navier_stokes(cells, 3, steps)
     seconds, estimate = timed(partial(ldt.estimate, model, z, **options))

@@ -37,7 +37,7 @@ def sweeps(comm, steps, **options):
 
 def riccati_columns(comm):
     ensemble = fd.Ensemble(comm, 1)
-    estimate = ldt.estimate(reaction_diffusion(10_000, 20, imex=True, comm=ensemble.comm), 1.5, eigenvalues=1)
+    estimate = ldt.estimate(reaction_diffusion(10_000, 20, imex=True, comm=ensemble.comm), 1.5, starts=1)
     return partial(ldt.riccati, estimate, rank=32, ensemble=ensemble)
 
 

@@ -58,12 +58,24 @@ def _distances(sources: np.ndarray, rates: np.ndarray, reach: np.ndarray, sample
     return sources + np.maximum(rates - 1.5 * errors, sources) * (1 - 2 * reach)
 
 
+def _guessed_rates(screen: Screen, minima: list[Minimum]) -> np.ndarray:
+    """The screen's, with what the estimate knows better."""
+    if all(isinstance(each.spread, Plateau) for each in minima):
+        return np.ones_like(screen.rates)
+    curves = [each.spread.inverse_rates[screen.indices] for each in minima if isinstance(each.spread, Flux)]
+    if not curves:
+        return screen.rates
+    with np.errstate(divide="ignore", invalid="ignore"):
+        factors = 1 / (np.max(curves, axis=0) * screen.least_rates())
+    return screen.rates * np.where(np.isfinite(factors) & (factors > 0), factors, 1.0)[:, None]
+
+
 def _cover(
     finder: Finder, screen: Screen, minima: list[Minimum], eps: float, most: int
 ) -> tuple[list[Instanton], bool]:
     """Further instantons, and whether they suffice. One covers the times and sites at which it nearly reaches z."""
     places, model, least = screen.places, finder.model, min(each.instanton.rate for each in minima)
-    guesses = np.ones_like(screen.rates) if all(isinstance(each.spread, Plateau) for each in minima) else screen.rates
+    guesses = _guessed_rates(screen, minima)
     known: list[Instanton] = []
     reach, nearest, factors = np.full(guesses.shape, -np.inf), np.zeros(guesses.shape, int), np.empty(guesses.shape)
 
