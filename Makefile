@@ -1,6 +1,6 @@
 RUN = scripts/with-stack
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs bench
 
 demo:
 	$(RUN) python demos/kdv.py
@@ -15,6 +15,9 @@ test-slow:
 lint:
 	$(RUN) ruff check .
 	$(RUN) mypy
+
+docs:
+	FENICS_LDT_EXTRAS=docs $(RUN) python -m sphinx -W --keep-going -E -q docs build/docs
 
 bench:
 	FENICS_LDT_EXTRAS=bench $(RUN) python -m benchmarks

@@ -1,9 +1,12 @@
 """Every Python snippet of the README and the docs runs, and every link leads somewhere."""
 
 import re
+from contextlib import nullcontext
 
 import pyadjoint
 import pytest
+
+import fenics_ldt as ldt
 
 from .processes import ROOT
 
@@ -21,7 +24,8 @@ def test_snippets_run_in_order(page, tmp_path, monkeypatch):
     names = {}
     with pyadjoint.set_working_tape():
         for snippet in snippets(page):
-            exec(compile(snippet, str(page), "exec"), names)
+            with pytest.warns(ldt.AccuracyWarning) if "# This warns." in snippet else nullcontext():
+                exec(compile(snippet, str(page), "exec"), names)
     assert "ldt" in names
 
 
@@ -29,3 +33,13 @@ def test_snippets_run_in_order(page, tmp_path, monkeypatch):
 def test_links(page):
     targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r":: fenics_ldt\.(\w+)", (ROOT / "docs" / "api.md").read_text())
+    assert set(ldt.__all__) - set(listed) == {"__version__"}
+
+
+def test_the_gallery_has_every_demo():
+    shown = re.findall(r"figures/(\w+)\.png", (ROOT / "docs" / "demos.md").read_text())
+    assert {path.stem for path in (ROOT / "demos").glob("*.py")} - set(shown) == {"common"}

@@ -152,3 +152,21 @@ def test_mistakes():
         expansion(u.function_space(), [x], on=fd.ds(7))
     with pytest.raises(ldt.ModelError, match="negate"):
         ldt.estimate(expansion(u.function_space(), [x])[0], -1)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_four_corners_that_a_lognormal_source_correlates(seed):
+    """One corner's linearisation reaches the others, but makes them look far too safe."""
+    space = fd.FunctionSpace(fd.UnitSquareMesh(12, 12), "CG", 1)
+    u, v, source = fd.Function(space), fd.TestFunction(space), fd.Function(space)
+    model = ldt.RandomPDE(
+        u,
+        residual=(fd.inner(fd.grad(u), fd.grad(v)) - 10 * fd.exp(source) * v) * fd.dx,
+        bcs=fd.DirichletBC(space, 0, (1, 2)),
+        random={source: ldt.MaternNoise(space, length_scale=0.4, sigma=0.3, smoothness=3)},
+        observable=ldt.MaxInSpace(abs(u.dx(0)), on=fd.ds((1, 2))),
+    )
+    estimate = ldt.estimate(model, 15, seed=seed)
+    assert [each.share for each in estimate.places()] == approx([0.25] * 4, abs=0.03)
+    sampled = ldt.importance_sampling(estimate, samples=2000)
+    assert estimate.probability(method="hohenbichler") == approx(sampled.probability, abs=3 * sampled.standard_error)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..errors import (
     ConvergenceError,
@@ -99,7 +100,9 @@ class CrossingRate(Frequency):
         return f"CrossingRate(z={self.estimate.z:.6g}, rate={self.rate:.6g}, duration={self.duration:.6g})"
 
 
-def _at_end(model: DynamicModel, z: float, settings: Settings, guesses: list, output: FilePath | None) -> CrossingRate:
+def _at_end(
+    model: DynamicModel, z: float, settings: Settings, guesses: list[PETSc.Vec], output: FilePath | None
+) -> CrossingRate:
     journal = open_journal(output, model.layout, "crossings", z, settings.seed, settings.symmetry, len(model.times))
     found: list[Crossing] = []
     with model.pinned(None):
@@ -181,7 +184,7 @@ def crossing_rate(
         report(f"duration {np.ptp(times):g}")
         present.release_memory()
         previous, present = present, model.with_times(times)
-        guesses = []
+        guesses: list[PETSc.Vec] = []
         if last and previous.layout.signature()[1:] == present.layout.signature()[1:]:
             with present.session():
                 guesses = [

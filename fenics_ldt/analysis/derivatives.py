@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from ..errors import AccuracyWarning, ModelError, warn_accuracy
 from ..fem.forms import Parameter, holds, is_uniform
@@ -94,7 +95,7 @@ class Derivatives:
         with estimate.parameters.reinstated():
             return np.array(nudged(parameter, at_present, size)).T
 
-    def _guesses(self) -> list:
+    def _guesses(self) -> list[PETSc.Vec]:
         return [each for each in self._estimate.noises if each.size == self._model.layout.size]
 
     def _log_probability(self, event: Event) -> float:

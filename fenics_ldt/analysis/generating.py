@@ -18,16 +18,25 @@ from .driver import settings_from
 
 @dataclass(frozen=True)
 class MomentGeneratingFunction:
-    """E exp(lambda F / eps) ~ prefactor exp(legendre_transform / eps), at one `multiplier` lambda."""
+    """E exp(lambda F / eps) ~ prefactor exp(legendre_transform / eps), at one `multiplier` lambda.
+
+    Attributes
+    ----------
+    z, rate : float
+        The observable and I at the maximiser.
+    legendre_transform : float
+        lambda z - I.
+    determinant, eigenvalues
+        Of Id - lambda H, and of lambda H, with no projection.
+    prefactor, prefactor_error : float
+        The determinant to the power -1/2, and its relative error.
+    """
 
     multiplier: float
     z: float
-    """The observable at the maximiser."""
     rate: float
     legendre_transform: float
-    """I*(lambda) = lambda z - I(z)"""
     determinant: float
-    """det(Id - lambda H), with no projection."""
     prefactor: float
     prefactor_error: float
     eigenvalues: np.ndarray

@@ -59,9 +59,7 @@ class Transition(Frequency):
     """
 
     def __init__(self, model: DynamicModel, landscape: Landscape, found: list[Channel], others: list[Channel]) -> None:
-        def state(x: np.ndarray) -> np.ndarray:
-            return landscape.dynamics.state_of(x)
-
+        state = landscape.dynamics.state_of
         self._channels = found = sorted(found, key=lambda each: each.rate)
         self._others, best, self._slowest = others, found[0], landscape.start.values[0]
         self._softenings = [_softening(landscape, each) for each in found]
@@ -172,8 +170,7 @@ def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: i
 
     Examples
     --------
-    >>> well = ldt.SDE(initial=[-1], drift=lambda x: [x[0] - x[0] ** 3], sigma=[[1]], observable=..., times=[0, 1])
-    >>> ldt.transition(well, towards=[1]).mean_time(eps=0.05)
+    >>> ldt.transition(double_well, towards=[1]).mean_time(eps=0.05)
     """
     model, seed = _require_autonomous(model), checks.whole_number("seed", seed, least=0)
     with model.session(), np.errstate(over="ignore", invalid="ignore"):

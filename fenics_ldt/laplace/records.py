@@ -11,13 +11,13 @@ from .flux import Flux, Moment
 from .minimum import Curvature, Instanton, Minimum
 from .spreads import Corner, Orbit, Patch, Plateau
 
-_KINDS = {kind.__name__: kind for kind in (Corner, Patch, Plateau, Orbit, Flux, Moment)}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Corner, Patch, Plateau, Orbit, Flux, Moment)}
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Minimum):
         return {"kind": "Minimum", **as_record(value)}
-    if isinstance(value, tuple(_KINDS.values())):
+    if type(value).__name__ in _KINDS:
         return {"kind": type(value).__name__, **{x.name: _plain(getattr(value, x.name)) for x in fields(value)}}
     return list(map(_plain, value)) if isinstance(value, list) else value
 

@@ -109,8 +109,9 @@ class DynamicModel(MappedModel):
     @property
     def stop(self) -> int:
         """The index of the time at which the sweeps end."""
-        time = self.times[-1] if self.pin is None or self.pin.time is None else self.pin.time
-        return int(np.abs(self.times - time).argmin())
+        if self.pin is None or self.pin.time is None:
+            return len(self.times) - 1
+        return int(np.abs(self.times - self.pin.time).argmin())
 
     @property
     def depends_on_time(self) -> bool:

@@ -136,7 +136,7 @@ class SDE(DynamicModel):
         if self._given.pieces:
             self._given.pieces.aim(self.pin)
         if len(self._sweeps.rows) != 2 * self.stop + 1:
-            self._drop_sweeps()
+            self._new_sweeps()
 
     def _extreme(self, states: np.ndarray, level: float = inf) -> np.ndarray:
         """The true observable of paths. One that fails after it has reached `level` keeps its value until then."""
@@ -154,7 +154,7 @@ class SDE(DynamicModel):
         return value + float(self._extreme(self._sweeps.path[..., None])[0]) if is_whole else value
 
     def profiles(self, indices: Sequence[int] | None = None) -> np.ndarray:
-        chosen = [self.stop] if indices is None else list(indices)
+        chosen = np.array([self.stop] if indices is None else indices)
         return self._history(self._sweeps.path[chosen, :, None], self._sweeps.rows[::2][chosen])[:, :, 0]
 
     def _probes(self) -> list[float]:
@@ -172,6 +172,9 @@ class SDE(DynamicModel):
     def _drop_sweeps(self) -> None:
         needed = 8 * 8 * len(self.times) * self._kernels.width**2
         require_memory(needed, memory_per_rank(self.comm), "This SDE", "take fewer `times`, or write it as an SPDE")
+        self._new_sweeps()
+
+    def _new_sweeps(self) -> None:
         rows = self._given.rows(self.times[: self.stop + 1], self._theta)
         self._sweeps = SDESweeps(self._kernels, rows, self._theta, self._start, self.comm)
 

@@ -82,7 +82,7 @@ class Extremal:
         pieces = Pieces(observable).all
         self._whole, self._peaks, self._work = reader.compose(observable), reader.peaks, workspace.vector()
         self._pieces = [reader.compose(each.observable, each.in_space is None) for each in pieces]
-        self._sites = [each.in_space and reader.sites[each.in_space] for each in pieces]
+        self._sites = [reader.sites[each.in_space] if each.in_space else None for each in pieces]
         self.is_smooth = all(each.is_smooth for each in self._pieces)
         self._pin: Pin | None = None
         self._terms: list[tuple[float, Reading]] = [(1.0, self._whole)]

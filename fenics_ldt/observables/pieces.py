@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
@@ -88,7 +88,7 @@ class Pieces:
     def __init__(
         self,
         observable: Observable,
-        medians: Mapping[Parameter, object] | None = None,
+        medians: Mapping[Parameter, Any] | None = None,
         clock: Parameter | None = None,
     ) -> None:
         self._medians, self._clock, self._count = medians, clock, 0

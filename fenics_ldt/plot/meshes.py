@@ -18,7 +18,7 @@ from ..fem.spaces import Mesh, lagrange
 from ..support.parallel import joined
 
 # A hexahedron's corners are numbered by three bits, one for each axis.
-_FACES = {
+_FACES: dict[str, Sequence[Sequence[int]]] = {
     "tetrahedron": list(combinations(range(4), 3)),
     "hexahedron": [
         [corner for corner in range(8) if corner >> axis & 1 == side] for axis in range(3) for side in (0, 1)
@@ -70,7 +70,7 @@ def _triangles(polygons: np.ndarray) -> np.ndarray:
 
 def _skin(corners: Corners, cells: np.ndarray) -> np.ndarray:
     """The faces that belong to one cell alone."""
-    faces = np.concatenate([cells[:, face] for face in _FACES[corners.mesh.ufl_cell().cellname]])
+    faces = np.concatenate([cells[:, list(face)] for face in _FACES[corners.mesh.ufl_cell().cellname]])
     centres = grid_places(corners.mesh, faces[..., :3].mean(axis=1))
     _, first, counts = np.unique(centres, axis=0, return_index=True, return_counts=True)
     return faces[first[counts == 1]]

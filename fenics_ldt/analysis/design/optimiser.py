@@ -49,11 +49,12 @@ class Optimiser:
 
     def safer(self, start: np.ndarray, goal: float) -> np.ndarray:
         """Climb until the goal is met, or no design nearby is safer."""
-        best = [start, self._index(start, goal)]
+        best, highest = start, self._index(start, goal)
 
         def shortfall(x: np.ndarray) -> tuple[float, np.ndarray]:
-            if (index := self._index(x, goal)) > best[1]:
-                best[:] = x.clip(0, self._space.widths), index
+            nonlocal best, highest
+            if (index := self._index(x, goal)) > highest:
+                best, highest = x.clip(0, self._space.widths), index
             if index >= goal:
                 raise StopIteration
             return (goal - index) ** 2 / 2 / steepness, (index - goal) * self._index_slopes(x) / steepness
@@ -62,7 +63,7 @@ class Optimiser:
         steepness, goal = float(slopes @ slopes) or 1.0, goal + 0.01
         with suppress(StopIteration):
             self._minimise(shortfall, start, 1e-3 * ACCURACY)
-        return np.asarray(best[0])
+        return best
 
     def cheapest(self, start: np.ndarray, goal: float) -> np.ndarray:
         accuracy = max(ACCURACY, self._trials.at(start).scatter)

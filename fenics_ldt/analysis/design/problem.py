@@ -11,6 +11,7 @@ import numpy as np
 import pyadjoint
 import ufl
 from mpi4py import MPI
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from ...errors import (
@@ -172,12 +173,14 @@ class _Problem:
         self._space.move(x)
         with self._model.session():
             origin = self._model.noise_free_value()
-            results = []
-            for guesses in [[], known.noises] if known else [[]]:
-                if not results or (known and self._log_probability(known) > self._log_probability(results[0]) + _SLACK):
-                    arguments = self._z, origin, self._settings, guesses, None, MPI.COMM_SELF
-                    results.append(run_estimate(self._model, *arguments))
-        return max(results, key=self._log_probability)
+
+            def run(guesses: list[PETSc.Vec]) -> Estimate:
+                return run_estimate(self._model, self._z, origin, self._settings, guesses, None, MPI.COMM_SELF)
+
+            fresh = run([])
+            if known is None or self._log_probability(known) <= self._log_probability(fresh) + _SLACK:
+                return fresh
+            return max(fresh, run(known.noises), key=self._log_probability)
 
     def solve(self, samples: int, output: FilePath | None) -> Design:
         model, space, limit = self._model, self._space, log(self._limit)

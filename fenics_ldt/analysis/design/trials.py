@@ -56,7 +56,8 @@ class Trials:
         self._settings, self._journal = replace(settings, starts=1, tail=None), journal
         self._sign = 1.0 if settings.tail == "upper" else -1.0
         self.guesses: list[PETSc.Vec] = []
-        self.count, self.failure = 0, None
+        self.count = 0
+        self.failure: Error | None = None
         self._last: Trial | None = None
 
     def forget(self) -> None:
@@ -81,7 +82,7 @@ class Trials:
         except Unreachable:
             return Trial(x, inf)
         except (ConvergenceError, DegenerateInstantonError) as failure:
-            self.failure: Error | None = failure
+            self.failure = failure
             return Trial(x, -inf)
         self.guesses = estimate.noises
         index = index_of(formulas.total_log_probability(estimate.minima, self._eps, self._method))

@@ -143,7 +143,7 @@ class Intersection:
         )
 
     def run(self, starts: list[PETSc.Vec]) -> list[Minimum]:
-        minima, seen, failures, pending = [], [], [], list(starts)
+        minima, seen, failures, pending = [], list[PETSc.Vec](), [], list(starts)
         for _, start in zip(range(_MOST_STARTS), pending, strict=False):
             try:
                 local, iterations = self._solve(start)

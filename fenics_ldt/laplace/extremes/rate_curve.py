@@ -47,7 +47,7 @@ class RateCurve:
 
     def __call__(self, known: dict[int, float]) -> np.ndarray:
         """1 / I at all times, from its values by index."""
-        if len(known) >= max(4, 1.25 * self._chosen_at):
+        if len(known) >= max(4, 1.4 * self._chosen_at):
             self._chosen_at, references = len(known), self._references
             if np.count_nonzero(list(known.values())) >= _FEWEST_FOR_PHASES:
                 references = references + [self._with_phases(each, known) for each in references]

@@ -1,5 +1,6 @@
 """A first look at all times and places at once, from forward solves alone."""
 
+from bisect import bisect_right
 from functools import cached_property
 
 import numpy as np
@@ -92,7 +93,7 @@ class Screen:
             except SolveFailure:
                 if end == time:
                     raise
-        indices = self.indices and [each for each in self.indices if each <= getattr(model, "stop", 0)]
+        indices = self.indices and self.indices[: bisect_right(self.indices, getattr(model, "stop", 0))]
         values = model.profiles(indices)
         table[: len(values)] = values
         return table

@@ -19,7 +19,8 @@ from .surrogate import Surrogate, draw
 
 _MOST_ANCHORS, _MOST_VISITS, _MOST_MOVES, _MOST_CLIMBS = 20, 80, 3, 6
 _RELEVANT, _PERHAPS_RELEVANT = 1.5, 2.1  # Times the least rate: for a known rate, and for the screen's guess.
-_WIDE_CORE, _NARROW_CORE = 0.6, 0.85  # The cosines down to which a surrogate is trusted, if linear and if not.
+_WIDE_CORE, _NARROW_CORE = 0.6, 0.95  # The cosines down to which a surrogate is trusted, at best and at worst.
+_TOLERANCE, _MINOR_TOLERANCE = 0.02, 0.04  # Of a surrogate's rates, at the rim of its core.
 _SAME_PEAK = 0.75  # Of the way to z.
 _HOMOGENEOUS = 0.015
 _TYPICAL_INDEX = 5.0
@@ -39,7 +40,9 @@ class HotSpots:
         self._anchors: list[Surrogate] = []
         self._visited: list[tuple[PETSc.Vec, np.ndarray]] = []
         """Instantons, with the share of the way to z that they cover at each site."""
-        self._dismissed, self._core = np.zeros(len(self._gaps), dtype=bool), _WIDE_CORE
+        self._dismissed, self._core = np.zeros(len(self._gaps), dtype=bool), _NARROW_CORE
+        self._nonlinearity: float | None = None
+        """A surrogate's relative error in the rate, over the cube of the sine between the two instantons."""
         self._failures: list[Exception] = []
         self._near: np.ndarray | None = None
 
@@ -93,8 +96,6 @@ class HotSpots:
             if minimum.spread:
                 raise ModelError("`symmetry` does not serve a MaxInSpace with a family at each place: use sampling.")
             surrogate, rate = Surrogate(self._finder, self._places, minimum), minimum.instanton.rate
-            if np.abs(minimum.curvature.values).max(initial=0.0) > 0.3:
-                self._core = _NARROW_CORE
             is_new = (surrogate.cosines > self._core) & (surrogate.cosines > self._nearness())
             site, lowest = self._places.best(np.where(is_new, -surrogate.rates, -np.inf))
             if moves and -lowest < min(rate * (1 - (5e-3 if self._is_minor else 2e-4)), self._least() * (1 - 2e-4)):
@@ -104,12 +105,19 @@ class HotSpots:
                     continue
             self._anchors.append(surrogate)
 
+    def _calibrate(self, error: float, cosine: float) -> None:
+        """A surrogate is exact to second order in the angle, so its core ends where the third order shows."""
+        if cosine <= _NARROW_CORE:
+            self._nonlinearity = max(self._nonlinearity or 1e-9, error / (1 - cosine**2) ** 1.5)
+            sine = min(((_MINOR_TOLERANCE if self._is_minor else _TOLERANCE) / self._nonlinearity) ** (1 / 3), 1.0)
+            self._core = float(np.clip((1 - sine**2) ** 0.5, _WIDE_CORE, _NARROW_CORE))
+
     def _visit(self, site: int | None, starts: list[PETSc.Vec]) -> None:
         try:
             expected = self._places.at(self._modelled_rates(), site)
             instanton = self._instanton(site, starts)
-            if expected < np.inf and not starts and abs(expected / instanton.rate - 1) > 0.05:
-                self._core = _NARROW_CORE
+            if expected < np.inf and not starts:
+                self._calibrate(abs(expected / instanton.rate - 1), float(self._places.at(self._nearness(), site)))
             is_near = self._visited[-1][1] > _SAME_PEAK
             instanton = self._climb(instanton)
             if instanton.rate > _RELEVANT * self._least():
@@ -141,9 +149,12 @@ class HotSpots:
         assert best.pin is not None
         guesses = self._guesses * min(best.rate / float(self._places.at(self._guesses, best.pin.site)), 1.0)
         rates, nearness = self._modelled_rates(), self._nearness()
-        is_relevant = np.where(nearness > 0.5, rates < _RELEVANT * best.rate, guesses < _PERHAPS_RELEVANT * best.rate)
+        errors = 2 * (1.0 if self._nonlinearity is None else self._nonlinearity) * (1 - nearness**2).clip(0) ** 1.5
+        is_possible = guesses < _PERHAPS_RELEVANT * best.rate
+        is_relevant = (rates < _RELEVANT * best.rate) | is_possible & (rates < _RELEVANT * best.rate * (1 + errors))
+        is_relevant = np.where(nearness > 0.5, is_relevant, is_possible)
         is_open = is_relevant & ~self._dismissed & (nearness <= self._core)
-        return np.where(is_open, np.where(nearness > 0.5, rates, guesses), np.inf)
+        return np.where(is_open, np.where(nearness > 0.5, np.minimum(rates, guesses), guesses), np.inf)
 
     def _cover(self, phase: Phase) -> None:
         while len(self._anchors) < _MOST_ANCHORS and len(self._visited) + len(self._failures) < _MOST_VISITS:

@@ -141,7 +141,7 @@ class Track:
             indices | ({1} if 0 not in self._inverse_rates else set()), key=lambda x: abs(x - self._first)
         ):
             self._add(index)
-        self._curve, errors = RateCurve(self._times, self._references()), {}
+        self._curve, errors = RateCurve(self._times, self._references()), dict[tuple[int, int], float]()
         while True:
             curve, known = self._curve(self._inverse_rates), sorted({*self._inverse_rates, *self._failures})
             best = int(np.flatnonzero(curve >= curve.max() * (1 - 1e-6))[-1].clip(1))
@@ -157,7 +157,8 @@ class Track:
             is_done = max(left.values(), default=0.0) <= _TOLERANCE
             if (is_done or len(known) >= _MOST_NODES) and (best in known or len(known) > _MOST_NODES):
                 # An interval's error may date from a reference that has since been replaced.
-                return min(max(left.values(), default=0.0) / 4, self._curve.misses(self._inverse_rates).sum())
+                error = max(left.values(), default=0.0) / 4
+                return error if is_done else min(error, self._curve.misses(self._inverse_rates).sum())
             if is_done or len(known) >= _MOST_NODES or pair is None:
                 pair = next(each for each in heights if each[0] < best < each[1])
                 index = best

@@ -50,6 +50,9 @@ def _banded(diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
 class Action:
     """At one path. `is_tied` draws the last state to the saddle itself, which is safer far from the minimum."""
 
+    _settled_momenta: np.ndarray
+    """Of a minimum, after one more Newton step."""
+
     def __init__(self, dynamics: Dynamics, saddle: Rest, path: Path, stiffness: float, is_tied: bool) -> None:
         self._dynamics, self._saddle, self._stiffness, self._is_tied = dynamics, saddle, stiffness, is_tied
         self.path, x, h = path, path.points, path.step
@@ -151,7 +154,7 @@ class Action:
             decrement = -(gradient * change).sum() / present.value
             found = present._search(change) if decrement > tolerance else None
             if found is None and iteration:
-                present._momenta = present._predicted(change)
+                present._settled_momenta = present._predicted(change)
                 return present if (share == 1 or present._is_tied) and decrement < max(1e-6, tolerance) else None
             present, momenta = found or (present, present._predicted(change))
         return None
@@ -168,7 +171,7 @@ class Action:
             adjoints[index], logs[index] = adjoint / size, logs[index + 1] + log(size)
         adjoints *= np.exp(logs - logs.max())[:, None]
         loads = _apply(self._variances, adjoints)
-        along, square = (loads * self._momenta).sum(), (loads * adjoints).sum()
+        along, square = (loads * self._settled_momenta).sum(), (loads * adjoints).sum()
         return log(abs(along) / square) - logs.max(), abs(1 - along**2 / (2 * self.value * square)) ** 0.5
 
     def log_prefactor(self) -> tuple[float, float]:

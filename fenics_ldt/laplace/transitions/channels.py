@@ -159,7 +159,9 @@ class _Paths:
         if not rows:
             return None
         times = path.step * np.arange(len(path.points))
-        return Channel(self._saddle, *value, times, path.points, errors[0], errors[1] + mismatch, eigenvalue)
+        return Channel(
+            self._saddle, value[0], value[1], times, path.points, errors[0], errors[1] + mismatch, eigenvalue
+        )
 
 
 def channels(landscape: Landscape, saddle: Saddle, memory: float) -> list[Channel]:

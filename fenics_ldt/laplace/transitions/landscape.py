@@ -177,7 +177,7 @@ class Landscape:
 
     def saddles(self) -> list[Saddle]:
         """Those on the edge of the start's basin that a few curves lead to."""
-        bends, seen, saddles = self.bends(self.end.x - self.start.x), [], []
+        bends, seen, saddles = self.bends(self.end.x - self.start.x), list[np.ndarray](), list[Saddle]()
         curves = [_JITTER * bends[0] if bends else 0 * self.start.x, *(_BEND * each for each in bends)]
         with Phase("saddles") as phase:
             for number, bend in enumerate(curves):

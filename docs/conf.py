@@ -1,0 +1,15 @@
+"""Sphinx's settings. `make docs` builds the site in build/docs."""
+
+from fenics_ldt import __version__
+
+project, release = "fenics_ldt", __version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["deflist", "dollarmath"]
+myst_heading_anchors = 3
+default_role = "code"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # The docstrings name the types in a user's words.
+napoleon_google_docstring = napoleon_use_rtype = False
+napoleon_use_ivar = True
+html_theme, html_title = "furo", project
+html_show_copyright = False
