@@ -57,7 +57,7 @@ class MappedModel(Model):
         """Take note of what the observable is made of."""
         self.observable, self.has_extremes = observable, has_extremes(observable)
         functions = [each.formula for each in observable.walk() if isinstance(each, Combined)] if observable else []
-        self.has_kinks = has_kinks(*formulas, *functions)
+        self.has_kinks = has_kinks(*formulas, *functions, *(observable.expressions() if observable else []))
 
     def aim(self, pin: Pin | None) -> None:
         before, self.pin = self.pin, pin
