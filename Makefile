@@ -17,7 +17,7 @@ lint:
 	$(RUN) mypy
 
 docs:
-	FENICS_LDT_EXTRAS=docs $(RUN) python -m sphinx -W --keep-going -E -q docs build/docs
+	FIREDRAKE_DISABLE_OPTIONS_LEFT=1 FENICS_LDT_EXTRAS=docs $(RUN) python -m sphinx -W --keep-going -E -q docs build/docs
 
 bench:
 	FENICS_LDT_EXTRAS=bench $(RUN) python -m benchmarks

@@ -72,7 +72,7 @@ def estimate(
 
         P ~ sqrt(eps / 2 pi) C exp(-I / eps),    C = (2 I det(Id - A))^(-1/2).
 
-    The instanton eta is the most likely noise that reaches z: it minimises the rate I = |eta|^2 / 2
+    The instanton eta is the most likely noise that reaches z: it minimises the rate `I = |eta|^2 / 2`
     subject to F(eta) = z. There, eta = lambda grad F, and A is lambda times the Hessian of F, with the
     direction of eta projected out. One estimate serves every eps.
 

@@ -62,7 +62,7 @@ def moment_generating_function(
 
         det(Id - lambda Hessian F)^(-1/2) exp((lambda z - I) / eps),
 
-    at the local maximum of lambda F(eta) - |eta|^2 / 2 that is reached from zero noise, where F = z.
+    at the local maximum of `lambda F(eta) - |eta|^2 / 2` that is reached from zero noise, where F = z.
 
     Parameters
     ----------

@@ -218,7 +218,7 @@ class Estimate(Fluctuations):
         return formulas.total_log_density(self.minima, eps)
 
     def density(self, eps: float = 1.0) -> float:
-        """The probability density of F at z and the noise strength `eps`: |lambda| P / eps."""
+        """The probability density of F at z and the noise strength `eps`: `|lambda| P / eps`."""
         return exponential(self.log_density(eps), "log_density")
 
     def check(self, eps: float = 1.0, samples: int = 1000, seed: int = 0) -> trust.Check:

@@ -26,7 +26,7 @@ from .inputs import ByInput, Shares, shares_of
 
 
 class Solution:
-    """The result of `find_instanton`: the noise eta that minimises I = |eta|^2 / 2 subject to F(eta) = z.
+    """The result of `find_instanton`: the noise eta that minimises `I = |eta|^2 / 2` subject to F(eta) = z.
 
     It keeps the values that the model's Constants and Functions had when it was found. A request that
     does not apply to its kind of model, or needs a model that was not loaded, raises `ModelError`.
@@ -78,7 +78,7 @@ class Solution:
         if self.model is None:
             raise ModelError(f"`{request}` needs the model: load the estimate with ldt.load(path, model).")
         if not isinstance(self.model, kind):
-            raise ModelError(f"`{request}` does not apply to a {type(self.model).__name__}: see docs/api.md.")
+            raise ModelError(f"`{request}` does not apply to a {type(self.model).__name__}: see its help().")
         return self.model
 
     @contextmanager

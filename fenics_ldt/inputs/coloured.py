@@ -59,7 +59,7 @@ class Coloured(Noise):
 
         correlation_time dY = -Y dt + dB,    which has the variance 1 / (2 correlation_time),
 
-    or Y has a two-sided spectrum, so that its covariance is the integral of spectrum(w) cos(w t) over |w| < cutoff.
+    or Y has a two-sided spectrum, so that its covariance is the integral of spectrum(w) cos(w t) over `|w| < cutoff`.
     White noise is the limit of a vanishing correlation time, and has the spectrum 1 / (2 pi). Y is stationary from the
     start. For an envelope, let the noise's forms or `sigma` hold the model's `time`.
 

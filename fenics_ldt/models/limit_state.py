@@ -93,7 +93,7 @@ class LimitState(MappedModel):
     laws : list of scipy.stats distributions, or Correlated
         Continuous ones. Their parameters may be Constants.
     options_prefix : str, optional
-        Of PETSc's options for the eigensolver. The default is "ldt_".
+        Of PETSc's options for the eigensolver. The default is `ldt_`.
     comm : mpi4py.MPI.Comm
         The ranks that share the noise vectors and the samples.
 

@@ -58,7 +58,7 @@ class RandomPDE(MeshModel):
     solver_parameters : dict, optional
         PETSc's options, for the forward, tangent and adjoint solves alike. The default is a direct solver.
     options_prefix : str, optional
-        Options under this prefix, by default "ldt_", override `solver_parameters`.
+        Options under this prefix, by default `ldt_`, override `solver_parameters`.
     appctx : dict, optional
         For Python preconditioners, as in Firedrake.
     memory : float, optional

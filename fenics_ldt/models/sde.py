@@ -71,7 +71,7 @@ class SDE(DynamicModel):
     scheme : {"trapezoidal", "backward_euler", "euler"}
         Of second order; for stiff problems; or Euler-Maruyama.
     options_prefix : str, optional
-        Of PETSc's options for the eigensolver. The default is "ldt_".
+        Of PETSc's options for the eigensolver. The default is `ldt_`.
     comm : mpi4py.MPI.Comm
         The ranks that share the noise vectors and the samples.
 

@@ -91,7 +91,7 @@ class SPDE(FieldModel):
     solver_parameters : dict, optional
         PETSc's options, for the forward, tangent and adjoint solves alike. The default is a direct solver.
     options_prefix : str, optional
-        Options under this prefix, by default "ldt_", override `solver_parameters`.
+        Options under this prefix, by default `ldt_`, override `solver_parameters`.
     appctx : dict, optional
         For Python preconditioners, as in Firedrake.
     time : firedrake.Constant, optional

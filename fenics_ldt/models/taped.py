@@ -68,7 +68,7 @@ class TapedModel(Model):
     hessian : {"auto", "exact", "finite_difference"}
         "auto" takes central differences of gradients if a block of pyadjoint's has no Hessian, or a wrong one.
     options_prefix : str, optional
-        Of PETSc's options for the eigensolver. The default is "ldt_".
+        Of PETSc's options for the eigensolver. The default is `ldt_`.
     comm : mpi4py.MPI.Comm, optional
         By default that of the first Function among the controls, or else all ranks.
     memory : float, optional

@@ -84,7 +84,7 @@ class TapedSPDE(FieldModel):
     memory : float, optional
         Bytes per rank for the trajectory, its factors and the eigensolver's basis together.
     options_prefix : str, optional
-        Of PETSc's options for the eigensolver. The default is "ldt_".
+        Of PETSc's options for the eigensolver. The default is `ldt_`.
 
     Raises
     ------

@@ -31,7 +31,7 @@ class Eigenvalue(Leaf):
         a(x, v) = F m(x, v)    for all v.
 
     Both derivatives are exact. Where another eigenvalue lies within 4 % at the instanton, an `AccuracyWarning` says
-    so, since F has a kink where they cross. PETSc's options under "ldt_eigenvalue_" reach SLEPc and the solver.
+    so, since F has a kink where they cross. PETSc's options under `ldt_eigenvalue_` reach SLEPc and the solver.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The largest sizes that users can ask for. docs/api.md lists them, with those that memory sets."""
+"""The largest sizes that users can ask for. docs/limits.md lists them, with those that memory sets."""
 
 STEPS = 10**7
 LEVELS = 10**5

@@ -35,7 +35,7 @@ class FourierNoise(FieldNoise):
     cutoff : float
         The largest wave number. The box of waves that it spans may hold up to a million.
     solenoidal : bool
-        P_k is the identity or, if this is true, Id - k k^T / |k|^2: the field is then free of divergence.
+        P_k is the identity or, if this is true, `Id - k k^T / |k|^2`: the field is then free of divergence.
     sigma : float, Constant or UFL expression
         The amplitude. For a vector field it may be a matrix.
     on : ufl.Measure, optional
