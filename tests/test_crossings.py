@@ -115,6 +115,17 @@ def test_crossing_rate_of_a_field():
     assert result.mean_time(0.1) == approx(12346, rel=1e-2)
 
 
+def test_crossing_rate_waits_for_a_slow_mode():
+    model = ldt.SDE(
+        initial=[0, 0],
+        drift=lambda x: [-10 * x[0], -0.02 * x[1]],
+        sigma=np.diag([1, 0.01]),
+        observable=lambda x: x[0] + x[1],
+        times=grid(50),
+    )
+    assert ldt.crossing_rate(model, 1, starts=1).rate == approx(0.5 / (0.05 + 0.0025), rel=1e-3)
+
+
 def test_crossing_rate_beyond_a_saddle_names_transition():
     well = ldt.SDE(initial=[-1], drift=lambda x: [x[0] - x[0] ** 3], sigma=[[1]], observable=first, times=grid(50, 2))
     with pytest.raises(ldt.Error, match="transition"):

@@ -1,7 +1,10 @@
 """Derivatives of log P against differences, and designs against exact optima."""
 
+from contextlib import nullcontext
+
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import pytest
 from pytest import approx
 from scipy import optimize, stats
@@ -93,7 +96,8 @@ def test_a_design_that_the_rate_alone_would_miss(start):
     model, d1, d2 = parabola()
     d1.assign(start[0])
     d2.assign(start[1])
-    best = ldt.design(model, 0, 1e-6, cost=d1 + 0.01 * d2, variables={d1: (-1, 10), d2: (1, 100)})
+    with pytest.warns(ldt.AccuracyWarning, match="different sides") if start[0] < 0 else nullcontext():
+        best = ldt.design(model, 0, 1e-6, cost=d1 + 0.01 * d2, variables={d1: (-1, 10), d2: (1, 100)})
     assert (best.values[d1], best.values["d2"]) == approx((4.8292, 9.814), rel=2e-3)
     assert best.cost == approx(4.8292 + 0.09814, rel=1e-4) and best.check
     assert 0.999e-6 < best.estimate.probability() <= 1e-6
@@ -119,6 +123,38 @@ def test_a_way_to_fail_that_the_optimiser_walks_into():
     model = ldt.LimitState(lambda x: x[0] + fd.exp(6 * (x[1] - 4.8)) * 6 - size, [stats.norm()] * 2)
     best = ldt.design(model, 0, 1e-6, cost=size, variables={size: (3, 12)}, method="breitung", samples=4000)
     assert len(best.estimate.instantons) == 2 and best.probability == approx(1e-6, rel=0.02)
+
+
+def test_a_corner_whose_curvature_is_a_variable():
+    d1, d2 = fd.Constant(5.0), fd.Constant(20.0)
+    model = ldt.LimitState(lambda x: ldt.MinOf(x[0] + x[2] ** 2 / (2 * d2) - d1, x[1] - d1), [stats.norm()] * 3)
+    best = ldt.design(model, 0, 1e-6, cost=d1 + 0.01 * d2, variables={d1: (1, 6), d2: (3, 50)})
+    sizes = np.linspace(3, 4, 10_001)
+    radii = sizes / (1 - (stats.norm.sf(sizes) ** 2 / 1e-6) ** 2)
+    assert best.cost == approx((sizes + 0.01 * radii)[radii > sizes].min(), rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::fenics_ldt.AccuracyWarning")
+def test_a_start_that_a_bounded_law_keeps_from_failing():
+    area = fd.Constant(5.0)
+    model = ldt.LimitState(lambda x: x[0] / area, [stats.uniform(1, 1)])
+    best = ldt.design(model, 1, 1e-2, cost=area, variables={area: (0.1, 10)}, method="form")
+    assert best.values[area] == approx(1.99, rel=1e-4)
+
+
+def test_a_constant_of_a_taped_model():
+    space, gain = fd.FunctionSpace(fd.UnitIntervalMesh(1), "DG", 0), fd.Constant([2e11, 0.0])
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
+        control = fd.Function(space)
+        value = fd.assemble((2e11 / gain[0] * control - 1e4 * gain[1]) * fd.dx)
+        functional = pyadjoint.ReducedFunctional(value, pyadjoint.Control(control))
+        pyadjoint.pause_annotation()
+    model, hazard = ldt.TapedModel(functional), stats.norm.pdf(4) / stats.norm.sf(4)
+    slopes = ldt.estimate(model, 4).log_probability_derivative(gain, method="form")
+    assert slopes == approx([-hazard * 4 / 2e11, -hazard * 1e4], rel=1e-3)
+    best = ldt.design(model, 4, 1e-6, cost=gain[0], variables={gain: ([1e11, 0], [4e11, 0])}, method="form")
+    assert best.cost == approx(2e11 * stats.norm.isf(1e-6) / 4, rel=1e-4)
 
 
 def test_a_system():
@@ -157,3 +193,6 @@ def test_mistakes():
     ]:
         with pytest.raises(ldt.ModelError, match=text):
             ldt.design(model, 0, 1e-6, **arguments)
+    bar, area = problems.tapered_bar()
+    with pytest.raises(ldt.ModelError, match="holds the state"):
+        ldt.design(bar, 1, 1e-6, cost=(area + bar.u) * fd.dx, variables={area: (1, 5)})

@@ -52,6 +52,22 @@ def test_maier_stein_leaves_the_axis_on_both_sides():
     assert np.abs(result.path[:, 1]).max() > 0.3 and str(result).count(f"{result.rate:.4f}"[:-1]) == 3
 
 
+def test_a_flat_well_warns():
+    def drift(x):
+        bump = 1 - x[0] ** 2
+        return [x[0] * bump + 2 * x[0] * bump * x[1] ** 2, -(1e-4 + bump**2) * x[1] - x[1] ** 3]
+
+    with pytest.warns(ldt.AccuracyWarning, match="flat"):
+        ldt.transition(sde(drift, [-1, 0]), [1, 0]).frequency(0.05)
+
+
+def test_a_beam_that_is_timed_in_seconds():
+    w = 1e5
+    model = sde(lambda x: [x[1], w**2 * (x[0] - x[0] ** 3) - w * x[1]], [-0.9, 0], [[0], [(2 * w**3) ** 0.5]])
+    result = ldt.transition(model, [1, 0])
+    assert (result.rate, result.prefactor / w) == approx((0.25, (1.25**0.5 - 0.5) * 2**0.5 / (2 * np.pi)), rel=3e-3)
+
+
 def test_a_bifurcation_of_paths_warns():
     with pytest.warns(ldt.AccuracyWarning, match="splitting"):
         ldt.transition(maier_stein(3.8), [1, 0]).frequency(0.05)

@@ -55,6 +55,34 @@ class Dynamics:
         return self.diffusion + columns @ columns.swapaxes(1, 2)
 
 
+class _Scaled:
+    def __init__(self, field: VectorField, units: np.ndarray) -> None:
+        self._field, self._units = field, units
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self._field.values(x * self._units) / self._units
+
+    def jacobians(self, x: np.ndarray) -> np.ndarray:
+        return self._field.jacobians(x * self._units) * np.outer(1 / self._units, self._units)
+
+    def curvatures(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
+        return self._field.curvatures(x * self._units, p / self._units) * np.outer(self._units, self._units)
+
+
+def balanced(dynamics: Dynamics) -> Dynamics:
+    """In units that make the components comparable, as a place and its speed may not be."""
+    jacobian = np.nan_to_num(dynamics.drift.jacobians(dynamics.start[None])[0], posinf=0.0, neginf=0.0)
+    units = linalg.matrix_balance(jacobian, permute=False, separate=True)[1][0]
+    return Dynamics(
+        _Scaled(dynamics.drift, units),
+        dynamics.diffusion / np.outer(units, units),
+        [_Scaled(each, units) for each in dynamics.modes],
+        dynamics.start / units,
+        lambda state: dynamics.point_of(state) / units,
+        lambda x: dynamics.state_of(x * units),
+    )
+
+
 class Formula:
     """A `VectorField` from expressions in the UFL vector `x`."""
 

@@ -36,8 +36,9 @@ from .frequency import Frequency
 from .inputs import summarise
 from .result import Estimate
 
-_MOST_DOUBLINGS = 8
+_MOST_DOUBLINGS = 9
 _SETTLED_RATE, _SETTLED_PREFACTOR = 3e-3, 0.03  # Changes by a doubling. Relaxation leaves about their squares.
+_NO_CHANGE = 1e-7
 _BEYOND = "If z lies beyond a saddle, use ldt.transition."
 
 
@@ -179,7 +180,7 @@ def crossing_rate(
             "estimate a MaxInTime instead."
         )
     require_room(model, settings)
-    times, last, present = model.times, None, model
+    times, last, present, changes = model.times, None, model, list[float]()
     for _ in range(_MOST_DOUBLINGS + 1):
         report(f"duration {np.ptp(times):g}")
         present.release_memory()
@@ -197,7 +198,8 @@ def crossing_rate(
             raise DegenerateInstantonError(f"{error} {_BEYOND}", error.rate, error.eigenvalue) from None
         except ConvergenceError as error:
             raise ConvergenceError(f"{error} {_BEYOND}", error.last_iterate) from None
-        if last and _has_settled(last, result):
+        changes += [abs(last.rate / result.rate - 1)] if last else []
+        if last and _has_settled(last, result, changes):
             repeat_warnings(doubts)
             return result
         if last and abs(result.estimate.multiplier) < 0.05 * abs(last.estimate.multiplier):
@@ -212,7 +214,21 @@ def crossing_rate(
     )
 
 
-def _has_settled(last: CrossingRate, result: CrossingRate) -> bool:
+def _forgotten(result: CrossingRate, model: DynamicModel) -> float:
+    """The share of I that the noise before the start would have, from how fast the instanton dies away towards it."""
+    squares = model.comm.allreduce((model.layout.split(result.estimate.noise.array_r)[0] ** 2).sum(axis=1))
+    ends = model.times[0] + result.duration * np.arange(3) / 4
+    first, second = np.diff(np.interp(ends, model.times, np.append(0.0, np.cumsum(squares)))) / (2 * result.rate)
+    return first if first < _NO_CHANGE else first**2 / (second - first) if second > first else np.inf
+
+
+def _has_settled(last: CrossingRate, result: CrossingRate, changes: list[float]) -> bool:
+    """A slow mode changes little in one doubling, but more in each."""
+    is_slowing = changes[-1] < max([_NO_CHANGE, *(each / 2 for each in changes[-2:-1])])
+    if not (
+        is_slowing and _forgotten(result, result.estimate.model_for("crossing_rate", DynamicModel)) < _SETTLED_RATE
+    ):
+        return False
     eps = result.rate / 8
     logs = [each._log_frequency(eps) + each.rate / eps for each in (last, result)]
-    return abs(last.rate / result.rate - 1) < _SETTLED_RATE and abs(logs[0] - logs[1]) < _SETTLED_PREFACTOR
+    return changes[-1] < _SETTLED_RATE and abs(logs[0] - logs[1]) < _SETTLED_PREFACTOR

@@ -1,6 +1,5 @@
 """The derivative of an estimate's log P by Constants and fields."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,10 +11,10 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..errors import AccuracyWarning, ModelError, warn_accuracy
-from ..fem.forms import Parameter, holds, is_uniform
+from ..errors import ConvergenceError, ModelError, warn_accuracy
+from ..fem.forms import Parameter, holds, is_uniform, name_of
 from ..fem.internals import owned_values, set_owned_values
-from ..fem.parameters import nudged
+from ..fem.parameters import Parameters
 from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.derivative import Derivative
@@ -25,7 +24,7 @@ from ..laplace.instanton.continuation import Continuation
 from ..laplace.minimum import Minimum
 from ..models.base import Model
 from ..support import checks
-from ..support.progress import quiet
+from ..support.progress import unremarked
 
 if TYPE_CHECKING:
     from .result import Estimate
@@ -34,6 +33,7 @@ _SMALLEST_SHARE = 1e-3
 _LARGEST_OVERLAP = 0.01
 _NOTABLE_BRIDGE = 2e-3
 _LONGEST_STEP, _LARGEST_CHANGE = 0.01, 0.5  # Of a Constant's value, and of log P.
+_MOST_SHORTENINGS = 6
 _SCATTER = 2e-3  # Of log P, as an integral over time or space adapts.
 
 
@@ -54,6 +54,8 @@ class Derivatives:
             each.spread for each, _ in self._relevant()
         )
         """Whether P is a sum over isolated instantons, so that `by_adjoint` is all of its derivative."""
+        self.lacks_prefactor = any(each.curvature.excluded for each, _ in self._relevant())
+        """Whether `by_adjoint` has only the rate's part, as at a corner or for a family."""
 
     def _relevant(self) -> list[tuple[Minimum, float]]:
         kept = self._shares * (self._shares >= _SMALLEST_SHARE * self._shares.max())
@@ -82,18 +84,38 @@ class Derivatives:
                 parts.append(share * route(self._eps, self._method))
         return np.sum(parts, axis=0)
 
-    def _differences(self, parameter: Parameter, value: Callable[[Event], float], size: float) -> np.ndarray:
-        """Rows of the value above, the value below, and their distance."""
-        model, estimate = self._model, self._estimate
+    def _difference(self, parameter: Parameter, index: int, step: float, value: Callable[[Event], float]) -> float:
+        """Between a step above and a step below one entry of a Constant. NaN if that leaves the instanton's reach."""
+        model, estimate, values, sides = self._model, self._estimate, owned_values(parameter), []
+        with Parameters([parameter], model.comm).restored(), unremarked():
+            for sign in (1.0, -1.0):
+                set_owned_values(parameter, values + sign * step * (np.arange(len(values)) == index))
+                try:
+                    with model.session():
+                        event = Event(model, estimate.z, model.noise_free_value())
+                        sides.append(value(event) if event.sign * estimate.multiplier > 0 else np.nan)
+                except (ConvergenceError, ModelError):
+                    return np.nan
+        return sides[0] - sides[1]
 
-        def at_present() -> float:
-            with model.session(), quiet(), warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)
-                return value(Event(model, estimate.z, model.noise_free_value()))
-
-        assert estimate.parameters is not None
-        with estimate.parameters.reinstated():
-            return np.array(nudged(parameter, at_present, size)).T
+    def _differences(
+        self, parameter: Parameter, value: Callable[[Event], float], rough: np.ndarray, share: float = 1.0
+    ) -> np.ndarray:
+        """For each entry of a Constant, the change of the value and the distance. `rough` slopes set the step."""
+        assert self._estimate.parameters is not None
+        rows = []
+        with self._estimate.parameters.reinstated():
+            for index, (entry, slope) in enumerate(zip(owned_values(parameter), rough, strict=True)):
+                steps = [_LONGEST_STEP * abs(entry), _LARGEST_CHANGE / abs(slope) if slope else 0.0]
+                step = share * min(filter(None, steps), default=_LONGEST_STEP)
+                for _ in range(_MOST_SHORTENINGS):
+                    if abs(change := self._difference(parameter, index, step, value)) <= 4 * _LARGEST_CHANGE:
+                        break
+                    step *= 1e-2 if np.isnan(change) else 2 * _LARGEST_CHANGE / abs(change)
+                else:
+                    raise ConvergenceError(f"The estimate fails, or jumps, at any change of '{name_of(parameter)}'.")
+                rows.append((change, 2 * step))
+        return np.transpose(rows)
 
     def _guesses(self) -> list[PETSc.Vec]:
         return [each for each in self._estimate.noises if each.size == self._model.layout.size]
@@ -103,25 +125,26 @@ class Derivatives:
         minima = find_minima(event, settings, self._guesses(), journal, MPI.COMM_SELF)
         return formulas.total_log_probability(minima, self._eps, self._method)
 
-    def _size_of_step(self, parameter: Parameter, slopes: np.ndarray) -> float:
-        assert self._estimate.parameters is not None
-        with self._estimate.parameters.reinstated():
-            scale = float(np.abs(owned_values(parameter)).max())
-        longest = _LARGEST_CHANGE / max(float(np.abs(slopes).max()) * (scale or 1.0), 1e-300)
-        return min(longest, _LONGEST_STEP) if scale or not slopes.any() else longest / 2
-
-    def by_differences(self, parameter: Parameter, rough: np.ndarray) -> np.ndarray:
+    def _by_differences(self, parameter: Parameter, rough: np.ndarray) -> np.ndarray:
         """Of whole estimates, for a Constant. `rough` slopes set the step."""
-        above, below, distances = self._differences(
-            parameter, self._log_probability, self._size_of_step(parameter, rough)
-        )
+        changes, distances = self._differences(parameter, self._log_probability, rough)
         scatter = self._estimate.prefactor_error / 4 + _SCATTER * (not self.is_plain)
-        if (change := np.abs(above - below).max()) < 20 * scatter:
+        if (change := np.abs(changes).max()) < 20 * scatter:
             warn_accuracy(
-                f"log P changes by only {change:.1g} over a step of {distances[0]:.2g}, which is near its own scatter, "
-                "so the derivative is small but rough."
+                f"log P changes by only {change:.1g} over a step of {distances.max():.2g}, which is near its own "
+                "scatter, so the derivative is small but rough."
             )
-        return (above - below) / distances
+        return changes / distances
+
+    def of_constants(self) -> np.ndarray:
+        """All of it, if the parameters are Constants."""
+        sizes = np.cumsum([len(owned_values(each)) for each in self._parameters])
+        is_whole = self.is_plain and self._model.has_parameter_derivatives
+        slopes = self.by_adjoint(not is_whole) if self._model.has_parameter_derivatives else np.zeros(sizes[-1])
+        pairs = zip(self._parameters, np.split(slopes, sizes[:-1]), strict=True)
+        if is_whole:
+            return slopes + np.concatenate([self._of_step_factor(*pair) for pair in pairs])
+        return np.concatenate([self._by_differences(*pair) for pair in pairs])
 
     def _bridge(self, minimum: Minimum, event: Event) -> float:
         model = self._model
@@ -135,14 +158,14 @@ class Derivatives:
             model.value(found.noise)
             return found.multiplier * model.bridge_trace()
 
-    def of_step_factor(self, parameter: Parameter, slopes: np.ndarray) -> np.ndarray:
+    def _of_step_factor(self, parameter: Parameter, slopes: np.ndarray) -> np.ndarray:
         """For a Constant."""
-        result, size = 0.0 * slopes, self._size_of_step(parameter, slopes) / 10
+        result = 0.0 * slopes
         for minimum, share in self._relevant():
             if abs(minimum.curvature.bridge_trace) * share > _NOTABLE_BRIDGE:
-                above, below, distances = self._differences(parameter, partial(self._bridge, minimum), size)
+                changes, distances = self._differences(parameter, partial(self._bridge, minimum), slopes, 0.1)
                 weight = formulas.curvature_weight(minimum, self._eps, self._method)
-                result += share * weight * (above - below) / (2 * distances)
+                result += share * weight * changes / (2 * distances)
         return result
 
 
@@ -151,22 +174,18 @@ def log_probability_derivative(
 ) -> float | np.ndarray | fd.Cofunction:
     checks.instance("parameter", parameter, fd.Constant | fd.Function, "a Constant or Function that the model holds")
     derivatives, model = Derivatives(estimate, [parameter], eps, method), estimate.model_for("derivative", Model)
-    if not model.has_parameter_derivatives:
-        if not (is_uniform(parameter) and estimate.parameters and holds(estimate.parameters.sources, parameter)):
-            raise ModelError(f"`parameter` must be a Constant that this {type(model).__name__} reads at each call.")
-        slopes = derivatives.by_differences(parameter, 0.0 * owned_values(parameter))
-    elif not is_uniform(parameter):
+    is_read = is_uniform(parameter) and estimate.parameters and holds(estimate.parameters.sources, parameter)
+    if not (model.has_parameter_derivatives or is_read):
+        raise ModelError(f"`parameter` must be a Constant that this {type(model).__name__} reads at each call.")
+    if is_uniform(parameter):
+        slopes = derivatives.of_constants()
+    else:
         slopes = derivatives.by_adjoint()
         if not derivatives.is_plain:
             warn_accuracy(
                 "This derivative is that of the likeliest time, place or corner, and leaves out how the event's extent "
                 "changes. For the whole along one shape, multiply that shape by a Constant, and ask for the Constant."
             )
-    elif derivatives.is_plain:
-        slopes = derivatives.by_adjoint()
-        slopes += derivatives.of_step_factor(parameter, slopes)
-    else:
-        slopes = derivatives.by_differences(parameter, derivatives.by_adjoint(is_leading=True))
     if estimate.is_complement:
         rare = min(derivatives.log_probability, -1e-300)
         slopes = slopes * exp(rare) / expm1(rare)

@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..laplace.transitions.channels import Channel, channels
-from ..laplace.transitions.landscape import Landscape, attractor
+from ..laplace.transitions.landscape import Landscape, Rest, attractor
 from ..models.base import Model, require_model
 from ..models.dynamic import DynamicModel, State
 from ..support import checks, limits
@@ -23,16 +23,15 @@ _LARGEST_EIGENVALUE, _LARGEST_SOFTENING = 0.9, 0.5
 _LEAST_LOSS = 3.0  # Of the rate over one oscillation, in units of eps.
 
 
-def _softening(landscape: Landscape, channel: Channel) -> float:
-    """The relative change of the saddle's slowest stable rate over one deviation, at eps = 1."""
-    rest, dynamics = channel.saddle.rest, landscape.dynamics
-    if len(rest.values) < 2 or rest.values[1].imag:
+def _softening(landscape: Landscape, rest: Rest, index: int) -> float:
+    """The relative change of one of its eigenvalues over one deviation of that mode, at eps = 1."""
+    if len(rest.values) <= index or rest.values[index].imag:
         return 0.0
-    right, left, rate = rest.right[:, 1].real, rest.left[:, 1].real, -rest.values[1].real
-    left, step = left / (left @ right), 1e-2 * landscape.size
+    right, left, rate = rest.right[:, index].real, rest.left[:, index].real, abs(rest.values[index].real)
+    left, step, dynamics = left / (left @ right), 1e-2 * landscape.size, landscape.dynamics
     variance = left @ dynamics.diffusions(rest.x[None])[0] @ left / (2 * rate)
     behind, own, ahead = left @ dynamics.drift.jacobians(rest.x + np.outer([-step, 0, step], right)) @ right
-    return float(abs(ahead + behind - 2 * own) / (2 * step**2) * variance / rate)
+    return float(np.nan_to_num(abs(ahead + behind - 2 * own) / (2 * step**2) * variance / rate))
 
 
 class Transition(Frequency):
@@ -62,7 +61,13 @@ class Transition(Frequency):
         state = landscape.dynamics.state_of
         self._channels = found = sorted(found, key=lambda each: each.rate)
         self._others, best, self._slowest = others, found[0], landscape.start.values[0]
-        self._softenings = [_softening(landscape, each) for each in found]
+        self._softenings = [
+            max(
+                _softening(landscape, *pair)
+                for pair in ((landscape.start, 0), (each.saddle.rest, 0), (each.saddle.rest, 1))
+            )
+            for each in found
+        ]
         self.rate, self.prefactor_error = float(best.rate), float(best.prefactor_error)
         self.prefactor = sum(exp(each.log_prefactor) for each in found if each.rate <= (1 + 1e-4) * best.rate)
         saddles = {id(each.saddle): each.saddle.rest.x for each in found}.values()
@@ -87,8 +92,8 @@ class Transition(Frequency):
             f"At eps = {eps:g} the barrier I / eps is only {self.rate / eps:.2g}, so switches are not rare and the "
             "formula is rough.": self.rate < _NOT_RARE * eps,
             f"The time steps leave the frequency uncertain by {min(error, 10):.0%}.": error > _NOTABLE_ERROR,
-            "The saddle or the path is close to splitting in two, so the formula holds only for a smaller eps, and the "
-            "frequency is too high.": is_soft,
+            "The start, the saddle or the path is nearly flat in some direction, or close to splitting in two, so the "
+            "formula holds only for a smaller eps.": is_soft and self.rate >= _NOT_RARE * eps,
             "The damping is so light that the state swings back before it settles, so the frequency is too high at "
             "this eps.": loss < _LEAST_LOSS * abs(self._slowest.imag),
             "The state also leaves for a third one, or blows up, and may go on from there. The frequency is that of "

@@ -339,9 +339,9 @@ class Model(ABC):
         """The bounds of its inputs that this noise has run into."""
         return []
 
-    @abstractmethod
     def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
         """By input. `is_elliptical` takes correlated numbers as they are, and not whitened."""
+        return [Share("noise", "noise", noise.dot(noise))]
 
     def design_point(self, noise: PETSc.Vec) -> list[tuple[object, str, Value]]:
         """Each random target, with its name and its value at this noise."""

@@ -11,7 +11,7 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ..adjoint.dynamics import Dynamics, Formula
+from ..adjoint.dynamics import Dynamics, Formula, balanced
 from ..adjoint.sde.history import History
 from ..adjoint.sde.kernels import SDEKernels
 from ..adjoint.sde.start import Start
@@ -201,12 +201,8 @@ class SDE(DynamicModel):
         fixed = given.sigma[:, ~np.array(varies, dtype=bool)]
         numbers = Formula([*given.start[:n], *fixed.ravel()], x, self.comm).values(np.zeros((1, n)))[0]
         sigma, modes = numbers[n:].reshape(fixed.shape), given.sigma.T[np.array(varies, dtype=bool)]
-        return Dynamics(
-            Formula(given.drift, x, self.comm),
-            sigma @ sigma.T,
-            [Formula(each, x, self.comm) for each in modes],
-            numbers[:n],
-        )
+        drift, *varying = (Formula(each, x, self.comm) for each in (given.drift, *modes))
+        return balanced(Dynamics(drift, sigma @ sigma.T, list(varying), numbers[:n]))
 
     def present_paths(self, paths: list[list[np.ndarray]]) -> np.ndarray:
         return np.array(paths)

@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -12,6 +13,7 @@ from datetime import timedelta
 from mpi4py import MPI
 from progress.bar import Bar
 
+from ..errors import AccuracyWarning
 from . import checks
 
 STYLES = ("auto", "bar", "log", "quiet")
@@ -122,3 +124,11 @@ class Phase:
             self._bar.finish()
         elif self._status:
             report(f"{self._name}: {ending}")
+
+
+@contextmanager
+def unremarked() -> Iterator[None]:
+    """For work whose progress and doubts do not concern the result."""
+    with quiet(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)
+        yield

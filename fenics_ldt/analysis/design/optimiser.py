@@ -21,7 +21,7 @@ class Optimiser:
         self._space, self._trials = space, trials
         self._bounds = optimize.Bounds(0 * space.widths, space.widths)
         space.move(start)
-        self._scale = float(np.linalg.norm(space.cost_slopes() * (space.widths > 0))) or abs(space.cost()) or 1.0
+        self._scale = float(np.linalg.norm(space.cost_slopes())) or abs(space.cost()) or 1.0
         self._slopes = 0 * start
 
     def _cost(self, x: np.ndarray) -> tuple[float, np.ndarray]:

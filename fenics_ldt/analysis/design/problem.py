@@ -32,18 +32,20 @@ from ...laplace.determinant.eigenvalues import require_room
 from ...laplace.event import Tail
 from ...laplace.settings import EstimateOptions, Settings
 from ...models.base import Model, Value, require_model, warn_of_strength
+from ...models.mapped import MappedModel
 from ...support import checks, limits
 from ...support.checks import FilePath
 from ...support.display import table_as_html, table_as_text
+from ...support.progress import unremarked
 from ..driver import run_estimate, settings_from
 from ..inputs import ByInput
 from ..result import Estimate
 from ..trust import Check
 from .optimiser import ACCURACY, Optimiser
 from .space import DesignSpace
-from .trials import Trials, index_of, unremarked
+from .trials import Trials, index_of
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS, _MOST_BISECTIONS = 6, 20
 _SLACK = 0.02  # Of log P: a final design that is so much safer than it need be is optimised again.
 _STATIONARY = 0.1
 
@@ -137,6 +139,12 @@ class _Problem:
         self._is_side_chosen = settings.tail is None
         if self._is_side_chosen:
             self._settings = replace(settings, tail=_side(model, space, z, [self._costliest, self._start]))
+            if _side(model, space, z, [self._start, self._costliest]) != self._settings.tail:
+                warn_accuracy(
+                    "Without noise, the present design and the costliest lie on different sides of z. Failure is taken "
+                    f"to be {self._event()}, as in the present one: pass `tail` to confirm or change that."
+                )
+        self._cheapest = np.where(slopes == 0, self._start, space.widths - self._costliest)
 
     def _log_probability(self, estimate: Estimate) -> float:
         return formulas.total_log_probability(estimate.minima, self._eps, self._method)
@@ -146,9 +154,16 @@ class _Problem:
 
     def _feasible_start(self, trials: Trials, goal: float) -> tuple[Optimiser, np.ndarray]:
         others = [self._costliest, (self._start + self._costliest) / 2, self._space.widths / 2]
-        start = next((x for x in [self._start, *others] if np.isfinite(trials.at(x).index)), None)
+        start, indices = None, []
+        for x in [self._start, *others]:
+            indices.append((trials.at(x).index, x))
+            if np.isfinite(indices[-1][0]):
+                start = x
+                break
+        if start is None and (safest := max(indices, key=lambda pair: pair[0]))[0] == inf:
+            start = self._at_risk(trials, safest[1])
         if start is None:
-            cause = trials.failure or f"Without noise, {self._event()} holds, or the laws' bounds rule it out."
+            cause = trials.failure or f"Even without noise, {self._event()} holds."
             raise Unreachable(f"No design is feasible, or has an estimate, among the start and the costliest. {cause}")
         optimiser = Optimiser(self._space, trials, start)
         for x in [start, self._costliest] if trials.at(start).index < goal else []:
@@ -158,6 +173,22 @@ class _Problem:
             start = max([start, x], key=lambda each: trials.at(each).index)
         self._require_feasible(trials, start, goal)
         return optimiser, start
+
+    def _at_risk(self, trials: Trials, safe: np.ndarray) -> np.ndarray:
+        """A design that has a probability, between the cheapest and one that bounded laws keep from failing."""
+        x = unsafe = self._cheapest
+        for _ in range(_MOST_BISECTIONS):
+            if np.isfinite(index := trials.at(x).index):
+                return x
+            if index > 0 and x is self._cheapest:
+                break
+            safe, unsafe = (x, unsafe) if index > 0 else (safe, x)
+            x = (safe + unsafe) / 2
+        self._space.move(x if x is self._cheapest else safe)
+        raise ModelError(
+            f"The laws' bounds rule out {self._event()} for {ByInput(self._space.values())}, and no cheaper design has "
+            "an estimate. So there is no probability to optimise: take that design, or check z and the laws."
+        )
 
     def _require_feasible(self, trials: Trials, x: np.ndarray, goal: float) -> None:
         if (index := trials.at(x).index) < goal:
@@ -177,7 +208,13 @@ class _Problem:
             def run(guesses: list[PETSc.Vec]) -> Estimate:
                 return run_estimate(self._model, self._z, origin, self._settings, guesses, None, MPI.COMM_SELF)
 
-            fresh = run([])
+            try:
+                fresh = run([])
+            except ConvergenceError as failure:
+                if known is None:
+                    raise
+                warn_accuracy(f"A fresh search at the final design failed, so it went on from the trials. {failure}")
+                return run(known.noises)
             if known is None or self._log_probability(known) <= self._log_probability(fresh) + _SLACK:
                 return fresh
             return max(fresh, run(known.noises), key=self._log_probability)
@@ -224,6 +261,11 @@ class _Problem:
             warn_accuracy(
                 "The design is feasible, but the optimiser stopped short, so a cheaper one may exist: start again from "
                 f"its values. {trials.failure or ''}".rstrip()
+            )
+        if trials.has_rough_slopes:
+            warn_accuracy(
+                "The design is feasible, but at a corner or on a family the optimiser sees only the rate's slopes by a "
+                "field, so a cheaper one may exist: use a few Constants instead."
             )
         if self._is_side_chosen and not is_active:
             index = trials.at(x).index
@@ -309,6 +351,11 @@ def design(
     with pyadjoint.stop_annotating():
         space = DesignSpace(variables, cost, model.comm)
         _require_held(model, space.parameters)
+        unknowns = [getattr(model, "u", None), *(model.laws.targets if isinstance(model, MappedModel) else ())]
+        if any(holds(cost, each) and not holds(space.parameters, each) for each in unknowns):
+            raise ModelError(
+                "`cost` holds the state or a random target, which have no one value: write it without them."
+            )
         warn_of_strength(model.has_laws, eps)
         with Parameters(space.parameters, model.comm).restored():
             return _Problem(model, space, z, probability, eps, method, settings).solve(samples, output)

@@ -125,7 +125,7 @@ class DesignSpace:
         """From derivatives by this rank's entries, at the last `move`."""
         whole = self._whole(np.split(slopes, np.cumsum([each.local_size for each in self._variables])[:-1]))
         values = self._whole(list(map(owned_values, self.parameters)))
-        return whole * self._scales * np.where(self._is_positive, values, 1.0)
+        return whole * self._scales * np.where(self._is_positive, values, 1.0) * (self.widths > 0)
 
     def values(self) -> list[tuple[object, str, Value]]:
         return [(each.parameter, each.name, each.value()) for each in self._variables]
@@ -138,7 +138,12 @@ class DesignSpace:
         return float(value)
 
     def cost_slopes(self) -> np.ndarray:
-        return self.by_x(np.concatenate(list(map(self._cost_slopes, self.parameters))))
+        slopes = self.by_x(np.concatenate(list(map(self._cost_slopes, self.parameters))))
+        if not np.isfinite(slopes).all():
+            raise ModelError(
+                "`cost` has no finite slope at some values within the bounds, as a root at 0: narrow them."
+            )
+        return slopes
 
     def _cost_slopes(self, parameter: Parameter) -> np.ndarray:
         if not holds(self._cost, parameter):

@@ -1,8 +1,5 @@
 """The reliability of trial designs: each estimate starts from the last, and is kept for a restart."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from math import exp, inf, log, pi
 
@@ -11,30 +8,31 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.special import ndtri_exp
 
-from ...errors import AccuracyWarning, ConvergenceError, DegenerateInstantonError, Error, SolveFailure, Unreachable
-from ...fem.internals import owned_values
+from ...errors import (
+    ConvergenceError,
+    DegenerateInstantonError,
+    Error,
+    ModelError,
+    SolveFailure,
+    Unreachable,
+)
+from ...fem.forms import is_uniform
 from ...files.journal import Journal
 from ...laplace import formulas
 from ...laplace.settings import Settings
 from ...models.base import Model
-from ...support.progress import quiet, report
+from ...support.progress import report, unremarked
 from ..derivatives import Derivatives
 from ..driver import run_estimate
 from ..result import Estimate
 from .space import DesignSpace
 
+_MOST_DIFFERENCES = 20
+
 
 def index_of(log_probability: float) -> float:
     """The number of standard deviations with this tail. It is nearly linear in most variables."""
     return -float(ndtri_exp(min(log_probability, log(0.99))))
-
-
-@contextmanager
-def unremarked() -> Iterator[None]:
-    """For work whose doubts do not concern the final design."""
-    with quiet(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", AccuracyWarning)
-        yield
 
 
 @dataclass
@@ -56,7 +54,7 @@ class Trials:
         self._settings, self._journal = replace(settings, starts=1, tail=None), journal
         self._sign = 1.0 if settings.tail == "upper" else -1.0
         self.guesses: list[PETSc.Vec] = []
-        self.count = 0
+        self.count, self.has_rough_slopes = 0, False
         self.failure: Error | None = None
         self._last: Trial | None = None
 
@@ -85,7 +83,11 @@ class Trials:
             self.failure = failure
             return Trial(x, -inf)
         self.guesses = estimate.noises
-        index = index_of(formulas.total_log_probability(estimate.minima, self._eps, self._method))
+        try:
+            index = index_of(formulas.total_log_probability(estimate.minima, self._eps, self._method))
+        except ModelError as failure:  # The formula does not exist so near a splitting instanton.
+            self.failure = failure
+            return Trial(x, -inf)
         scatter = min(estimate.prefactor_error, 0.1) / 10 + 2e-3 * any(each.spread for each in estimate.minima)
         self._save(trial := Trial(x, index, scatter / max(index, 1.0), None, estimate))
         return trial
@@ -109,11 +111,16 @@ class Trials:
                 return None
             parameters = self._space.parameters
             derivatives = Derivatives(estimate, parameters, self._eps, self._method)
-            with unremarked():
-                if self._model.has_parameter_derivatives:
-                    slopes = derivatives.by_adjoint()
-                else:
-                    slopes = np.concatenate([derivatives.by_differences(x, 0 * owned_values(x)) for x in parameters])
+            # One number is fixed by the limit alone, so rough slopes find it too.
+            is_few = 1 < len(x) <= _MOST_DIFFERENCES and all(map(is_uniform, parameters)) and not derivatives.is_plain
+            try:
+                with unremarked():
+                    is_differenced = is_few or not self._model.has_parameter_derivatives
+                    slopes = derivatives.of_constants() if is_differenced else derivatives.by_adjoint()
+            except ConvergenceError as failure:
+                self.failure = failure
+                return None
+            self.has_rough_slopes = len(x) > 1 and not is_differenced and derivatives.lacks_prefactor
             density = exp(-(trial.index**2) / 2 - min(derivatives.log_probability, 0.0)) / (2 * pi) ** 0.5
             trial.slopes = -self._space.by_x(slopes) / density
             self._save(trial)

@@ -137,7 +137,7 @@ class _System:
             except (ConvergenceError, DegenerateInstantonError, NoResponse) as failure:
                 failures.append((cut, failure))
         least = min((each.instanton.rate for each in minima), default=np.inf)
-        for cut, error in failures:
+        for cut, error in sorted(failures, key=lambda pair: isinstance(pair[1], Unreachable | NoResponse)):
             if not minima or (isinstance(error, DegenerateInstantonError) and error.rate < 2 * least):
                 raise error
             if not isinstance(error, Unreachable | NoResponse):

@@ -52,12 +52,16 @@ class Saddle(NamedTuple):
 
 def _steps(dynamics: Dynamics, x: np.ndarray, size: float, tolerance: float) -> Iterator[tuple[float, np.ndarray]]:
     drift = dynamics.drift
+    if not np.isfinite(drift.values(x[None])).all():
+        yield 0.0, x
+        return
+    pace = np.linalg.norm(drift.jacobians(x[None])[0], 1)
     solver = LSODA(
         lambda _, y: drift.values(y[None])[0],
         0.0,
         x,
         1e30,
-        first_step=0.01 / (np.linalg.norm(drift.jacobians(x[None])[0], 1) or 1.0),
+        first_step=0.01 / pace if 0 < pace < np.inf else None,
         rtol=tolerance,
         atol=1e-2 * tolerance * size,
         jac=lambda _, y: drift.jacobians(y[None])[0],
@@ -100,8 +104,8 @@ def attractor(dynamics: Dynamics, x: np.ndarray, size: float, name: str) -> Rest
             if np.linalg.norm(rest.x - y) <= 1e-9 * size:
                 raise ModelError(f"Without noise, {name} ends on an unstable state: move it into a stable one's basin.")
     raise ModelError(
-        f"Without noise, {name} does not come to rest: it blows up, oscillates or is chaotic. `transition` serves "
-        "only stable states of rest."
+        f"Without noise, {name} does not come to rest: it blows up, leaves the drift's domain, oscillates or is "
+        "chaotic. `transition` serves only stable states of rest."
     )
 
 
