@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
+from firedrake.adjoint import Control, ReducedFunctional
 from pytest import approx
 from scipy import optimize, stats
 
@@ -148,7 +149,7 @@ def test_a_constant_of_a_taped_model():
         pyadjoint.continue_annotation()
         control = fd.Function(space)
         value = fd.assemble((2e11 / gain[0] * control - 1e4 * gain[1]) * fd.dx)
-        functional = pyadjoint.ReducedFunctional(value, pyadjoint.Control(control))
+        functional = ReducedFunctional(value, Control(control))
         pyadjoint.pause_annotation()
     model, hazard = ldt.TapedModel(functional), stats.norm.pdf(4) / stats.norm.sf(4)
     slopes = ldt.estimate(model, 4).log_probability_derivative(gain, method="form")
