@@ -16,10 +16,10 @@ SPARING = {"prefactor_tolerance": 0.05, "determinant": "riccati", "eigenvalues":
 # z, cells, steps and options.
 CASES = {
     "mild": (-5, 6, 16, {"prefactor_tolerance": 0.01}),
-    "extreme": (-25, 6, 32, SPARING),
-    "longer_steps": (-25, 6, 16, SPARING),
-    "coarser": (-25, 4, 32, SPARING),
-    "coarser_with_longer_steps": (-25, 4, 16, SPARING),
+    "extreme": (-25, 6, 16, SPARING),
+    "shorter_steps": (-25, 6, 32, SPARING),
+    "coarser": (-25, 4, 16, SPARING),
+    "coarser_with_shorter_steps": (-25, 4, 32, SPARING),
 }
 DEFAULT = ("mild", "extreme")
 

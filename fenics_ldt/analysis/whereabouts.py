@@ -48,7 +48,8 @@ def places(minima: list[Minimum], eps: float) -> list[Place]:
             merged[near[0]] = Place(merged[near[0]].point, merged[near[0]].share + float(share))
         else:
             merged.append(Place(point, float(share)))
-    return sorted((each for each in merged if each.share >= _SMALLEST_SHARE), key=lambda each: -round(each.share, 9))
+    least = _SMALLEST_SHARE * sum(each.share for each in merged)
+    return sorted((each for each in merged if each.share >= least), key=lambda each: -round(each.share, 9))
 
 
 def branches(minima: list[Minimum], eps: float) -> dict[tuple[int, ...], float]:
@@ -84,7 +85,7 @@ def in_rows(minima: list[Minimum]) -> dict[str, str]:
         spreads.append(best.spread.best_moment().minima[0].spread)
     if any(isinstance(each, Plateau) for each in spreads):
         rows["places"] = "all alike, as the field is homogeneous"
-    elif found := places(minima, eps):
+    elif found := [each for each in places(minima, eps) if each.share >= _SMALLEST_SHARE]:
         points = [f"({', '.join(f'{x:.4g}' for x in each.point.round(12) + 0.0)})" for each in found[:4]]
         rows["places"] = ", ".join(points + ["..."] * (len(found) > 4))
     for spread in spreads:
