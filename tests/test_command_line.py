@@ -148,6 +148,7 @@ def test_frequencies(folder, capsys):
     assert "must define `towards`" in capsys.readouterr().err
 
 
-def test_a_check_that_objects_has_its_own_code(folder):
-    with pytest.warns(ldt.AccuracyWarning):
-        assert main(["estimate", "sde.py", "--z", "1", "--eps", "1", "--check"]) == 6
+@pytest.mark.filterwarnings("always::fenics_ldt.AccuracyWarning")
+def test_a_check_that_objects_has_its_own_code(folder, capsys):
+    assert main(["estimate", "sde.py", "--z", "1", "--eps", "1", "--check"]) == 6
+    assert "warning: Do not trust" in capsys.readouterr().err
