@@ -25,7 +25,7 @@ def bar(length: float) -> ldt.SPDE:
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 results = [ldt.transition(bar(length), towards=1) for length in (1, 5)]
 for ax, length, result in zip(axes, (1, 5), results, strict=True):
-    say(f"Length {length}:\n{result}\nThe mean time at eps = 0.05 is {result.mean_time(0.05):.4g}\n")
+    say(f"Length {length}:\n{result}\nThe mean time at eps = 0.01 is {result.mean_time(0.01):.4g}\n")
     plot.transition(result, ax=ax).set_title(f"length {length}")
 exact = np.sqrt(np.sqrt(2) * np.sinh(np.sqrt(2)) / np.sin(1)) / (2 * np.pi)
 say(f"For length 1, the exact values are I = 0.5 and k0 = {exact:.6f}")

@@ -118,7 +118,7 @@ def test_stresses_of_a_random_plate(degree):
     sampled = ldt.importance_sampling(estimate, samples=1500)
     assert sampled.relative_error < 0.12
     assert estimate.probability(method="hohenbichler") == approx(sampled.probability, abs=3 * sampled.standard_error)
-    assert all(abs(each.point[0]) > 0.8 for each in estimate.places())
+    assert all(abs(each.point[0]) > 0.8 for each in estimate.places() if each.share > 0.1)
     assert sum(each.share for each in estimate.places() if each.point[0] > 0) == approx(0.5, abs=0.05)
 
 

@@ -30,8 +30,13 @@ def _softening(landscape: Landscape, rest: Rest, index: int) -> float:
     right, left, rate = rest.right[:, index].real, rest.left[:, index].real, abs(rest.values[index].real)
     left, step, dynamics = left / (left @ right), 1e-2 * landscape.size, landscape.dynamics
     variance = left @ dynamics.diffusions(rest.x[None])[0] @ left / (2 * rate)
-    behind, own, ahead = left @ dynamics.drift.jacobians(rest.x + np.outer([-step, 0, step], right)) @ right
-    return float(np.nan_to_num(abs(ahead + behind - 2 * own) / (2 * step**2) * variance / rate))
+    behind, ahead = dynamics.drift.values(rest.x + np.outer([-step, step], right))
+    # The other modes follow this one, along a curved valley.
+    bordered = np.block([[rest.jacobian, right[:, None]], [left, 0.0]])
+    bend = -np.linalg.solve(bordered, np.append(np.nan_to_num(ahead + behind) / 2, 0.0))[:-1]
+    shares = np.array([-2.0, -1.0, 1.0, 2.0])
+    forces = dynamics.drift.values(rest.x + np.outer(shares * step, right) + np.outer(shares**2, bend)) @ left
+    return float(np.nan_to_num(abs(forces @ [-1, 2, -2, 1]) / (4 * step**3) * variance / rate))
 
 
 class Transition(Frequency):
@@ -46,7 +51,7 @@ class Transition(Frequency):
     prefactor : float
         k_0, summed over the paths that have this rate.
     prefactor_error : float
-        Its relative error from the time steps. It does not cover the mesh, or a finite eps.
+        Its relative error from the path's steps and length. It does not cover the mesh, or a finite eps.
     start, saddle, end : numpy.ndarray or firedrake.Function
         The two states of rest, and the likeliest saddle between them.
     saddles : list

@@ -1,7 +1,7 @@
 """The ways over one saddle, each with its rate I and prefactor k_0."""
 
 from dataclasses import dataclass
-from math import ceil, inf, log, pi
+from math import ceil, exp, inf, log, pi
 
 import numpy as np
 from scipy import linalg
@@ -160,7 +160,14 @@ class _Paths:
             return None
         times = path.step * np.arange(len(path.points))
         return Channel(
-            self._saddle, value[0], value[1], times, path.points, errors[0], errors[1] + mismatch, eigenvalue
+            self._saddle,
+            value[0],
+            value[1],
+            times,
+            path.points,
+            errors[0],
+            errors[1] + mismatch + exp(1 - _RELAXATIONS),
+            eigenvalue,
         )
 
 
