@@ -1,5 +1,8 @@
 """Sphinx's settings. `make docs` builds the site in build/docs."""
 
+from docutils import nodes
+from latex2mathml.converter import convert
+
 from fenics_ldt import __version__
 
 project, release = "fenics_ldt", __version__
@@ -13,3 +16,15 @@ napoleon_google_docstring = napoleon_use_rtype = False
 napoleon_use_ivar = True
 html_theme, html_title = "furo", project
 html_show_copyright = False
+html_math_renderer = "mathml"  # Browsers draw it themselves, so the site works on a machine without the web.
+
+
+def _mathml(translator, node):
+    is_block = isinstance(node, nodes.math_block)
+    markup = convert(node.astext(), display="block" if is_block else "inline")
+    translator.body.append(f"<p>{markup}</p>" if is_block else markup)
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (_mathml, None), (_mathml, None))

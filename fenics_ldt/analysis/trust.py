@@ -195,10 +195,11 @@ def _sampling(estimate: "Estimate", model: Model, eps: float, samples: int, seed
         if centres.doubts:
             return Finding(False, centres.doubts[0].rstrip("."))
         sampler = ImportanceSampler(model, centres, estimate.z, eps, seed)
-        for count in samples * 4 ** np.arange(4 if model.sampler().is_compiled else 2):
+        is_cheap = model.sampler().is_compiled
+        for count in samples * 4 ** np.arange(4 if is_cheap else 2):
             sampled, _ = sampler.run(int(count), 0.95, 0, MPI.COMM_SELF, Journal(None, model.layout))
             ratio = sampled.log_probability - formulas.total_log_probability(discrete, eps)
-            nearest = np.clip(abs(ratio), log(_TOLERATED_FACTOR), log(_LARGEST_FACTOR))
+            nearest = np.clip(abs(ratio), log(_TOLERATED_FACTOR if is_cheap else _LARGEST_FACTOR), log(_LARGEST_FACTOR))
             if not abs(abs(ratio) - nearest) < 2 * sampled.relative_error or sampled.failures:
                 break
     if sampled.failures or not sampled.hits:
