@@ -1,16 +1,23 @@
 RUN = scripts/with-stack
+PYTEST = $(RUN) python -m pytest
+# The tests of a file share fixtures and kernels, so a file stays with one worker.
+TWO_WORKERS = -n 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test-quick test test-slow lint docs bench
 
 demo:
 	$(RUN) python demos/kdv.py
 
+test-quick:
+	$(PYTEST) $(TWO_WORKERS) tests/unit
+
+# MPI jobs need the cores to themselves.
 test:
-	$(RUN) python -m pytest -m "not slow and not mpiexec" -n 2 --dist loadfile --no-loadscope-reorder
-	$(RUN) python -m pytest -m "not slow and mpiexec"
+	$(PYTEST) $(TWO_WORKERS) tests/examples tests/integration tests/unit
+	$(PYTEST) tests/mpi
 
 test-slow:
-	$(RUN) python -m pytest -m slow
+	$(PYTEST) tests/slow
 
 lint:
 	$(RUN) ruff check .

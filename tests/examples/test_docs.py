@@ -7,8 +7,7 @@ import pyadjoint
 import pytest
 
 import fenics_ldt as ldt
-
-from .processes import ROOT
+from tests.support.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -7,13 +7,12 @@ import numpy as np
 import pyadjoint
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional, taylor_test
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.fem import internals
-
-from . import problems
-from .problems import grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import grid
 
 
 def random_like(control, seed, size=1.0):

@@ -2,19 +2,18 @@
 
 import firedrake as fd
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.fem import internals
-
-from . import matrix_cases, problems
-from .test_solvers import derivatives
+from tests.support import assembly, problems
+from tests.support.approx import approx
+from tests.support.problems import derivatives
 
 
 @pytest.mark.parametrize("direct", [True, False])
 def test_kernels_equal_assemble(direct, monkeypatch):
     monkeypatch.setattr(internals, "DIRECT_CALLS", direct)
-    matrix_cases.check_kernels()
+    assembly.check_kernels()
 
 
 @pytest.mark.parametrize("imex", [False, True])

@@ -4,14 +4,13 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.models.block_sampler import BlockSampler
 from fenics_ldt.support.options import type_works
-
-from . import problems
-from .test_low_rank_riccati import constrained, multiplicative, random_start
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import constrained, multiplicative, random_start
 
 DEVICE = {"mat_type": "aijviennacl", "vec_type": "viennacl", "ksp_type": "gmres", "pc_type": "none"}
 MODELS = {

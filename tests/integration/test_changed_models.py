@@ -7,15 +7,14 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.stats import norm
 
 import fenics_ldt as ldt
 from fenics_ldt.fem.nodes import entry_keys
-
-from . import problems
-from .problems import brownian, grid
-from .processes import python
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import brownian, grid
+from tests.support.processes import python
 
 
 def at_rest(u, noise, observable, **options):
@@ -132,7 +131,7 @@ def test_a_straight_boundary_leaves_no_such_room(point):
 
 
 def test_point_values_after_irksome_was_imported():
-    script = "import irksome, fenics_ldt as ldt; from tests import problems\n"
+    script = "import irksome, fenics_ldt as ldt; from tests.support import problems\n"
     script += "print(ldt.estimate(ldt.SPDE(**problems.heat_parts(16, 2)), 3, starts=1).rate)"
     assert float(python("-c", script).stdout.split()[0]) == approx(9 / (2 * (1 - np.exp(-2))), rel=1e-4)
 

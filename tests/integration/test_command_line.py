@@ -4,13 +4,12 @@ import subprocess
 import time
 
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.cli import main, split_arguments
-
-from . import problems, processes
-from .processes import python
+from tests.support import problems, processes
+from tests.support.approx import approx
+from tests.support.processes import python
 
 
 @pytest.fixture
@@ -32,17 +31,6 @@ def test_petsc_options_are_set_apart():
     own, petsc = split_arguments(["estimate", "-log_view", "m.py", "--z", "-1e-3", "2", "-ldt_x", "-2", "--quiet"])
     assert petsc == ["-log_view", "-ldt_x", "-2"]
     assert [word.strip() for word in own] == ["estimate", "m.py", "--z", "-1e-3", "2", "--quiet"]
-
-
-@pytest.mark.mpiexec
-def test_estimate_and_show_under_mpiexec(folder, capsys):
-    arguments = ["estimate", "sde.py", "--z", 3, "--eps", 0.5, "--out", "a $b; c", "-log_view"]
-    result = python("-m", "fenics_ldt", *arguments, ranks=2, cwd=folder)
-    assert result.stdout.count("e-06 at eps = 0.5") == 1 and "LDTHessianAction" in result.stdout
-    assert result.stderr.count("instanton: iteration") == 1
-    capsys.readouterr()
-    assert main(["show", "a $b; c", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["probabilities"][0]["probability"] == approx(9.017e-6, rel=1e-3)
 
 
 def test_several_thresholds_give_a_table(folder, capsys):
@@ -92,7 +80,7 @@ def test_doctor(capsys):
 
 RESTARTED_JOB = """
 import json, fenics_ldt as ldt
-from tests import problems
+from tests.support import problems
 model = problems.reaction(12, 60)
 results = ldt.sweep(model, [1, 1.5], output={folder!r}, prefactor_tolerance=3e-4, starts=1, determinant="eigenvalues")
 sampled = ldt.importance_sampling(results[1], 0.1, samples=60, output={folder!r})

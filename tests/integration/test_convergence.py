@@ -3,15 +3,14 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.stats import norm
 
 import fenics_ldt as ldt
 from fenics_ldt.analysis.guess import guessed_noises
 from fenics_ldt.analysis.richardson import extrapolate
-
-from . import problems
-from .problems import brownian, grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import brownian, grid
 
 
 @pytest.mark.parametrize("cells", [(8, 16, 32), (6, 10, 24), (8, 16)], ids=str)

@@ -3,13 +3,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 from scipy import stats
 
 import fenics_ldt as ldt
-
-from . import problems
-from .problems import grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import grid
 
 
 def first(x):

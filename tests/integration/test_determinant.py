@@ -3,7 +3,6 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.stats import norm
 
 import fenics_ldt as ldt
@@ -11,9 +10,9 @@ from fenics_ldt.files.journal import Journal
 from fenics_ldt.laplace.determinant.eigenvalues import scaled_hessian
 from fenics_ldt.laplace.determinant.remainder import probed_remainder
 from fenics_ldt.laplace.minimum import Curvature
-
-from . import problems
-from .problems import grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import grid
 
 
 def predator_prey(steps, **options):

@@ -11,19 +11,18 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from pytest import approx
 from scipy import stats
 
 import fenics_ldt as ldt
 from fenics_ldt.files import archive
 from fenics_ldt.files.atomic import draft_of
 from fenics_ldt.linalg.layout import NoiseBlock, NoiseLayout
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import brownian
+from tests.support.processes import python
 
-from . import problems
-from .problems import brownian
-from .processes import python
-
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 @contextmanager

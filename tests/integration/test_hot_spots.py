@@ -3,14 +3,13 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 from scipy import stats
 
 import fenics_ldt as ldt
-
-from . import problems
-from .problems import grid
-from .processes import ROOT
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import grid
+from tests.support.processes import ROOT
 
 
 def expansion(space, shapes, on=fd.dx, expression=lambda u: u, mean=0.0):

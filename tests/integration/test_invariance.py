@@ -9,12 +9,11 @@ import pytest
 from firedrake.petsc import PETSc
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pytest import approx
 
 import fenics_ldt as ldt
-
-from . import problems
-from .problems import grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import grid
 
 SCALINGS = [np.roll([factor, 1, 1], place).tolist() for factor in (1e-6, 1e6) for place in range(3)]
 

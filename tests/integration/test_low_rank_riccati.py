@@ -3,37 +3,16 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.laplace.determinant.low_rank import low_rank_sweep
-
-from . import problems
-from .problems import grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import constrained, grid, multiplicative, random_start
 
 
 def whole_log_determinant(estimate):
     return np.log1p(-np.linalg.eigvalsh(problems.dense_hessian(estimate))).sum()
-
-
-def random_start():
-    parts = problems.reaction_parts(fd.UnitSquareMesh(6, 6))
-    field = ldt.MaternNoise(parts["u"].function_space(), length_scale=0.5, smoothness=3)
-    return ldt.SPDE(**parts, times=grid(6), initial_noise=field, snapshots=2)
-
-
-def multiplicative():
-    u, v, x = problems.interval(8)
-    u.assign(1)
-    noise = ldt.ModalNoise([u * v * fd.dx, u * fd.cos(np.pi * x) * v * fd.dx])
-    drift = -0.1 * u.dx(0) * v.dx(0) * fd.dx + -0.2 * u**2 * v * fd.dx
-    return ldt.SPDE(
-        u, drift=drift, noise=noise, observable=ldt.PointValue(u, 0.2), running=u**2 / 9 * fd.dx, times=grid(25)
-    )
-
-
-def constrained():
-    return ldt.SPDE(**{**problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex=True), "times": grid(25, 0.5)})
 
 
 @pytest.mark.parametrize(

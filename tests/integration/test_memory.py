@@ -7,13 +7,12 @@ import firedrake as fd
 import numpy as np
 import pytest
 from mpi4py import MPI
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.linalg.spectrum import vectors_needed
 from fenics_ldt.support.memory import address_space_left, memory_per_rank
-
-from . import problems
+from tests.support import problems
+from tests.support.approx import approx
 
 
 @pytest.mark.parametrize(

@@ -1,38 +1,16 @@
 """Curved, embedded, overlapping and periodic meshes have their exact measures."""
 
 from math import pi
-from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.fem.regions import markers
-
-from .processes import ROOT, python
-
-DATA = Path(__file__).parent / "data" / "meshes"
-
-
-def measures(mesh):
-    """The size of each region, and of each boundary."""
-    return tuple(
-        {name: fd.assemble(1 * measure(tag, domain=mesh)) for name, tag in names.items()}
-        for names, measure in ((mesh.regions, fd.dx), (mesh.boundaries, fd.ds))
-    )
-
-
-def write_gmsh(path, points, code, cells, version="2.2"):
-    nodes = "".join(f"{index} {x} {y} {z}\n" for index, (x, y, z) in enumerate(points, 1))
-    codes = np.broadcast_to(code, len(cells))
-    rows = "".join(f"{index + 1} {codes[index]} 2 1 1 {cell}\n" for index, cell in enumerate(cells))
-    path.write_text(
-        f"$MeshFormat\n{version} 0 8\n$EndMeshFormat\n$Nodes\n{len(points)}\n{nodes}$EndNodes\n"
-        f"$Elements\n{len(cells)}\n{rows}$EndElements\n"
-    )
-    return path
+from tests.support.approx import approx
+from tests.support.meshes import DATA, measures, write_gmsh
+from tests.support.processes import ROOT
 
 
 @pytest.mark.parametrize(
@@ -120,9 +98,3 @@ def test_refusals_name_the_true_cause(tmp_path):
     for path, cause in (causes | {DATA / "can_prisms.msh": "prism", DATA / "disc_cubic.msh": "-order 2"}).items():
         with pytest.raises(ldt.ModelError, match=cause):
             ldt.read_mesh(path)
-
-
-@pytest.mark.mpiexec
-@pytest.mark.parametrize("ranks", [2, 4])
-def test_on_several_ranks(tmp_path, ranks):
-    assert "all agree" in python("-m", "tests.mesh_cases", tmp_path, ranks=ranks, timeout=150).stdout

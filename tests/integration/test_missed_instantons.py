@@ -6,13 +6,12 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.stats import norm
 
 import fenics_ldt as ldt
-
-from . import problems, reliability
-from .problems import brownian, grid
+from tests.support import problems, reliability
+from tests.support.approx import approx
+from tests.support.problems import brownian, grid
 
 
 def hot_spots(count, steps=2):
@@ -121,7 +120,7 @@ def test_either_tail_can_be_asked_for(tmp_path):
         ):
             assert sampled.interval[0] < truth < sampled.interval[1] < sampled.interval[0] + 0.01
     assert ldt.sweep(model, [-2, 2], tail="upper").probabilities(1, "form") == approx(norm.sf([-2, 2]))
-    assert ldt.monte_carlo(model, 0, tail="upper").probability == approx(0.5, abs=0.02)
+    assert ldt.monte_carlo(model, 0, tail="upper").probability == approx(0.5, rel=0.04)
     with pytest.raises(ldt.ModelError, match="`tail` is 'both'"):
         ldt.estimate(model, 2, tail="both")
 

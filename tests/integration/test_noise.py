@@ -3,13 +3,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.special import gamma, kv
 
 import fenics_ldt as ldt
 from fenics_ldt.fem.nodes import node_positions
-
-from . import problems
+from tests.support import problems
+from tests.support.approx import approx
 
 
 def load_matrix(noise, space):

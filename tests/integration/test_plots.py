@@ -2,12 +2,11 @@ import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt import plot
-
-from . import problems
+from tests.support import problems
+from tests.support.approx import approx
 
 
 @pytest.fixture

@@ -6,13 +6,12 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from pytest import approx
 from scipy import stats
 
 import fenics_ldt as ldt
 from fenics_ldt.cli import main
-
-from . import problems
+from tests.support import problems
+from tests.support.approx import approx
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +83,7 @@ def test_sweeps_files_and_restarts(bar, tmp_path):
 
 
 def test_the_command_line(bar, tmp_path, capsys):
-    source = "import fenics_ldt as ldt, tests.problems as p\nmodel = ldt.RandomPDE(**p.random_bar_parts()[0])"
+    source = "import fenics_ldt as ldt, tests.support.problems as p\nmodel = ldt.RandomPDE(**p.random_bar_parts()[0])"
     (tmp_path / "m.py").write_text(source)
     assert main(["estimate", str(tmp_path / "m.py"), "--z", "2.5", "--out", str(tmp_path / "out"), "--paraview"]) == 0
     assert "load = " in capsys.readouterr().out

@@ -5,13 +5,12 @@ from itertools import pairwise
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.stats import norm
 
 import fenics_ldt as ldt
-
-from . import problems
-from .problems import brownian, grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import brownian, grid
 
 
 def test_model_sde(sde_estimate):
@@ -138,3 +137,22 @@ def test_a_failed_solve_shortens_the_step():
     u, v, _ = problems.interval(2)
     twin = ldt.SPDE(u, drift=u**2 * v * fd.dx, noise=ldt.ModalNoise(v * fd.dx), observable=u * fd.dx, times=grid(300))
     assert ldt.find_instanton(twin, 30).rate == approx(ldt.find_instanton(model, 30).rate, rel=2e-3)
+
+
+def test_explicit_time_dependence():
+    t = fd.Constant(7.0)
+    sde = ldt.SDE(
+        initial=0, drift=lambda x: [fd.cos(t)], sigma=[[t]], observable=lambda x: x[0], times=grid(400), time=t
+    )
+    u, v, _ = problems.interval(2)
+    spde = ldt.SPDE(
+        u,
+        drift=fd.cos(t) * v * fd.dx,
+        noise=ldt.ModalNoise(t * v * fd.dx),
+        observable=u * fd.dx,
+        times=grid(400),
+        time=t,
+    )
+    for model in (sde, spde):
+        assert ldt.estimate(model, 3).rate == approx(1.5 * (3 - np.sin(1)) ** 2, rel=1e-5)
+    assert float(t) == 7

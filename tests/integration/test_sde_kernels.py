@@ -8,8 +8,8 @@ from mpi4py import MPI
 import fenics_ldt as ldt
 from fenics_ldt.laplace.determinant import lyapunov
 from fenics_ldt.linalg.layout import NoiseLayout
-
-from .problems import model_sde
+from tests.support.approx import approx
+from tests.support.problems import model_sde
 
 
 @pytest.mark.parametrize("count", [1, 70, 2000])
@@ -25,7 +25,7 @@ def test_stacked_steps_give_the_traces_of_single_ones(monkeypatch):
     model.value(model.layout.vector(model.layout.normal(1)))
     model.gradient()
     single = lyapunov.hessian_traces(list(model.linear_steps()))
-    assert lyapunov.hessian_traces(model.linear_steps()) == pytest.approx(single, rel=1e-12)
+    assert lyapunov.hessian_traces(model.linear_steps()) == approx(single, rel=1e-12)
 
 
 def test_derivatives_of_steps_that_need_pivoting():
@@ -43,7 +43,7 @@ def test_derivatives_of_steps_that_need_pivoting():
         (model.value(point + shift * direction), model.gradient().copy()) for shift in (step, -step)
     )
     model.value(point)
-    assert model.gradient().dot(direction) == pytest.approx((above - below) / (2 * step), rel=1e-6)
+    assert model.gradient().dot(direction) == approx((above - below) / (2 * step), rel=1e-6)
     image = model.hessian_action(direction)
     assert (image - (rising - falling) / (2 * step)).norm() < 1e-6 * image.norm()
 

@@ -1,14 +1,12 @@
-"""Saddles, several instantons, symmetries, and the check of an estimate."""
+"""Saddles, and events with several instantons."""
 
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
-
-from . import problems
-from .problems import brownian
+from tests.support.approx import approx
+from tests.support.problems import brownian
 
 
 def test_a_saddle_is_left_in_both_directions():
@@ -54,29 +52,3 @@ def test_starts_find_an_instanton_that_continuation_misses():
     for starts in (None, 12):
         rates = [each.rate for each in ldt.estimate(model, 5, starts=starts).instantons]
         assert rates == approx([((5 - w**6 / 100) ** 2 + w**2).min() / 2, 12.5])
-
-
-def test_check_passes_the_model_sde(sde_estimate):
-    check = sde_estimate.check(0.5)
-    assert check and set(check.findings) == {"formulas", "spectrum", "time step", "sampling", "search"}
-
-
-@pytest.mark.parametrize(
-    ("build", "z", "eps", "trouble"),
-    [
-        (lambda: brownian(lambda x: x[1] - 256 * x[0] ** 4), 2, 1, "sampling"),
-        (lambda: problems.model_sde(3), 3, 0.05, "time step"),
-        (lambda: brownian(lambda x: x[0] + x[1] ** 2 / 4), 1.86, 1e-4, "spectrum"),
-    ],
-    ids=["flat but narrow", "long steps", "near a saddle"],
-)
-def test_check_names_the_trouble(build, z, eps, trouble):
-    estimate = ldt.estimate(build(), z)
-    with pytest.warns(ldt.AccuracyWarning, match=trouble):
-        check = estimate.check(eps)
-    assert not check and check.troubles[0] == trouble
-
-
-def test_check_notices_formulas_that_disagree(sde_estimate):
-    with pytest.warns(ldt.AccuracyWarning, match="formulas"):
-        assert "formulas" in sde_estimate.check(10).troubles

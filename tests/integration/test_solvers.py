@@ -3,13 +3,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.fem.direct import make_direct
-
-from . import problems
-from .problems import grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import derivatives, grid
 
 FIELDSPLIT = {
     "ksp_type": "fgmres",
@@ -19,12 +18,6 @@ FIELDSPLIT = {
     "fieldsplit_0": {"ksp_type": "preonly", "pc_type": "lu"},
     "fieldsplit_1": {"ksp_type": "preonly", "pc_type": "jacobi"},
 }
-
-
-def derivatives(model):
-    value = model.value(model.layout.vector(model.layout.normal(1)))
-    action = model.hessian_action(model.layout.vector(model.layout.normal(2)))
-    return np.concatenate([[value], model.gradient().array_r, action.array_r])
 
 
 @pytest.mark.parametrize("imex", [False, True])

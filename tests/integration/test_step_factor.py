@@ -3,11 +3,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
-
-from .problems import grid
+from tests.support.approx import approx
+from tests.support.problems import grid
 
 
 def allen_cahn(steps, scheme, field=False):

@@ -3,14 +3,12 @@ import warnings
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.stats import binom, norm
 
 import fenics_ldt as ldt
-
-from . import problems, reliability
-from .problems import brownian, grid
-from .test_sampling import covers
+from tests.support import problems, reliability
+from tests.support.approx import approx, covers
+from tests.support.problems import brownian, grid
 
 
 @pytest.mark.parametrize("name", reliability.PROBLEMS)

@@ -3,26 +3,13 @@ import pyadjoint
 import pytest
 from checkpoint_schedules import Revolve
 from firedrake.adjoint import AutoregressiveCovariance, Control, ReducedFunctional
-from pyadjoint import AdjFloat
-from pytest import approx
 
 import fenics_ldt as ldt
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.tapes import taped
 
-from . import problems
-
-
-@pytest.fixture(autouse=True)
-def tape():
-    with pyadjoint.set_working_tape() as tape:
-        pyadjoint.continue_annotation()
-        yield tape
-        pyadjoint.pause_annotation()
-
-
-def taped(function, *values):
-    inputs = [AdjFloat(value) for value in values]
-    controls = [Control(each) for each in inputs]
-    return ReducedFunctional(function(*inputs), controls)
+pytestmark = pytest.mark.usefixtures("tape")
 
 
 @pytest.mark.parametrize("hessian", ["exact", "finite_difference"])

@@ -5,12 +5,11 @@ import irksome
 import numpy as np
 import pyadjoint
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
-
-from . import problems
-from .problems import grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import grid
 
 
 @pytest.fixture(scope="module")

@@ -3,10 +3,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 from scipy import integrate
 
 import fenics_ldt as ldt
+from tests.support.approx import approx
 
 
 def sde(drift, initial, sigma=None, **options):

@@ -10,12 +10,13 @@ from checkpoint_schedules import Revolve
 from firedrake.adjoint import Control, ReducedFunctional
 from pyadjoint import AdjFloat
 from pyadjoint.overloaded_function import overload_function
-from pytest import approx
 
 import fenics_ldt as ldt
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.tapes import taped
 
-from . import problems
-from .test_taped_models import tape, taped  # noqa: F401
+pytestmark = pytest.mark.usefixtures("tape")
 
 
 def cell():
@@ -78,7 +79,7 @@ def test_an_adjfloat_that_enters_a_function():
         ldt.TapedModel(lost)
 
 
-def test_a_checkpointed_tape_with_a_coefficient_that_is_used_later(tape):  # noqa: F811
+def test_a_checkpointed_tape_with_a_coefficient_that_is_used_later(tape):
     space = cell().function_space()
     tape.enable_checkpointing(Revolve(4, 2))
     a, b, k, u = fd.Function(space).assign(1.0), fd.Function(space).assign(1.0), fd.Function(space), fd.Function(space)
@@ -105,7 +106,7 @@ def test_a_sample_outside_a_function_s_domain_fails(callbacks):
     model = ldt.TapedModel(ReducedFunctional(depth**1.5, Control(depth), **callbacks))
     with pytest.warns(ldt.AccuracyWarning, match="fail"):
         sampled = ldt.monte_carlo(model, z=8, samples=2000)
-    assert sampled.failures > 0 and sampled.probability == approx(0.02275, abs=0.01)
+    assert sampled.failures > 0 and sampled.probability == approx(0.02275, rel=0.4)
 
 
 def test_a_nonlinear_point_evaluation():

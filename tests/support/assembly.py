@@ -5,6 +5,7 @@ import numpy as np
 
 from fenics_ldt.fem.internals import owned_values
 from fenics_ldt.fem.kernels import MatrixKernel, VectorKernel
+from tests.support.approx import approx
 
 
 def vary(weight, seed):
@@ -25,7 +26,7 @@ def check_kernels(cells=4):
             vary(function, seed)
         for kernel in reversed(vectors) if seed % 2 else vectors:  # Only the first meets stale halos.
             found = kernel.array().copy()
-            assert np.allclose(found, owned_values(fd.assemble(kernel.form)), rtol=1e-12, atol=1e-15)
+            assert found == approx(owned_values(fd.assemble(kernel.form)), rel=1e-12, abs=1e-15)
         vary(wind, seed + 3)
         found, expected = matrix(), fd.assemble(matrix.form, mat_type="aij").petscmat
         assert (found - expected).norm() < 1e-14 * expected.norm()

@@ -7,6 +7,8 @@ from scipy import stats
 import fenics_ldt as ldt
 
 KDV_Z = 8.39125
+MUMPS = {"pc_factor_mat_solver_type": "mumps"}
+KRYLOV = {"ksp_type": "gmres", "pc_type": "bjacobi"}
 
 
 def grid(steps, end=1.0):
@@ -245,3 +247,43 @@ def tapered_bar(cells=8, comm=fd.COMM_WORLD):
         observable=ldt.PointValue(u, [1.0]),
     )
     return model, area
+
+
+def random_start():
+    parts = reaction_parts(fd.UnitSquareMesh(6, 6))
+    field = ldt.MaternNoise(parts["u"].function_space(), length_scale=0.5, smoothness=3)
+    return ldt.SPDE(**parts, times=grid(6), initial_noise=field, snapshots=2)
+
+
+def multiplicative():
+    u, v, x = interval(8)
+    u.assign(1)
+    noise = ldt.ModalNoise([u * v * fd.dx, u * fd.cos(np.pi * x) * v * fd.dx])
+    drift = -0.1 * u.dx(0) * v.dx(0) * fd.dx + -0.2 * u**2 * v * fd.dx
+    return ldt.SPDE(
+        u, drift=drift, noise=noise, observable=ldt.PointValue(u, 0.2), running=u**2 / 9 * fd.dx, times=grid(25)
+    )
+
+
+def constrained():
+    return ldt.SPDE(**{**stokes_parts(fd.UnitSquareMesh(3, 3), imex=True), "times": grid(25, 0.5)})
+
+
+def derivatives(model):
+    value = model.value(model.layout.vector(model.layout.normal(1)))
+    action = model.hessian_action(model.layout.vector(model.layout.normal(2)))
+    return np.concatenate([[value], model.gradient().array_r, action.array_r])
+
+
+def relaxing(kind, noise, steps=200, **options):
+    """X' = -X + noise, as an SDE or on one cell. `noise` wraps the amplitude's matrix or form."""
+    if kind == "SDE":
+        observe = options.pop("observe", lambda each: each)
+        return ldt.SDE(
+            initial=[0], drift=lambda x: -x, sigma=noise([[1]]), observable=observe(lambda x: x[0]), times=grid(steps)
+        )
+    u, v, _ = interval(1)
+    observable = options.pop("observe", lambda each: each)(u * fd.dx)
+    return ldt.SPDE(
+        u, drift=-u * v * fd.dx, noise=noise(ldt.ModalNoise(v * fd.dx)), observable=observable, times=grid(steps)
+    )

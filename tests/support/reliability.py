@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from firedrake import max_value, min_value
 
-from .problems import brownian
+from tests.support.problems import brownian
 
 
 def _exponential(u):

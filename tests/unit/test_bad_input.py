@@ -6,9 +6,9 @@ import pytest
 
 import fenics_ldt as ldt
 from fenics_ldt.models.base import require_real_scalars
-
-from . import problems
-from .problems import brownian, grid
+from tests.support import problems
+from tests.support.approx import approx
+from tests.support.problems import brownian, grid
 
 
 def other_mesh_form():
@@ -156,7 +156,7 @@ def test_doubtful_probabilities_warn(sde_estimate):
         sde_estimate.probability(100)
     with pytest.warns(ldt.AccuracyWarning, match="log_probability"):
         assert sde_estimate.probability(1e-4) == 0
-    assert sde_estimate.log_probability(1e-4) == pytest.approx(
+    assert sde_estimate.log_probability(1e-4) == approx(
         -46103.86 + np.log(0.32301 * np.sqrt(1e-4 / 2 / np.pi)), abs=0.01
     )
 
@@ -164,5 +164,5 @@ def test_doubtful_probabilities_warn(sde_estimate):
 def test_everyday_types_are_accepted(sde_estimate):
     model = problems.model_sde(initial=(np.float32(0), 0), sigma=((1, 0), [0, np.float64(0.5)]), times=list(grid(500)))
     estimate = ldt.estimate(model, np.int64(3), eigenvalues=np.int32(4))
-    assert estimate.probability(np.float32(0.5)) == pytest.approx(sde_estimate.probability(0.5), rel=1e-5)
+    assert estimate.probability(np.float32(0.5)) == approx(sde_estimate.probability(0.5), rel=1e-5)
     assert len(ldt.sweep(model.with_times(range(3)), range(1, 3))) == 2

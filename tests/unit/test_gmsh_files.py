@@ -4,11 +4,11 @@ from pathlib import Path
 
 import firedrake as fd
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
+from tests.support.approx import approx
 
-DATA = Path(__file__).parent / "data" / "gmsh"
+DATA = Path(__file__).parents[1] / "data" / "gmsh"
 NAMES = {"entrée d'air": 11, "side walls": 12}
 
 

@@ -6,10 +6,10 @@ import firedrake as fd
 import numpy as np
 import openturns as ot
 import pytest
-from pytest import approx
 from scipy import stats
 
 import fenics_ldt as ldt
+from tests.support.approx import approx
 
 
 def test_one_exponential():

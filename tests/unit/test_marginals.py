@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from pytest import approx
 from scipy import special, stats
 
 from fenics_ldt.inputs.marginals import Law
+from tests.support.approx import approx
 
 ETA = np.array([-30, -21.3, -9.5, -4.1, -1.7, -0.2, 0, 0.6, 2.5, 5.2, 8.4, 12.9, 19, 30])
 LOG_BELOW, LOG_ABOVE = special.log_ndtr(ETA), special.log_ndtr(-ETA)

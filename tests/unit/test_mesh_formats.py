@@ -7,12 +7,11 @@ import meshio
 import netCDF4
 import numpy as np
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
-
-from .processes import ROOT
-from .test_mesh_geometry import DATA, measures
+from tests.support.approx import approx
+from tests.support.meshes import DATA, measures
+from tests.support.processes import ROOT
 
 BRICK = np.array([(0, 0, 0), (1, 0, 0), (1, 2, 0), (0, 2, 0), (0, 0, 3), (1, 0, 3), (1, 2, 3), (0, 2, 3)], dtype=float)
 NODES = "".join(f"{10 * (index + 1)}, {x}, {y}, {z}\n" for index, (x, y, z) in enumerate(BRICK))

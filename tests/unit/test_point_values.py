@@ -1,12 +1,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from pytest import approx
 
 import fenics_ldt as ldt
 from fenics_ldt.fem.internals import owned_values
 from fenics_ldt.fem.kernels import Workspace
 from fenics_ldt.observables.binding import bind
+from tests.support.approx import approx
 
 
 def value(expression, u, point):

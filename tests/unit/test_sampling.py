@@ -1,16 +1,11 @@
 import numpy as np
 import pytest
-from pytest import approx
 from scipy.stats import binom, binomtest, norm
 
 import fenics_ldt as ldt
-
-from . import problems
-from .problems import brownian, grid
-
-
-def covers(result, truth):
-    return result.interval[0] <= truth <= result.interval[1]
+from tests.support import problems
+from tests.support.approx import approx, covers
+from tests.support.problems import brownian, grid
 
 
 def test_importance_sampling_of_the_model_sde(sde_estimate):

@@ -1,21 +1,19 @@
-"""Meshes on several ranks: `mpiexec -n 4 python -m tests.mesh_cases FOLDER`."""
+"""Mesh files that one rank reads for all."""
 
-import sys
 from math import pi
-from pathlib import Path
 
 import firedrake as fd
 import pytest
-from mpi4py import MPI
-from pytest import approx
 
 import fenics_ldt as ldt
+from tests.support.approx import approx
+from tests.support.meshes import DATA, measures, write_gmsh
+from tests.support.ranks import WORLD, case
 
-from .test_mesh_geometry import DATA, measures, write_gmsh
 
-
-def main(folder):
-    if MPI.COMM_WORLD.rank == 0:
+@case(ranks=4)
+def mesh_files(folder):
+    if WORLD.rank == 0:
         points = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0.5, 0.15, 0), (0.5, 0.5, 0), (0, 0.5, 0)]
         write_gmsh(folder / "one cell.msh", points, 9, ["1 2 3 4 5 6"])
     assert fd.assemble(1 * fd.dx(1, domain=ldt.read_mesh(folder / "one cell.msh"))) == approx(0.4)
@@ -31,8 +29,4 @@ def main(folder):
     with pytest.raises(ldt.ModelError, match="prism"):
         ldt.read_mesh(DATA / "can_prisms.msh")
     assert measures(ldt.read_mesh(DATA / "periodic.msh")) == (approx({"body": 1}), approx({"skin": 2}))
-    print("all agree")
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    return []
