@@ -13,7 +13,7 @@ from scipy import stats
 import fenics_ldt as ldt
 from fenics_ldt import plot
 
-options, _ = parser("bracket", __doc__).parse_known_args()
+options, _ = parser("bracket", __doc__, paraview=True).parse_known_args()
 poisson, density, tip, gauge = 0.3, 7800.0, [0.1, 0.03, 0.0], [0.03, 0.03, 0.02]
 
 mesh = ldt.read_mesh(MESHES / "bracket.msh")

@@ -7,11 +7,16 @@ from pathlib import Path
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from fenics_ldt.files.exports import require_paraview
+
 MESHES = Path(__file__).resolve().parents[1] / "meshes"
 
 
-def parser(name: str, description: str | None) -> argparse.ArgumentParser:
+def parser(name: str, description: str | None, paraview: bool = False) -> argparse.ArgumentParser:
+    """A demo that ends by writing ParaView files says so, to learn of a missing package before its work."""
     PETSc.Options()["options_left"] = False  # PETSc sees the demo's arguments too, and would list them as unused.
+    if paraview:
+        require_paraview(MPI.COMM_WORLD)
     result = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     result.add_argument("--coarse", action="store_true", help="a quick run at low resolution")
     result.add_argument("--out", type=Path, default=Path("results", name), help="folder for the results")

@@ -12,7 +12,7 @@ from common import MESHES, compare_with_sampling, finish, parser, say
 import fenics_ldt as ldt
 from fenics_ldt import plot
 
-options, _ = parser("cylinder", __doc__).parse_known_args()
+options, _ = parser("cylinder", __doc__, paraview=True).parse_known_args()
 viscosity, mean_speed, diameter, end = 1e-3, 0.2, 0.1, 0.5 if options.coarse else 1.0
 
 mesh = ldt.read_mesh(MESHES / "cylinder.msh")

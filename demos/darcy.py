@@ -33,7 +33,7 @@ def darcy(cells: int, taped: bool = False, **callbacks) -> ldt.RandomPDE | ldt.T
 
 
 def main() -> None:
-    arguments = parser("darcy", __doc__)
+    arguments = parser("darcy", __doc__, paraview=True)
     arguments.add_argument("--taped", action="store_true", help="take a pyadjoint tape as the model")
     options, _ = arguments.parse_known_args()
     model = darcy(12 if options.coarse else 32, options.taped)

@@ -41,7 +41,7 @@ def navier_stokes(cells: int, degree: int, steps: int) -> ldt.SPDE:
 
 
 def main() -> None:
-    arguments = parser("navier_stokes", __doc__)
+    arguments = parser("navier_stokes", __doc__, paraview=True)
     arguments.add_argument("--z", type=float, nargs="+", default=[-5, -10, -25])
     arguments.add_argument("--cells", type=int, default=6, help="along each axis")
     arguments.add_argument("--degree", type=int, default=3, help="of the velocity")

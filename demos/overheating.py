@@ -12,7 +12,7 @@ from common import MESHES, compare_with_sampling, finish, parser, say
 import fenics_ldt as ldt
 from fenics_ldt import plot
 
-options, _ = parser("overheating", __doc__).parse_known_args()
+options, _ = parser("overheating", __doc__, paraview=True).parse_known_args()
 heat_capacity, conductivity, radiation, ambient, heating = 3.8e6, 20.0, 0.8 * 5.67e-8, 300.0, 1e7
 
 mesh = ldt.read_mesh(MESHES / "bracket.msh")

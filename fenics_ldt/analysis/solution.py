@@ -240,6 +240,7 @@ class Solution:
         self, path: FilePath, times: ArrayLike | None, extras: dict[str, Callable[[float], fd.Function]]
     ) -> None:
         model: Any = self.model_for("write_paraview", FieldModel | RandomPDE | TapedModel)
+        exports.require_paraview(model.comm)
         with model.session(self.parameters):
             inputs = {name: x for name, x in self.design_point.names.items() if isinstance(x, fd.Function)}
             inputs = {name: x for name, x in inputs.items() if not is_uniform(x)}

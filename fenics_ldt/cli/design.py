@@ -1,15 +1,25 @@
 """fenics-ldt design"""
 
 from argparse import Namespace
+from collections.abc import Mapping
+
+import firedrake as fd
 
 import fenics_ldt as ldt
 
+from ..fem.forms import is_uniform
+from ..files.exports import require_paraview
 from . import codes
 from .model_file import load, say
 
 
 def run(options: Namespace) -> int:
     model, cost, variables = load(options, "cost", "variables")
+    has_fields = isinstance(variables, Mapping) and any(
+        isinstance(each, fd.Function) and not is_uniform(each) for each in variables
+    )
+    if options.out and has_fields:
+        require_paraview(model.comm)
     given = {"eps": options.eps, "tail": options.tail, "output": options.out}
     say(best := ldt.design(model, options.z, options.probability, cost=cost, variables=variables, **given))
     if options.out:

@@ -6,11 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import firedrake  # noqa: F401 (it starts PETSc with the command line's options)
+from mpi4py import MPI
 
 import fenics_ldt as ldt
 
 from ..analysis.driver import settings_from
 from ..errors import ModelError
+from ..files.exports import require_paraview
 from ..support import checks
 from . import codes
 from .model_file import load, say, strengths_of
@@ -36,6 +38,8 @@ def run(options: Namespace) -> int:
     settings_from(given)
     if options.paraview and options.out is None:
         raise ModelError("--paraview needs a folder: pass --out DIR.")
+    if options.paraview:
+        require_paraview(MPI.COMM_WORLD)
     (model,) = load(options)
     if options.paraview and isinstance(model, ldt.SDE | ldt.LimitState):
         raise ModelError("--paraview needs a model with a mesh: leave it out for an SDE or a LimitState.")

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ..errors import ModelError
 from ..fem.pointwise import plottable
+from ..support import packages
 from ..support.failures import collective_errors, failing_together
 from .atomic import draft_of, replacing, storage_errors
 
@@ -26,14 +27,16 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], comm: MPI.Comm) -> 
                 writer.writerows(rows)
 
 
+def require_paraview(comm: MPI.Comm) -> None:
+    """Without this module, Firedrake's `VTKFile` fails only when it is made."""
+    packages.require("vtkmodules.vtkCommonDataModel", "vtk", "ParaView files", comm)
+
+
 def write_paraview(path: Path, frames: Iterable[tuple[float, Mapping[str, fd.Function]]], comm: MPI.Comm) -> None:
     """Frames are pairs of a time and named Functions. Mixed Functions are written field by field."""
     if path.suffix != ".pvd":
         raise ModelError(f"`path` is {path}: ParaView files need the ending .pvd.")
-    try:
-        import vtkmodules  # noqa: F401
-    except ImportError:
-        raise ModelError("ParaView files need the vtk package: pip install vtk.") from None
+    require_paraview(comm)
     with ExitStack() as stack:
         folder = None
         with collective_errors(comm), storage_errors(path):
