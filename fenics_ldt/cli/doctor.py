@@ -20,9 +20,9 @@ _REQUIRED = {
 }
 _OPTIONAL = {
     "matplotlib": ("matplotlib", "for fenics_ldt.plot: pip install matplotlib"),
-    "meshio": ("meshio", "for .vtu and .vtk meshes: pip install meshio"),
+    "lxml.etree": ("lxml", "for XDMF, .pvd and .pvtu meshes: pip install lxml"),
     "netCDF4": ("netCDF4", "for Exodus meshes: pip install netCDF4"),
-    "vtkmodules": ("vtk", "for ParaView files: pip install vtk"),
+    "vtkmodules.vtkIOXML": ("vtk", "for ParaView files and VTK meshes: pip install vtk"),
 }
 _SOLVERS = ("mumps", "superlu_dist", "hypre", "ptscotch", "parmetis")
 _DEVICES = {"viennacl": "aijviennacl", "cuda": "aijcusparse", "hip": "aijhipsparse", "kokkos": "aijkokkos"}

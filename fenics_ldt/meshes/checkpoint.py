@@ -5,14 +5,14 @@ from pathlib import Path
 import h5py
 
 from .content import Refusal
-from .formats.common import require_room
+from .formats.common import open_hdf5, require_room
 
 
 def mesh_name(path: Path, requested: str | None) -> str:
     """The mesh to load. Runs on one rank, as a failure inside the parallel reading could leave the others waiting."""
     if not h5py.is_hdf5(path):
         raise Refusal("is not an HDF5 file: save the mesh with CheckpointFile.save_mesh")
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         names = [name for group in file.get("topologies", {}).values() for name in group.get("firedrake_meshes", ())]
         if not names:
             raise Refusal(

@@ -18,7 +18,7 @@ def damaged(cause: str) -> Refusal:
 def unsupported(kind: str) -> Refusal:
     return Refusal(
         f"has elements of type {kind}, but only lines, triangles, quadrilaterals, tetrahedra and hexahedra of "
-        "first or second order are read: mesh it with one of these shapes, without prisms or pyramids"
+        "first or second order are read: mesh it with one of these"
     )
 
 
@@ -50,6 +50,10 @@ class Group:
     """Elements that stand for their facets on the boundary."""
     dimension: int | None = None
     """Where the file declares it."""
+    aliases: list[str] = field(default_factory=list)
+    """Further names that find it, in any case."""
+    has_namesake: bool = False
+    """Whether a part has a set of its name too. Scripts may then know it as NAME_ID."""
 
 
 @dataclass
@@ -63,6 +67,12 @@ class Content:
     """That of the geometry, where the file has one."""
     notes: list[str] = field(default_factory=list)
     """Warnings, worded like a `Refusal`."""
+    piece_of_node: np.ndarray = field(default_factory=indices)
+    """Where the file is in pieces, each with its own nodes."""
+    may_be_discontinuous: bool = False
+    """Whether the format repeats nodes to hold a discontinuous field."""
+    apart: str = ""
+    """Why bodies may be meant as one although they share no nodes, worded like a `Refusal`."""
     count: int = 0
 
     def add(self, shape: Shape, nodes: np.ndarray) -> np.ndarray:
@@ -89,7 +99,7 @@ class Numbering:
         self.kind, self.order = kind, np.argsort(numbers, kind="stable")
         self.sorted = numbers[self.order]
         if len(twice := self.sorted[1:][np.diff(self.sorted) == 0]):
-            raise damaged(f"the {kind} {int(twice[0])} is defined twice")
+            raise Refusal(f"defines the {kind} {int(twice[0])} twice: number the {kind}s uniquely")
 
     def has(self, numbers: np.ndarray) -> np.ndarray:
         if not len(self.sorted):

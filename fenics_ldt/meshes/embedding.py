@@ -20,7 +20,8 @@ def geometric_dimension(content: Content, cells: Cells, requested: int | None) -
             content.notes.append(f"lies in {needed}D space, so dim={requested} projects it and changes its measures")
         return requested
     if own < needed and content.dimension is None:
-        if own == 1 and not len(cells.exterior) and _is_planar(points):
+        # A truss has joints of more bars, so only plain loops are sure to be an outline.
+        if own == 1 and np.all(np.unique(cells.corners, return_counts=True)[1] == 2) and _is_planar(points):
             raise Refusal(
                 "has only the closed outline of a domain. Gmsh saves only physical groups: add a Physical Surface, "
                 f"and mesh it with `gmsh -2`. If the curve itself is the domain, pass dim={needed}"

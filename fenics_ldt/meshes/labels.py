@@ -2,13 +2,42 @@
 
 import unicodedata
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from ..errors import ModelError
 from .cells import Cells, element_dimensions, row_ids
 from .content import Content, Group, Refusal, damaged, joined
 
 _LARGEST_ID = 2**31 - 1
+
+
+class UnknownName(ModelError, KeyError):
+    __str__ = ModelError.__str__
+
+
+class PhysicalNames(dict):
+    """Ids by name, for ds(id), dx(id) and DirichletBC. Each set is listed once, but its aliases find it too."""
+
+    def __init__(self, *entries: Any) -> None:
+        super().__init__(*entries)
+        self.aliases: dict[str, int] = {}
+
+    def get(self, name: object, default: Any = None) -> Any:
+        if not isinstance(name, str):
+            return super().get(name, default)
+        composed = unicodedata.normalize("NFC", name)
+        return super().get(name, super().get(composed, self.aliases.get(composed.upper(), default)))
+
+    def __contains__(self, name: object) -> bool:
+        return self.get(name) is not None
+
+    def __missing__(self, name: object) -> int:
+        if name in self:
+            return self.get(name)
+        known = f"its names are {sorted(self)}" if self else "it has none, so name its groups or sets in the mesher"
+        raise UnknownName(f"The mesh has no such physical name as {name!r}: {known}.")
 
 
 @dataclass
@@ -16,7 +45,7 @@ class Labels:
     """Cells, or sides of cells, by id. One may have several ids."""
 
     members: dict[int, np.ndarray] = field(default_factory=dict)
-    names: dict[str, int] = field(default_factory=dict)
+    names: PhysicalNames = field(default_factory=PhysicalNames)
 
 
 def resolve(content: Content, cells: Cells) -> tuple[Labels, Labels]:
@@ -32,8 +61,9 @@ def resolve(content: Content, cells: Cells) -> tuple[Labels, Labels]:
             raise damaged(f"the set {group.name!r} has a node that the file lacks")
         if group.id != 0 and stray[group.elements].any():
             raise Refusal(
-                f"has elements in the set {group.name or group.id!r} that are no sides of its cells: export the "
-                "cells next to them, in Gmsh by a physical group, or embed the set in the mesh, or remove it"
+                f"has elements in the set {group.name or group.id!r} that are no sides of its cells, but a "
+                "Firedrake mesh has cells of one dimension. Remove them if they are shells or beams of their own. "
+                "Otherwise export the cells next to them, in Gmsh by a physical group, or embed the set in the mesh"
             )
         inside = _found(cells.of_element[group.elements])
         sides = _found(joined([side_of[group.elements], *_exterior_sides(content, cells, group)]))
@@ -49,9 +79,19 @@ def resolve(content: Content, cells: Cells) -> tuple[Labels, Labels]:
     labels = _numbered(boundaries, content.notes), _numbered(regions, content.notes)
     if unused := sorted(set(unused).difference(*(each.names for each in labels))):
         content.notes.append(f"has sets with no cell and no whole facet, which ds and dx cannot use: {unused}")
+    stray |= _loose_lines(content, cells, dimensions)
     if dimension > 1 and stray.any():
         content.notes.append(f"has {stray.sum()} elements that are neither cells nor their sides, and are left out")
     return labels
+
+
+def _loose_lines(content: Content, cells: Cells, dimensions: np.ndarray) -> np.ndarray:
+    """Which elements are lines that leave a volume's nodes, such as beams."""
+    loose = np.zeros(content.count, dtype=bool)
+    lines = [block.nodes[:, :2] for block in content.blocks if block.shape.dimension == 1]
+    if lines and cells.shape.dimension == 3:
+        loose[dimensions == 1] = ~np.isin(np.concatenate(lines), cells.nodes).all(axis=1)
+    return loose
 
 
 def _found(indices: np.ndarray) -> np.ndarray:
@@ -92,18 +132,20 @@ def _exterior_sides(content: Content, cells: Cells, group: Group) -> list[np.nda
 
 def _numbered(groups: list[tuple[Group, np.ndarray]], notes: list[str]) -> Labels:
     labels = Labels()
+    names: dict[str, int] = {}
     wanted = {group.id for group, _ in groups}
     spare = (tag for tag in range(1, _LARGEST_ID) if tag not in wanted)
     for group, members in sorted(groups, key=lambda pair: len(pair[0].nodes) > 0):
-        name, tag = group.name and unicodedata.normalize("NFC", group.name), group.id
+        name = group.name and unicodedata.normalize("NFC", group.name)
+        tag = group.id
         if tag is None or tag in labels.members or not 0 <= tag <= _LARGEST_ID:
-            if name in labels.names and np.array_equal(labels.members[labels.names[name]], members):
-                continue
-            tag = next(spare)
+            is_repeated = name in names and np.array_equal(labels.members[names[name]], members)
+            tag = names[str(name)] if is_repeated else next(spare)
         labels.members[tag] = members
-        if name in labels.names:
+        if name is not None and names.setdefault(name, tag) != tag:
             notes.append(f"has two sets named {name!r}, so the one with the id {tag} is named '{name}_{tag}'")
-            name = f"{name}_{tag}"
-        if name is not None:
-            labels.names[name] = tag
+            names[f"{name}_{tag}"] = tag
+        for alias in group.aliases + [f"{name}_{tag}"] * group.has_namesake:
+            labels.names.aliases.setdefault(alias.upper(), tag)
+    labels.names.update(names)
     return labels

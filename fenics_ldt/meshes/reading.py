@@ -1,8 +1,8 @@
 """Meshes with the names of their boundaries and regions."""
 
 import tempfile
-import unicodedata
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,24 +18,19 @@ from ..support.checks import FilePath
 from ..support.failures import collective_errors, failing_together
 from . import checkpoint, curving, plex
 from .content import Refusal
-from .preparing import Summary, prepare, refusing
+from .opening import refusing
+from .preparing import Request, Summary, prepare
 
 
-class UnknownName(ModelError, KeyError):
-    __str__ = ModelError.__str__
-
-
-class PhysicalNames(dict):
-    """Ids by name, for ds(id), dx(id) and DirichletBC."""
-
-    def __missing__(self, name: object) -> int:
-        if isinstance(name, str) and (composed := unicodedata.normalize("NFC", name)) in self:
-            return self[composed]
-        known = f"its names are {sorted(self)}" if self else "it has none, so name its groups or sets in the mesher"
-        raise UnknownName(f"The mesh has no such physical name as {name!r}: {known}.")
-
-
-def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD, **options: Any) -> Mesh:
+def read_mesh(
+    path: FilePath,
+    *,
+    facet_tags: FilePath | Sequence[FilePath] | None = None,
+    cell_tags: FilePath | Sequence[FilePath] | None = None,
+    merge_nodes: bool | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    **options: Any,
+) -> Mesh:
     """Read a mesh file, with the names of its boundaries and regions.
 
     Elements of second order give a curved mesh. Surfaces and curves in space keep their geometry.
@@ -43,8 +38,14 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD, **options: Any
     Parameters
     ----------
     path : path
-        A file of Gmsh (.msh, format 2.2 or 4.1), XDMF (.xdmf), VTK (.vtu, .vtk), Abaqus (.inp), Exodus (.e, .exo),
-        MED (.med), Triangle or TetGen (.node), or Firedrake's `CheckpointFile` (.h5).
+        A file of Gmsh (.msh, format 2.2 or 4.1), XDMF (.xdmf), VTK (.vtu, .vtk, .pvd and others), Abaqus or
+        CalculiX (.inp), Exodus (.e, .exo), MED (.med), Triangle or TetGen (.node), or Firedrake's `CheckpointFile`
+        (.h5).
+    facet_tags, cell_tags : path or list of paths, optional
+        Further files with tags on the mesh's facets, or on its cells, as FEniCS and meshio write them.
+    merge_nodes : bool, optional
+        Whether nodes at the same place become one. By default they stay distinct, except between the pieces of a
+        parallel file and in VTK output that gives each cell its own nodes.
     comm : mpi4py.MPI.Comm
         The ranks that share the mesh.
     **options
@@ -70,26 +71,43 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD, **options: Any
     path = checks.file_path("path", path)
     if options.get("dim") not in (None, 1, 2, 3):
         raise ModelError(f"`dim` is {options['dim']!r}: pass 1, 2 or 3, the number of coordinates.")
+    if merge_nodes not in (None, True, False):
+        raise ModelError(f"`merge_nodes` is {merge_nodes!r}: pass True or False.")
+    request = Request(
+        path,
+        options.get("dim"),
+        _paths("facet_tags", facet_tags),
+        _paths("cell_tags", cell_tags),
+        None if merge_nodes is None else bool(merge_nodes),
+    )
+    if path.suffix.lower() in (".h5", ".hdf5", ".cgns") and (request.facet_tags or request.cell_tags or merge_nodes):
+        raise ModelError(f"{path} is read as it is: leave out `facet_tags`, `cell_tags` and `merge_nodes`.")
     if path.suffix.lower() in (".h5", ".hdf5"):
         mesh, summary = _from_checkpoint(path, comm, options), Summary(str(path))
     elif path.suffix.lower() == ".cgns":
         mesh, summary = _from_cgns(path, comm, options), Summary(str(path))
     else:
-        mesh, summary = _from_elements(path, comm, options)
-    mesh.boundaries, mesh.regions = PhysicalNames(summary.boundaries), PhysicalNames(summary.regions)
+        mesh, summary = _from_elements(request, comm, options)
+    mesh.boundaries = summary.boundaries
+    mesh.regions = summary.regions
     for note in summary.notes:
         warnings.warn(f"{path} {note}.", stacklevel=2)
     return mesh
 
 
-def _from_elements(path: Path, comm: MPI.Comm, options: dict[str, Any]) -> tuple[Mesh, Summary]:
+def _paths(name: str, given: FilePath | Sequence[FilePath] | None) -> list[Path]:
+    paths = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    return [checks.file_path(name, each) for each in paths]
+
+
+def _from_elements(request: Request, comm: MPI.Comm, options: dict[str, Any]) -> tuple[Mesh, Summary]:
     regions: dict[int, np.ndarray] = {}
     summary, table = Summary(""), None
     with tempfile.TemporaryDirectory() as folder:
         with collective_errors(comm):
             if comm.rank == 0:
-                with refusing(path):
-                    summary, regions, table = prepare(path, Path(folder, "mesh.msh"), options.get("dim"))
+                with refusing(request.path):
+                    summary, regions, table = prepare(request, Path(folder, "mesh.msh"))
         summary = comm.bcast(summary)
         with failing_together(comm):
             topology = plex.load(summary.source, int(summary.dimension), comm)

@@ -16,6 +16,16 @@ def measures(mesh):
     )
 
 
+def centre(mesh, name):
+    """The centroid of a boundary."""
+    ds = fd.ds(mesh.boundaries[name], domain=mesh)
+    return [fd.assemble(x * ds) / fd.assemble(1 * ds) for x in fd.SpatialCoordinate(mesh)]
+
+
+def size_and_outline(mesh):
+    return fd.assemble(1 * fd.dx(domain=mesh)), fd.assemble(1 * fd.ds(domain=mesh))
+
+
 def write_gmsh(path, points, code, cells, version="2.2"):
     nodes = "".join(f"{index} {x} {y} {z}\n" for index, (x, y, z) in enumerate(points, 1))
     codes = np.broadcast_to(code, len(cells))

@@ -10,16 +10,11 @@ import pytest
 
 import fenics_ldt as ldt
 from tests.support.approx import approx
-from tests.support.meshes import DATA, measures
+from tests.support.meshes import DATA, centre, measures
 from tests.support.processes import ROOT
 
 BRICK = np.array([(0, 0, 0), (1, 0, 0), (1, 2, 0), (0, 2, 0), (0, 0, 3), (1, 0, 3), (1, 2, 3), (0, 2, 3)], dtype=float)
 NODES = "".join(f"{10 * (index + 1)}, {x}, {y}, {z}\n" for index, (x, y, z) in enumerate(BRICK))
-
-
-def centre(mesh, name):
-    ds = fd.ds(mesh.boundaries[name], domain=mesh)
-    return [fd.assemble(x * ds) / fd.assemble(1 * ds) for x in fd.SpatialCoordinate(mesh)]
 
 
 @pytest.mark.parametrize("ending", ["vtu", "xdmf"])
@@ -146,3 +141,27 @@ def test_a_gmsh_file_that_meshio_converted_for_abaqus(tmp_path):
     meshio.read(ROOT / "meshes" / "cylinder.msh").write(tmp_path / "a.inp")
     mesh = ldt.read_mesh(tmp_path / "a.inp")
     assert fd.assemble(1 * fd.ds(mesh.boundaries["walls"], domain=mesh)) == approx(4.4)
+
+
+@pytest.mark.parametrize("ending", ["msh", "vtu", "xdmf", "inp", "e", "med", "h5"])
+@pytest.mark.parametrize(
+    ("content", "cause"), [(b"", "is empty"), (b"\x1f\x8b\x08", "unpack it"), (b"a,b\n1,2\n", "is not|has no|needs")]
+)
+def test_what_is_no_mesh_is_not_called_damaged(tmp_path, ending, content, cause):
+    (tmp_path / f"a.{ending}").write_bytes(content)
+    with pytest.raises(ldt.ModelError, match=cause) as refusal:
+        ldt.read_mesh(tmp_path / f"a.{ending}")
+    assert "damaged or" not in str(refusal.value)
+
+
+def test_a_cut_hdf5_file_is_called_damaged(tmp_path):
+    (tmp_path / "a.med").write_bytes((DATA / "disc.med").read_bytes()[:-999])
+    with pytest.raises(ldt.ModelError, match="is damaged"):
+        ldt.read_mesh(tmp_path / "a.med")
+
+
+def test_a_fault_of_the_reader_is_not_blamed_on_the_file(monkeypatch):
+    monkeypatch.delattr("fenics_ldt.meshes.formats.med._table")
+    with pytest.raises(ldt.ModelError, match=r"reader failed \(NameError") as refusal:
+        ldt.read_mesh(DATA / "disc.med")
+    assert "damaged" not in str(refusal.value)

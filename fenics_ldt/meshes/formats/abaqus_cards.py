@@ -1,25 +1,16 @@
-"""The keywords of an Abaqus input file with their data lines, and its element types."""
+"""The syntax of an Abaqus or CalculiX input file: keywords with their data lines, numbers and included files."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import numpy as np
+from ..content import Refusal
+from .common import companion, decoded, without_byte_order_mark
 
-from ..content import Refusal, damaged, unsupported
-from ..shapes import HEXAHEDRON, LINE, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape
-from .common import decoded, without_byte_order_mark
-
-_FAMILIES = {
-    r"(?:[DAQ]?C|DCC|COH|EM?C)3D(\d+)|SC(\d)": {4: TETRAHEDRON, 10: TETRAHEDRON}
-    | dict.fromkeys((8, 20, 27), HEXAHEDRON),
-    r"(?:[DA]?C(?:PS|PEG?|G?AX|2D)|COH2D|COHAX|STRI|D?S|(?:SF)?M3D|R3D)(\d)": (
-        {3: TRIANGLE, 6: TRIANGLE} | dict.fromkeys((4, 8, 9), QUADRILATERAL)
-    ),
-    r"(?:T[23]D|[DA]C1D|R[2]D|RB[23]D|RAX)(\d)": {2: LINE, 3: LINE},
-}
-NO_GEOMETRY = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN[23]D|DCOUP|GAP")
+FLATTEN = "write the nodes and elements out in full, as Abaqus/CAE does"
+_PARAMETERS = ("ELSET", "GENERATE", "INPUT", "INSTANCE", "INTERNAL", "NAME", "NSET", "PART", "SYSTEM", "TYPE")
+_CONTINUATION = re.compile(rb"(?i)[a-z ]+=|(generate|internal|unsorted)\s*(,\s*)?$|generate\s*,")
 
 
 @dataclass
@@ -28,66 +19,87 @@ class Card:
     parameters: dict[str, str]
     lines: list[bytes] = field(default_factory=list)
 
+    def required(self, parameter: str) -> str:
+        if not self.parameters.get(parameter):
+            raise Refusal(f"has a *{self.keyword} without {parameter}=: add that parameter")
+        return self.parameters[parameter]
+
     def rows(self, notes: list[str]) -> list[list[str]]:
-        return [
-            [word.strip().strip('"') for word in decoded(line, notes).rstrip(", ").split(",")] for line in self.lines
-        ]
+        return [_words(decoded(line, notes).rstrip(", \t")) for line in self.lines]
+
+    def number(self, word: str) -> float:
+        """As Fortran reads it: a blank is zero, and an exponent may have a D or only its sign."""
+        try:
+            return float(word.strip() or 0)
+        except ValueError:
+            pass
+        try:
+            return float(re.sub(r"(?<=[\d.])\s*(?:[dDeE]\s*|(?=[+-]))", "e", word.strip()))
+        except ValueError:
+            if "<" in word:
+                raise Refusal(f"uses {word.strip()} of a *PARAMETER in its mesh: {FLATTEN}") from None
+            raise Refusal(f"has {word.strip()!r} under *{self.keyword}, where a number should be: correct it") from None
+
+
+def _words(text: str) -> list[str]:
+    """A comma between quotes is part of a name."""
+    words = re.findall(r'((?:"[^"]*"|[^,])*),', text + ",") if '"' in text else text.split(",")
+    return [word.strip().replace('"', "") for word in words]
 
 
 def cards(path: Path, notes: list[str]) -> list[Card]:
     found = [Card("", {})]
-    for line in _lines(path, notes, ()):
-        if line.startswith(b"*"):
-            found.append(_card(line, notes))
-            if source := found[-1].parameters.get("INPUT") if found[-1].keyword in ("NODE", "ELEMENT") else None:
-                found[-1].lines += _lines(_included(path, source), notes, (path,))
-        else:
-            found[-1].lines.append(line)
+    _append(found, (path,), notes)
+    if len(found) == 1:
+        raise Refusal(
+            "has no keywords of Abaqus or CalculiX. If it is AVS UCD or another program's input, export the mesh in "
+            "another format"
+        )
     return found
 
 
+def _append(found: list[Card], chain: tuple[Path, ...], notes: list[str]) -> None:
+    """Read the last file of a chain of includes."""
+    for line in _lines(chain[-1]):
+        if not line.startswith(b"*"):
+            found[-1].lines.append(line)
+            continue
+        card = _card(line, notes)
+        if card.keyword != "INCLUDE":
+            found.append(card)
+        if card.keyword == "INCLUDE" or (card.keyword in ("NODE", "ELEMENT") and "INPUT" in card.parameters):
+            _include(found, chain, card.required("INPUT"), notes)
+
+
+def _include(found: list[Card], chain: tuple[Path, ...], name: str, notes: list[str]) -> None:
+    source = companion(name, chain[-1], chain[0])
+    if source is None:
+        if not any(card.keyword == "STEP" for card in found):
+            raise Refusal(f"includes {name}, which is missing: copy that file next to it")
+        notes.append(f"includes {name} among its steps, which is missing, so any set in it is left out")
+    elif any(map(source.samefile, chain)):
+        raise Refusal(f"includes {source.name} within itself: remove that *INCLUDE")
+    else:
+        _append(found, (*chain, source), notes)
+
+
 def _card(line: bytes, notes: list[str]) -> Card:
-    keyword, *words = re.findall(r'(?:"[^"]*"|[^,])+', decoded(line, notes))
-    pairs = (word.partition("=") for word in words)
-    return Card(
-        "".join(keyword[1:].upper().split()), {key.strip().upper(): v.strip().strip('"') for key, _, v in pairs}
-    )
+    keyword, *words = _words(decoded(line, notes))
+    parameters = {}
+    for word in filter(None, words):
+        key, _, value = word.partition("=")
+        key = "".join(key.upper().split())
+        spelled_out = [each for each in _PARAMETERS if each.startswith(key)]  # Abaqus takes any unique beginning.
+        parameters[spelled_out[0] if len(spelled_out) == 1 else key] = value.strip()
+    return Card("".join(keyword[1:].upper().split()), parameters)
 
 
-def _included(path: Path, name: str) -> Path:
-    if not (source := path.parent / name.replace("\\", "/")).is_file():
-        raise Refusal(f"includes {name}, which is missing: copy that file next to it")
-    return source
-
-
-def _lines(path: Path, notes: list[str], parents: tuple[Path, ...]) -> Iterator[bytes]:
-    if path.resolve() in parents:
-        raise Refusal(f"includes {path.name} within itself: remove that *INCLUDE")
+def _lines(path: Path) -> Iterator[bytes]:
+    """Without comments, and with each keyword on one line."""
     stripped = map(bytes.strip, without_byte_order_mark(path.read_bytes()).splitlines())
-    lines = [line for line in stripped if line and not line.startswith(b"**")][::-1]
+    lines = [line for line in stripped if line.strip(b"\x1a") and not line.startswith(b"**")][::-1]
     while lines:
         line = lines.pop()
-        while (
-            line.startswith(b"*") and line.endswith(b",") and lines and re.match(rb"(?i)[a-z ]+=|generate", lines[-1])
-        ):
+        while line.startswith(b"*") and line.endswith(b",") and lines and _CONTINUATION.match(lines[-1]):
             line += lines.pop()
-        if line[:8].upper() == b"*INCLUDE":
-            yield from _lines(
-                _included(path, _card(line, notes).parameters["INPUT"]), notes, (*parents, path.resolve())
-            )
-        else:
-            yield line
-
-
-def elements(card: Card) -> tuple[Shape, np.ndarray]:
-    """Their shape, and a row for each with its number and nodes."""
-    kind = card.parameters["TYPE"].upper()
-    if beam := re.match(r"(?:B|PIPE)[23]([123])", kind):  # A further node only orients the section.
-        return LINE, np.array([line.split(b",")[: 4 if beam[1] == "2" else 3] for line in card.lines], dtype=np.int64)
-    for pattern, shapes in _FAMILIES.items():
-        if (match := re.match(pattern, kind)) and (size := int(match[match.lastindex or 1])) in shapes:
-            numbers = np.array(b" ".join(card.lines).replace(b",", b" ").split(), dtype=np.int64)
-            if len(numbers) % (1 + size):
-                raise damaged(f"an element of type {kind} does not have {size} nodes")
-            return shapes[size], numbers.reshape(-1, 1 + size)
-    raise unsupported(kind)
+        yield line

@@ -1,11 +1,16 @@
-"""Text, packages and sizes, for all readers."""
+"""Text, packages, files and sizes, for all readers."""
 
 import codecs
 import math
+import os
+import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import h5py
 import numpy as np
@@ -31,11 +36,62 @@ def decoded(name: bytes, notes: list[str]) -> str:
         return text
 
 
-def package(name: str) -> ModuleType:
+def missing_package(distribution: str, cause: object) -> Refusal:
+    return Refusal(f"is read with the package {distribution}, which is missing ({cause}): pip install {distribution}")
+
+
+def package(module: str, distribution: str) -> ModuleType:
     try:
-        return import_module(name)
+        return import_module(module)
     except ImportError as error:
-        raise Refusal(f"is read with the package {name}, which is missing ({error}): pip install {name}") from None
+        raise missing_package(distribution, error) from None
+
+
+def companion(name: str, *holders: Path) -> Path | None:
+    """The file that one of these names. It may have been named on Windows, or moved next to them since."""
+    relative = Path(name.replace("\\", "/"))
+    places = [holder.parent / each for each in (relative, relative.name) for holder in holders]
+    for place in filter(os.path.isfile, places):
+        return place
+    for place in (each for each in places if os.path.isdir(each.parent)):
+        alike = [each for each in place.parent.iterdir() if each.name.lower() == place.name.lower() and each.is_file()]
+        if len(alike) == 1:
+            return alike[0]
+    return None
+
+
+def parsed_xml(path: Path) -> Any:
+    """The root element. Entities are replaced only if the file itself defines them, and nothing is fetched."""
+    etree = package("lxml.etree", "lxml")
+    parser = etree.XMLParser(resolve_entities="internal", no_network=True, huge_tree=True)
+    text = path.read_bytes().lstrip()
+    if not without_byte_order_mark(text).lstrip().startswith(b"<"):
+        raise Refusal(f"needs XML in {path.name}, which holds something else: check its ending")
+    try:
+        return etree.fromstring(text, parser)
+    except etree.XMLSyntaxError as error:
+        if re.match("Entity|Namespace", error.msg):
+            raise Refusal(f"uses a name that {path.name} does not declare ({error.msg}): declare it there") from None
+        raise damaged(f"{path.name} is not well-formed XML: {error.msg}") from None
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    if not h5py.is_hdf5(path):
+        raise Refusal(f"needs HDF5 in {path.name}, which holds something else: check its ending")
+    try:
+        file = h5py.File(path, "r")
+    except OSError as error:
+        if error.errno or "already open" in str(error):
+            raise Refusal(f"cannot be opened ({error}): close {path.name} in the program that writes it") from None
+        raise damaged(f"HDF5 says: {error}") from None
+    try:
+        with file:
+            yield file
+    except (KeyError, RuntimeError, OSError) as error:
+        if re.search(r"checksum|\(bad |\(wrong |addr overflow", str(error)):
+            raise damaged(f"HDF5 says: {error}") from None
+        raise
 
 
 def require_room(path: Path, shape: tuple[int, ...]) -> None:
@@ -48,7 +104,13 @@ def array(dataset: h5py.Dataset) -> np.ndarray:
     require_room(Path(dataset.file.filename), dataset.shape)
     if dataset.size and not dataset.is_virtual and not dataset.id.get_storage_size():
         raise damaged(f"its array {dataset.name} was never written")
-    return dataset[()]
+    try:
+        return dataset[()]
+    except OSError as error:
+        filters = dataset.id.get_create_plist()
+        if not all(h5py.h5z.filter_avail(filters.get_filter(index)[0]) for index in range(filters.get_nfilters())):
+            raise Refusal("is compressed by a filter that this HDF5 lacks: export it with gzip, or none") from None
+        raise damaged(f"HDF5 says: {error}") from None
 
 
 def by_value(values: np.ndarray, members: np.ndarray) -> dict[int, np.ndarray]:

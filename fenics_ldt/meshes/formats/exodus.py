@@ -1,4 +1,4 @@
-"""Exodus II. meshio drops its side sets and the ids and names of its blocks."""
+"""Exodus II."""
 
 import re
 from collections.abc import Iterator
@@ -25,16 +25,26 @@ _SHAPES = {
 
 
 def read(path: Path) -> Content:
-    # From a file on disk, netCDF would read zeros past a cut.
-    with package("netCDF4").Dataset("mesh", memory=path.read_bytes()) as file:
-        file.set_auto_mask(False)
-        file.set_auto_chartostring(False)
-        if "num_nodes" not in file.dimensions:
-            raise Refusal("is a netCDF file with no Exodus mesh: export the mesh as Exodus II")
-        for name, variable in file.variables.items():
-            if not name.startswith("vals_"):
-                require_room(path, variable.shape)
-        return _content(file)
+    netcdf = package("netCDF4", "netCDF4")
+    data = path.read_bytes()  # From a file on disk, netCDF would read zeros past a cut.
+    if not data.startswith((b"CDF", b"\x89HDF")):
+        raise Refusal("is not a netCDF file, as Exodus II is: check its ending")
+    try:
+        with netcdf.Dataset("mesh", memory=data) as file:
+            file.set_auto_mask(False)
+            file.set_auto_chartostring(False)
+            if "num_nodes" not in file.dimensions or not {"coord", "coordx"} & set(file.variables):
+                raise Refusal("is a netCDF file with no Exodus mesh: export the mesh as Exodus II")
+            if any(name.startswith("facconn") for name in file.variables):
+                raise unsupported("polyhedron")
+            for name, variable in file.variables.items():
+                if not name.startswith("vals_"):
+                    require_room(path, variable.shape)
+            return _content(file)
+    except (OSError, RuntimeError) as error:  # Only the library raises these.
+        if re.search("(?i)filter|not built|not turned on", str(error)):
+            raise Refusal(f"uses a feature that this netCDF lacks ({error}): export it uncompressed") from None
+        raise damaged(f"netCDF says: {error}") from None
 
 
 def _content(file: "Dataset") -> Content:
@@ -43,10 +53,10 @@ def _content(file: "Dataset") -> Content:
     kinds = []
     for group, number in _sets(file, content, "eb", "num_el_blk", "block", "connect"):
         variable = file[f"connect{number}"]
-        kind = variable.elem_type.upper()
+        kind = variable.elem_type.strip("\0 ").upper()
         sized = f"SHELL{variable.shape[1]}" if kind.startswith("SHELL") else kind
         if (shape := next((shape for start, shape in _SHAPES.items() if re.match(start, sized)), None)) is None:
-            raise unsupported(kind)
+            raise unsupported(f"{kind}, a prism" if kind.startswith("WEDGE") else kind)
         group.elements = content.add(shape, variable[:] - 1)
         kinds += [kind] if len(group.elements) else []
     sets = list(_sets(file, content, "ss", "num_side_sets", "sideset", "elem_ss"))
@@ -67,7 +77,8 @@ def _sets(
 ) -> Iterator[tuple[Group, int]]:
     """Add a group for each set, and yield those that have members, with their number in the file."""
     count = len(file.dimensions.get(dimension, ()))
-    ids = file[f"{prefix}_prop1"][:].tolist() if count else []
+    has_ids = count and f"{prefix}_prop1" in file.variables
+    ids = file[f"{prefix}_prop1"][:].tolist() if has_ids else range(1, count + 1)
     names = file[f"{prefix}_names"][:] if f"{prefix}_names" in file.variables else None
     for index, tag in enumerate(ids):
         name = "" if names is None else decoded(names[index].tobytes(), content.notes).strip()

@@ -21,6 +21,7 @@ _TYPES = {shape.gmsh_type: (shape, shape.corners) for shape in SHAPES} | {
     16: (QUADRILATERAL, 8),
     17: (HEXAHEDRON, 20),
 }
+_NAME = re.compile(rb'(?m)^\s*(\d)[ \t]+-?(\d+)\s+(?:"(.*)"|(\S+))')
 _Members = dict[tuple[int, int], list[np.ndarray]]
 """Elements by the dimension and id of their physical group."""
 
@@ -33,9 +34,9 @@ def read(path: Path) -> Content:
     members = (_elements_2 if old else _elements_4)(sections, content, numbering)
     for pairs in _periodic_pairs(sections):
         content.periodic.update(numbering(pairs[numbering.has(pairs).all(axis=1)]).tolist())
-    for dimension, tag, name in re.findall(rb'(?m)^\s*(\d)\s+-?(\d+)\s+"(.*)"', sections.body("PhysicalNames"))[::-1]:
+    for dimension, tag, quoted, bare in _NAME.findall(sections.body("PhysicalNames"))[::-1]:
         key = int(dimension), int(tag)
-        group = Group(decoded(name, content.notes), key[1], joined(members.pop(key, [])), dimension=key[0])
+        group = Group(decoded(quoted or bare, content.notes), key[1], joined(members.pop(key, [])), dimension=key[0])
         content.groups.append(group)
     content.groups += [Group(None, tag, joined(parts), dimension=each) for (each, tag), parts in members.items()]
     return content
@@ -46,7 +47,9 @@ def _element_type(code: int) -> tuple[Shape, int]:
         return _TYPES[code]
     if code in (6, 7, 13, 14, 18, 19):
         raise unsupported("prism" if code in (6, 13, 18) else "pyramid")
-    if 20 <= code <= 140:
+    if code in (34, 35, 69, 140):
+        raise unsupported("polygon" if code in (34, 69) else "polyhedron")
+    if 20 <= code < 140:
         raise Refusal("has elements of third or higher order: mesh it again with `gmsh -order 2`")
     raise damaged(f"{code} is no element type")
 
@@ -101,6 +104,8 @@ def _runs_2(stream: Stream) -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
             rows = _alike(values, 4 + tags + size, slice(0, 3))
         else:
             values = values[3:]
+            if not 0 <= second * (1 + tags + size) <= len(values):
+                break
             rows = values[: second * (1 + tags + size)].reshape(-1, 1 + tags + size)
         values, left = values[rows.size :], left - len(rows)
         if not len(rows):

@@ -1,4 +1,4 @@
-"""Salome's MED files. meshio fails on families without groups, on accents, and on full quadratic elements."""
+"""Salome's MED files."""
 
 import re
 from collections import defaultdict
@@ -9,7 +9,7 @@ import numpy as np
 
 from ..content import Content, Group, Refusal, joined, unsupported
 from ..shapes import HEXAHEDRON, LINE, POINT, QUADRILATERAL, TETRAHEDRON, TRIANGLE
-from .common import array, by_value, decoded
+from .common import array, by_value, decoded, open_hdf5
 
 _SHAPES = {
     "PO1": POINT,
@@ -19,21 +19,32 @@ _SHAPES = {
     **dict.fromkeys(("TE4", "T10"), TETRAHEDRON),
     **dict.fromkeys(("HE8", "H20", "H27"), HEXAHEDRON),
 }
+_OTHERS = {
+    **dict.fromkeys(("PE6", "P15", "P18"), "prism"),
+    **dict.fromkeys(("PY5", "P13"), "pyramid"),
+    **dict.fromkeys(("POG", "PO2"), "polygon"),
+    "POE": "polyhedron",
+}
 
 
 def read(path: Path) -> Content:
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
+        if "ENS_MAA" not in file:
+            raise Refusal("is an HDF5 file with no MED mesh: export the mesh too, and not only its fields")
         if len(meshes := list(file.get("ENS_MAA", ()))) != 1:
             raise Refusal(f"holds the meshes {meshes}: export exactly one")
         mesh = file["ENS_MAA"][meshes[0]]
         step = mesh if "NOE" in mesh else mesh[min(mesh)]
-        if "COO" not in step["NOE"]:
+        if "NOE/COO" not in step:
             raise Refusal("holds a structured grid: export it as an unstructured mesh")
         content = Content(_table(step["NOE/COO"]))
         elements: dict[int, list[np.ndarray]] = defaultdict(list)
-        for kind, block in step.get("MAI", {}).items():
+        for kind in step.get("MAI", ()):
+            block = step["MAI"][kind]
             if kind not in _SHAPES:
-                raise unsupported(kind)
+                raise unsupported(_OTHERS.get(kind, kind))
+            if "NOD" not in block:
+                raise Refusal("lists its cells by their faces: export it with nodal connectivity")
             numbers = content.add(_SHAPES[kind], _table(block["NOD"]) - 1)
             for family, part in _families(block, numbers).items():
                 elements[family].append(part)
@@ -64,7 +75,7 @@ def _families(block: h5py.Group, members: np.ndarray) -> dict[int, np.ndarray]:
 def _groups(families: h5py.Group, notes: list[str]) -> dict[str, list[int]]:
     """A family is the entities that share the same groups."""
     groups = defaultdict(list)
-    for family in families.values():
+    for family in (families[key] for key in families):  # `values` would hide a broken entry.
         for name in array(family["GRO/NOM"]) if "GRO/NOM" in family else ():
             groups[decoded(name.tobytes(), notes).strip()].append(int(family.attrs["NUM"]))
     return dict(sorted(groups.items()))

@@ -23,7 +23,7 @@ def read(path: Path) -> Content:
     if regions and np.all(cells[:, -1] % 1 == 0):
         content.groups += [Group(None, *pair) for pair in by_value(cells[:, -1], elements).items()]
     sides = path.with_suffix(".face" if shape is TETRAHEDRON else ".edge")
-    if sides.is_file() and (table := _table(sides))[0][1]:
+    if sides.is_file() and all((table := _table(sides))[0][:2]):
         rows, corners = table[1], shape.dimension
         facets = content.add_sides(numbering(rows[:, 1 : 1 + corners]))
         column = 7 if size == 10 and rows.shape[1] > 7 else -1 if size == 6 else 1 + corners
@@ -45,8 +45,17 @@ def read(path: Path) -> Content:
 
 
 def _table(path: Path) -> tuple[list[int], np.ndarray]:
-    lines = (line.split(b"#")[0].split() for line in without_byte_order_mark(path.read_bytes()).splitlines())
-    header, *rows = filter(None, lines)
-    if int(header[0]) != len(rows):
-        raise damaged(f"{path.name} claims {int(header[0])} rows, but has {len(rows)}")
-    return [*map(int, header), 0, 0, 0][:4], np.array(rows, dtype=float)
+    """The four numbers of the header, and the rows."""
+    text = without_byte_order_mark(path.read_bytes()).replace(b",", b" ")
+    lines = list(filter(None, (line.split(b"#")[0].split() for line in text.splitlines())))
+    if not lines or not all(word.isdigit() for word in lines[0]):
+        raise Refusal(f"is no mesh of Triangle or TetGen, as {path.name} does not start with counts: check its ending")
+    header = [*map(int, lines[0]), 0, 0, 0][:4]
+    if header[0] != len(lines) - 1:
+        raise damaged(f"{path.name} claims {header[0]} rows, but has {len(lines) - 1}")
+    if not header[0] and path.suffix in (".node", ".ele"):
+        raise Refusal(f"has no rows in {path.name}: mesh the geometry first")
+    try:
+        return header, np.array(lines[1:], dtype=float)
+    except ValueError:
+        raise damaged(f"{path.name} has rows of different lengths, or text where a number should be") from None
