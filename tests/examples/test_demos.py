@@ -1,15 +1,22 @@
 """Each demo at its coarse setting, against something independent."""
 
+import numpy as np
 import pytest
 
 from tests.support.approx import approx
 
 
+def assert_agrees_with_sampling(summary):
+    """Within three standard errors. Below, they are taken on a logarithmic scale, or a tenth of P could pass."""
+    spread = summary["error"] / summary["sampled"]
+    assert spread < 0.3
+    assert np.exp(-3 * spread) < summary["probability"] / summary["sampled"] < 1 + 3 * spread
+
+
 @pytest.mark.parametrize("name", ["model_sde", "darcy", "overheating", "cylinder", "earthquake", "irksome_heat"])
 def test_against_importance_sampling(run_demo, name):
     summary = run_demo(name, "--coarse")
-    assert summary["error"] < 0.3 * summary["sampled"]
-    assert summary["probability"] == approx(summary["sampled"], abs=3 * summary["error"])
+    assert_agrees_with_sampling(summary)
     if name == "cylinder":
         assert summary["drag"] == approx(5.58, rel=0.03)
 
@@ -22,8 +29,7 @@ def test_bracket(run_demo):
     summaries = run_demo("bracket", "--coarse")
     assert list(summaries) == ["deflection", "stress", "frequency"]
     for summary in summaries.values():
-        assert summary["error"] < 0.3 * summary["sampled"]
-        assert summary["probability"] == approx(summary["sampled"], abs=3 * summary["error"])
+        assert_agrees_with_sampling(summary)
 
 
 def test_sizing(run_demo):
@@ -42,4 +48,5 @@ def test_kdv(run_demo):
 
 
 def test_navier_stokes(run_demo):
-    assert run_demo("navier_stokes", "--coarse")["rate at z = -5"] == approx(109.13, rel=0.2)
+    """The coarse mesh is 13 % off. tests/slow holds the resolved demo to 2 %."""
+    assert run_demo("navier_stokes", "--coarse")["rate at z = -5"] == approx(109.13, rel=0.15)

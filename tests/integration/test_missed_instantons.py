@@ -78,7 +78,8 @@ def test_a_reliability_problem_is_within_a_third_or_objected_to(name):
             return
         ratio, trusted = estimate.probability(1) / reliability.probability(name), estimate.check(1).ok
     assert trusted == (name in ("RP22", "RP75", "RP111", "four branches"))
-    assert ratio == approx(1, abs=1 / 3) or not trusted
+    if trusted:
+        assert ratio == approx(1, rel=1 / 3)
 
 
 def test_a_chaotic_model_is_not_called_unreachable():

@@ -72,11 +72,17 @@ RELIABILITY = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::fenics_ldt.AccuracyWarning")
 @pytest.mark.parametrize("name", RELIABILITY)
 def test_public_reliability_problems(name):
     estimate = ldt.estimate(normal(RELIABILITY[name], 2), 0, tail="lower")
-    assert estimate.probability() == approx(reliability.probability(name), rel=0.25) or not estimate.check()
+    if name == "RP25":
+        assert estimate.probability() == approx(reliability.probability(name), rel=0.1)
+        assert estimate.check()
+    else:
+        # At a probability of 3 %, the asymptotic formula is a third too high, and the check must say so.
+        assert estimate.probability() == approx(reliability.probability(name), rel=0.4)
+        with pytest.warns(ldt.AccuracyWarning, match="sampling"):
+            assert estimate.check().troubles == ["sampling"]
     sampled = ldt.importance_sampling(estimate, samples=50_000)
     assert sampled.probability == approx(reliability.probability(name), rel=0.1)
 

@@ -57,7 +57,7 @@ def questions_of_an_sde(_):
     family = ldt.estimate(problems.brownian(lambda x: x[0] ** 2 + x[1] ** 2, steps=2), 1, symmetry=True, starts=1)
     any_time = ldt.estimate(ldt.SDE(**parts, observable=ldt.MaxInTime(lambda x: x[0])), 1, starts=1)
     stationary = ldt.crossing_rate(ldt.SDE(**parts, observable=lambda x: x[0]), 1, starts=1)
-    return [round(family.probability(0.04), 9), any_time.probability(0.1), stationary.frequency(0.1)]
+    return [family.probability(0.04), any_time.probability(0.1), stationary.frequency(0.1)]
 
 
 @case(ranks=4, slow=[8])
