@@ -11,18 +11,21 @@ from ..errors import ModelError
 from ..fem.boundary import Boundary
 from ..fem.direct import is_symmetric, make_direct, prepare_mumps
 from ..fem.forms import derivative
-from ..fem.kernels import Field, MatrixKernel, Place, VectorKernel, Workspace
+from ..fem.internals import owned_values, set_owned_values
+from ..fem.kernels import Field, MatrixKernel, Place, VectorKernel, Workspace, twin
 from ..fem.spaces import Space
 from ..fem.terms import Functional
 from ..fem.validation import dirichlet_conditions, require_form
-from ..fem.variables import Variables, total
-from ..linalg.pencil import Pencil
-from ..support import checks
+from ..fem.variables import Variables, directional, total
+from ..linalg.pencil import Pencil, is_rounding
+from ..linalg.shift_invert import cause_of
+from ..support import checks, hashing
 from .base import Bound, Leaf
 
 _PREFIX = "ldt_eigenvalue_"
 _NEARLY_MULTIPLE = 0.04
 _ROOM = 200
+_ASYMMETRY = 1e-13  # Of the norm: what rounding may leave.
 
 
 class Eigenvalue(Leaf):
@@ -37,16 +40,17 @@ class Eigenvalue(Leaf):
     ----------
     a, m : ufl.Form
         Symmetric 2-forms on one space, which need not be the state's. They may hold the state and random targets.
-        One of them must be positive definite. If only `a` is, the positive eigenvalues count.
+        For some s >= 0, a + s m must be positive definite. So either may be singular, and either may be indefinite.
+        If `m` is, the positive eigenvalues count.
     bcs : firedrake.DirichletBC or list of them, optional
         Where x vanishes. Their values do not matter.
     index : int
-        Counted from the smallest.
+        Counted from the smallest. The rigid motions of a free body count, so in 3D its first vibration is number 6.
 
     Raises
     ------
     ModelError
-        If the forms are not symmetric 2-forms on one space, or `index` exceeds its size.
+        If the forms are not symmetric 2-forms on one space, or `index` exceeds its size or is that of a rigid motion.
 
     Examples
     --------
@@ -85,15 +89,30 @@ def _factorise(matrix: PETSc.Mat, space: Space) -> PETSc.KSP | None:
     solver.setTolerances(rtol=1e-13)
     make_direct(solver, space, "cholesky", pivot=len(space) > 1)
     solver.pc.setFactorOrdering("nd")
-    solver.setFromOptions()
-    if solver.pc.getFactorSolverType() == "mumps":
-        prepare_mumps(solver.pc, _ROOM, singular=False)
-        solver.pc.getFactorMatrix().setMumpsIcntl(13, 1)  # Else the count of negative pivots is incomplete.
-    solver.pc.setUp()
+    try:
+        solver.setFromOptions()
+        if solver.pc.getFactorSolverType() == "mumps":
+            prepare_mumps(solver.pc, _ROOM, singular=False)
+            solver.pc.getFactorMatrix().setMumpsIcntl(13, 1)  # Else the count of negative pivots is incomplete.
+        solver.pc.setUp()
+    except PETSc.Error as error:
+        raise ModelError(
+            f"PETSc could not set up the Eigenvalue's solver: {cause_of(error)}. Check the options under `{_PREFIX}`."
+        ) from None
     if any(space.comm.allgather(solver.pc.getFailedReason())):
         solver.destroy()
         return None
     return solver
+
+
+def _require_symmetric(matrix: PETSc.Mat) -> None:
+    if not np.isfinite(matrix.norm()) or is_symmetric(matrix):
+        return
+    # That test measures each row by its diagonal entry, which is zero for buckling under shear or torsion.
+    difference = matrix.transpose(PETSc.Mat())
+    difference.axpy(-1.0, matrix)
+    if difference.norm() > _ASYMMETRY * matrix.norm():
+        raise ModelError("The forms of an Eigenvalue must be symmetric: check `a` and `m`.")
 
 
 class _BoundEigenvalue:
@@ -122,7 +141,8 @@ class _BoundEigenvalue:
         self._defect_changes: dict[int, tuple[Variables | None, VectorKernel]] = {}
         self._place, self._work = Place(workspace), workspace.vector()
         self._pencil: Pencil | None = None
-        self._is_checked = False
+        self._hint: float | None = None
+        """From the first solve alone, so that a sample does not depend on the last."""
         self._kept: tuple[Variables | None, PETSc.Vec, np.ndarray] | None = None
 
     def _move(self, state: PETSc.Vec, time: float) -> Pencil:
@@ -137,16 +157,42 @@ class _BoundEigenvalue:
         if self._pencil:
             self._pencil.destroy()
         a, m = (kernel() for kernel in self._kernels)
-        for matrix, diagonal in ((a, 1.0), (m, 0.0)):
-            if not self._is_checked and np.isfinite(matrix.norm()) and not is_symmetric(matrix):
-                raise ModelError("The forms of an Eigenvalue must be symmetric: check `a` and `m`.")
-            matrix.zeroRowsColumns(self._boundary.rows, diagonal)
-        self._is_checked, self._kept = True, None
+        if self._hint is None:
+            _require_symmetric(a)
+            _require_symmetric(m)
+        self._kept = None
         self._pencil = Pencil(a, m, self._boundary.free, lambda matrix: _factorise(matrix, self._space), _PREFIX)
-        self._pencil.solve(self._index)
+        hint = self._pencil.solve(self._index, self._hint or 0.0)
         self._mode = self._pencil.vectors[self._index]
+        if self._hint is None:
+            self._require_no_rigid_motion(self._pencil)
+            self._hint = hint
         self._x.set(self._mode)
         self._value.assign(self._pencil.values[self._index])
+
+    def _require_no_rigid_motion(self, pencil: Pencil) -> None:
+        """Its eigenvalue is zero and stays so. One that only passes through zero is a limit of stability."""
+        if pencil.values[self._index]:
+            return
+        equals = pencil.equals(self._index)
+        if len(equals) == 1 and self._responds():
+            return
+        raise ModelError(
+            f"The Eigenvalue's `index` is {self._index}, but the pencil has {len(equals)} zero eigenvalue(s) there, as "
+            f"the rigid motions of a free body give: pass index={equals[-1] + 1} for the next, or hold the body with "
+            "`bcs`. If it is held, rounding errors hide the eigenvalue: use a coarser mesh, or a milder penalty."
+        )
+
+    def _responds(self) -> bool:
+        """Whether a change of the state or of any random target changes a(x, x)."""
+        for variable in [self._workspace.state.function, *self._workspace.copies.values()]:
+            direction = twin(variable)
+            set_owned_values(direction, 1 + hashing.uniform(np.arange(len(owned_values(direction)))))
+            if (change := directional(self._kernels[0].form, variable, direction)) is not None:
+                matrix = MatrixKernel(change)()
+                if not is_rounding(self._mode.dot(matrix * self._mode), matrix, self._mode):
+                    return True
+        return False
 
     def _choose(self, y: PETSc.Vec, kappa: float) -> Functional:
         self._y.set(y)

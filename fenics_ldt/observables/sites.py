@@ -12,7 +12,7 @@ from scipy import sparse
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
 
-from ..errors import ModelError
+from ..errors import ModelError, SolveFailure
 from ..fem.forms import terminals
 from ..fem.kernels import VectorKernel, Workspace
 from ..fem.nodes import bounding_box, node_positions, place_keys, position_keys
@@ -20,11 +20,13 @@ from ..fem.point_function import PointFunction
 from ..fem.reference import ReferenceElement
 from ..fem.spaces import Mesh, Space, lagrange, mesh_of
 from ..linalg.directory import repeats
-from ..support.parallel import on_any_rank
+from ..support import hashing
+from ..support.parallel import on_any_rank, pooled
 from .extremes import MaxInSpace
 from .linear import Row, linear_reading, separated
 
 _DIVISIONS = {1: 12, 2: 6, 3: 4}  # Of an edge, by dimension, for fields of degree 2 and more.
+_SAME_DISTANCE = 1e-7  # Of the domain's diameter: about the resolution of the keys.
 
 
 def _cellwise(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> Space:
@@ -47,9 +49,15 @@ def _within(lattice: Space, on: ufl.Measure) -> np.ndarray:
     if on.integral_type() == "cell":
         volumes = fd.assemble(fd.TestFunction(_cellwise(lattice.mesh(), 0)) * on).dat.data_ro
         return np.repeat(volumes[:, None] > 0, size, axis=1)
-    square = fd.TrialFunction(lattice) * fd.TestFunction(lattice)
-    square = square("+") + square("-") if on.integral_type().startswith("interior_facet") else square
-    weights = fd.assemble(square * on, diagonal=True).dat.data_ro.reshape(-1, size)
+    test = fd.TestFunction(lattice)
+    if on.integral_type().startswith("interior_facet"):
+        # Firedrake has no diagonal there. A basis function's own integral may be zero, but not that with a random one.
+        weight = fd.Function(lattice)
+        weight.dat.data.reshape(-1, size)[:] = hashing.uniform(np.arange(size))
+        moments = fd.assemble(((weight * test)("+") + (weight * test)("-")) * on)
+    else:
+        moments = fd.assemble(fd.TrialFunction(lattice) * test * on, diagonal=True)
+    weights = np.abs(moments.dat.data_ro).reshape(-1, size)
     return weights > 1e-10 * weights.max(axis=1, keepdims=True, initial=0.0)
 
 
@@ -86,9 +94,11 @@ class Sites:
         self.keys, first = np.unique(keys[inside], return_index=True)
         if not on_any_rank(self.comm, len(self.keys)):
             raise ModelError("`on` of a MaxInSpace covers nothing of the mesh: check its id.")
-        counts, _ = repeats(self.comm, self.keys)
-        self.count = round(self.comm.allreduce(float((1 / counts).sum())))
         self.positions = positions[inside[first]]
+        self._places, self._one_at_each = np.unique(place_keys(lattice.mesh(), self.positions), return_index=True)
+        counts, _ = repeats(self.comm, self._places)
+        self.count = round(self.comm.allreduce(float((1 / counts).sum())))
+        """Of distinct positions. Where a field may jump, each cell that meets there has a site of its own."""
         cells, nodes = np.divmod(inside[first], lattice.finat_element.space_dimension())
         basis = np.array([element.values(node) for node in ReferenceElement(lattice).nodes()])
         rows = np.linalg.solve(element.mass(2 * int(np.max(self._delta.ufl_element().degree()))), basis.T).T
@@ -97,6 +107,14 @@ class Sites:
             (rows[nodes].ravel(), columns.ravel(), element.size * np.arange(len(cells) + 1)),
             shape=(len(cells), len(self._delta.dat.data_ro)),
         )
+
+    def around(self, point: np.ndarray, count: int) -> np.ndarray:
+        """Whether a site is at one of so many distinct positions that are nearest to this one, or ties with them."""
+        distances = np.linalg.norm(self.positions - point, axis=1)
+        distances[distances <= _SAME_DISTANCE * self.diameter] = np.inf
+        own = sorted(zip(distances[self._one_at_each].tolist(), self._places.tolist(), strict=True))[:count]
+        nearest = {place: distance for distance, place in pooled(self.comm, own) if distance < np.inf}
+        return distances <= max(sorted(nearest.values())[:count], default=0.0) + _SAME_DISTANCE * self.diameter
 
     def fields(self, state: PETSc.Vec, time: float) -> np.ndarray:
         """By site, the values of `symbols`."""
@@ -129,4 +147,12 @@ class SiteMaximum:
         fields = self._sites.fields(state, time)
         points = np.tile(self._function.point(), (len(fields), 1))
         points[:, : fields.shape[1]] = fields
-        return float(np.max(self._sites.comm.allgather(self._function.values(points).max(initial=-np.inf))))
+        values = self._function.values(points)[:, 0]
+        largest = float(np.max(self._sites.comm.allgather(values.max(initial=-np.inf))))
+        if np.isnan(largest):
+            place = min(pooled(self._sites.comm, sorted(self._sites.positions[np.isnan(values)].tolist())[:1]))
+            raise SolveFailure(
+                f"the expression of a MaxInSpace is not a number at ({', '.join(f'{x:.4g}' for x in place)}): keep "
+                "each root, logarithm and quotient in its domain with max_value, or leave that place out with `on`"
+            )
+        return largest

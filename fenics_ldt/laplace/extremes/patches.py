@@ -4,9 +4,9 @@ from dataclasses import replace
 from math import acos, log
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import log_ndtr, logsumexp
 
+from ...support.neighbours import kd_tree
 from ..minimum import Instanton, Minimum
 from ..spreads import INDICES, Patch
 from .screen import Places
@@ -16,6 +16,7 @@ _LIKELIEST_SITES, _RANDOM_SITES = 400, 2000
 _RELEVANT = 4.0  # Times the least rate.
 _NEIGHBOURS = (1, 3, 9, 19)  # By dimension.
 SPOT_RADIUS = 0.06  # Of the domain's diameter.
+_COINCIDENT = 1e-7  # Of that radius: far above rounding, and far below any cell.
 
 
 def is_same_sheet(places: Places, surrogate: Surrogate, instanton: Instanton) -> bool:
@@ -34,12 +35,15 @@ def sample_of_sites(places: Places, rates: np.ndarray) -> np.ndarray:
 
 
 def _peaks(positions: np.ndarray, rates: np.ndarray, dimension: int, radius: float) -> np.ndarray:
-    """The positions at which the rate is less than anywhere near."""
-    tree, ranks = KDTree(positions), np.argsort(np.argsort(np.round(rates / rates.min(), 7), kind="stable"))
-    _, neighbours = tree.query(positions, [*range(1, min(_NEIGHBOURS[dimension], len(rates)) + 1)])
-    candidates = np.flatnonzero(ranks[neighbours].min(axis=1) >= ranks)
-    peaks = [each for each in candidates if ranks[tree.query_ball_point(positions[each], radius)].min() == ranks[each]]
-    return positions[peaks]
+    """The positions at which the rate is less than anywhere near. Of sites that coincide, the likeliest counts."""
+    order = np.argsort(np.round(rates / rates.min(), 7), kind="stable")
+    twins = kd_tree(positions[order]).query_pairs(_COINCIDENT * radius, output_type="ndarray")
+    positions = np.delete(positions[order], twins.max(axis=1), axis=0)
+    ranks = np.arange(len(positions))
+    tree = kd_tree(positions)
+    _, neighbours = tree.query(positions, [*range(1, min(_NEIGHBOURS[dimension], len(ranks)) + 1)])
+    candidates = np.flatnonzero(neighbours.min(axis=1) >= ranks)
+    return positions[[each for each in candidates if min(tree.query_ball_point(positions[each], radius)) == each]]
 
 
 def _owned(places: Places, surrogates: list[Surrogate], number: int) -> np.ndarray:
@@ -66,7 +70,7 @@ def patches(places: Places, surrogates: list[Surrogate], unvisited: np.ndarray) 
         table = np.column_stack([rates, is_own, sites.positions, surrogate.normals])
         tables.append(places.gathered(table, sample_of_sites(places, rates))[1])
     owned = np.vstack([table[table[:, 1] > 0, : 2 + width] for table in tables])
-    spots = KDTree(_peaks(owned[:, 2:], owned[:, 0], sites.dimension, SPOT_RADIUS * sites.diameter))
+    spots = kd_tree(_peaks(owned[:, 2:], owned[:, 0], sites.dimension, SPOT_RADIUS * sites.diameter))
     minima = []
     for surrogate, table in zip(surrogates, tables, strict=True):
         rates, is_own, rate = table[:, 0], table[:, 1] > 0, surrogate.minimum.instanton.rate

@@ -223,8 +223,7 @@ class HotSpots:
                 return []
         assert tests[-1].pin is not None
         site, point = tests[-1].pin.site, places.at(sites.positions, tests[-1].pin.site)
-        distances = np.linalg.norm(sites.positions - point, axis=1)
-        near = places.lowest(np.where(distances > 1e-6 * sites.diameter, distances, np.inf), 3**sites.dimension - 1)
+        near = sites.around(point, 3**sites.dimension - 1)
         minima = self._finder.minima(self._event(site), tests[-1].noise, self._is_minor)
         if rounds is None and self._places.at(self._reach(mirror := -1.0 * minima[0].instanton.noise), site) > 0.5:
             minima += self._finder.minima(self._event(site), mirror, self._is_minor)[:1]

@@ -24,6 +24,7 @@ _STREAM, _PROBES, _MOST_MODES = 25, 8, 40
 _NUDGE = 2e-5
 _TOLERANCE = 1e-3  # Of a site's variance, and so of its rate.
 _COMPONENTS = 96
+_BLOCK = 2**18  # Entries of a table of draws by sites. Under a uniform stress, every site of the mesh is in it.
 
 
 class Surrogate:
@@ -102,8 +103,9 @@ def draw(rates: np.ndarray, normals: np.ndarray, is_own: np.ndarray, eps: float)
     centres, points = betas[chosen, None] * slopes[chosen], uniform_points(1 + axes.shape[1])
     xi = centres[(points[:, 0] * _COMPONENTS).astype(int)] + ndtri(points[:, 1:])
     log_ratios = logsumexp(xi @ centres.T - (centres**2).sum(axis=1) / 2, axis=1) - np.log(_COMPONENTS)
-    needed = xi @ (-slopes[kept] / normals[kept, :1]).T
-    needed += betas[kept] / normals[kept, 0] * (1 + 1e-9 * np.arange(len(kept)) / len(kept))  # Breaks ties alike.
-    first = needed.argmin(axis=1)
-    log_weights = log_ndtr(-needed[np.arange(len(xi)), first]) - log_ratios - np.log(len(xi))
+    tilts = -slopes[kept] / normals[kept, :1]
+    levels = betas[kept] / normals[kept, 0] * (1 + 1e-9 * np.arange(len(kept)) / len(kept))  # Breaks ties alike.
+    blocks = np.array_split(xi, min(1 + len(xi) * len(kept) // _BLOCK, len(xi)))
+    first = np.concatenate([(block @ tilts.T + levels).argmin(axis=1) for block in blocks])
+    log_weights = log_ndtr(-(xi * tilts[first]).sum(axis=1) - levels[first]) - log_ratios - np.log(len(xi))
     return Draws(np.where(is_own[kept[first]], log_weights, -np.inf), xi @ axes.T, kept[first])
