@@ -33,7 +33,9 @@ def separated(kind: str, expression: Expr) -> tuple[Expr, list[tuple[fd.Constant
     expression, tensors = expand_derivatives(expression), {}
     for node in unique_pre_traversal(expression):
         if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
-            raise ModelError(f"A {kind} cannot hold {type(node).__name__}: interpolate it to a Function.")
+            is_normal = isinstance(node, ufl.FacetNormal)  # Firedrake cannot interpolate that.
+            remedy = "write the normal in the coordinates, or project it" if is_normal else "interpolate it"
+            raise ModelError(f"A {kind} cannot hold {type(node).__name__}: {remedy} to a Function.")
     pairs: list[tuple[fd.Constant, Expr]] = []
     for node in _inputs(expression):
         symbols = [fd.Constant(0.0) for _ in components(node)]

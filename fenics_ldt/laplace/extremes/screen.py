@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...errors import SolveFailure
+from ...errors import ModelError, SolveFailure
 from ...models.dynamic import DynamicModel
 from ...observables.pieces import Piece, Pin
 from ...observables.sites import Sites
@@ -20,6 +20,9 @@ _MANY_SAMPLES, _FEW_SAMPLES = 64, 32
 _REACH = 0.3  # Of the way to z: what a sample should cover where it covers most.
 _TIMES, _ENTRIES = (17, 129), 2_000_000
 _TIE = 1e-7
+_REMOTE = 1e6  # Times z and the least gap. A search's tolerance is a share of its gap, so it would not resolve z there.
+_FAINT = 1e-7  # An amplitude that moves no smooth model by `_JUMP` of the way to z.
+_JUMP = 1e-3
 
 
 class Places:
@@ -109,6 +112,18 @@ class Screen:
         except SolveFailure:
             return None
 
+    def _require_no_pole(self) -> None:
+        """As strength / stress has where the stress is zero. The least noise then covers most of the way to z."""
+        scale = max(abs(self._finder.z), -self.places.largest(-self.gaps))
+        is_remote = self.gaps > _REMOTE * scale
+        if self.places.largest(is_remote.astype(float)) < 1 or (reach := self._sample(0, _FAINT)) is None:
+            return
+        if self.places.largest(np.abs(reach[is_remote])) > _JUMP:
+            raise ModelError(
+                "Without noise the `observable` is nearly infinite in places, as a quotient is where it divides by "
+                "zero: write stress / strength rather than strength / stress, or leave those places out with `on`."
+            )
+
     def _amplitude(self) -> float:
         amplitude = 1.0
         for number in range(12):
@@ -122,6 +137,7 @@ class Screen:
     @cached_property
     def rates(self) -> np.ndarray:
         """Of a Gaussian with the samples' mean square. They are good to about a quarter for a linear model."""
+        self._require_no_pole()
         amplitude, squares, count = self._amplitude(), np.zeros_like(self.gaps), 0
         with Phase("screening") as phase:
             for number in range(self.samples):
