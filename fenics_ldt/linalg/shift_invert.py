@@ -18,7 +18,7 @@ from ..errors import ModelError
 from ..support import hashing
 from ..support.failures import collective_errors
 
-ROUNDING = 4 * np.finfo(float).eps
+ROUNDING = 4 * float(np.finfo(float).eps)
 """Of x . a x, as a share of its diagonal part. Rigid motions leave up to about a tenth of this."""
 _TOLERANCE = 1e-12
 

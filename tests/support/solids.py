@@ -1,0 +1,87 @@
+"""Elastic bodies and rods, with what plain Firedrake and SciPy say of them."""
+
+import firedrake as fd
+import numpy as np
+import scipy.linalg
+from scipy import stats
+
+import fenics_ldt as ldt
+
+STIFFNESS = fd.Constant(1.0)
+"""The random factor of each pencil below."""
+
+
+def stress(u, modulus=1.0, poisson=0.3):
+    return (
+        modulus / (1 + poisson) * (fd.sym(fd.grad(u)) + poisson / (1 - 2 * poisson) * fd.div(u) * fd.Identity(len(u)))
+    )
+
+
+def von_mises(sigma):
+    return fd.sqrt(1.5 * fd.inner(fd.dev(sigma), fd.dev(sigma)))
+
+
+def rod(cells, length=1.0, modulus=1.0, density=1.0):
+    """Its stiffness and its mass, with linear elements."""
+    space = fd.FunctionSpace(fd.IntervalMesh(cells, length), "CG", 1)
+    w = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
+    return STIFFNESS * fd.Constant(modulus) * w.dx(0) * v.dx(0) * fd.dx, fd.Constant(density) * w * v * fd.dx
+
+
+def free_rod_eigenvalue(cells, index):
+    cosine = np.cos(np.pi * index / cells)
+    return 6 * cells**2 * (1 - cosine) / (2 + cosine)
+
+
+def steel(mesh):
+    """Its stiffness and its mass, in millimetres and tonnes."""
+    space = fd.VectorFunctionSpace(mesh, "CG", 1)
+    w = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
+    return STIFFNESS * fd.inner(stress(w, 2e5), fd.grad(v)) * fd.dx, 7.8e-9 * fd.inner(w, v) * fd.dx
+
+
+def eigenvalue_model(a, m, **options):
+    observable = ldt.Eigenvalue(a, m, **options)
+    u = fd.Function(observable.space)
+    residual = fd.inner(u, fd.TestFunction(observable.space)) * fd.dx
+    return ldt.RandomPDE(u, residual=residual, random={STIFFNESS: stats.lognorm(0.1)}, observable=observable)
+
+
+def rate_of_a_fall(model):
+    """It is 8 for an eigenvalue that is proportional to STIFFNESS."""
+    return ldt.estimate(model, model.noise_free_value() * np.exp(-0.4), starts=1).rate
+
+
+def dense_eigenvalues(a, m, fixed=()):
+    """The finite ones, by the QZ algorithm on one rank."""
+    free = np.setdiff1d(np.arange(a.arguments()[0].function_space().dim()), fixed)
+    values = scipy.linalg.eigvals(*(fd.assemble(form).M.values[np.ix_(free, free)] for form in (a, m)))
+    return np.sort(values[np.isfinite(values)].real)
+
+
+class Bar:
+    """Without lateral contraction, its von Mises stress is `load` up to x = `loaded`, and zero beyond."""
+
+    def __init__(self, loaded=1.0):
+        box = fd.UnitCubeMesh(2, 1, 1)
+        far = fd.Function(fd.FunctionSpace(box, "DG", 0))
+        far.interpolate(fd.conditional(fd.SpatialCoordinate(box)[0] > 0.5, 1, 0))
+        self.mesh = fd.RelabeledMesh(box, [far], [7])
+        self.u = fd.Function(fd.VectorFunctionSpace(self.mesh, "CG", 2))
+        self.load = fd.Constant(0.0)
+        x = fd.SpatialCoordinate(self.mesh)[0]
+        cells = fd.FunctionSpace(self.mesh, "DG", 0)
+        is_loaded = fd.Function(cells).interpolate(fd.conditional(x < fd.Constant(loaded), 1, 0))
+        modulus = fd.Function(cells).interpolate(fd.conditional(x < 0.5, 2e11, 7e10))
+        self.stress = stress(self.u, modulus, poisson=0.0)
+        self.von_mises = von_mises(self.stress)
+        v = fd.TestFunction(self.u.function_space())
+        self._residual = (fd.inner(self.stress, fd.grad(v)) - self.load * is_loaded * v[0].dx(0)) * fd.dx
+
+    def model(self, observable, law):
+        clamped = fd.DirichletBC(self.u.function_space(), 0, 1)
+        return ldt.RandomPDE(
+            self.u, residual=self._residual, bcs=clamped, random={self.load: law}, observable=observable
+        )
