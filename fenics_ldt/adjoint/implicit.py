@@ -6,6 +6,7 @@ from math import isfinite
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from petsc4py import PETSc
 
@@ -13,12 +14,15 @@ from ..errors import SolveFailure
 from ..fem import internals
 from ..fem.boundary import Boundary
 from ..fem.forms import holds
+from ..fem.internals import Basis
 from ..fem.kernels import Workspace
 from ..fem.newton import Newton
 from ..fem.solvers import FormSolver, MatrixSolver, Solve, Solver, is_direct, needs_forms
 from ..fem.terms import Term
 from ..linalg.block import Block, Columns, LinearMap
+from ..support import checks
 from ..support.options import Options
+from .balance import Balance
 
 # From this size on, a factorisation costs many solves, and an old one is worth iterating with.
 _LAGGING_SIZE = 2000
@@ -29,9 +33,17 @@ _LINEAR_TOLERANCE = 1e-12
 class SolverHints:
     """What Firedrake's solvers take beside their options."""
 
-    nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None
-    near_nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None
+    nullspace: Basis | None = None
+    near_nullspace: Basis | None = None
     appctx: dict[str, Any] | None = None
+    transpose_nullspace: Basis | None = None
+    """By default the `nullspace`."""
+
+    def __post_init__(self) -> None:
+        wanted = "a VectorSpaceBasis or a MixedVectorSpaceBasis"
+        checks.instance("transpose_nullspace", self.transpose_nullspace, Basis | None, wanted)
+        if self.transpose_nullspace is None:
+            self.transpose_nullspace = self.nullspace
 
 
 class ImplicitPart:
@@ -69,6 +81,11 @@ class ImplicitPart:
         self._shared: Solver | None = None
         self._shared_weight: float | None = None
         self._has_hints = False
+        self.balance = None if hints.nullspace is None else Balance(workspace, boundary, self._null_vectors)
+
+    def _null_vectors(self) -> list[np.ndarray]:
+        bases = self._hints.nullspace, self._hints.transpose_nullspace
+        return [internals.null_vectors(basis, self._workspace.space) for basis in bases]
 
     def _assemble(self) -> PETSc.Mat:
         matrix = self._jacobian.matrix()
@@ -77,6 +94,10 @@ class ImplicitPart:
             for basis, near in ((self._hints.nullspace, False), (self._hints.near_nullspace, True)):
                 if basis is not None:
                     internals.attach_nullspace(basis, self._jacobian.matrix.tensor, near)
+            if self._hints.nullspace is not None:
+                internals.attach_nullspace(
+                    self._hints.transpose_nullspace, self._jacobian.matrix.tensor, transpose=True
+                )
             self._has_hints = True
         return matrix
 
@@ -135,17 +156,28 @@ class ImplicitPart:
         """Solve from the guess in `state`, with `solver` as lagged Jacobian. False if that fails."""
         residual = self._residual(rhs, time, weight)
         if self.is_linear:
-            return isfinite(self.newton.correct_once(residual, state, self.shared(state, time, weight).solve))
-        try:
-            first = solver or self.shared(state, time, weight, may_lag=self._lags)
-            return self.newton.lagged(
-                residual, state, first.solve, lambda x: self.shared(x, time, weight).solve, self.newton.tolerance
-            )
-        except SolveFailure:
-            return False
+            is_solved = isfinite(self.newton.correct_once(residual, state, self.shared(state, time, weight).solve))
+        else:
+            try:
+                first = solver or self.shared(state, time, weight, may_lag=self._lags)
+                is_solved = self.newton.lagged(
+                    residual, state, first.solve, lambda x: self.shared(x, time, weight).solve, self.newton.tolerance
+                )
+            except SolveFailure:
+                return False
+        if is_solved:
+            self._weigh(state, residual, time, weight)
+        return is_solved
 
     def solve_carefully(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float) -> None:
-        self.newton.damped(self._residual(rhs, time, weight), state, lambda x: self.shared(x, time, weight).solve)
+        residual = self._residual(rhs, time, weight)
+        self.newton.damped(residual, state, lambda x: self.shared(x, time, weight).solve)
+        self._weigh(state, residual, time, weight)
+
+    def _weigh(self, state: PETSc.Vec, residual: Solve, time: float, weight: float) -> None:
+        if self.balance and self.balance.ledger:
+            residual(state, left_over := self._workspace.vector())
+            self.balance.enter(state, left_over, self.jacobian(state, time, weight))
 
     def solve_block(self, lift: PETSc.Vec, rhs: Block, time: float, weight: float, out: Block) -> None:
         """Solve a linear equation for several right-hand sides. `lift` has the Dirichlet values."""

@@ -5,10 +5,11 @@ PyOP2 is being replaced upstream, so each of them has a slower route for other r
 """
 
 import ctypes
+import gc
 from collections.abc import Callable, Sequence
 from functools import partial
 from importlib.metadata import version
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import finat.ufl
 import firedrake as fd
@@ -24,6 +25,10 @@ from ..support import compiler
 from .spaces import Space
 
 DIRECT_CALLS = version("firedrake").startswith("2026.10.")
+
+Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
+Column: TypeAlias = tuple[int, int]
+"""Names the memory of a field, and one component of it."""
 
 _Holder = TypeVar("_Holder", bound=fd.Function | fd.Cofunction | fd.Constant)
 
@@ -152,6 +157,12 @@ def refresh_component_halo(source: fd.Function | fd.Cofunction | fd.Constant) ->
         _fetch_stale_halo(whole)
 
 
+def fetch_halo(function: fd.Function) -> None:
+    """So that its components can be read, as Irksome's Dirichlet values do. PyOP2 cannot exchange theirs."""
+    for part in function.dat if DIRECT_CALLS else ():
+        _fetch_stale_halo(part)
+
+
 def estimated_degree(form: ufl.Form) -> int | tuple[int, ...]:
     """The quadrature degree that Firedrake would choose for integrals of one kind."""
     if not DIRECT_CALLS:
@@ -166,15 +177,73 @@ def estimated_degree(form: ufl.Form) -> int | tuple[int, ...]:
     return max(degrees, key=np.max, default=0)
 
 
+def needs_cell_geometry(element: finat.ufl.FiniteElementBase) -> bool:
+    """Whether its basis depends on the cell's shape by more than a pullback, as that of Argyris does."""
+    if not DIRECT_CALLS:
+        return element.family() not in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "Real")
+    from tsfc.fem import needs_coordinate_mapping
+
+    return needs_coordinate_mapping(element)
+
+
+def columns_of(holder: fd.Function | fd.Cofunction | fd.Constant) -> dict[Column, slice]:
+    """Where each component of each field lies in `owned_values`. Objects that share memory share these keys."""
+    if isinstance(holder, fd.Constant) or not DIRECT_CALLS:
+        return {(id(holder), 0): slice(None)}
+    columns = {}
+    start = 0
+    for part in holder.dat:
+        end = start + part.data_ro.size
+        if isinstance(part, fd.op2.DatView):
+            columns[id(part._parent), int(np.ravel_multi_index(part.index, part._parent.dim))] = slice(start, end, 1)
+        else:
+            columns.update({(id(part), index): slice(start + index, end, part.cdim) for index in range(part.cdim)})
+        start = end
+    return columns
+
+
+def write_counts(holder: fd.Function | fd.Cofunction) -> dict[int, int]:
+    """How often PyOP2 has given out each field's memory for writing, by the first half of its `columns_of`."""
+    parts = [getattr(part, "_parent", part) for part in holder.dat] if DIRECT_CALLS else []
+    return {id(part): part.dat_version for part in parts}
+
+
+def sets_with_subsets() -> set[int]:
+    """The ids of the sets, as of a space's nodes, of which the script holds a subset other than a condition's own."""
+    if not DIRECT_CALLS:
+        return set()
+    objects = [each for each in gc.get_objects() if issubclass(type(each), fd.op2.Subset | fd.bcs.BCBase)]
+    own = {id(vars(each).get("node_set")) for each in objects}
+    return {id(each.superset) for each in objects if isinstance(each, fd.op2.Subset) and id(each) not in own}
+
+
+def applied_conditions(holder: fd.Function | fd.Cofunction) -> list[tuple[fd.Function | fd.Cofunction, fd.DirichletBC]]:
+    """Those applied to it or its parts while annotating, each with its target. Firedrake notes that, but not when."""
+    parts = [part for name in ("subfunctions", "_components") for part in vars(holder).get(name, ())]
+    found = [pair for part in parts if part is not holder for pair in applied_conditions(part)]
+    return [(holder, bc) for bc in vars(holder).get("bcs", ())] + found
+
+
 def boundary_value(bc: fd.DirichletBC) -> float | ufl.core.expr.Expr:
     """The expression that the user gave, before any interpolation."""
     return bc._original_arg
 
 
-def attach_nullspace(
-    basis: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis, matrix: fd.Matrix, near: bool = False
-) -> None:
-    basis._apply(matrix, near=near)
+def attach_nullspace(basis: Basis, matrix: fd.Matrix, near: bool = False, transpose: bool = False) -> None:
+    basis._apply(matrix, near=near, transpose=transpose)
+
+
+def null_vectors(basis: Basis, space: Space) -> np.ndarray:
+    """This rank's entries of its vectors, which have the length 1, in rows."""
+    is_mixed = isinstance(basis, fd.MixedVectorSpaceBasis)
+    sizes = [part.data_ro.size for part in fd.Function(space).dat]
+    ends = np.cumsum([0, *sizes] if is_mixed else [0, sum(sizes)])
+    rows = []
+    for part, start, end in zip(basis, ends, ends[1:], strict=False):
+        if isinstance(part, fd.VectorSpaceBasis):
+            for values in [*map(owned_values, part._vecs), *[np.ones(end - start)] * bool(part._constant)]:
+                rows.append(np.pad(values, (start, ends[-1] - end)) / space.comm.allreduce(values @ values) ** 0.5)
+    return np.reshape(rows, (len(rows), ends[-1]))
 
 
 def is_checkpointed(tape: pyadjoint.Tape) -> bool:
@@ -199,6 +268,8 @@ def taped_value(variable: pyadjoint.block_variable.BlockVariable, tape: pyadjoin
         kept = next((step._checkpoint[variable] for step in tape.timesteps if variable in step._checkpoint), None)
     if kept is None:
         return variable.output if isinstance(variable.output, float) and not tape.recompute_count else None
+    if isinstance(variable.output, fd.MeshGeometry):  # To restore its coordinates would move the user's mesh.
+        return kept
     return taped_object(variable)._ad_restore_at_checkpoint(kept)
 
 

@@ -112,7 +112,7 @@ class MatrixSolver:
             self._matrix = self._workspace.keep(matrix, self._matrix)
             self._matrix.setNearNullSpace(matrix.getNearNullSpace())
             self._matrix.setNullSpace(nullspace)
-            self._matrix.setTransposeNullSpace(nullspace)
+            self._matrix.setTransposeNullSpace(matrix.getTransposeNullSpace())
             matrix = self._matrix
         self._transpose_is_stale = True
         while reason := self._set_up(matrix):
@@ -175,16 +175,13 @@ class MatrixSolver:
         if not takes_blocks(self._options):
             by_column(self.solve_transpose if transposed else self.solve, rhs, out)
             return
-        nullspace = self.assembled.getNullSpace()
-
-        def project(column: PETSc.Vec, result: PETSc.Vec) -> None:
-            nullspace.remove(column.copy(result))
-
-        if nullspace.handle:  # PETSc does so for single vectors only.
-            by_column(project, rhs, rhs)
+        bases = self.assembled.getTransposeNullSpace(), self.assembled.getNullSpace()
+        of_rhs, of_solution = bases[::-1] if transposed else bases
+        if of_rhs.handle:  # PETSc does so for single vectors only.
+            by_column(lambda column, result: of_rhs.remove(column.copy(result)), rhs, rhs)
         (self.ksp.matSolveTranspose if transposed and self._kind == "lu" else self.ksp.matSolve)(rhs.matrix, out.matrix)
-        if nullspace.handle:
-            by_column(project, out, out)
+        if of_solution.handle:
+            by_column(lambda column, result: of_solution.remove(column.copy(result)), out, out)
 
     def _solve_transpose(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         if is_direct(self._options):
@@ -196,7 +193,7 @@ class MatrixSolver:
             self._transposed = self._transposed or self._new_ksp()
             matrix = self._matrix.copy().transpose()
             matrix.setNearNullSpace(self._matrix.getNearNullSpace())
-            matrix.setNullSpace(self._matrix.getNullSpace())
+            matrix.setNullSpace(self._matrix.getTransposeNullSpace())
             matrix.setTransposeNullSpace(self._matrix.getNullSpace())
             self._transposed.setOperators(matrix)
             self._transpose_is_stale = False
@@ -245,7 +242,6 @@ class FormSolver:
         self._solver_options = {
             "solver_parameters": {**parameters, "snes_type": "ksponly"},
             "options_prefix": options.prefix,
-            "transpose_nullspace": extras["nullspace"],
             **extras,
         }
         self._has_worked = False
@@ -257,7 +253,10 @@ class FormSolver:
         if transposed not in self._solvers:
             form = self._forms[transposed]
             problem = fd.LinearVariationalProblem(form, self._rhs, self._solution, **self._problem_options)
-            self._solvers[transposed] = fd.LinearVariationalSolver(problem, **self._solver_options)
+            options = dict(self._solver_options)
+            if transposed and options["nullspace"] is not None:
+                options.update(nullspace=options["transpose_nullspace"], transpose_nullspace=options["nullspace"])
+            self._solvers[transposed] = fd.LinearVariationalSolver(problem, **options)
         return self._solvers[transposed]
 
     def update(self) -> None:

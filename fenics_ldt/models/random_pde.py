@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..adjoint.balance import Balance
 from ..adjoint.implicit import ImplicitPart, SolverHints
 from ..adjoint.steady import Steady, SteadyEquation
 from ..errors import ModelError, SolveFailure
@@ -25,13 +26,14 @@ from ..observables.binding import bind
 from ..observables.extremes import require_timeless
 from ..support import checks
 from ..support.options import Options, logged
+from .balanced import BalancedModel
 from .mesh_checks import require_hints, require_observables, require_targets
 from .on_mesh import MeshModel
 
 _SOLVES_PER_FACTORISATION, _OVERHEAD = 30, 500
 
 
-class RandomPDE(MeshModel):
+class RandomPDE(BalancedModel, MeshModel):
     """A steady PDE whose data are random. For every test function v::
 
         residual(u, v; theta) = 0,    F = observable(u; theta),
@@ -53,8 +55,9 @@ class RandomPDE(MeshModel):
         Linear or not.
     bcs : firedrake.DirichletBC or list of them, optional
         Their values may hold random targets, but not `u`.
-    nullspace, near_nullspace : firedrake.VectorSpaceBasis or MixedVectorSpaceBasis, optional
-        As for Firedrake's solvers. `nullspace` serves the transposed problem too.
+    nullspace, transpose_nullspace, near_nullspace : firedrake.VectorSpaceBasis or MixedVectorSpaceBasis, optional
+        As for Firedrake's solvers. By default `nullspace` serves the transposed problem too. A load that it cannot
+        balance gives a warning.
     solver_parameters : dict, optional
         PETSc's options, for the forward, tangent and adjoint solves alike. The default is a direct solver.
     options_prefix : str, optional
@@ -97,6 +100,7 @@ class RandomPDE(MeshModel):
         observable: ufl.Form | Observable,
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
         nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
+        transpose_nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
         near_nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
@@ -111,7 +115,8 @@ class RandomPDE(MeshModel):
         if residual.empty() or derivative(residual, u) is None:
             raise ModelError("`residual` does not hold `u`: write the whole equation in it, as for solve(F == 0, u).")
         self._residual, self._observable = residual, as_observable("observable", observable)
-        self._bcs, self._hints = validation.dirichlet_conditions(bcs, u), SolverHints(nullspace, near_nullspace, appctx)
+        self._bcs = validation.dirichlet_conditions(bcs, u)
+        self._hints = SolverHints(nullspace, near_nullspace, appctx, transpose_nullspace)
         require_hints(self._hints)
         if not self.laws.targets or holds(self.laws.targets, u):
             raise ModelError("`random` is empty, or has the unknown `u`: map a Constant or coefficient to its law.")
@@ -144,6 +149,7 @@ class RandomPDE(MeshModel):
         variables = Variables(list(workspace.copies.values()), workspace)
         observable, reads_state = bind(self._observable, workspace)[0], holds(self._observable.expressions(), self.u)
         self._bound = observable, variables
+        self._balance = implicit.balance
         equation = SteadyEquation(implicit, boundary, variables)
         self._steady = Steady(equation, observable, variables, owned_values(self.u), reads_state)
         self._lay_out(self._map_inputs())
@@ -155,6 +161,10 @@ class RandomPDE(MeshModel):
             raise ModelError(
                 "`residual` has a singular Jacobian, so `u` is not unique: add `bcs`, or pass `nullspace`."
             )
+        self._warn_of_unbalanced_loads()
+
+    def _balances(self) -> list[Balance]:
+        return [self._balance] if self._balance else []
 
     @property
     def sweeps(self) -> Steady:
