@@ -10,10 +10,9 @@ from mpi4py import MPI
 
 from ..adjoint.tape import audit
 from ..adjoint.tape.foreign import as_array
-from ..adjoint.tape.reading import Unreadable
-from ..adjoint.tape.replay import CompiledReplay, PyadjointReplay, Replay
+from ..adjoint.tape.reading import Reader, Unreadable
+from ..adjoint.tape.replay import CompiledReplay, PyadjointReplay, Replay, needs_pyadjoint, read
 from ..errors import ModelError, SolveFailure, warn_accuracy
-from ..support import hashing
 from ..support.progress import report
 
 _CONFIRMED: WeakSet[Any] = WeakSet()
@@ -34,6 +33,9 @@ class TapeChoice:
         self._taped = float(taped) * functional.scale if isinstance(taped, float) else None
         if taped is not None and not isinstance(taped, float) and type(functional) is pyadjoint.ReducedFunctional:
             raise ModelError(f"`reduced_functional` must return one number, not {type(taped).__name__}.")
+        self._reading: tuple[Reader, int] | None = None
+        self.compiled: CompiledReplay | None = None
+        """If the blocks can be compiled. It serves to test the tape, even where pyadjoint must replay it."""
         self.replay = self._choose(memory)
         _CONFIRMED.add(functional)
 
@@ -54,18 +56,28 @@ class TapeChoice:
 
     def _rounding(self, replay: Replay, point: list[np.ndarray]) -> float:
         """A value that cancels to nearly nothing is measured by how much the controls move it."""
-        moved = [
-            1.01 * x + 0.01 * (not self._comm.allreduce(x.any())) * hashing.uniform(np.arange(len(x))) for x in point
-        ]
-        return audit.AGREEMENT * 100 * abs(replay.value(moved) - self._found)
+        return audit.AGREEMENT * 100 * abs(replay.value(audit.nearby(point, self._comm)) - self._found)
+
+    def _compile(self, memory: float) -> CompiledReplay:
+        self._reading = read(self._functional, self._comm)
+        self.compiled = CompiledReplay(self._functional, *self._reading, self._comm, memory)
+        return self.compiled
 
     def _choose(self, memory: float) -> Replay:
         self._found = np.nan
+        if reason := needs_pyadjoint(self._functional):
+            if isinstance(self._functional, pyadjoint.ReducedFunctional) and self._taped is not None:
+                with suppress(Unreadable, ModelError):
+                    self._compile(memory)
+            return self._by_pyadjoint(reason, "")
         try:
-            compiled = CompiledReplay(self._functional, self._comm, memory)
-        except Unreadable as reason:
-            return self._by_pyadjoint(str(reason), "")
+            compiled = self._compile(memory)
+        except Unreadable as obstacle:
+            return self._by_pyadjoint(str(obstacle), "")
         audit.refuse_views(compiled.reader, compiled.program.active)
+        with ExitStack() as stack:
+            compiled.borrow(stack)
+            audit.refuse_lost_values(compiled, self.given, self._comm)
         if not self._reproduces(compiled) and self._functional not in _CONFIRMED:
             with ExitStack() as stack:
                 compiled.borrow(stack)
@@ -100,5 +112,7 @@ class TapeChoice:
                     "while annotating, by assign, interpolate or solve, with no `subset`, `.dat` or float()."
                 )
             self._warn_of_lost_values()
+        if self._reading:
+            audit.refuse_gaps(*self._reading, reason)
         report(f"pyadjoint replays this tape, as {reason}")
         return replay

@@ -1,7 +1,7 @@
 """Any pyadjoint ReducedFunctional, with Gaussian controls."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from math import inf, sqrt
 from typing import Any, TypeAlias
 
@@ -12,11 +12,13 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from ..adjoint.balance import Balance
 from ..adjoint.sweeps import Noise as Tables
-from ..adjoint.tape.audit import differ, wrong_block
+from ..adjoint.tape.audit import Folds, differ, wrong_block
 from ..adjoint.tape.foreign import as_array, like
 from ..adjoint.tape.replay import CompiledReplay
-from ..errors import ModelError, warn_accuracy
+from ..adjoint.tape.unrecorded import Traces
+from ..errors import ModelError, SolveFailure, warn_accuracy
 from ..fem import internals
 from ..fem.forcing import ProjectedNoise
 from ..fem.forms import Parameter, is_uniform, terminals
@@ -30,6 +32,7 @@ from ..support.memory import memory_per_rank
 from ..support.options import Options
 from ..support.parallel import joined
 from ..support.progress import report
+from .balanced import BalancedModel
 from .base import Model, Share, Value
 from .derivative_test import wrong_derivative
 from .tape_choice import TapeChoice
@@ -42,18 +45,21 @@ _REMEDY = (
     "Use only solve, assemble, assign, interpolate and project, with a functional that has no callbacks: those are "
     "differentiated here, and not by pyadjoint."
 )
+_STREAM = 27
+_AMPLITUDES = (0.5, 1e-2, 1e-4)  # Of a generic noise. The first at which the model can be solved is taken.
 _DIFFERENCE_STEP = 1e-4
 _DIFFERENCE_ACCURACY = 1e-5
 
 
-class TapedModel(Model):
+class TapedModel(BalancedModel):
     """Any pyadjoint tape whose controls are Gaussian::
 
         F = reduced_functional(mean + sqrt(eps) covariance^(1/2) xi),    xi standard normal.
 
     Its solves, assemblies, assignments, interpolations and arithmetic are compiled, with exact derivatives of their
     own. Before anything else, the tape must give its taped value, and derivatives that match differences. The tape is
-    left as it was. An estimate's `controls` are the most likely values that reach the level.
+    left as it was, and so is a mesh that it moves. An estimate's `controls` are the most likely values that reach the
+    level.
 
     Parameters
     ----------
@@ -109,12 +115,46 @@ class TapedModel(Model):
         with pyadjoint.stop_annotating():
             choice = TapeChoice(reduced_functional, self.comm, self._budget())
             self._replay, self._means = choice.replay, self._read_means(mean, choice)
+            self._compiled = choice.compiled
         tape = getattr(reduced_functional, "tape", None)
         if not isinstance(self._replay, CompiledReplay) and tape is not None and internals.is_checkpointed(tape):
             self._give_up_hessian("pyadjoint has no Hessian of a checkpointed tape")
         with self.session():
+            self._warn_of_unrecorded_changes(choice.given)
             self._test_derivatives()
         self.counts.clear()
+
+    def _warn_of_unrecorded_changes(self, taped: list[np.ndarray]) -> None:
+        """Where the model fails at every amplitude, a question to it will say so."""
+        if self._compiled is None or not (traces := Traces(self._functional, self._compiled, self.comm)).exist:
+            return
+        with ExitStack() as stack:
+            self._compiled.borrow(stack)
+            for amplitude in _AMPLITUDES:
+                generic = self._coloured(self.layout.split(amplitude * self.layout.normal(_STREAM)), self._means)
+                with suppress(SolveFailure):
+                    for doubt in traces.doubts(taped, generic):
+                        warn_accuracy(doubt)
+                    return
+
+    def doubts(self) -> list[str]:
+        doubts = super().doubts()
+        if isinstance(self._replay, CompiledReplay) and self._replay.reader.shapes:
+            if self._replayed is not self._here:
+                self._move(self._here)
+            doubts += Folds(self._replay.reader).doubts(self._replay.run)
+        return doubts
+
+    def _balances(self) -> list[Balance]:
+        return self._compiled.program.balances() if self._compiled else []
+
+    def _solve_for_balance(self, noise: np.ndarray, warm: bool) -> None:
+        if self._compiled is None or self._compiled is self._replay:
+            super()._solve_for_balance(noise, warm)
+            return
+        with ExitStack() as stack:
+            self._compiled.borrow(stack)
+            self._compiled.value(self._coloured(self.layout.split(noise), self._means))
 
     def _give_up_hessian(self, reason: str) -> None:
         if self._hessian == "exact":
@@ -226,6 +266,9 @@ class TapedModel(Model):
             self._spans = sizes
         self.layout = NoiseLayout(self.comm, [NoiseBlock(1, root.keys) for root in self._roots])
         self._replay.renew(self._budget())
+        if self._compiled is not None and self._compiled is not self._replay:
+            self._compiled.renew(0.0)
+        self._warn_of_unbalanced_loads()
 
     def _budget(self) -> float:
         return self._memory or _SHARE_OF_MEMORY * memory_per_rank(self.comm)

@@ -10,6 +10,7 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from ..adjoint.balance import Balance
 from ..adjoint.steps.dependent_trajectory import DependentTrajectory
 from ..adjoint.steps.storage import Storage
 from ..adjoint.steps.trajectory import Trajectory
@@ -39,6 +40,7 @@ from ..observables.pieces import Pin
 from ..support import checks
 from ..support.memory import require_memory
 from ..support.options import Options, logged
+from .balanced import BalancedModel
 from .derivative_test import wrong_derivative
 from .field_model import FieldModel
 from .mesh_checks import require_observables
@@ -48,7 +50,7 @@ _OPERATION_OVERHEAD = 500  # The calls of one take as long as solving for this m
 _STREAM, _AMPLITUDES = 23, (1.0, 0.1, 1e-3, 0.0)
 
 
-class TapedSPDE(FieldModel):
+class TapedSPDE(BalancedModel, FieldModel):
     """A stochastic PDE that your own code steps, by hand or with Irksome::
 
         u_(n+1) = step(u_n, force_n),    force_n = sqrt(eps) (the noise's increment over step n) / h_n,
@@ -64,7 +66,8 @@ class TapedSPDE(FieldModel):
         The initial state. It must hold all that one step leaves to the next, so make it mixed if need be. It gets its
         values back after each call of `step`, and so do `force`, `time` and `dt`.
     step : callable
-        Advances `u` once, by solve, assemble, assign, interpolate and project. It takes no arguments.
+        Advances `u` once, by solve, assemble, assign, interpolate and project. It takes no arguments. If it moves the
+        mesh, it must put it back.
     force : firedrake.Function
         It is set before each step, to the L2 projection of the noise. Write it in the step as ``force * v * dx``.
     noise : Noise
@@ -238,6 +241,10 @@ class TapedSPDE(FieldModel):
         self._lay_out(InputMap(self._timeline(), self.laws, self.comm))
         self._gram = None
         self._factor_bytes: float | None = None
+        self._warn_of_unbalanced_loads()
+
+    def _balances(self) -> list[Balance]:
+        return self._equation.program.balances()
 
     def _test(self) -> None:
         """Against the user's own step along a generic path, and the derivatives against differences."""
@@ -258,12 +265,13 @@ class TapedSPDE(FieldModel):
                 "which pyadjoint differentiates: use only solve, assemble, assign, interpolate and project."
             )
 
-    def _compare(self, is_first: bool = False) -> None:
-        """Along the present path."""
+    def _compare(self, is_first: bool = False) -> list[str]:
+        """Along the present path. It returns any doubts."""
         assert self._recording is not None
         recording, equation, start = self._recording, self._equation, self._equation.workspace.vector()
         equation.start(self.sweeps.noise, float(self.times[0]), start)
         state, run, first = start.array_r.copy(), Run(equation.program), None
+        doubts: list[str] = []
         for index, (time, size) in enumerate(zip(self.times[: self.stop], np.diff(self.times), strict=False)):
             point = self._arguments(
                 index, state, equation.force.field(self.sweeps.noise[0][index], time + size / 2) / size**0.5
@@ -273,13 +281,15 @@ class TapedSPDE(FieldModel):
                 recording.require_no_hidden_state(first, point)
             if index or not is_first or len(self.times) == 2:
                 recording.require_agreement(point, state)
+            doubts = doubts or recording.folds.doubts(run)
+        return doubts
 
     def doubts(self) -> list[str]:
         try:
-            self._compare()
+            doubts = self._compare()
         except SolveFailure as failure:
             return [f"Along the instanton, `step` itself could not be run to confirm its replay: {failure}"]
-        return super().doubts()
+        return doubts + super().doubts()
 
     def _choose_storage(self, budget: float, snapshots: int | None) -> Storage:
         program, steps = self._equation.program, len(self.times) - 1

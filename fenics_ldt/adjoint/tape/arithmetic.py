@@ -33,28 +33,31 @@ class Part(Operation):
         return [whole]
 
 
-class Merge(Operation):
-    """The last input, with the others written over their places."""
+class Gather(Operation):
+    """Pieces of the inputs, side by side. Each of the `pieces` is (input, place in it, place in the output)."""
 
-    def __init__(self, places: Sequence[slice], active: Sequence[bool]) -> None:
-        self._places, self._active = places, active
-
-    def _merged(self, parts: Partial, size: int) -> np.ndarray:
-        whole = np.zeros(size) if parts[-1] is None else parts[-1].copy()
-        for place, part in zip(self._places, parts, strict=False):
-            whole[place] = 0.0 if part is None else part
-        return whole
+    def __init__(self, pieces: Sequence[tuple[int, slice, slice]], size: int, active: Sequence[bool]) -> None:
+        self._pieces = pieces
+        self._size = size
+        self._active = active
 
     def value(self, record: Record) -> np.ndarray:
-        return self._merged(record.inputs, len(record.inputs[-1]))
+        return self.tangent(record, record.inputs)
 
     def tangent(self, record: Record, changes: Partial) -> np.ndarray:
-        return self._merged(changes, len(record.output))
+        whole = np.zeros(self._size)
+        for index, source, target in self._pieces:
+            if changes[index] is not None:
+                whole[target] = changes[index][source]
+        return whole
 
     def adjoint(self, record: Record, covector: np.ndarray, keep: bool = False) -> Partial:
-        rest = self._merged([None] * len(self._places) + [covector], len(covector))
-        parts = [*(covector[place] for place in self._places), rest]
-        return [part if is_active else None for part, is_active in zip(parts, self._active, strict=True)]
+        pairs = zip(record.inputs, self._active, strict=True)
+        parts: Partial = [np.zeros(len(values)) if is_active else None for values, is_active in pairs]
+        for index, source, target in self._pieces:
+            if self._active[index]:
+                parts[index][source] += covector[target]
+        return parts
 
 
 class Arithmetic(Operation):

@@ -2,6 +2,7 @@
 
 import gc
 from collections import Counter, defaultdict
+from contextlib import suppress
 from typing import Any
 
 import firedrake as fd
@@ -15,7 +16,8 @@ from ...fem.forms import holds_any, name_of, terminals
 from ...fem.validation import holds_view
 from ...support import hashing
 from ...support.parallel import on_any_rank
-from .program import Node, Record, Run
+from .geometry import folding
+from .program import Arrays, Node, Program, Record, Run
 from .reading import Reader, label_of, symbolic_parts
 from .replay import CompiledReplay, blocks_of
 
@@ -32,11 +34,8 @@ def mismatches(replay: CompiledReplay, comm: MPI.Comm) -> list[Node]:
     """The blocks that do not give their taped output from their taped inputs, among those that the tape still has."""
     found, reader = [], replay.reader
     for node in replay.program.all_nodes:
-        *inputs, output = (
-            replay.taped_values.get(slot, reader.taped(slot, replay.tape)) for slot in [*node.inputs, node.output]
-        )
-        # Firedrake records a part of a Function that `+=` changes only afterwards.
-        if output is None or any(each is None for each in inputs) or "Subfunction" in node.label:
+        *inputs, output = (replay.taped_values.get(slot, reader.taped(slot)) for slot in [*node.inputs, node.output])
+        if output is None or any(each is None for each in inputs):
             continue
         try:
             if differ(comm, node.operation.value(Record(inputs)), output):  # type: ignore[arg-type]
@@ -71,16 +70,81 @@ def refuse_reassigned_constants(functional: Any, reason: str) -> None:
 
 
 def refuse_views(reader: Reader, varying: set[int]) -> None:
-    """pyadjoint follows the fields of a mixed Function, but no component of a vector one and no other shared memory."""
-    moving = {id(reader.slots[slot].holder): reader.slots[slot].holder for slot in varying}
+    """Parts of a Function are followed, but not a second Function that was made on the same NumPy array."""
+    moving = {id(reader.slots[slot].holder): reader.slots[slot].holder for slot in sorted(varying)}
     fields = [each for each in moving.values() if isinstance(each, fd.Function)]
+    followed = {memory for each in fields for memory, _ in reader.memory.columns(each)}
     for slot in (reader.slots[each] for each in reader.leaves):
-        is_suspect = slot.readers and isinstance(slot.holder, fd.Function) and id(slot.holder) not in reader.written
-        if is_suspect and holds_view(fields, slot.holder):
+        is_suspect = slot.readers and isinstance(slot.holder, fd.Function) and not reader.memory.is_written(slot.holder)
+        is_apart = followed.isdisjoint(memory for memory, _ in reader.memory.columns(slot.holder))
+        if is_suspect and is_apart and holds_view(fields, slot.holder):
             raise ModelError(
                 f"{slot.readers[0]} reads '{name_of(slot.holder)}', which shares its memory with a Function that "
-                "varies. The tape does not link the two: write u[i] in place of u.sub(i)."
+                "varies. The tape does not link the two: write that Function itself, or u[i] for a part of it."
             )
+
+
+def refuse_gaps(reader: Reader, result: int, reason: str) -> None:
+    """For pyadjoint's own replay."""
+    for gap in (step.gap for step in reader.needed(result) if step.gap):
+        raise ModelError(
+            f"pyadjoint must replay this tape, as {reason}. But {gap}. Use only solve, assemble, assign, interpolate "
+            "and project, without R-space unknowns, EquationBCs or callbacks: those tapes are compiled, and followed."
+        )
+
+
+def matters(program: Program, slot: int, point: Arrays, size: float, comm: MPI.Comm) -> bool:
+    """Whether the result changes with a fixed slot, whose entries are up to `size`."""
+    kept = program.fixed[slot]
+    before = Run(program).forward(point)
+    program.fix({slot: kept + 1e-2 * (size or 1.0) * (1 + hashing.uniform(np.arange(len(kept))))})
+    try:
+        return differ(comm, before, Run(program).forward(point), 1e-9)
+    finally:
+        program.fix({slot: kept})
+
+
+def nearby(point: Arrays, comm: MPI.Comm) -> list[np.ndarray]:
+    """A point at which no control is zero."""
+    return [1.01 * x + 0.01 * (not comm.allreduce(x.any())) * hashing.uniform(np.arange(len(x))) for x in point]
+
+
+def refuse_lost_values(replay: CompiledReplay, point: Arrays, comm: MPI.Comm) -> None:
+    """They do no harm with a weight of zero, as the later stages have in a Dirichlet value of Irksome's."""
+    reader = replay.reader
+    for index in (each for each in reader.leaves if reader.slots[each].is_lost and reader.slots[each].readers):
+        slot = reader.slots[index]
+        if replay.is_lost_mesh(index):
+            for node in (each for each in mismatches(replay, comm) if index in each.inputs):
+                raise ModelError(
+                    f"{node.label} uses the mesh's coordinates before their first assignment on the tape, which has no "
+                    "record of them there. Move it by mesh.coordinates.assign(mesh.coordinates + displacement)."
+                )
+            continue
+        size = comm.allreduce(np.abs(replay.taped_values[index]).max(initial=0.0), op=MPI.MAX)
+        with suppress(SolveFailure):
+            if not any(matters(replay.program, index, each, size, comm) for each in (point, nearby(point, comm))):
+                continue
+        raise ModelError(
+            f"{slot.readers[0]} uses '{name_of(slot.holder)}' before its first assignment on the tape, which has no "
+            "record of its value there. Assign it once after continue_annotation(), before that use."
+        )
+
+
+class Folds:
+    """The kernels take the size of each cell, so a mesh that is turned inside out would still give a number."""
+
+    def __init__(self, reader: Reader) -> None:
+        tests = {mesh: folding(mesh) for mesh in dict.fromkeys(reader.shapes.values())}
+        self._tests = {slot: tests[mesh] for slot, mesh in reader.shapes.items()}
+
+    def doubts(self, run: Run) -> list[str]:
+        if not any(test(run.values[slot]) for slot, test in self._tests.items() if slot in run.values):
+            return []
+        return [
+            "The instanton turns cells inside out, so it is no shape of the body: make the displacement smoother or "
+            "smaller, or spread it over the mesh by a solve."
+        ]
 
 
 def warn_of_frozen_functions(replay: CompiledReplay, comm: MPI.Comm) -> None:
@@ -88,7 +152,7 @@ def warn_of_frozen_functions(replay: CompiledReplay, comm: MPI.Comm) -> None:
     leaves = [(slot, reader.slots[slot]) for slot in reader.leaves]
     fields = [(index, slot) for index, slot in leaves if slot.readers and isinstance(slot.holder, fd.Function)]
     for index, slot in fields:
-        is_last = id(slot.holder) not in reader.written and slot.holder.block_variable is slot.variable
+        is_last = not reader.memory.is_written(slot.holder) and slot.holder.block_variable is slot.variable
         if is_last and differ(comm, reader.present(index), replay.taped_values[index], 0.0):
             warn_accuracy(
                 f"'{name_of(slot.holder)}' was changed off the tape, so {slot.readers[0]} and any later ones keep its "

@@ -15,19 +15,24 @@ from ufl.algorithms.signature import compute_expression_signature
 from ufl.core.base_form_operator import BaseFormOperator
 from ufl.core.expr import Expr
 
+from ...errors import ModelError
 from ...fem import internals
-from ...fem.forms import Parameter, as_expression, is_uniform, terminals
-from ...fem.spaces import Space, lagrange
+from ...fem.forms import Parameter, as_expression, is_uniform, name_of, terminals
+from ...fem.spaces import Mesh, Space, lagrange, mesh_of
 from ...support.options import Options
 from ..implicit import SolverHints
-from .arithmetic import Arithmetic, Assignment, Merge, Part
+from .arithmetic import Arithmetic, Assignment, Gather, Part
 from .foreign import as_array
 from .forms import Assembly, Interpolation, Solve
+from .geometry import needs_coordinates, obstacle, pulled_back, pulled_back_values
 from .program import Operation
 
 _SOLVES = ("SolveVarFormBlock", "NonlinearVariationalSolveBlock", "ProjectBlock")
+LINKS = ("SubfunctionBlock", "FunctionMergeBlock", "MeshInputBlock", "MeshOutputBlock")
+"""These compute nothing: they only tell pyadjoint that two objects share their memory."""
+_HINTS = ("nullspace", "near_nullspace", "appctx", "transpose_nullspace")
 _PLAIN_ARGUMENTS = {"solver_parameters", "options_prefix", "bcs", "J", "name", "pre_apply_bcs", "use_slate_for_inverse"}
-_PLAIN_ARGUMENTS |= {"nullspace", "transpose_nullspace", "near_nullspace", "appctx"}
+_PLAIN_ARGUMENTS |= set(_HINTS)
 # Derivatives need tighter solves than a script asks for, and have their own Newton method.
 _OWN_OPTIONS = ("snes_", "ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_initial_guess", "ksp_monitor", "ksp_converged")
 _PREFIXES = count()
@@ -44,33 +49,57 @@ class Meaning(NamedTuple):
     """So many of the last inputs only start an iteration."""
 
 
-def meaning(block: pyadjoint.Block, comm: MPI.Comm) -> Meaning | None:
-    """None if only pyadjoint knows it."""
+class Immovable(Exception):
+    """The block cannot follow a mesh that moves. The message says what it has, and the remedy."""
+
+
+def meaning(block: pyadjoint.Block, comm: MPI.Comm, moved: Sequence[Mesh]) -> Meaning | None:
+    """None if only pyadjoint knows it. The coordinates of the `moved` meshes are inputs, where they matter."""
     kind, variables = internals.block_kind(block), block.get_dependencies()
     target = internals.taped_object(block.get_outputs()[0]) if block.get_outputs() else None
     if kind == "AdjFloatExprBlock":
         derivative = internals.float_operator(block)
         return Meaning(variables, derivative, lambda active: Arithmetic(derivative, active))
-    if kind in ("SubfunctionBlock", "FunctionMergeBlock"):
-        return _part(block, kind)
     if kind == "ConstantAssignBlock" and block.assigned_list:
-        places = [slice(index, index + 1) for index in block.dependency_to_index]
-        return Meaning([*variables, as_array(block.value)], id(block), lambda active: Merge(places, active))
+        return _listed(variables, block.dependency_to_index, as_array(block.value))
     if kind in ("ConstantAssignBlock", "CofunctionAssignBlock", "FunctionAssignBlock"):
         return _assignment(getattr(block, "expr", None), variables, target, comm)
     if kind == "AssembleBlock":
-        return _assembly(block.form, target)
-    return _solve(block) if kind in _SOLVES else None
+        return _assembly(block.form, target, moved)
+    return _solve(block, moved) if kind in _SOLVES else None
 
 
-def _part(block: pyadjoint.Block, kind: str) -> Meaning | None:
-    variables = block.get_dependencies()
-    whole = internals.taped_object(variables[-1])
-    if not (len(whole.function_space()) == 1 or _is_plain(whole.function_space())):
+def gathering(inputs: list[Any], key: Hashable, pieces: list[tuple[int, slice, slice]], size: int) -> Meaning:
+    return Meaning(inputs, ("gather", key), lambda active: Gather(pieces, size, active))
+
+
+def _listed(variables: list[Any], places: list[int], given: np.ndarray) -> Meaning:
+    """A Constant that is assigned a list, in which these `places` hold taped numbers."""
+    sources = {place: (index, slice(0, 1)) for index, place in enumerate(places)}
+    entries = [slice(place, place + 1) for place in range(len(given))]
+    pieces = [(*sources.get(place, (len(places), entry)), entry) for place, entry in enumerate(entries)]
+    return gathering([*variables, given], (*places, len(given)), pieces, len(given))
+
+
+def _moving_mesh(sources: list[ufl.Form | Expr], space: Space, moved: Sequence[Mesh]) -> Mesh | None:
+    """The mesh to pull them back to, if they need it."""
+    if not moved:
         return None
-    ends = np.cumsum([0, *(part.data_ro.size for part in whole.dat)]).tolist()
-    place, key = slice(*ends[block.sub_idx : block.sub_idx + 2]), (kind, whole.function_space(), block.sub_idx)
-    return Meaning(variables, key, lambda active: Merge([place], active) if len(active) > 1 else Part(place))
+    mesh = mesh_of(space)
+    if any(each is not mesh for source in sources for each in ufl.domain.extract_domains(source)):
+        raise Immovable(
+            "a second mesh or a point evaluation, whose points would have to be located again: stay on one mesh, and "
+            "read a value by an integral over marked facets or cells"
+        )
+    if not any(needs_coordinates(source, space) for source in sources):
+        return None
+    if reason := obstacle(sources, space, mesh):
+        raise Immovable(reason)
+    return mesh
+
+
+def _coordinates(mesh: Mesh | None) -> list[Parameter]:
+    return [] if mesh is None else [mesh.coordinates]
 
 
 def _is_plain(space: Space) -> bool:
@@ -139,7 +168,7 @@ def _is_simple(source: object) -> bool:
     return isinstance(source, ufl.Form | Expr) and not extract_type(source, BaseFormOperator)
 
 
-def _assembly(form: ufl.BaseForm, target: Any) -> Meaning | None:
+def _assembly(form: ufl.BaseForm, target: Any, moved: Sequence[Mesh]) -> Meaning | None:
     if isinstance(form, ufl.Interpolate):
         source, options = form.argument_slots()[-1], vars(form.options)
         is_plain = all(options.get(name) is None for name in ("subset", "access", "default_missing_val"))
@@ -147,15 +176,23 @@ def _assembly(form: ufl.BaseForm, target: Any) -> Meaning | None:
             return None
     else:
         source = form
-    if not (_is_simple(source) and _can_copy(inputs := _in_order(source))):
+    if not (_is_simple(source) and _can_copy(terminals(source))):
         return None
     if isinstance(target, float):
         space = lagrange(form.ufl_domains()[0], "DG", 0)
     else:
         space = target.function_space() if source is not form else form.arguments()[0].function_space()
-    kind = Assembly if source is form else Interpolation
-    key = kind, _signature(source, inputs), _spaces(inputs), space
-    return Meaning(inputs, key, lambda active: kind(source, space, inputs, active)) if _is_plain(space) else None
+    if not _is_plain(space):
+        return None
+    mesh = _moving_mesh([source], space, moved)
+    inputs = _in_order(source, _coordinates(mesh))
+
+    def build(active: list[bool]) -> Operation:
+        if source is form:
+            return Assembly(form if mesh is None else pulled_back(form, mesh), space, inputs, active)
+        return Interpolation(source if mesh is None else pulled_back_values(source, space, mesh), space, inputs, active)
+
+    return Meaning(inputs, (source is form, _signature(source, inputs), _spaces(inputs), space, mesh is None), build)
 
 
 def _terms(side: Any, sign: float) -> list[tuple[float, Any]]:
@@ -173,7 +210,21 @@ def _terms(side: Any, sign: float) -> list[tuple[float, Any]]:
     )
 
 
-def _solve(block: pyadjoint.Block) -> Meaning | None:
+def _refuse_views_of(unknown: fd.Function, residual: ufl.Form) -> None:
+    for each in (x for x in terminals(residual) if x is not unknown):
+        if internals.columns_of(each).keys() & internals.columns_of(unknown).keys():
+            raise ModelError(
+                f"The equation for '{name_of(unknown)}' holds '{name_of(each)}', which shares its memory and so has "
+                "no derivative by it: write u[i] or split(u) in place of u.sub(i)."
+            )
+
+
+def _pulled_back_condition(bc: fd.DirichletBC, value: Expr, mesh: Mesh) -> fd.DirichletBC:
+    moved = pulled_back_values(value, bc.function_space(), mesh)
+    return bc if moved is value else fd.DirichletBC(bc.function_space(), moved, bc.sub_domain)
+
+
+def _solve(block: pyadjoint.Block, moved: Sequence[Mesh]) -> Meaning | None:
     arguments, space = {name: x for name, x in block.forward_kwargs.items() if x is not None}, block.function_space
     parameters = petsctools.flatten_parameters(arguments.get("solver_parameters", {}))
     is_bounded = str(parameters.get("snes_type")).startswith("vi")
@@ -195,13 +246,15 @@ def _solve(block: pyadjoint.Block) -> Meaning | None:
     for weight, form in forms[1:]:
         residual += weight * form
     values = [as_expression(internals.boundary_value(bc)) for bc in block.bcs]
-    inputs = [each for each in _in_order(residual, values) if each is not unknown]
-    if not (all(map(_is_simple, [residual, *values])) and _can_copy(inputs)) or any(
+    if not (all(map(_is_simple, [residual, *values])) and _can_copy(terminals(residual, values))) or any(
         x is unknown for x in terminals(values)
     ):
         return None
+    _refuse_views_of(unknown, residual)
+    mesh = _moving_mesh([residual, *values], space, moved)
+    inputs = [each for each in _in_order(residual, values, _coordinates(mesh)) if each is not unknown]
     parameters = {name: value for name, value in parameters.items() if not name.startswith(_OWN_OPTIONS)}
-    hints = SolverHints(*map(arguments.get, ("nullspace", "near_nullspace", "appctx")))
+    hints = SolverHints(*map(arguments.get, _HINTS))
     weights = [-weight for weight, _ in loads]
     conditions = [
         (bc.function_space(), str(bc.sub_domain), _signature(value, inputs))
@@ -211,7 +264,11 @@ def _solve(block: pyadjoint.Block) -> Meaning | None:
 
     def build(active: list[bool]) -> Solve:
         options = Options(parameters, f"ldt_tape{next(_PREFIXES)}_")
-        return Solve(residual, unknown, block.bcs, weights, inputs, active, options, hints)
+        if mesh is None:
+            return Solve(residual, unknown, block.bcs, weights, inputs, active, options, hints)
+        bcs = [_pulled_back_condition(bc, value, mesh) for bc, value in zip(block.bcs, values, strict=True)]
+        return Solve(pulled_back(residual, mesh), unknown, bcs, weights, inputs, active, options, hints)
 
     guess = np.zeros(len(as_array(unknown))) if block.linear else block.func
-    return Meaning([*inputs, *(load for _, load in loads), guess], (*key, id(hints.nullspace)), build, guesses=1)
+    key += id(hints.nullspace), id(hints.transpose_nullspace), mesh is None
+    return Meaning([*inputs, *(load for _, load in loads), guess], key, build, guesses=1)

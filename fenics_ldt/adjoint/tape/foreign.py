@@ -1,7 +1,7 @@
 """Any other block, through pyadjoint's own methods, and the conversions between its objects and arrays."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -11,6 +11,8 @@ import pyadjoint
 
 from ...errors import SolveFailure
 from ...fem.internals import owned_values, set_owned_values, taped_object
+from ...fem.spaces import Mesh
+from ...support.parallel import on_any_rank
 from .program import Operation, Partial, Record
 
 ARRAY_LIKE = fd.Function | fd.Cofunction | fd.Constant | float | np.ndarray
@@ -35,6 +37,21 @@ def like(template: Any, values: np.ndarray, is_dual: bool = False) -> Any:
 
 def _is_wanted(record: logging.LogRecord) -> bool:
     return "pyadjoint" not in record.pathname
+
+
+@contextmanager
+def meshes_kept(meshes: Iterable[Mesh]) -> Iterator[None]:
+    """Put them back afterwards. Whenever pyadjoint reads a mesh, it moves it to where the tape has it."""
+    with ExitStack() as stack:
+        for mesh in meshes:
+            stack.callback(move, mesh, owned_values(mesh.coordinates))
+        yield
+
+
+def move(mesh: Mesh, coordinates: np.ndarray) -> None:
+    """A write makes Firedrake drop what it knows of the mesh's points, so there is none without need."""
+    if on_any_rank(mesh.comm, not np.array_equal(owned_values(mesh.coordinates), coordinates)):
+        set_owned_values(mesh.coordinates, coordinates)
 
 
 @contextmanager
@@ -66,13 +83,16 @@ class Foreign(Operation):
     ) -> None:
         self._block, self._variables, self._constants, self._active = block, variables, constants, active
         self._outputs = block.get_outputs()
+        self._meshes = [
+            each for each in map(taped_object, block.get_dependencies()) if isinstance(each, fd.MeshGeometry)
+        ]
         ends = np.cumsum([0, *(len(as_array(taped_object(each))) for each in self._outputs)]).tolist()
         self.places = [slice(*ends[index : index + 2]) for index in range(len(self._outputs))]
 
     @contextmanager
     def _at(self, record: Record, is_solved: bool = True) -> Iterator[None]:
         """The tape is left as it was."""
-        with ExitStack() as stack, through_pyadjoint():
+        with ExitStack() as stack, meshes_kept(self._meshes), through_pyadjoint():
             for variable in [*self._block.get_dependencies(), *self._outputs]:
                 stack.callback(vars(variable).update, dict(vars(variable)))
                 variable.reset_variables(("adjoint", "tlm", "hessian"))

@@ -176,6 +176,7 @@ class Solve(_Symbolic):
         self._source, boundary = workspace.own(residual), Boundary(bcs, workspace)
         self._loads = list(enumerate(weights, start=len(terminals)))
         self._implicit = ImplicitPart(None, self._source, workspace, boundary, options, hints, len(workspace.space) > 1)
+        self.balance = self._implicit.balance
         self._equation = SteadyEquation(self._implicit, boundary, self._variables)
         values = [internals.boundary_value(bc) for bc in boundary.bcs]
         self._in_boundary = {index for index, copy in enumerate(self._copies) if holds(values, copy)}

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ...support.options import Options
+from ..balance import Balance
 
 Arrays: TypeAlias = Sequence[np.ndarray]
 Partial: TypeAlias = Sequence[Any]
@@ -34,6 +35,7 @@ class Operation(ABC):
     """A function of arrays. Blocks that repeat share one, so all that differs between them is in their `Record`."""
 
     options: Options | None = None
+    balance: Balance | None = None
     is_foreign = False
 
     @abstractmethod
@@ -106,6 +108,9 @@ class Program:
     def prepare(self, keeps_factors: bool) -> None:
         for operation in self.operations:
             operation.prepare(keeps_factors)
+
+    def balances(self) -> list[Balance]:
+        return [operation.balance for operation in self.operations if operation.balance]
 
     def factor_bytes(self) -> float:
         return sum(node.operation.factor_bytes() for node in self.differentiated)

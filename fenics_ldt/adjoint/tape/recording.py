@@ -6,26 +6,35 @@ from contextlib import ExitStack, contextmanager
 import firedrake as fd
 import numpy as np
 import pyadjoint
+from mpi4py import MPI
 
-from ...errors import ModelError, SolveFailure
+from ...errors import ModelError, SolveFailure, warn_accuracy
 from ...fem.forms import Parameter, name_of
-from ...fem.internals import owned_values, set_owned_values
-from ...support import hashing
+from ...fem.internals import fetch_halo, owned_values, set_owned_values
+from ...fem.spaces import mesh_of
 from . import audit
-from .foreign import as_array
+from .foreign import as_array, meshes_kept
 from .forms import Solve
-from .program import Arrays, Run
+from .program import Arrays, Record
 from .reading import Reader, Unreadable, label_of
+from .unrecorded import REMEDY
 
 _AGREEMENT = 1e-3  # Of a step's change of the state. The user's solves may be loose.
+_ROUNDING = 1e-9
 
 
 class Recording:
     """`arguments` are the state, the force, the time and the step size. The last two may be stand-ins."""
 
     def __init__(self, step: Callable[[], object], arguments: list[Parameter], point: Arrays) -> None:
-        self._step, self._arguments, self._comm = step, arguments, arguments[0].comm
-        self._tape, self._reader = self._record(point)
+        self._step = step
+        self._arguments = arguments
+        self._comm = arguments[0].comm
+        self._meshes = list(dict.fromkeys(mesh_of(each.function_space()) for each in arguments[:2]))
+        self._changed: str | None = None
+        """A Function that `step` was seen to change off the tape."""
+        self._has_warned = False
+        self._tape, self._reader, _ = self._record(point)
         reader = self._reader
         if (result := reader.slot_of(arguments[0])) == reader.arguments[0]:
             raise ModelError(
@@ -38,15 +47,23 @@ class Recording:
         for argument, name in zip(reader.arguments[:2], ("u", "force"), strict=True):
             if not reader.slots[argument].readers:
                 raise ModelError(
-                    f"The new state does not depend on `{name}` on the tape: write that Function in the forms."
+                    f"The new state does not depend on `{name}` on the tape: write that Function in the forms, and "
+                    f"change nothing off the tape. {REMEDY}"
                 )
         audit.refuse_views(reader, self.program.active)
-        self._written = [slot for slot in reader.leaves if id(reader.slots[slot].holder) in reader.written]
-        taped = {slot: reader.taped(slot, self._tape) for slot in self._written}
+        self.folds = audit.Folds(reader)
+        holders = {slot: reader.slots[slot].holder for slot in reader.leaves}
+        self._written = [slot for slot, x in holders.items() if reader.memory.is_written(x) and not self._is_mesh(x)]
+        taped = {slot: reader.taped(slot) for slot in self._written}
         self.program.fix({slot: reader.present(slot) if values is None else values for slot, values in taped.items()})
         for node in self.program.nodes:
             if isinstance(node.operation, Solve) and node.inputs[-1] in self._written:
                 node.operation.carries_guess = True
+
+    def _is_mesh(self, holder: object) -> bool:
+        """Whether it holds the coordinates of a mesh that each call must put back."""
+        columns = self._reader.memory.columns
+        return any(columns(holder).keys() & columns(mesh.coordinates).keys() for mesh in self._meshes)
 
     def renew(self) -> None:
         """Take the present values of the `sources`."""
@@ -61,44 +78,85 @@ class Recording:
 
     @contextmanager
     def _at(self, point: Arrays) -> Iterator[None]:
-        with ExitStack() as stack:
+        with ExitStack() as stack, meshes_kept(self._meshes):
+            for each in [*self._arguments, *self._meshes]:
+                stack.callback(setattr, each, "block_variable", each.block_variable)
             for argument, values in zip(self._arguments, point, strict=True):
                 stack.callback(set_owned_values, argument, owned_values(argument))
-                stack.callback(setattr, argument, "block_variable", argument.block_variable)
                 set_owned_values(argument, values)
+            fetch_halo(self._arguments[0])
             yield
 
     def _call(self) -> None:
+        places = [owned_values(mesh.coordinates) for mesh in self._meshes]
         try:
             self._step()
         except fd.ConvergenceError as error:
             raise SolveFailure(f"`step` failed: {error}") from None
+        except TypeError as error:
+            if "DatView" not in str(error):
+                raise
+            raise ModelError(
+                "`step` computes with u.sub(i) of a vector Function, which Firedrake cannot tape: read u[i], and "
+                "write by u.interpolate(as_vector([...]))."
+            ) from None
+        for mesh, before in zip(self._meshes, places, strict=True):
+            if audit.differ(self._comm, owned_values(mesh.coordinates), before, _ROUNDING):
+                raise ModelError(
+                    "`step` leaves the mesh moved, but the noise, the observables and the next step take it as it was "
+                    "given. Keep the displacement as a field of `u`, move the mesh by it within the step, and end with "
+                    "mesh.coordinates.assign(reference), where `reference` is a copy of the coordinates."
+                )
 
-    def _record(self, point: Arrays) -> tuple[pyadjoint.Tape, Reader]:
+    def _record(self, point: Arrays) -> tuple[pyadjoint.Tape, Reader, list[np.ndarray]]:
+        """With the arguments' values at the end of the call."""
         with self._at(point), pyadjoint.stop_annotating(), pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:
-            variables = [argument.create_block_variable() for argument in self._arguments]
+            variables = [each.create_block_variable() for each in [*self._arguments, *self._meshes]]
             pyadjoint.continue_annotation()
             self._call()
-        return tape, Reader(tape.get_blocks(), variables, 2, self._comm)
+            ends = list(map(owned_values, self._arguments))
+        return tape, Reader(tape, tape.get_blocks(), variables[: len(ends)], 2, self._comm, self._meshes), ends
 
     def require_no_hidden_state(self, point: Arrays, other: Arrays) -> None:
         """A second call, at the `other` point, shows what the first left behind, and whether it does the same."""
-        tape, reader = self._record(other)
+        tape, reader, ends = self._record(other)
         for slot in (each for each in self._written if self._reader.slots[each].readers):
             holder, kept = self._reader.slots[slot].holder, self.program.fixed[slot]
-            if id(holder) not in reader.written:  # The step made it afresh.
+            if not reader.memory.is_written(holder):  # The step made it afresh.
                 continue
-            before = Run(self.program).forward(point)
-            size = max(self._comm.allgather(np.abs(np.concatenate([[0.0], kept, as_array(holder)])).max())) or 1.0
-            self.program.fix({slot: kept + 1e-2 * size * hashing.uniform(np.arange(len(kept)))})
-            after = Run(self.program).forward(point)
-            self.program.fix({slot: kept})
-            if audit.differ(self._comm, before, after, 1e-9):
+            size = max(self._comm.allgather(np.abs(np.concatenate([[0.0], kept, as_array(holder)])).max()))
+            if audit.matters(self.program, slot, point, size, self._comm):
                 raise ModelError(
                     f"`step` has hidden state: {self._reader.slots[slot].readers[0]} reads '{name_of(holder)}' as the "
                     "last call left it. Make that a field of a mixed `u`, or set it afresh in each call."
                 )
         self._require_structure(tape, other)
+        self._changed = self._changed_off_the_tape(reader, other, ends)
+
+    def _changed_off_the_tape(self, reader: Reader, point: Arrays, ends: Arrays) -> str | None:
+        """Replay a call with its own solutions, which leaves only rounding, and compare what each Function ends as."""
+        reader.slot_of(self._arguments[0])
+        if [(x.inputs, x.output) for x in reader.steps.values()] != [
+            (x.inputs, x.output) for x in self._reader.steps.values()
+        ]:
+            return None
+        values = {**self.program.constants(), **dict(zip(self.program.arguments, point, strict=True))}
+        for node in self.program.nodes:
+            is_solved = isinstance(node.operation, Solve) or node.operation.is_foreign
+            taped = reader.taped(node.output) if is_solved else None
+            inputs = [values[slot] for slot in node.inputs]
+            values[node.output] = node.operation.value(Record(inputs)) if taped is None else taped
+        end_of = {id(argument): end for argument, end in zip(self._arguments, ends, strict=True)}
+        for slot in [*self.program.arguments[:2], *(node.output for node in self.program.nodes)]:
+            holder = reader.slots[slot].holder
+            if isinstance(holder, fd.Function | fd.Cofunction) and not self._is_mesh(holder):
+                owner = next((x for x in self._arguments[:2] if _overlap(reader, x, holder)), holder)
+                if (last := reader.slot_of(owner)) in values:
+                    end = end_of.get(id(owner), as_array(owner))
+                    places = reader.memory.columns(owner).values()
+                    if any(_departs(self._comm, end, values[last], place) for place in places):
+                        return name_of(owner)
+        return None
 
     def _require_structure(self, tape: pyadjoint.Tape, point: Arrays) -> None:
         kinds = [[type(block) for block in each.get_blocks()] + [None] for each in (self._tape, tape)]
@@ -123,12 +181,31 @@ class Recording:
                     f"`step` has hidden state: it changes '{name_of(source)}' off the tape. Change it by assign or "
                     "interpolate, as a function of `u`, `force`, `time` and `dt` alone."
                 )
+        cause = f"it changes '{self._changed}' off the tape, as by bc.apply, bc.zero, a `subset` or .dat. {REMEDY}"
         if audit.differ(self._comm, own - point[0], replayed - point[0], _AGREEMENT) and audit.differ(
             self._comm, own, replayed, 1e-7
         ):
             self._require_structure(self._record(point)[0], point)
+            if self._changed:
+                raise ModelError(f"`step` does something else at t = {point[2][0]:g} than its tape does: {cause}")
             raise ModelError(
                 f"`step` does something else at t = {point[2][0]:g} than its tape does, so it has hidden state or "
                 "changes its structure. Pass `time` and `dt`, write them in the forms rather than through float(), "
                 "keep no counters and no branches, and tighten its solvers."
             )
+        places = self._reader.memory.columns(self._arguments[0]).values()
+        if self._changed and not self._has_warned and any(_departs(self._comm, own, replayed, x) for x in places):
+            self._has_warned = True
+            warn_accuracy(f"The replay of `step` leaves out a small part of what it does: {cause}")
+
+
+def _overlap(reader: Reader, first: Parameter, second: Parameter) -> bool:
+    return bool(reader.memory.columns(first).keys() & reader.memory.columns(second).keys())
+
+
+def _departs(comm: MPI.Comm, first: np.ndarray, second: np.ndarray, place: slice) -> bool:
+    """Whether a column differs by more than rounding. Each has its own scale, unless it is itself only rounding."""
+    error, own, whole = comm.allreduce(
+        np.array([np.sum((first - second)[place] ** 2), np.sum(first[place] ** 2), np.sum(first**2)])
+    )
+    return bool(error > max(_ROUNDING**2 * own, _ROUNDING**3 * whole))

@@ -14,9 +14,9 @@ from mpi4py import MPI
 from ...errors import ModelError, SolveFailure
 from ...fem import internals
 from ...fem.forms import Parameter, terminals
-from .foreign import as_array, like, through_pyadjoint
+from .foreign import as_array, like, meshes_kept, move, through_pyadjoint
 from .program import Arrays, Run
-from .reading import Reader, Unreadable, symbolic_parts
+from .reading import Reader, Unreadable, meshes_of, symbolic_parts
 
 _ARRAYS_PER_SLOT = 5
 
@@ -47,20 +47,35 @@ def blocks_of(functional: Any) -> list[pyadjoint.Block]:
     return blocks[: ends[0] + 1] if ends else blocks
 
 
+def read(functional: pyadjoint.ReducedFunctional, comm: MPI.Comm) -> tuple[Reader, int]:
+    """With the slot of its value."""
+    controls = [control.block_variable for control in functional.controls]
+    reader = Reader(functional.tape, blocks_of(functional), controls, len(controls), comm)
+    return reader, reader.slot_of(functional.functional.block_variable)
+
+
+def needs_pyadjoint(functional: Any) -> str | None:
+    """Why the blocks alone do not give its value, if they do not."""
+    defaults = inspect.signature(pyadjoint.ReducedFunctional).parameters
+    has_callbacks = any(
+        getattr(functional, name, None) is not x.default for name, x in defaults.items() if "_cb_" in name
+    )
+    if type(functional) is not pyadjoint.ReducedFunctional or has_callbacks:
+        return "the functional has callbacks, or methods of its own"
+    variables = (each for block in blocks_of(functional) for each in block.get_dependencies())
+    has_placeholder = any(isinstance(each, pyadjoint.placeholder.Placeholder) for each in variables)
+    return "the tape has a Placeholder" if has_placeholder else None
+
+
 class CompiledReplay:
-    def __init__(self, functional: pyadjoint.ReducedFunctional, comm: MPI.Comm, memory: float) -> None:
-        defaults = inspect.signature(pyadjoint.ReducedFunctional).parameters
-        has_callbacks = any(
-            getattr(functional, name, None) is not x.default for name, x in defaults.items() if "_cb_" in name
-        )
-        if type(functional) is not pyadjoint.ReducedFunctional or has_callbacks:
-            raise Unreadable("the functional has callbacks, or methods of its own")
-        blocks, self.tape, self._scale = blocks_of(functional), functional.tape, float(functional.scale)
-        if any(isinstance(x, pyadjoint.placeholder.Placeholder) for block in blocks for x in block.get_dependencies()):
-            raise Unreadable("the tape has a Placeholder")
-        controls = [control.block_variable for control in functional.controls]
-        self.reader = reader = Reader(blocks, controls, len(controls), comm)
-        self.program = reader.program(reader.slot_of(functional.functional.block_variable))
+    def __init__(
+        self, functional: pyadjoint.ReducedFunctional, reader: Reader, result: int, comm: MPI.Comm, memory: float
+    ) -> None:
+        self.tape = functional.tape
+        self.reader = reader
+        self.program = reader.program(result)
+        self._scale = float(functional.scale)
+        self._places = [as_array(mesh.coordinates) for mesh in reader.moving_meshes]
         holders = [reader.slots[node.output].holder for node in self.program.nodes]
         sizes = [
             each.function_space().dim() / comm.size for each in holders if isinstance(each, fd.Function | fd.Cofunction)
@@ -75,8 +90,15 @@ class CompiledReplay:
         self._memory: float | None = None
 
     def _value_of(self, slot: int) -> np.ndarray:
-        values = self.reader.taped(slot, self.tape)
+        values = self.reader.taped(slot)
+        if self.is_lost_mesh(slot):  # Right if the first move did nothing when it was taped, which `audit` tests.
+            memory = self.reader.memory
+            values = self.reader.taped(memory.own_slot(memory.first_write(self.reader.slots[slot].holder)))
         return self.reader.present(slot) if values is None else values
+
+    def is_lost_mesh(self, slot: int) -> bool:
+        holder = self.reader.slots[slot].holder
+        return self.reader.slots[slot].is_lost and any(holder is each.coordinates for each in self.reader.moving_meshes)
 
     def _live_constants(self) -> dict[int, fd.Constant]:
         """By slot, those that have one value all along the tape. They follow the user's later changes."""
@@ -101,6 +123,10 @@ class CompiledReplay:
         self.run, self._memory = Run(self.program), memory
 
     def borrow(self, stack: ExitStack) -> bool:
+        # Blocks that found a mesh where it stood at the start use it as it is, and pyadjoint may have moved it since.
+        stack.enter_context(meshes_kept(self.reader.moving_meshes))
+        for mesh, coordinates in zip(self.reader.moving_meshes, self._places, strict=True):
+            move(mesh, coordinates)
         for operation in self.program.operations:
             if operation.options:
                 stack.enter_context(operation.options.inserted())
@@ -122,10 +148,12 @@ class CompiledReplay:
 
 
 class PyadjointReplay:
-    """After each session the tape is replayed where it was."""
+    """After each session the tape is replayed where it was, and its meshes are put back."""
 
     def __init__(self, functional: pyadjoint.ReducedFunctional) -> None:
         self._functional, self._has_moved = functional, False
+        blocks = functional.tape.get_blocks() if hasattr(functional, "tape") else []
+        self._meshes = list(dict.fromkeys(mesh for block in blocks for mesh in meshes_of(block)))
 
     def _objects(self, arrays: Arrays) -> Any:
         controls = self._functional.controls
@@ -142,6 +170,7 @@ class PyadjointReplay:
         """pyadjoint reads Constants as they are, and chooses its own storage."""
 
     def borrow(self, stack: ExitStack) -> bool:
+        stack.enter_context(meshes_kept(self._meshes))
         before = [as_array(control.tape_value()) for control in self._functional.controls]
         if tape := getattr(self._functional, "tape", None):
             stack.callback(setattr, tape, "progress_bar", tape.progress_bar)
