@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-DEFAULT = ("per_step_tape", "spectral", "solvers", "reaction", "steady", "tapes", "memory", "sampling")
+DEFAULT = ("per_step_tape", "spectral", "solvers", "reaction", "fields", "steady", "tapes", "memory", "sampling")
 DEFAULT += ("events", "first_release", "speed_up", "navier_stokes")
 ON_REQUEST = ("determinant",)
 

@@ -11,6 +11,7 @@ from ..laplace import formulas
 from ..laplace.event import Tail
 from ..laplace.settings import EstimateOptions
 from ..models.base import KINDS, Model
+from ..models.earlier_fields import resuming_earlier_fields
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.display import text_as_html
@@ -118,6 +119,7 @@ def _relative(log_error: float) -> float:
     return expm1(min(log_error, 700))
 
 
+@resuming_earlier_fields
 def converge(
     build: Callable[[_Level], Model],
     z: float,

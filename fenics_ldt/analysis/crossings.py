@@ -14,7 +14,6 @@ from ..errors import (
     repeat_warnings,
     warn_accuracy,
 )
-from ..files.journal import open_journal
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.extremes.finder import Finder
@@ -26,6 +25,7 @@ from ..laplace.flux import Moment
 from ..laplace.settings import EstimateOptions, Settings
 from ..models.base import Model, require_model, warn_of_strength
 from ..models.dynamic import DynamicModel
+from ..models.earlier_fields import open_task, resuming_earlier_fields
 from ..observables.base import earlier_times
 from ..observables.pieces import Piece
 from ..support import checks
@@ -104,7 +104,7 @@ class CrossingRate(Frequency):
 def _at_end(
     model: DynamicModel, z: float, settings: Settings, guesses: list[PETSc.Vec], output: FilePath | None
 ) -> CrossingRate:
-    journal = open_journal(output, model.layout, "crossings", z, settings.seed, settings.symmetry, len(model.times))
+    journal = open_task(output, model, "crossings", z, settings.seed, settings.symmetry, len(model.times))
     found: list[Crossing] = []
     with model.pinned(None):
         origin = model.noise_free_value()
@@ -135,6 +135,7 @@ def _at_end(
     return CrossingRate([each.moment for each in found], estimate, float(np.ptp(model.times)))
 
 
+@resuming_earlier_fields
 def crossing_rate(
     model: Model, z: float, *, output: FilePath | None = None, **options: Unpack[EstimateOptions]
 ) -> CrossingRate:

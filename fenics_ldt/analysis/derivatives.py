@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..fem.forms import Parameter, holds, is_uniform, name_of
 from ..fem.internals import owned_values, set_owned_values
-from ..fem.parameters import Parameters
+from ..fem.parameters import Parameters, nudging
 from ..files.journal import Journal
 from ..laplace import formulas
 from ..laplace.derivative import Derivative
@@ -24,6 +24,7 @@ from ..laplace.instanton.continuation import Continuation
 from ..laplace.minimum import Minimum
 from ..models.base import Model
 from ..support import checks
+from ..support.field_version import using_field_version
 from ..support.progress import unremarked
 
 if TYPE_CHECKING:
@@ -87,7 +88,9 @@ class Derivatives:
     def _difference(self, parameter: Parameter, index: int, step: float, value: Callable[[Event], float]) -> float:
         """Between a step above and a step below one entry of a Constant. NaN if that leaves the instanton's reach."""
         model, estimate, values, sides = self._model, self._estimate, owned_values(parameter), []
-        with Parameters([parameter], model.comm).restored(), unremarked():
+        with using_field_version(estimate.field_version):
+            centre = Parameters([parameter], model.comm)
+        with centre.reinstated(), centre.restored(), nudging(centre), unremarked():
             for sign in (1.0, -1.0):
                 set_owned_values(parameter, values + sign * step * (np.arange(len(values)) == index))
                 try:

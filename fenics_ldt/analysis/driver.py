@@ -9,7 +9,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError, warn_accuracy
-from ..files.journal import open_journal
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event, Tail
 from ..laplace.extremes.system import find_minima
@@ -19,6 +18,7 @@ from ..laplace.instanton.starts import NoResponse
 from ..laplace.instanton.survey import Survey
 from ..laplace.settings import EstimateOptions, SearchOptions, Settings
 from ..models.base import Model, require_model
+from ..models.earlier_fields import open_task, resuming_earlier_fields
 from ..models.ensemble import across_groups
 from ..support import checks
 from ..support.checks import FilePath
@@ -50,12 +50,13 @@ def run_estimate(
     before = model.counts.copy()
     event = Event(model, z, origin)
     task = "estimate-symmetric" if settings.symmetry else "estimate"
-    journal = open_journal(output, model.layout, task, z, settings.seed, bool(guesses))
+    journal = open_task(output, model, task, z, settings.seed, bool(guesses))
     minima = find_minima(event, settings, guesses, journal, groups)
     summarise(model, minima)
     return Estimate(z, origin, minima, settings, dict(model.counts - before), model.parameters)
 
 
+@resuming_earlier_fields
 def estimate(
     model: Model,
     z: float,
@@ -144,6 +145,7 @@ def estimate(
         return run_estimate(model, z, model.noise_free_value(), settings, guesses, output, groups)
 
 
+@resuming_earlier_fields
 def find_instanton(
     model: Model,
     z: float,
@@ -191,7 +193,7 @@ def find_instanton(
         return estimate(model, z, guess=guess, output=output, **options)
     with model.session():
         before, guesses = model.counts.copy(), guessed_noises(guess, model)
-        journal = open_journal(output, model.layout, "estimate", z, settings.seed, bool(guesses))
+        journal = open_task(output, model, "estimate", z, settings.seed, bool(guesses))
         event = Event(model, z, model.noise_free_value())
         try:
             starts, spent, _ = Starts(guesses) if guesses else first_starts(event, settings, journal)

@@ -1,14 +1,18 @@
 """An earlier result as the start of another model's search."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ModelError
+from ..fem.generators import Entries
 from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..linalg.transfer import Parcel
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..support import checks
+from ..support.field_version import field_version, using_field_version
 from ..support.parallel import on_any_rank
 from .solution import Solution
 
@@ -23,12 +27,13 @@ def guessed_noises(guess: Solution | None, model: Model) -> list[PETSc.Vec]:
         return []
     checks.instance("guess", guess, Solution, "the result of ldt.estimate or ldt.find_instanton")
     source = guess.model_for("guess", Model)
-    pairs = zip(source.layout.blocks, model.layout.blocks, strict=False)
+    source_layout, source_entries = _noise_of(guess, source, model)
+    pairs = zip(source_layout.blocks, model.layout.blocks, strict=False)
     layout = NoiseLayout(model.comm, [NoiseBlock(theirs.rows, own.keys) for theirs, own in pairs])
     layout.vec_type = model.layout.vec_type
     noises = None
-    if len(source.layout.blocks) == len(model.layout.blocks):
-        noises = _carried(guess, source, model, layout)
+    if len(source_layout.blocks) == len(model.layout.blocks):
+        noises = _carried(guess, source_layout, source_entries, model, layout)
     is_alike = [each.rows for each in layout.blocks[1:]] == [each.rows for each in model.layout.blocks[1:]]
     if noises is not None and is_alike and isinstance(source, DynamicModel) and isinstance(model, DynamicModel):
         return [model.resampled(noise, source.times) for noise in noises]
@@ -37,22 +42,37 @@ def guessed_noises(guess: Solution | None, model: Model) -> list[PETSc.Vec]:
     return noises
 
 
-def _carried(guess: Solution, source: Model, model: Model, layout: NoiseLayout) -> list[PETSc.Vec] | None:
-    """To `layout`, which has the guess's steps and the model's entries: by the noises' own maps, or else by keys."""
+def _noise_of(guess: Solution, source: Model, model: Model) -> tuple[NoiseLayout, Sequence[Entries | None] | None]:
+    """The guess's layout, and what its entries stand for unless they are the model's own. That one is in session."""
     if source is not model:
         with source.session(guess.parameters):
-            pairs = zip(model.entries(), source.entries(), strict=True)
-            carriers = [own.carrier(theirs) if own and theirs else None for own, theirs in pairs]
-            for index, (own, theirs) in enumerate(zip(layout.blocks, source.layout.blocks, strict=True)):
-                if carriers[index] is None and np.array_equal(own.keys, theirs.keys):
-                    carriers[index] = np.copy
-            if not on_any_rank(model.comm, None in carriers):
+            return source.layout, source.entries()
+    if guess.field_version == field_version():
+        return model.layout, None
+    with using_field_version(guess.field_version):
+        model.synchronise()
+        found = model.layout, model.entries()
+    model.synchronise()
+    return found
 
-                def carry(noise: PETSc.Vec) -> PETSc.Vec:
-                    tables = zip(filter(None, carriers), source.layout.split(noise.array_r), strict=True)
-                    return layout.vector(np.concatenate([each(row) for each, table in tables for row in table]))
 
-                return list(map(carry, guess.noises))
-    if source.layout.signature() != layout.signature():
+def _carried(
+    guess: Solution, source: NoiseLayout, entries: Sequence[Entries | None] | None, model: Model, layout: NoiseLayout
+) -> list[PETSc.Vec] | None:
+    """To `layout`, which has the guess's steps and the model's entries: by the noises' own maps, or else by keys."""
+    if entries is not None:
+        pairs = zip(model.entries(), entries, strict=True)
+        carriers = [own.carrier(theirs) if own and theirs else None for own, theirs in pairs]
+        for index, (own, theirs) in enumerate(zip(layout.blocks, source.blocks, strict=True)):
+            if carriers[index] is None and np.array_equal(own.keys, theirs.keys):
+                carriers[index] = np.copy
+        if not on_any_rank(model.comm, None in carriers):
+
+            def carry(noise: PETSc.Vec) -> PETSc.Vec:
+                tables = zip(filter(None, carriers), source.split(noise.array_r), strict=True)
+                return layout.vector(np.concatenate([each(row) for each, table in tables for row in table]))
+
+            return list(map(carry, guess.noises))
+    if source.signature() != layout.signature():
         return None
-    return Parcel.of(source.layout, guess.noises).vectors(layout)
+    return Parcel.of(source, guess.noises).vectors(layout)

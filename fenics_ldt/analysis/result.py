@@ -22,10 +22,12 @@ from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
 from ..models.base import Model, require_model, warn_of_strength
+from ..models.earlier_fields import warn_of_earlier_field
 from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.display import table_as_text
+from ..support.field_version import LATEST, RECORD_ENTRY, using_field_version
 from . import derivatives, inputs, result_file, trust, whereabouts
 from .fluctuations import Fluctuations
 
@@ -82,7 +84,9 @@ class Estimate(Fluctuations):
 
     def with_minima(self, minima: list[Minimum], settings: Settings | None = None) -> "Estimate":
         settings = settings or self.settings
-        return Estimate(self.z, self.noise_free_value, minima, settings, self.counts, self.parameters)
+        other = Estimate(self.z, self.noise_free_value, minima, settings, self.counts, self.parameters)
+        other.field_version = self.field_version
+        return other
 
     @property
     def tail(self) -> Tail:
@@ -122,6 +126,9 @@ class Estimate(Fluctuations):
         # One rank alone may print, so nothing here is collective.
         if (summary := self.minima[0].instanton.inputs) and (len(summary["importance"]) > 1 or self.has_laws):
             rows["inputs"] = inputs.in_words(summary)
+        if self.field_version < LATEST:
+            held = "the model holds" if self.model else "any MaternNoise or RandomField was"
+            rows["field"] = f"{held} the earlier random field, which missed the stated covariance"
         rows["error bar"] = "covers only the eigenvalues that were not computed"
         rows["not checked"] = "the mesh (see ldt.converge); the time step, finite eps and missed instantons (see check)"
         return rows
@@ -378,6 +385,7 @@ class Estimate(Fluctuations):
             inputs.summarise(model, self.minima)
             model.aim(None)
             self.fingerprint = self.fingerprint or take_fingerprint(model, typical_amplitude(self.noise), self.noise)
+        header[RECORD_ENTRY] = self.field_version
         header.update(options=options, eps=self.eps, fingerprint=self.fingerprint)
         result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
 
@@ -427,7 +435,8 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
     Returns
     -------
     Estimate
-        With the model, it can do all that a fresh one can.
+        With the model, it can do all that a fresh one can. If the file has an earlier release's random field, the
+        estimate keeps that, with an `AccuracyWarning`; the model itself has the stated field for any new question.
 
     Raises
     ------
@@ -437,15 +446,18 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
     path = checks.file_path("path", path)
     if model is not None:
         require_model(model)
-    with (
-        archive.Reader(path, result_file.KIND, model.comm if model else MPI.COMM_SELF) as file,
-        model.session() if model else nullcontext(),
-    ):
-        record, minima = file.record, result_file.read_minima(file, model)
+    with archive.Reader(path, result_file.KIND, model.comm if model else MPI.COMM_SELF) as file:
+        record = file.record
+        version = result_file.field_version_for(record, model)
+        with using_field_version(version), model.session() if model else nullcontext():
+            minima = result_file.read_minima(file, model)
+    if model and version < LATEST:
+        warn_of_earlier_field(path, "run ldt.estimate again for the stated field")
     settings = Settings(
         **record["options"], determinant=record.get("determinant", "auto"), symmetry=record.get("symmetry", False)
     )
     parameters = model.parameters if model else None
     result = Estimate(record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
     result.versions, result.eps, result.fingerprint = record["versions"], record["eps"], record.get("fingerprint")
+    result.field_version = version
     return result

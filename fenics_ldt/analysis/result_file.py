@@ -14,11 +14,14 @@ from ..laplace.determinant.eigenvalues import scaled_hessian
 from ..laplace.minimum import Minimum
 from ..laplace.records import as_record, from_record, is_plain
 from ..models.base import Model
+from ..models.earlier_fields import has_revised_fields
 from ..models.fingerprint import mismatch
+from ..support.field_version import LATEST, field_version_of, using_field_version
 from ..version import __version__
 
 KIND = "estimate"
 _LIBRARIES = ("firedrake", "fenics-ufl", "pyadjoint-ad", "checkpoint_schedules", "petsc4py", "slepc4py", "numpy")
+_WITHOUT_MESH = ("SDE", "LimitState")
 _REMEDY = "Pass the model that it was computed with, with the same parameters, or load it without one."
 
 
@@ -49,6 +52,17 @@ def write_result(path: Path, header: dict[str, Any], minima: list[Minimum], mode
         "instantons": [as_record(minimum) for minimum in minima],
     }
     archive.write(path, KIND, record, model.layout, vectors, 1 if all(map(is_plain, minima)) else 2)
+
+
+def field_version_for(record: dict[str, Any], model: Model | None) -> int:
+    """The file's, unless the model has no field that it matters to."""
+    version = field_version_of(record)
+    if model is None:
+        return LATEST if record["model"] in _WITHOUT_MESH else version
+    if version == LATEST:
+        return version
+    with using_field_version(LATEST), model.session():
+        return version if has_revised_fields(model) else LATEST
 
 
 def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:

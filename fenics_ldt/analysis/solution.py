@@ -22,6 +22,7 @@ from ..models.taped import TapedModel
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.display import table_as_html
+from ..support.field_version import LATEST
 from .inputs import ByInput, Shares, shares_of
 
 
@@ -45,6 +46,8 @@ class Solution:
         Of the optimiser.
     counts : dict
         The forward solves, gradients and Hessian actions that it took.
+    field_version : int
+        Of its random fields: 2, or 1 if it comes from a file or restart folder with the earlier ones.
     """
 
     def __init__(
@@ -59,6 +62,7 @@ class Solution:
         self.rate, self.multiplier, self.iterations = (instanton.rate, instanton.multiplier, instanton.iterations)
         self._saved_inputs, self._pin = instanton.inputs or {}, instanton.pin
         self.z, self.noise_free_value, self.counts, self.parameters = z, noise_free_value, counts, parameters
+        self.field_version = parameters.field_version if parameters else LATEST
 
     def __repr__(self) -> str:
         return f"Solution(z={self.z:.6g}, rate={self.rate:.6g}, multiplier={self.multiplier:.6g})"

@@ -18,6 +18,7 @@ from ..laplace.event import Tail, tail_sign
 from ..laplace.exchange import Packed, pack
 from ..laplace.settings import EstimateOptions, Settings
 from ..models.base import Model, require_model
+from ..models.earlier_fields import resuming_earlier_fields
 from ..models.ensemble import across_groups
 from ..support import checks, limits
 from ..support.checks import FilePath
@@ -128,6 +129,7 @@ class Sweep(Sequence[Estimate | None]):
         return text_as_html(str(self))
 
 
+@resuming_earlier_fields
 def sweep(
     model: Model,
     zs: Iterable[float] | ArrayLike,

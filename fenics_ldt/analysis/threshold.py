@@ -14,6 +14,7 @@ from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Tail, sign_of
 from ..laplace.settings import EstimateOptions
 from ..models.base import Model, require_model, warn_of_strength
+from ..models.earlier_fields import resuming_earlier_fields
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.progress import report
@@ -56,6 +57,7 @@ def _sampled_gain(model: Model, origin: float, sign: float, length: float, seed:
     raise ModelError("The `noise` cannot move the `observable` into this `tail`: check both.")
 
 
+@resuming_earlier_fields
 def threshold(
     model: Model,
     probability: float,

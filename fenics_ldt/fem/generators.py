@@ -1,12 +1,13 @@
 """Linear maps from standard normal entries to nodal values, and how their entries carry over to another mesh."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
+import firedrake as fd
 import numpy as np
 
-from ..support.parallel import joined, share
-from .nodes import interpolation
+from ..support.parallel import joined, share, summed
+from .nodes import interpolation, lumped_weights
 from .spaces import Space, cell_space
 
 Carrier = Callable[[np.ndarray], np.ndarray]
@@ -33,6 +34,13 @@ class MeshGenerator(Generator, Protocol):
     def entries(self, white_noise: np.ndarray) -> np.ndarray: ...
 
 
+@runtime_checkable
+class CarryingGenerator(Generator, Protocol):
+    """One that has its own way to take entries from another mesh."""
+
+    def carrier(self, other: Self) -> Carrier | None: ...
+
+
 class Amplitudes:
     """A few numbers, as a field that has them in every cell. So one kernel serves all modes."""
 
@@ -52,6 +60,8 @@ class Entries:
 
     keys: np.ndarray
     generator: Generator | None = None
+    is_revised = False
+    """Whether the field of these entries depends on the `field_version`."""
 
     def leaves(self) -> Sequence["Entries"]:
         """The independent noises whose entries these are, end to end."""
@@ -85,8 +95,27 @@ def places_of(parts: Sequence[Entries]) -> list[slice]:
 
 def _carrier(leaf: Entries, other: Entries) -> Carrier | None:
     own, theirs = leaf.generator, other.generator
+    if own and theirs and type(own) is not type(theirs) and leaf.is_revised and other.is_revised:
+        return _rough_carrier(own, theirs)
+    if own is not theirs and isinstance(own, CarryingGenerator):
+        return own.carrier(theirs) if isinstance(theirs, type(own)) else None
     if own is theirs or not isinstance(own, MeshGenerator):
         return np.copy if np.array_equal(leaf.keys, other.keys) else None
     if not isinstance(theirs, type(own)) or not (interpolate := interpolation(theirs.space, own.space)):
         return None
     return lambda entries: own.entries(interpolate(theirs.white_noise(entries)))
+
+
+def _rough_carrier(own: Generator, theirs: Generator) -> Carrier | None:
+    """Between two constructions of one field: entries of the same norm, in the direction of the other's field."""
+    interpolate = interpolation(theirs.space, own.space)
+    if interpolate is None:
+        return None
+    weights = lumped_weights(own.space, fd.dx)
+
+    def carry(entries: np.ndarray) -> np.ndarray:
+        direction = own.transpose(weights * interpolate(theirs.field(entries)))
+        wanted, found = summed(own.space.comm, np.array([entries @ entries, direction @ direction]))
+        return direction * np.sqrt(wanted / (found or 1.0))
+
+    return carry

@@ -4,12 +4,13 @@ from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import ufl
 from mpi4py import MPI
 
 from ..linalg.directory import repeats
 from ..support import hashing
-from ..support.parallel import on_any_rank
+from ..support.parallel import on_any_rank, summed
 from .internals import interpolate_largest, owned_values, set_owned_values
 from .spaces import Mesh, Space, cell_space
 
@@ -90,6 +91,41 @@ def lumped_weights(space: Space, measure: ufl.Measure) -> np.ndarray:
     size, volume = (fd.assemble(fd.Constant(1.0) * each(domain=space.mesh())) for each in (measure, fd.dx))
     weights = np.where(diagonal / size > 1e-14 * whole / volume, diagonal, 0.0)
     return weights * size * space.block_size / space.comm.allreduce(weights.sum())
+
+
+def mean_spacing(space: Space, measure: ufl.Measure) -> float:
+    """Of the nodes that the measure reaches, averaged over it."""
+    dimension = dimension_of(space.mesh(), measure)
+    weights = lumped_weights(space, measure)
+    squares, total = summed(space.comm, np.array([weights @ weights, weights.sum()]))
+    return float(squares / total) ** (1 / dimension) if dimension else 0.0
+
+
+def node_spacings(space: Space, measure: ufl.Measure) -> np.ndarray:
+    """`mean_spacing` along each axis, by the cells' typical shape."""
+    mesh = space.mesh()
+    corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    sides = np.ptp(corners[mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]], axis=1)
+    typical = summed(space.comm, np.linalg.norm(sides, axis=1) ** mesh.topological_dimension @ sides)
+    spanning = np.sort(typical)[-dimension_of(mesh, measure) :]
+    return mean_spacing(space, measure) * typical / spanning.prod() ** (1 / len(spanning))
+
+
+def dimension_of(mesh: Mesh, measure: ufl.Measure) -> int:
+    return mesh.topological_dimension - (measure.integral_type() != "cell")
+
+
+def is_periodic(mesh: Mesh) -> bool:
+    """Whether the cells around some vertex give it different positions."""
+    if mesh.coordinates.ufl_element() in ufl.H1:
+        return False
+    x = fd.SpatialCoordinate(mesh)
+    highest, negated_lowest = (fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1)) for _ in range(2))
+    with pyadjoint.stop_annotating():
+        interpolate_largest(x, highest)
+        interpolate_largest(-x, negated_lowest)
+    low, high = bounding_box(mesh)
+    return on_any_rank(mesh.comm, (highest.dat.data_ro + negated_lowest.dat.data_ro > (high - low).max() / _GRID).any())
 
 
 def interpolation(source: Space, target: Space) -> Callable[[np.ndarray], np.ndarray] | None:

@@ -2,18 +2,35 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Generic, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from ..errors import ModelError
+from ..support.field_version import field_version, using_field_version
 from ..support.parallel import on_any_rank
 from .forms import Parameter, name_of
 from .internals import owned_values, set_owned_values
 
 _Made = TypeVar("_Made")
 _NUDGE, _WIDE_NUDGE = 1e-5, 5e-4
+_centre: ContextVar["Parameters | None"] = ContextVar("centre", default=None)
+
+
+def nudged_from() -> "Parameters | None":
+    """While a Constant is differenced, its own value. Choices that would make a jump are to be those made there."""
+    return _centre.get()
+
+
+@contextmanager
+def nudging(centre: "Parameters | None") -> Iterator[None]:
+    token = _centre.set(centre)
+    try:
+        yield
+    finally:
+        _centre.reset(token)
 
 
 def nudged(parameter: Parameter, make: Callable[[], _Made], size: float = _NUDGE) -> list[tuple[_Made, _Made, float]]:
@@ -25,10 +42,9 @@ def nudged(parameter: Parameter, make: Callable[[], _Made], size: float = _NUDGE
         set_owned_values(parameter, values + change)
         return make()
 
-    try:
+    centre = Parameters([parameter], MPI.COMM_SELF)
+    with centre.restored(), nudging(centre):
         return [(at(step * unit), at(-step * unit), 2 * step) for unit in np.eye(len(values))]
-    finally:
-        set_owned_values(parameter, values)
 
 
 class Stencil(Generic[_Made]):
@@ -52,6 +68,7 @@ class Parameters:
         self.sources = list(sources)
         self._comm, self._probes = comm, np.array(probes)
         self._values = [owned_values(source) for source in sources]
+        self.field_version = field_version()
 
     def _flags(self, local: list[bool]) -> np.ndarray:
         return self._comm.allreduce(np.array(local, dtype=int)) > 0
@@ -65,6 +82,8 @@ class Parameters:
 
     def matches(self, other: "Parameters | None") -> bool:
         if other is None or list(map(id, self.sources)) != list(map(id, other.sources)):
+            return False
+        if self.field_version != other.field_version:
             return False
         differs = not all(map(np.array_equal, self._values, other._values))
         return not on_any_rank(self._comm, differs) and self.same_probes(other)
@@ -84,14 +103,15 @@ class Parameters:
 
     @contextmanager
     def reinstated(self) -> Iterator[None]:
-        """Give the sources these values again, and their present ones back afterwards."""
+        """Give the sources these values again, under this field version, and their present ones back afterwards."""
         present = [owned_values(source) for source in self.sources]
         differs = [not np.array_equal(now, then) for now, then in zip(present, self._values, strict=True)]
         changed = np.flatnonzero(self._flags(differs))
         try:
             for index in changed:
                 set_owned_values(self.sources[index], self._values[index])
-            yield
+            with using_field_version(self.field_version):
+                yield
         finally:
             for index in changed:
                 set_owned_values(self.sources[index], present[index])

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 import firedrake as fd
+import ufl
 
-from .spaces import Space, degree_of, lagrange_like
+from .spaces import Space, degree_of, lagrange, lagrange_like
 
 _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 
@@ -12,6 +13,16 @@ _NODAL_FAMILIES = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ")
 def is_nodal(space: Space) -> bool:
     element = space.ufl_element()
     return element.family() in _NODAL_FAMILIES and not str(element.variant()).startswith("integral")
+
+
+def point_space(space: Space) -> Space:
+    """The space itself if its coefficients are point values, and else a Lagrange space that holds it."""
+    element = space.ufl_element()
+    is_broken = element not in ufl.H1 and element.family() != "Real" and space.finat_element.is_dg()
+    family = "DG" if is_broken else "CG"
+    if is_nodal(space):
+        return lagrange(space.mesh(), family, degree_of(space), space.value_shape, element.variant())
+    return lagrange_like(space, family)
 
 
 def plottable(function: fd.Function) -> fd.Function:

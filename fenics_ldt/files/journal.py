@@ -14,9 +14,11 @@ from ..linalg.layout import NoiseLayout
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.failures import collective_errors
+from ..support.field_version import RECORD_ENTRY, field_version, field_version_of
 from . import archive
 
 _WORK_PER_WRITE = 10  # Optional writes take at most about a tenth of the time.
+_OTHER_VERSION = "field-version-"
 _REMEDY = "Choose another output folder, or delete this one to start afresh."
 
 
@@ -51,6 +53,7 @@ class Journal:
         """False if nothing was written. A failure only warns: the run in memory is worth more than its restart file."""
         if self.folder is None:
             return False
+        record = {**record, RECORD_ENTRY: field_version()}
         began, written = time.monotonic(), True
         try:
             archive.write(self._path(name), "restart", record, self._layout, vectors or {})
@@ -59,6 +62,23 @@ class Journal:
             written = False
         self._next_write = time.monotonic() + _WORK_PER_WRITE * (time.monotonic() - began)
         return written
+
+    def field_version(self) -> int | None:
+        """Of the entries, if there are any."""
+        comm = self._layout.comm
+        if self.folder is None:
+            return None
+        entries = self.folder.rglob("*.h5") if comm.rank == 0 else ()
+        own = (each for each in entries if not each.relative_to(self.folder).parts[0].startswith(_OTHER_VERSION))
+        path = comm.bcast(next(own, None))
+        if path is None:
+            return None
+        with archive.Reader(path, "restart", comm) as file:
+            return field_version_of(file.record)
+
+    def for_field_version(self) -> "Journal":
+        """A place for the work of the version in force, beside that of another."""
+        return self.within(f"{_OTHER_VERSION}{field_version()}")
 
     def foreign(self, evidence: str) -> ModelError:
         return ModelError(f"{self.folder} belongs to another model: {evidence}. {_REMEDY}")

@@ -42,7 +42,8 @@ class RandomField:
     Parameters
     ----------
     noise : Noise
-        Such as `MaternNoise`, on the Function's mesh. It is scaled to unit variance at each node, and gives g.
+        Such as `MaternNoise`, on the Function's mesh. Divided by its stated standard deviation, it gives g. The modes
+        of a `KernelNoise` with a `rank` keep their own variance, so g then has less than 1.
     marginal : scipy.stats distribution
         Any continuous one, with its parameters. These may be Constants.
 
@@ -69,8 +70,11 @@ class _Interpolated(Entries):
     def __init__(self, noise: FieldNoise, space: Space) -> None:
         if noise.space.mesh() is not space.mesh() or noise.space.value_shape != space.value_shape:
             raise ModelError("A noise in `random` has another mesh or shape than its Function: build it on that space.")
-        self._noise, self._space, self.generator = noise, space, noise.generator()
+        self._noise = noise
+        self._space = space
+        self.generator = noise.generator_for(space)
         self.keys = self.generator.keys
+        self.is_revised = noise.is_revised
         is_everywhere = noise.measure.integral_type() == "cell" and noise.measure.subdomain_id() == "everywhere"
         self.reached = True if is_everywhere else lumped_weights(space, noise.measure) > 0
         self._matrix = self._interpolation(noise.sigma)
@@ -91,16 +95,18 @@ class _Interpolated(Entries):
         return self.generator.transpose(self._own.array_r)
 
     def variance(self) -> np.ndarray:
-        comm, reach = self._space.comm, self._noise.reach()
-        count, first = comm.allreduce(len(self.keys)), comm.exscan(len(self.keys)) or 0
+        """The stated one. A truncated or averaged field has less, and scaling that up would inflate its long waves."""
+        stated = self._noise.stated_variance(self._space, np.broadcast_to(self.reached, self._target.local_size))
+        if stated is not None:
+            self.is_revised = True
+            return self._amplitudes() * stated
+        comm = self._space.comm
+        reach = self._noise.reach()
+        count = comm.allreduce(len(self.keys))
         if reach == np.inf and count <= _MOST_EXACT_ENTRIES:
-            units = (1.0 * (first + np.arange(len(self.keys)) == index) for index in range(count))
-            return np.asarray(sum(self.field(unit) ** 2 for unit in units))
-        sigma, plain = ufl.as_ufl(self._noise.sigma), self._interpolation(ufl.as_ufl(1.0))
-        squares = [ufl.dot(row, row) for row in sigma] if sigma.ufl_shape else [sigma**2] * self._space.value_size
-        amplitudes = self.reached * NodalData(shaped(squares, self._space.value_shape), self._space).values()
-        if reach < np.inf and self._space.ufl_element() == self.generator.space.ufl_element():
-            return amplitudes  # A Matern field has unit variance at its own nodes.
+            numbers = (comm.exscan(len(self.keys)) or 0) + np.arange(len(self.keys))
+            return np.asarray(sum(self.field(1.0 * (numbers == index)) ** 2 for index in range(count)))
+        plain = self._interpolation(ufl.as_ufl(1.0))
 
         def covariance(probe: np.ndarray) -> np.ndarray:
             self._target.setArray(probe)
@@ -109,7 +115,14 @@ class _Interpolated(Entries):
             plain.mult(self._own, self._target)
             return self._target.array_r.copy()
 
-        return amplitudes * np.repeat(pointwise_variance(self._space, covariance, reach), self._space.block_size)
+        measured = pointwise_variance(self._space, covariance, reach)
+        return self._amplitudes() * np.repeat(measured, self._space.block_size)
+
+    def _amplitudes(self) -> np.ndarray:
+        """What `sigma` multiplies each entry's variance by."""
+        sigma = ufl.as_ufl(self._noise.sigma)
+        squares = [ufl.dot(row, row) for row in sigma] if sigma.ufl_shape else [sigma**2] * self._space.value_size
+        return self.reached * NodalData(shaped(squares, self._space.value_shape), self._space).values()
 
     def slopes(self, covector: np.ndarray, entries: np.ndarray, variables: Variables) -> np.ndarray:
         field = set_owned_values(fd.Function(self.generator.space), self.generator.field(entries))

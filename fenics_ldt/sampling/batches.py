@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..files.journal import Journal, open_journal
+from ..files.journal import Journal
 from ..models.base import Model, Sampler
 from ..models.block_sampler import BlockSampler
+from ..models.earlier_fields import open_task
 from ..models.fingerprint import recognise
 from ..support.checks import FilePath
 from ..support.failures import collective_errors
@@ -52,7 +53,7 @@ def open_sampling(
 ) -> Journal:
     """The journal of a sampling task, unless another model has written to it."""
     with collective_errors(groups):
-        journal = open_journal(output, model.layout, task, *arguments)
+        journal = open_task(output, model, task, *arguments)
         if groups.rank == 0:
             recognise(model, journal, "model", "tally", sqrt(eps))
     return journal

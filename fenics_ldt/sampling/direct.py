@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from ..errors import warn_accuracy
 from ..laplace.event import Tail, sampled_side
 from ..models.base import Model, require_model, warn_of_strength
+from ..models.earlier_fields import resuming_earlier_fields
 from ..models.ensemble import across_groups
 from ..support import checks, limits
 from ..support.checks import FilePath
@@ -58,6 +59,7 @@ def monte_carlo(
 ) -> list[SampledProbability]: ...
 
 
+@resuming_earlier_fields
 def monte_carlo(
     model: Model,
     z: ArrayLike,

@@ -13,6 +13,7 @@ from ..errors import warn_accuracy
 from ..files.journal import Journal
 from ..laplace.event import Tail, sampled_side
 from ..models.base import Model, require_model, warn_of_strength
+from ..models.earlier_fields import resuming_earlier_fields
 from ..models.ensemble import across_groups
 from ..support import checks, limits
 from ..support.checks import FilePath
@@ -125,6 +126,7 @@ def _next_bound(values: np.ndarray, goal: float) -> float | None:
     return float(quantile) if ordered[0] < quantile else None
 
 
+@resuming_earlier_fields
 def subset_simulation(
     model: Model,
     z: float,

@@ -31,6 +31,16 @@ def joined(comm: MPI.Comm, local: np.ndarray, axis: int = 0) -> np.ndarray:
     return local if comm.size == 1 else np.concatenate(comm.allgather(local), axis=axis)
 
 
+def gathered(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
+    """All ranks' rows end to end, on every rank, without pickling."""
+    if comm.size == 1:
+        return local
+    rows = np.array(comm.allgather(len(local)))
+    whole = np.empty((rows.sum(), *local.shape[1:]), dtype=local.dtype)
+    comm.Allgatherv(np.ascontiguousarray(local), (whole, rows * int(np.prod(local.shape[1:]))))
+    return whole
+
+
 def pooled(comm: MPI.Comm, items: list[_Item]) -> list[_Item]:
     """All ranks' lists end to end, on every rank."""
     return [item for part in comm.allgather(items) for item in part]

@@ -68,7 +68,8 @@ def test_format_version_2():
 
 
 def test_format_version_1_with_a_random_field():
-    estimate = ldt.load(DATA / "field_v1.h5", problems.field_model())
+    with pytest.warns(ldt.AccuracyWarning, match="earlier random field"):
+        estimate = ldt.load(DATA / "field_v1.h5", problems.field_model())
     assert estimate.state(1).dat.data_ro.max() >= estimate.z
 
 

@@ -3,11 +3,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from scipy.special import gamma, kv
 
 import fenics_ldt as ldt
 from fenics_ldt.fem.nodes import node_positions
-from tests.support import problems
+from tests.support import fields, problems
 from tests.support.approx import approx
 
 
@@ -44,8 +43,7 @@ def distances(space):
 
 
 def matern(r, length, nu):
-    scaled = np.maximum(np.sqrt(2 * nu) * r / length, 1e-8)
-    return 2 ** (1 - nu) / gamma(nu) * scaled**nu * kv(nu, scaled)
+    return fields.matern(length, nu)(r[..., None], 0)
 
 
 @pytest.mark.parametrize(("dimension", "nu"), [(1, 0.5), (1, 1.5), (1, 2.2), (2, 1), (2, 1.5), (2, 3)])
@@ -53,16 +51,28 @@ def test_matern_covariance_up_to_the_boundary(dimension, nu):
     mesh = fd.UnitIntervalMesh(200) if dimension == 1 else fd.UnitSquareMesh(32, 32)
     space = fd.FunctionSpace(mesh, "CG", 1)
     covariance = nodal_covariance(ldt.MaternNoise(space, length_scale=0.25, sigma=2, smoothness=nu), space) / 4
-    centre = np.linalg.norm(node_positions(space) - 0.5, axis=1).argmin()
-    assert covariance[centre] == approx(matern(distances(space)[centre], 0.25, nu), abs=0.06)
+    assert covariance == approx(matern(distances(space), 0.25, nu), abs=1e-7)
     assert covariance.diagonal() == approx(1, abs=1e-9)
 
 
 @pytest.mark.parametrize(("length", "nu"), [(0.25, 1), (0.1, 3)])
-def test_matern_variance_between_landmarks(length, nu):
+def test_the_pde_s_variance_between_landmarks(length, nu):
     space = fd.FunctionSpace(fd.UnitSquareMesh(48, 48), "CG", 1)
-    generator = ldt.MaternNoise(space, length_scale=length, smoothness=nu).generator()
+    generator = ldt.MaternNoise(space, length_scale=length, smoothness=nu, construction="pde").generator()
     assert sum(generator.field(unit) ** 2 for unit in np.eye(space.dim())) == approx(1, abs=0.07)
+
+
+@pytest.mark.parametrize(("dimension", "nu"), [(1, 0.5), (1, 1.5), (1, 2.2), (2, 1), (2, 1.5), (2, 3)])
+def test_the_pde_s_covariance_from_the_centre(dimension, nu):
+    mesh = fd.UnitIntervalMesh(200) if dimension == 1 else fd.UnitSquareMesh(32, 32)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    noise = ldt.MaternNoise(space, length_scale=0.25, sigma=2, smoothness=nu, construction="pde")
+    covariance = nodal_covariance(noise, space) / 4
+    centre = np.linalg.norm(node_positions(space) - 0.5, axis=1).argmin()
+    errors = np.abs(covariance[centre] - matern(distances(space)[centre], 0.25, nu))
+    assert errors[distances(space)[centre] <= 0.25].max() < 0.02
+    assert errors.max() < 0.065  # The boundary's own effect, which no mesh removes.
+    assert covariance.diagonal() == approx(1, abs=1e-9)
 
 
 def test_matern_warns_of_a_length_that_the_mesh_cannot_hold():

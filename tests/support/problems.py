@@ -149,7 +149,7 @@ def cracked_bar(comm=fd.COMM_WORLD, reorder=True):
     return ldt.SPDE(
         u,
         drift=fd.Constant(0) * u * v * fd.dx,
-        noise=ldt.MaternNoise(space, length_scale=0.6),
+        noise=ldt.MaternNoise(space, length_scale=0.6, construction="pde"),
         observable=fd.conditional(abs(x - 1) < 0.1, u * fd.FacetNormal(mesh)[0], 0) * fd.ds,
         times=[0, 1],
     )

@@ -26,12 +26,12 @@ from ...errors import (
 from ...fem.forms import Parameter, holds, is_uniform, name_of
 from ...fem.parameters import Parameters
 from ...files import exports
-from ...files.journal import open_journal
 from ...laplace import formulas
 from ...laplace.determinant.eigenvalues import require_room
 from ...laplace.event import Tail
 from ...laplace.settings import EstimateOptions, Settings
 from ...models.base import Model, Value, require_model, warn_of_strength
+from ...models.earlier_fields import open_task, resuming_earlier_fields
 from ...models.mapped import MappedModel
 from ...support import checks, limits
 from ...support.checks import FilePath
@@ -222,7 +222,7 @@ class _Problem:
     def solve(self, samples: int, output: FilePath | None) -> Design:
         model, space, limit = self._model, self._space, log(self._limit)
         task = self._z, self._eps, self._method, asdict(self._settings)
-        journal = open_journal(output, model.layout, "design", *task)
+        journal = open_task(output, model, "design", *task)
         trials, goal = Trials(model, space, self._z, self._eps, self._method, self._settings, journal), index_of(limit)
         optimiser, x = self._feasible_start(trials, goal)
         x, known = optimiser.cheapest(x, goal), None
@@ -278,6 +278,7 @@ class _Problem:
                 )
 
 
+@resuming_earlier_fields
 def design(
     model: Model,
     z: float,

@@ -25,6 +25,9 @@ from .base import Noise
 class FieldNoise(Noise):
     """`V` is the state's space or one of its `.sub(i)`. `on` is a measure such as ds(2) or dx(1)."""
 
+    is_revised = False
+    """Whether its generator depends on the `field_version`."""
+
     def __init__(self, V: Space, sigma: Scalar, on: ufl.Measure | None) -> None:
         if not isinstance(V, fd.functionspaceimpl.WithGeometry) or len(V) > 1:
             raise ModelError("`V` must be a function space with one field: for a mixed space, pass V.sub(i).")
@@ -45,6 +48,17 @@ class FieldNoise(Noise):
     @abstractmethod
     def generator(self) -> Generator: ...
 
+    def generator_for(self, space: Space) -> Generator:
+        """For a Function of this space. It is the noise's own, unless that can be drawn at any nodes."""
+        return self.generator()
+
+    def stated_variance(self, space: Space, is_reached: np.ndarray) -> np.ndarray | None:
+        """At the entries of `space`, without `sigma`, and before any truncation or averaging.
+
+        None if the field is what was stated, so that its variance can be measured.
+        """
+        return None
+
     def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
         return [self.sigma, self.space.mesh().coordinates, *self.shape_parameters()]
 
@@ -58,12 +72,15 @@ class FieldNoise(Noise):
 
     def sources(self, workspace: Workspace) -> list[Source]:
         test, generator = self._test_function(workspace.space), self.generator()
-        return [Source(generator, lambda field: workspace.own(fd.inner(self.sigma * field, test) * self.measure))]
+        source = Source(generator, lambda field: workspace.own(fd.inner(self.sigma * field, test) * self.measure))
+        source.is_revised = self.is_revised
+        return [source]
 
     def bind(self, space: Space) -> Forcing:
         test, generator = self._test_function(space), self.generator()
         form = fd.inner(self.sigma * fd.TrialFunction(generator.space), test) * self.measure
         forcing = _FieldForcing(generator, without_zeros(fd.assemble(form, mat_type="aij").petscmat))
+        forcing.is_revised = self.is_revised
         is_number = isinstance(self.sigma, ufl.classes.RealValue | fd.Constant) and not self.sigma.ufl_shape
         if is_number and self.measure is fd.dx and generator.space == space:
             forcing.amplitude = float(self.sigma)

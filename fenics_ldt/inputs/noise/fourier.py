@@ -11,6 +11,7 @@ from ...fem.forms import Scalar
 from ...fem.nodes import bounding_box, node_positions
 from ...fem.spaces import Mesh, Space, lagrange_like
 from ...support import checks, hashing, limits
+from ...support.field_version import is_earlier_field
 from ...support.memory import memory_per_rank, require_memory
 from ...support.parallel import joined, share
 from .callables import constants_in
@@ -80,6 +81,11 @@ class FourierNoise(FieldNoise):
     def generator(self) -> "_Waves":
         return _Waves(lagrange_like(self.space, "CG"), self._spectrum, self._cutoff, self._solenoidal)
 
+    def stated_variance(self, space: Space, is_reached: np.ndarray) -> np.ndarray | None:
+        if is_earlier_field() or space.ufl_element() == lagrange_like(self.space, "CG").ufl_element():
+            return None
+        return np.resize(self.generator().variances(), len(is_reached))
+
 
 def _wave_numbers(mesh: Mesh, cutoff: float) -> tuple[np.ndarray, list[np.ndarray]]:
     """The box's longest wave along each axis, and the multiples of it up to `cutoff`."""
@@ -132,6 +138,10 @@ class _Waves:
 
         table_bytes = 16 * len(positions) * prod(self._shape[1:])
         self._kept = list(self._tabulate()) if table_bytes <= _KEPT_BYTES else None
+
+    def variances(self) -> np.ndarray:
+        """Of each component. They are the same everywhere, so these are the origin's."""
+        return (self._directions.real**2).sum(axis=0)
 
     def _chunks(self) -> Iterable[tuple[slice, np.ndarray, np.ndarray]]:
         return self._kept or self._tabulate()

@@ -1,4 +1,4 @@
-"""The leading eigenpairs of a kernel's table, without ever holding the table.
+"""A truncated Karhunen-Loeve expansion: the leading eigenpairs of a kernel's table, without ever holding it.
 
 Each product tabulates the kernel afresh, so it should serve many vectors at once. Krylov-Schur takes one at
 a time, and SLEPc's block solvers have no absolute tolerance for kernels of low rank. So this is the
@@ -6,16 +6,30 @@ Rayleigh-Ritz method on a space that grows by all residuals together, in about t
 """
 
 from collections.abc import Callable
+from itertools import chain
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 
-from ...errors import ConvergenceError
+from ...errors import ConvergenceError, ModelError
+from ...fem.nodes import lumped_weights, node_positions, position_keys
+from ...fem.spaces import Space
 from ...linalg.orthonormal import orthonormal
+from ...support import hashing
+from ...support.failures import collective_errors
+from ...support.memory import memory_per_rank, require_memory
+from ...support.parallel import gathered, joined, share
+from .tables import NEGATIVE_EIGENVALUE, Kernel, kernel_table, variances
 
 _TOLERANCE = 1e-13
 _MOST_PRODUCTS = 200
 _KEPT_BLOCKS = 6
+_ENTRIES_PER_CHUNK = 2**18
+_CACHED_ENTRIES = 2**21
+_NEGLIGIBLE = 1e-10  # Of the total variance.
+_SPARE_MODES = 6
+_VECTORS_PER_MODE = 30
 
 
 def leading_pairs(
@@ -37,4 +51,85 @@ def leading_pairs(
         residuals = residuals[:, comm.allreduce((residuals**2).sum(axis=0)) > _TOLERANCE**2]
         if not residuals.shape[1] or not new.shape[1]:
             return values, basis[:, :count]
-    raise ConvergenceError("The modes of `kernel` do not converge: check that it is symmetric, or use MaternNoise.")
+    raise ConvergenceError("The modes of `kernel` do not converge: check that it is symmetric, or pass rank=None.")
+
+
+class Modes:
+    """Eigenvectors of W^(1/2) K W^(1/2), for the kernel K at the nodes and their weights W."""
+
+    def __init__(self, space: Space, measure: ufl.Measure, kernel: Kernel, rank: int) -> None:
+        self.space, self._comm, self._width = space, space.comm, space.block_size
+        weights = lumped_weights(space, measure)[:: self._width]
+        active = weights > 0
+        roots, points = np.sqrt(weights[active]), node_positions(space)[active]
+        keys = position_keys(space)[:: self._width][active]
+        nodes = self._comm.allreduce(len(keys))
+        wanted = min(rank + _SPARE_MODES, nodes)
+        require_memory(
+            8 * wanted * (_VECTORS_PER_MODE * self._comm.allreduce(len(keys), op=MPI.MAX) + nodes),
+            memory_per_rank(self._comm),
+            f"A KernelNoise of rank {rank}",
+            "lower `rank`, or pass rank=None",
+        )
+        product, total = self._operator(kernel, points, roots)
+        values, vectors = leading_pairs(self._comm, product, hashing.normal(1, keys[:, None], np.arange(wanted)))
+        if values.min() < -1e-8:
+            raise ModelError(NEGATIVE_EIGENVALUE)
+        # Equal eigenvalues stay together, since any choice among them would be arbitrary.
+        count = np.count_nonzero(values > max(values[:rank][-1] * (1 - 1e-6), _NEGLIGIBLE))
+        self.eigenvalues, self.variance_captured = (total * values[:count], min(float(values[:count].sum()), 1.0))
+        vectors = vectors[:, :count]
+        # Eigenvectors are fixed only up to signs and rotations, so the modes are turned to a fixed reference.
+        reference = hashing.normal(keys[:, None], np.arange(count))
+        rotation, triangle = np.linalg.qr(self._comm.allreduce(vectors.T @ reference))
+        self._table = np.zeros((len(weights), count))
+        rotation = rotation * np.sign(triangle.diagonal())
+        self._table[active] = (vectors * np.sqrt(self.eigenvalues) / roots[:, None]) @ rotation
+        # The table times this matrix is orthonormal in L2.
+        self._whitening, self._weights = (rotation.T / np.sqrt(self.eigenvalues)) @ rotation, weights
+        self._mine = share(self._comm, count * self._width)
+        self.keys = np.arange(count * self._width, dtype=np.uint64)[self._mine]
+
+    def _operator(
+        self, kernel: Kernel, points: np.ndarray, roots: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+        """The weighted kernel over its trace, and that trace."""
+        comm, everywhere = self._comm, gathered(self._comm, points)
+        height = 1 + _ENTRIES_PER_CHUNK // len(everywhere)
+        chunks = [points[top : top + height] for top in range(0, len(points), height)]
+        with collective_errors(comm):
+            table = kernel_table(kernel, everywhere)
+            cache = [table(chunk, everywhere) for chunk in chunks[: _CACHED_ENTRIES // (height * len(everywhere))]]
+            diagonal = variances(table, points)
+            if not all(np.isfinite(block).all() for block in cache):
+                raise ModelError("`kernel` returns NaN or infinity: check it at x = y.")
+        total = comm.allreduce(float(diagonal @ roots**2))
+        if not total > 0:
+            raise ModelError("`kernel` has no variance: kernel(x, x) must be positive.")
+
+        def product(block: np.ndarray) -> np.ndarray:
+            whole = gathered(comm, roots[:, None] * block)
+            with collective_errors(comm):
+                tables = chain(cache, (table(chunk, everywhere) for chunk in chunks[len(cache) :]))
+                result = np.vstack([whole[:0], *(each @ whole for each in tables)])
+                if not np.isfinite(result).all():
+                    raise ModelError("`kernel` returns NaN or infinity: check it for points far apart.")
+            return roots[:, None] * result / total
+
+        return product, total
+
+    def field(self, entries: np.ndarray) -> np.ndarray:
+        return (self._table @ joined(self._comm, entries).reshape(-1, self._width)).ravel()
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray:
+        return self._comm.allreduce(self._table.T @ covector.reshape(-1, self._width)).ravel()[self._mine]
+
+    def white_noise(self, entries: np.ndarray) -> np.ndarray:
+        amplitudes = self._whitening @ joined(self._comm, entries).reshape(-1, self._width)
+        return (self._table @ amplitudes).ravel()
+
+    def entries(self, white_noise: np.ndarray) -> np.ndarray:
+        projections = self._comm.allreduce(
+            self._table.T @ (self._weights[:, None] * white_noise.reshape(-1, self._width))
+        )
+        return (self._whitening @ projections).ravel()[self._mine]

@@ -1,49 +1,54 @@
-"""Matern fields from sparse solves, after Lindgren, Rue and Lindstrom (2011)."""
+"""Gaussian fields with Matern's covariance."""
 
 from collections.abc import Sequence
-from math import ceil, log10, pi, sqrt
+from typing import Any, Literal
 
 import firedrake as fd
 import numpy as np
 import ufl
-from petsc4py import PETSc
-from scipy.integrate import quad
-from scipy.optimize import brentq
 
 from ...errors import ModelError, warn_accuracy
-from ...fem.direct import make_direct
 from ...fem.forms import Scalar
-from ...fem.nodes import entry_keys, lumped_weights
-from ...fem.parameters import Parameters
+from ...fem.generators import Generator
+from ...fem.internals import owned_values
+from ...fem.nodes import is_periodic, node_spacings
+from ...fem.pointwise import point_space
 from ...fem.spaces import Space, lagrange_like
 from ...support import checks, limits
-from .field import FieldNoise
-from .variance import pointwise_variance
+from ...support.field_version import is_earlier_field
+from .covariance import CovarianceNoise
+from .matern_pde import REACH, EarlierSmoother, Smoother
+from .tables import matern_table
+from .vecchia.generator import Covariance
+from .vecchia.metric import Metric
 
-_REACH = 3.5  # In length scales.
-_PREFIX = "ldt_matern_"
+_THIN = 2.0  # Of `Smoother.thinness`: a channel is then about as wide as the length scale.
 
 
-class MaternNoise(FieldNoise):
+class MaternNoise(CovarianceNoise):
     """A Gaussian field, white in time, with Matern's covariance in space::
 
         sigma^2 2^(1 - nu) / Gamma(nu) (kappa r)^nu K_nu(kappa r),    kappa = sqrt(2 nu) / length_scale.
 
-    It is made by sparse solves, so it suits any mesh and size. The variance is sigma^2 up to the boundary,
-    but the correlation differs within about a length scale of it. A vector field's components are independent.
+    The nodes have this covariance on any geometry: exactly up to 2,000 of them, and beyond by Vecchia's sparse
+    Cholesky factor, to 1.5 % in variances and 0.05 in correlations. A vector field's components are independent.
 
     Parameters
     ----------
     V : function space
         The state's space, or ``V.sub(i)`` for one field.
-    length_scale : float or Constant
-        The correlation length. Below the spacing of the nodes, an `AccuracyWarning` follows.
+    length_scale : float or Constant, or a tuple of them
+        The correlation length, or one for each axis. Below the spacing of the nodes, an `AccuracyWarning` follows.
     sigma : float, Constant or UFL expression
         The amplitude. For a vector field it may be a matrix.
     smoothness : float, optional
-        nu. The default, 2 - d/2 in d dimensions, takes one solve for each field.
+        nu. The default is 2 - d/2 in d dimensions, and 0.5 gives exp(-r / length_scale).
     on : ufl.Measure, optional
         Where the field acts, such as ``ds(2)`` or ``dx(1)``. The default is ``dx``.
+    construction : {"covariance", "pde"}, optional
+        With "covariance", r is the straight distance. "pde" smooths white noise within the mesh, so that correlation
+        follows a periodic seam and does not cross a gap; near a boundary it differs from Matern's. The default is
+        "pde" on a periodic mesh, and else "covariance".
 
     Raises
     ------
@@ -51,14 +56,17 @@ class MaternNoise(FieldNoise):
         If `V` is mixed, a number is not positive, or the mesh lacks the id in `on`.
     """
 
+    is_revised = True
+
     def __init__(
         self,
         V: Space,
-        length_scale: Scalar,
+        length_scale: Scalar | Sequence[Scalar],
         sigma: Scalar = 1.0,
         smoothness: float | None = None,
         *,
         on: ufl.Measure | None = None,
+        construction: Literal["covariance", "pde"] | None = None,
     ) -> None:
         super().__init__(V, sigma, on)
         dimension = V.mesh().topological_dimension
@@ -66,119 +74,72 @@ class MaternNoise(FieldNoise):
         self.smoothness = checks.positive_number("smoothness", 2 - dimension / 2 if smoothness is None else smoothness)
         if self.smoothness > limits.SMOOTHNESS:
             raise ModelError(f"`smoothness` is above the limit of {limits.SMOOTHNESS}: use a Gaussian KernelNoise.")
-        checks.positive_number("length_scale", length_scale)
-        self._kept: tuple[float, Parameters, _Smoother] | None = None
+        self._lengths()
+        self._is_chosen = construction is not None
+        has_seam = is_periodic(V.mesh())
+        default = "pde" if has_seam else "covariance"
+        self.construction = checks.one_of("construction", construction or default, ("covariance", "pde"))
+        if has_seam and self.construction == "covariance":
+            raise ModelError(
+                "Straight distances ignore a periodic mesh's seam: leave `construction` out, or pass a periodic "
+                "kernel to KernelNoise with rank=None."
+            )
 
     def shape_parameters(self) -> Sequence[Scalar]:
-        return [self.length_scale]
+        given: Any = self.length_scale
+        is_several = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim)
+        return list(given) if is_several else [given]
+
+    def _lengths(self) -> np.ndarray:
+        """One for each axis."""
+        given = self.shape_parameters()
+        if len(given) == 1 and isinstance(given[0], fd.Constant):
+            given = owned_values(given[0]).tolist()
+        axes = self.space.mesh().geometric_dimension
+        if len(given) not in (1, axes):
+            raise ModelError(f"`length_scale` has {len(given)} entries: pass one, or one for each of the {axes} axes.")
+        return np.broadcast_to([checks.positive_number("length_scale", each) for each in given], axes)
 
     def reach(self) -> float:
-        return _REACH * float(self.length_scale)
+        return REACH * self._lengths().max()
 
-    def generator(self) -> "_Smoother":
-        length = checks.positive_number("length_scale", self.length_scale)
-        shape = Parameters([self.space.mesh().coordinates], self.space.comm)
-        if self._kept is None or self._kept[0] != length or not shape.matches(self._kept[1]):
-            self._kept = length, shape, _Smoother(lagrange_like(self.space, "CG"), length, self.smoothness)
-        return self._kept[2]
+    def stated_variance(self, space: Space, is_reached: np.ndarray) -> np.ndarray | None:
+        if is_earlier_field() and space.ufl_element() != self.generator().space.ufl_element():
+            return None
+        return np.ones(len(is_reached))
 
+    @property
+    def _is_whole(self) -> bool:
+        return self.construction == "covariance" and not is_earlier_field()
 
-def _robin_coefficient(smoothness: float) -> float:
-    """The b in du/dn + b kappa u = 0 that gives a flat boundary the interior's variance."""
+    def _covariance(self) -> Covariance:
+        lengths = self._lengths()
+        metric = Metric(np.diag(lengths.min() / lengths))
+        return Covariance(matern_table(lengths, self.smoothness), lambda points: metric)
 
-    def excess(b: float) -> float:
-        # Along the normal, wave number k = tan(angle) has the boundary value sqrt(2) k / sqrt(k^2 + b^2).
-        def integrand(angle: float) -> float:
-            sine, cosine = np.sin(angle) ** 2, np.cos(angle) ** 2
-            return (sine - b**2 * cosine) / (sine + b**2 * cosine) * cosine ** (smoothness - 0.5)
+    def _nodes(self, space: Space) -> Space:
+        return point_space(space) if self._is_whole else lagrange_like(self.space, "CG")
 
-        return quad(integrand, 0, pi / 2, epsabs=1e-6, epsrel=1e-6)[0]
+    def _values(self) -> list[float]:
+        return self._lengths().tolist()
 
-    return brentq(excess, 1e-2, 1e2 if smoothness > 0.1 else 1e6, xtol=1e-4)
-
-
-def _partial_fractions(power: float, largest: float) -> list[tuple[float, float]]:
-    """Pairs (w, t) such that sum w / (x + t) is x^-power on [1, largest], to about 1e-3."""
-    decades = max(ceil(log10(largest)), 2)
-    x = np.logspace(0, decades, 40 * decades)
-    shifts = np.concatenate([[0.0], np.logspace(0.3, decades + 1, ceil(1.2 * decades) + 1)])
-    basis = x[:, None] ** power / (x[:, None] + shifts)
-    norms = np.linalg.norm(basis, axis=0)
-    weights = np.linalg.lstsq(basis / norms, np.ones_like(x), rcond=None)[0] / norms
-    return list(zip(weights.tolist(), shifts.tolist(), strict=True))
-
-
-class _Smoother:
-    """(1 - Laplacian / kappa^2)^(-alpha/2) applied to white noise with a lumped mass, alpha = nu + d/2.
-
-    A Robin condition limits the boundary's effect on the correlation, and a scale removes its effect
-    on the variance.
-    """
-
-    def __init__(self, space: Space, length: float, smoothness: float) -> None:
-        self.space, self.keys = space, entry_keys(space)
-        mesh = space.mesh()
-        dimension, kappa = mesh.topological_dimension, sqrt(2 * smoothness) / length
-        u, v = fd.TrialFunction(space), fd.TestFunction(space)
-        boundary = fd.ds_v + fd.ds_t + fd.ds_b if mesh.extruded else fd.ds
-        mass = fd.inner(u, v) * fd.dx
-        form = mass + fd.Constant(kappa**-2) * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
-        form += fd.Constant(_robin_coefficient(smoothness) / kappa) * fd.inner(u, v) * boundary
-        self._mass, operator = (fd.assemble(each, mat_type="aij").petscmat for each in (mass, form))
-        self._in, self._out = operator.createVecs()
-        alpha = smoothness + dimension / 2
-        weights = lumped_weights(space, fd.dx)
-        self._amplitudes = np.sqrt(weights)
-        spacing = (space.comm.allreduce(weights @ weights) / space.comm.allreduce(weights.sum())) ** (1 / dimension)
-        if length < spacing:
+    def _build(self, nodes: Space) -> Generator:
+        lengths = self._lengths()
+        if is_earlier_field():
+            return EarlierSmoother(nodes, lengths, self.smoothness)
+        spacings = node_spacings(nodes, self.measure if self._is_whole else fd.dx)
+        if (lengths < spacings).any():
             warn_accuracy(
-                f"`length_scale` is below the node spacing, {spacing:.3g}, so it is not resolved: refine the mesh."
+                f"`length_scale` is below the node spacing, {spacings[np.argmax(spacings / lengths)]:.3g}, so it is "
+                "not resolved: refine the mesh."
             )
-        whole, part = divmod(round(alpha / 2, 9), 1)
-        self._factors = [[(1.0, _factorised(operator, space))]] * int(whole) if whole else []
-        if part:
-            largest = 10 * (operator.getDiagonal() / self._mass.getDiagonal()).max()[1]
-            fractions = _partial_fractions(part, largest)
-            self._factors.append(
-                [(weight, _factorised(operator + self._mass * shift, space)) for weight, shift in fractions]
+        if self._is_whole:
+            return super()._build(nodes)
+        smoother = Smoother(nodes, lengths, self.smoothness)
+        if smoother.thinness > _THIN and not self._is_chosen:
+            warn_accuracy(
+                "This periodic mesh is thinner than `length_scale`, so the variance of the field's mean can be up to "
+                "half too large. Pass construction='pde' to accept that, or a periodic kernel to KernelNoise with "
+                "rank=None."
             )
-        variance = pointwise_variance(
-            space, lambda probe: self._solve(weights * self._solve(probe)), _REACH * max(length, spacing)
-        )
-        self._scale = np.repeat(variance**-0.5, space.block_size)
-
-    def _solve(self, load: np.ndarray) -> np.ndarray:
-        """The operator is symmetric, so it is its own transpose."""
-        self._in.setArray(load)
-        for index, factor in enumerate(self._factors):
-            total = np.zeros(len(load))
-            for weight, solver in factor:
-                solver.solve(self._in, self._out)
-                total += weight * self._out.array_r
-            if index + 1 < len(self._factors):
-                self._out.setArray(total)
-                self._mass.mult(self._out, self._in)
-        return total
-
-    def field(self, entries: np.ndarray) -> np.ndarray:
-        return self._scale * self._solve(self._amplitudes * entries)
-
-    def transpose(self, covector: np.ndarray) -> np.ndarray:
-        return self._amplitudes * self._solve(self._scale * covector)
-
-    def white_noise(self, entries: np.ndarray) -> np.ndarray:
-        return entries / self._amplitudes
-
-    def entries(self, white_noise: np.ndarray) -> np.ndarray:
-        return white_noise * self._amplitudes
-
-
-def _factorised(matrix: PETSc.Mat, space: Space) -> PETSc.KSP:
-    solver = PETSc.KSP().create(matrix.comm)
-    solver.setOptionsPrefix(_PREFIX)
-    solver.setOperators(matrix)
-    make_direct(solver, space)
-    solver.setTolerances(rtol=1e-12)
-    solver.setErrorIfNotConverged(True)
-    solver.setFromOptions()
-    return solver
+        return smoother

@@ -1,20 +1,15 @@
 """Noise that is white in space."""
 
-from math import ceil, log, sqrt
-
 import firedrake as fd
 import numpy as np
 import ufl
-from petsc4py import PETSc
 
 from ...errors import warn_accuracy
 from ...fem.forms import Scalar
 from ...fem.nodes import entry_keys, lumped_weights
 from ...fem.spaces import Space, lagrange_like
-from ...support import hashing
+from ...linalg.inverse_root import InverseRoot
 from .field import FieldNoise
-
-_ACCURACY = 1e-13
 
 
 class WhiteField(FieldNoise):
@@ -72,26 +67,7 @@ class _InverseRootOfMass:
         # The zero term gives the matrix a full diagonal where the measure does not reach.
         filler = fd.Constant(0.0) * fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
         matrix = fd.assemble(form + filler, mat_type="aij").petscmat
-        self._in, self._out = matrix.createVecs()
-        self._in.setArray(self._scale)
-        matrix.diagonalScale(self._in, self._in)
-        self._in.setArray(self._active * hashing.normal(entry_keys(space)))
-        low, high = _spectral_bounds(matrix, self._in, self._out)
-        degree = ceil(log(_ACCURACY) / log((sqrt(high) - sqrt(low)) / (sqrt(high) + sqrt(low))))
-        self._coefficients = np.polynomial.Chebyshev.interpolate(lambda x: x**-0.5, degree, (low, high)).coef
-        matrix.shift(-(high + low) / 2)
-        matrix.scale(2 / (high - low))
-        self._matrix = matrix
-
-    def _inverse_root(self, values: np.ndarray) -> np.ndarray:
-        """Clenshaw's recurrence. SLEPc's MFN would do, but it fails when its Krylov space closes early."""
-        current, previous = np.zeros((2, len(values)))
-        for index in reversed(range(len(self._coefficients))):
-            self._in.setArray(current)
-            self._matrix.mult(self._in, self._out)
-            product = (2 if index else 1) * self._out.array_r
-            current, previous = self._coefficients[index] * values + product - previous, current
-        return current
+        self._inverse_root = InverseRoot(matrix, self._scale, entry_keys(space))
 
     def field(self, entries: np.ndarray) -> np.ndarray:
         values = np.zeros(len(self._active))
@@ -106,15 +82,3 @@ class _InverseRootOfMass:
 
     def entries(self, white_noise: np.ndarray) -> np.ndarray:
         return white_noise[self._active] / self._scale[self._active]
-
-
-def _spectral_bounds(matrix: PETSc.Mat, rhs: PETSc.Vec, work: PETSc.Vec) -> tuple[float, float]:
-    solver = PETSc.KSP().create(matrix.comm)
-    solver.setOperators(matrix)
-    solver.setType("cg")
-    solver.pc.setType("none")
-    solver.setTolerances(rtol=1e-13)
-    solver.setComputeSingularValues(True)
-    solver.solve(rhs, work)
-    high, low = solver.computeExtremeSingularValues()
-    return 0.9 * low, 1.1 * high

@@ -19,8 +19,8 @@ def exponential(x, y):
     return np.exp(-abs(x[0] - y[0]) / 0.4)
 
 
-def heat(cells=8, family="CG", noise=lambda space: ldt.MaternNoise(space, 0.4, smoothness=0.5), steps=3):
-    space = fd.FunctionSpace(fd.UnitIntervalMesh(cells), family, 1)
+def heat(cells=8, element=("CG", 1), noise=lambda space: ldt.MaternNoise(space, 0.4, smoothness=0.5), steps=3):
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(cells), *element)
     u = fd.Function(space)
     v = fd.TestFunction(space)
     drift = -(u + u**3) * v * fd.dx
@@ -32,8 +32,8 @@ def long_bar():
     return heat(2100, noise=lambda space: ldt.MaternNoise(space, 0.005), steps=1)
 
 
-def broken_bar():
-    return heat(family="DG", noise=lambda space: ldt.KernelNoise(space, exponential, rank=6))
+def cellwise_bar():
+    return heat(element=("DG", 0), noise=lambda space: ldt.KernelNoise(space, exponential, rank=6))
 
 
 def rod(family="CG", degree=1, noise=lambda space: ldt.MaternNoise(space, 0.4), cells=8):
@@ -60,7 +60,7 @@ def truncated_rod():
 
 
 MODELS = {
-    "release_1": {"heat": (heat, 1.5), "long_bar": (long_bar, 0.3), "broken_bar": (broken_bar, 1.5)},
+    "release_1": {"heat": (heat, 1.5), "long_bar": (long_bar, 0.3), "cellwise_bar": (cellwise_bar, 1.5)},
     "release_2": {
         "heat": (heat, 1.5),
         "rod": (rod, 0.25),

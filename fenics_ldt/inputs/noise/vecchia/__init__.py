@@ -1,0 +1,6 @@
+"""Gaussian fields with any covariance at any points, by a sparse Cholesky factor.
+
+The method is Vecchia's (1988), with the coarse-to-fine order and the groups of Schaefer, Katzfuss and Owhadi (2021).
+Saved noise means a field only through this factor. So whatever changes its order, its neighbours or its constants
+needs a new `support.field_version`.
+"""

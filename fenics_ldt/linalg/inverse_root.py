@@ -1,0 +1,48 @@
+"""The inverse square root of a mass matrix, as a Chebyshev polynomial in it."""
+
+from math import ceil, log, sqrt
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..support import hashing
+
+_ACCURACY = 1e-13
+
+
+class InverseRoot:
+    """(D M D)^(-1/2), for the diagonal D of `scale`. It takes the matrix M over. `keys` name its rows."""
+
+    def __init__(self, matrix: PETSc.Mat, scale: np.ndarray, keys: np.ndarray) -> None:
+        self._in, self._out = matrix.createVecs()
+        self._in.setArray(scale)
+        matrix.diagonalScale(self._in, self._in)
+        self._in.setArray((scale > 0) * hashing.normal(keys))
+        low, high = _spectral_bounds(matrix, self._in, self._out)
+        degree = ceil(log(_ACCURACY) / log((sqrt(high) - sqrt(low)) / (sqrt(high) + sqrt(low))))
+        self._coefficients = np.polynomial.Chebyshev.interpolate(lambda x: x**-0.5, degree, (low, high)).coef
+        matrix.shift(-(high + low) / 2)
+        matrix.scale(2 / (high - low))
+        self._matrix = matrix
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Clenshaw's recurrence. SLEPc's MFN would do, but it fails when its Krylov space closes early."""
+        current, previous = np.zeros((2, len(values)))
+        for index in reversed(range(len(self._coefficients))):
+            self._in.setArray(current)
+            self._matrix.mult(self._in, self._out)
+            product = (2 if index else 1) * self._out.array_r
+            current, previous = self._coefficients[index] * values + product - previous, current
+        return current
+
+
+def _spectral_bounds(matrix: PETSc.Mat, rhs: PETSc.Vec, work: PETSc.Vec) -> tuple[float, float]:
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOperators(matrix)
+    solver.setType("cg")
+    solver.pc.setType("none")
+    solver.setTolerances(rtol=1e-13)
+    solver.setComputeSingularValues(True)
+    solver.solve(rhs, work)
+    high, low = solver.computeExtremeSingularValues()
+    return 0.9 * low, 1.1 * high

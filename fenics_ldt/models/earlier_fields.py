@@ -1,0 +1,67 @@
+"""Files and restart folders whose random fields have an earlier construction: see `support/field_version.py`."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from ..errors import warn_accuracy
+from ..files.journal import Journal, open_journal
+from ..support.checks import FilePath
+from ..support.field_version import field_version, using_field_version
+from .base import Model
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_can_start_over: ContextVar[bool] = ContextVar("can_start_over", default=False)
+
+
+class _EarlierFolder(Exception):
+    """With the folder's name and its field version."""
+
+
+def has_revised_fields(model: Model) -> bool:
+    """Whether the field version matters to this model."""
+    return any(leaf.is_revised for entries in model.entries() if entries for leaf in entries.leaves())
+
+
+def warn_of_earlier_field(source: object, remedy: str) -> None:
+    warn_accuracy(
+        f"{source} used the earlier random field, and its numbers and states keep that. The earlier field missed the "
+        "stated covariance, most of all on thin parts, so the probability can be wrong by orders of magnitude: "
+        f"{remedy}."
+    )
+
+
+def open_task(output: FilePath | None, model: Model, task: str, *arguments: Any) -> Journal:
+    """`open_journal`, for a folder that may hold the work of another field version."""
+    journal = open_journal(output, model.layout, task, *arguments)
+    saved = journal.field_version() if has_revised_fields(model) else None
+    if saved is None or saved == field_version():
+        return journal
+    if saved < field_version() and _can_start_over.get():
+        raise _EarlierFolder(str(journal.folder), saved)
+    return journal.for_field_version()
+
+
+def resuming_earlier_fields(question: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """A question that meets an earlier field's restart folder starts over with that field, so that it mixes none."""
+
+    @wraps(question)
+    def ask(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        if _can_start_over.get():
+            return question(*arguments, **options)
+        token = _can_start_over.set(True)
+        try:
+            try:
+                return question(*arguments, **options)
+            except _EarlierFolder as found:
+                folder, version = found.args
+            warn_of_earlier_field(f"The restart folder {folder}", "choose another `output` for the stated field")
+            with using_field_version(version):
+                return question(*arguments, **options)
+        finally:
+            _can_start_over.reset(token)
+
+    return ask
