@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from math import isfinite
 from typing import Any
 
@@ -13,10 +14,12 @@ from petsc4py import PETSc
 from ..errors import SolveFailure
 from ..fem import internals
 from ..fem.boundary import Boundary
+from ..fem.bracketing import BracketedNewton
 from ..fem.forms import holds
 from ..fem.internals import Basis
 from ..fem.kernels import Workspace
 from ..fem.newton import Newton
+from ..fem.powers import LinearPowers, has_cusps
 from ..fem.solvers import FormSolver, MatrixSolver, Solve, Solver, is_direct, needs_forms
 from ..fem.terms import Term
 from ..linalg.block import Block, Columns, LinearMap
@@ -60,6 +63,7 @@ class ImplicitPart:
         self._workspace, self._boundary, self._options, self._hints = workspace, boundary, options, hints
         self._pivot = constrained or hints.nullspace is not None
         self._weight = fd.Constant(1.0)
+        self._mass = mass
         self.drift = Term(form, workspace)
         self.equation = Term(-self._weight * form if mass is None else mass - self._weight * form, workspace)
         assert self.equation.jacobian is not None
@@ -198,6 +202,41 @@ class ImplicitPart:
             self._boundary.zero(out)
 
         return residual
+
+    @cached_property
+    def _has_cusps(self) -> bool:
+        return not self.is_linear and has_cusps(self.bilinear, self._workspace.state.function)
+
+    @cached_property
+    def _without_cusps(self) -> tuple["ImplicitPart", LinearPowers]:
+        powers = LinearPowers(self._workspace)
+        forms = None if self._mass is None else powers(self._mass), powers(self.drift.form)
+        return ImplicitPart(*forms, self._workspace, self._boundary, self._options, self._hints, self._pivot), powers
+
+    def is_root(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float) -> bool:
+        """Of a state at which Newton's method has just settled. At a cusp it may, however far the root is."""
+        return not self._has_cusps or self.newton.is_balanced(self._residual(rhs, time, weight), state, rhs)
+
+    def solve_by_bracketing(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float) -> None:
+        """The last resort, for cusps and steep parts."""
+        self._residual(rhs, time, weight)(state, left_over := state.duplicate())
+        if left_over.norm() == 0:  # It stays at rest.
+            return
+        part, powers = self._without_cusps if self._has_cusps else (self, None)
+        plain = part._residual(rhs, time, weight)
+
+        def residual(x: PETSc.Vec, out: PETSc.Vec) -> None:
+            if powers:
+                powers.move(x)
+            plain(x, out)
+
+        def linearise(x: PETSc.Vec, is_secant: bool) -> Solve:
+            if powers:
+                powers.move(x, is_secant)
+            return part.shared(x, time, weight).solve
+
+        is_mixed = len(self._workspace.space) > 1
+        BracketedNewton(residual, linearise, state, self._has_cusps, self._is_steady, is_mixed).solve(self.newton)
 
     def solve_linearised(
         self, state: PETSc.Vec, time: float, weight: float, transposed: bool, rhs: Columns, out: Columns

@@ -40,19 +40,28 @@ class SteadyEquation:
     def solve(self, state: PETSc.Vec, start: PETSc.Vec, load: PETSc.Vec, solver: Solver | None = None) -> None:
         """From the guess in `state` with any lagged `solver`, and failing that from `start`."""
         self._boundary.impose(state, [(1.0, _TIME)])
-        if self.implicit.solve(state, load, _TIME, _WEIGHT, solver):
+        problem = state, load, _TIME, _WEIGHT
+        if self.implicit.solve(*problem, solver) and self.implicit.is_root(*problem):
             return
         if self.implicit.is_linear:
             raise SolveFailure("the residual is not finite or the matrix is singular")
         start.copy(state)
         self._boundary.impose(state, [(1.0, _TIME)])
         try:
-            self.implicit.solve_carefully(state, load, _TIME, _WEIGHT)
+            self.implicit.solve_carefully(*problem)
+            share = 1.0
+        except SolveFailure:
+            share = self._take_load_steps(state, start, load)
+        if share == 1 and self.implicit.is_root(*problem):
+            return
+        self._boundary.impose(start.copy(state), [(1.0, _TIME)])
+        try:
+            self.implicit.solve_by_bracketing(*problem)
         except SolveFailure as failure:
-            self._take_load_steps(state, start, load, failure)
+            raise SolveFailure(f"{failure}, and load steps ended at {share:.1%} of the load") from None
 
-    def _take_load_steps(self, state: PETSc.Vec, start: PETSc.Vec, load: PETSc.Vec, failure: SolveFailure) -> None:
-        """Follow R(u) = (1 - s) R(start) from s = 0 to 1, with Dirichlet values that move alike."""
+    def _take_load_steps(self, state: PETSc.Vec, start: PETSc.Vec, load: PETSc.Vec) -> float:
+        """Follow R(u) = (1 - s) R(start) from s = 0 to 1, with Dirichlet values that move alike. Returns the last s."""
         implicit, reached = self.implicit, start.copy()
         residual, lift = self._workspace.vector(), start.copy()
         implicit.drift.evaluate(start, _TIME, residual)
@@ -77,12 +86,12 @@ class SteadyEquation:
             if implicit.solve(state, self._rhs, _TIME, _WEIGHT):
                 if step == 1 - share:
                     report(f"Newton's method needed {count} load steps")
-                    return
+                    return 1.0
                 share, step = share + step, 1.5 * step
                 state.copy(reached)
             elif (step := step / 3) < _LEAST_LOAD_STEP:
                 break
-        raise SolveFailure(f"{failure}, and load steps ended at {share:.1%} of the load")
+        return share
 
     def is_singular(self, state: PETSc.Vec) -> bool:
         """Rounding errors hide a zero pivot, and the solution is then arbitrary."""

@@ -22,6 +22,8 @@ from ..laplace.extremes.screen import Screen
 from ..laplace.extremes.system import correlated, require_answerable
 from ..laplace.extremes.time import seeds
 from ..laplace.flux import Moment
+from ..laplace.instanton.failures import NoStart
+from ..laplace.roughness import warn_of_roughness
 from ..laplace.settings import EstimateOptions, Settings
 from ..models.base import Model, require_model, warn_of_strength
 from ..models.dynamic import DynamicModel
@@ -126,6 +128,7 @@ def _at_end(
                 minima = [replace(each, group=number) for each in minima]
                 found.append(crossing(finder, screen, minima, minima[0].instanton.rate, spots))
         minima = correlated([minimum for each in found for minimum in each.minima])
+        warn_of_roughness(model, minima)
         summarise(model, minima)
     if not min(found, key=lambda each: each.moment.rate).is_resolved:
         warn_accuracy("The observable changes too much within a time step for its crossings: take more `times`.")
@@ -197,6 +200,8 @@ def crossing_rate(
                 result = _at_end(present, z, settings, guesses, output)
         except DegenerateInstantonError as error:
             raise DegenerateInstantonError(f"{error} {_BEYOND}", error.rate, error.eigenvalue) from None
+        except NoStart:
+            raise
         except ConvergenceError as error:
             raise ConvergenceError(f"{error} {_BEYOND}", error.last_iterate) from None
         changes += [abs(last.rate / result.rate - 1)] if last else []

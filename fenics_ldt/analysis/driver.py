@@ -16,6 +16,7 @@ from ..laplace.instanton.coarse import Starts, first_starts
 from ..laplace.instanton.continuation import Continuation
 from ..laplace.instanton.starts import NoResponse
 from ..laplace.instanton.survey import Survey
+from ..laplace.roughness import warn_of_roughness
 from ..laplace.settings import EstimateOptions, SearchOptions, Settings
 from ..models.base import Model, require_model
 from ..models.earlier_fields import open_task, resuming_earlier_fields
@@ -52,6 +53,7 @@ def run_estimate(
     task = "estimate-symmetric" if settings.symmetry else "estimate"
     journal = open_task(output, model, task, z, settings.seed, bool(guesses))
     minima = find_minima(event, settings, guesses, journal, groups)
+    warn_of_roughness(model, minima)
     summarise(model, minima)
     return Estimate(z, origin, minima, settings, dict(model.counts - before), model.parameters)
 

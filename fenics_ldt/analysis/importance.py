@@ -13,9 +13,10 @@ from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups
 from ..sampling.batches import open_sampling
+from ..sampling.failures import report_failures
 from ..sampling.grid import warn_of_missed_crossings
 from ..sampling.importance import ImportanceSampler
-from ..sampling.result import SampledProbability, report_failures
+from ..sampling.result import SampledProbability
 from ..support import checks, limits
 from ..support.checks import FilePath
 from .result import Estimate, require_estimate
@@ -107,7 +108,7 @@ def importance_sampling(
         result, tally = sampler.run(samples, confidence, paths, groups, journal)
         if paths:
             result = sampler.with_paths(result, tally, instants)
-    report_failures(result.failures, samples)
+    report_failures(result)
     with model.session(estimate.parameters):
         warn_of_missed_crossings(model, estimate.z, eps, result.log_probability)
     for doubt in centres.doubts:

@@ -1,5 +1,6 @@
 """The level that is exceeded with a given probability."""
 
+from collections.abc import Iterable
 from math import log, sqrt
 from typing import Unpack
 
@@ -8,10 +9,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.special import ndtri
 
-from ..errors import ConvergenceError, ModelError, SolveFailure
+from ..errors import ConvergenceError, Error, ModelError, SolveFailure, held_warnings, repeat_warnings
 from ..laplace import formulas
 from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Tail, sign_of
+from ..laplace.instanton.failures import NoStart, solves_fail
 from ..laplace.settings import EstimateOptions
 from ..models.base import Model, require_model, warn_of_strength
 from ..models.earlier_fields import resuming_earlier_fields
@@ -26,12 +28,26 @@ _TOLERANCE = 1e-6
 _SPREAD_TOLERANCE = 5e-3  # Integrals over time and space adapt, so they jump a little with z.
 
 
+def _no_gain(model: Model, noises: Iterable[PETSc.Vec]) -> Error:
+    """Why these noises, and weaker ones like them, gained nothing."""
+    try:
+        for noise in noises:
+            model.value(noise)
+    except SolveFailure as failure:
+        return solves_fail(model, failure)
+    return ModelError("The `noise` cannot move the `observable` into this `tail`: check both.")
+
+
 def _first_gain(model: Model, origin: float, sign: float, length: float, seed: int) -> float:
     """A change of the observable that some noise of about this length does bring about."""
     plain = model.layout.vector(model.layout.normal(seed, 11))
     if model.has_extremes:
         return _sampled_gain(model, origin, sign, length, seed)
-    directions = [sign * model.gradient(), image := model.hessian_action(plain), -1.0 * image, plain, -1.0 * plain]
+    try:
+        directions = [sign * model.gradient(), image := model.hessian_action(plain), -1.0 * image, plain, -1.0 * plain]
+    except SolveFailure:  # A search may still start from samples, or else it names the cause.
+        return _sampled_gain(model, origin, sign, length, seed)
+    first = plain * (length / plain.norm())
     for _ in range(20):
         gains = []
         for direction in (each for each in directions if each.norm()):
@@ -42,19 +58,20 @@ def _first_gain(model: Model, origin: float, sign: float, length: float, seed: i
         if max(gains, default=0.0) > 1e-10 * abs(origin):
             return max(gains)
         length /= 2
-    raise ModelError("The `noise` cannot move the `observable` into this `tail`: check both.")
+    raise _no_gain(model, [first, -1.0 * first])
 
 
 def _sampled_gain(model: Model, origin: float, sign: float, length: float, seed: int) -> float:
     """Likewise without derivatives, from samples so strong that the level is about two deviations out."""
     sampler = model.sampler()
+    first = length / 2
     for _ in range(20):
         noises = sampler.layout.normals(np.arange(16), seed, 11) * length / 2
         gain = sampler.teams.bcast(np.nanmax(sign * (sampler.values(noises) - origin), initial=0.0))
         if gain > 1e-10 * abs(origin):
             return float(gain)
         length /= 2
-    raise ModelError("The `noise` cannot move the `observable` into this `tail`: check both.")
+    raise _no_gain(model, map(sampler.vector, sampler.layout.normals(np.arange(16), seed, 11).T * first))
 
 
 @resuming_earlier_fields
@@ -119,17 +136,21 @@ def threshold(
         failure = ConvergenceError("")
         for _ in range(_MOST_ESTIMATES):
             try:
-                result = run_estimate(model, origin + sign * gain, origin, settings, guesses, output, MPI.COMM_SELF)
+                with held_warnings() as doubts:  # Only those of the level that is returned concern the user.
+                    result = run_estimate(model, origin + sign * gain, origin, settings, guesses, output, MPI.COMM_SELF)
+            except NoStart:
+                raise
             except ConvergenceError as error:
                 above, gain, failure = gain, (below + gain) / 2, error
                 continue
             excess = formulas.total_log_probability(result.minima, eps, method) - log(probability)
             report(f"threshold z = {result.z:.8g}: log P is {excess:+.2e} from its target")
             tolerance = _SPREAD_TOLERANCE if any(each.spread for each in result.minima) else _TOLERANCE
-            if abs(excess) <= max(tolerance, result.prefactor_error / 100 * (result.prefactor_error < 1)):
-                return result
+            is_met = abs(excess) <= max(tolerance, result.prefactor_error / 100 * (result.prefactor_error < 1))
             below, above = (gain, above) if excess > 0 else (below, gain)
-            if above - below <= tolerance / 10 * gain and abs(excess) <= max(result.prefactor_error, 10 * tolerance):
+            is_pinched = above - below <= tolerance / 10 * gain
+            if is_met or (is_pinched and abs(excess) <= max(result.prefactor_error, 10 * tolerance)):
+                repeat_warnings(doubts)
                 return result
             guesses = result.noises
             beta = sqrt(2 * result.rate / eps)

@@ -203,7 +203,8 @@ def _sampling(estimate: "Estimate", model: Model, eps: float, samples: int, seed
             if not abs(abs(ratio) - nearest) < 2 * sampled.relative_error or sampled.failures:
                 break
     if sampled.failures or not sampled.hits:
-        return Finding(False, f"of {count} importance samples, {sampled.hits} hit and {sampled.failures} failed")
+        text = f"of {count} importance samples, {sampled.hits} hit and {sampled.failures} failed. {sampled.failure}"
+        return Finding(False, text.rstrip(". "))
     text = f"{count} importance samples give {_factor(ratio)} times P, +- {sampled.relative_error:.0%}"
     if sampled.relative_error > _LARGEST_SAMPLING_ERROR:
         return Finding(False, f"{text}, too rough to confirm it")

@@ -99,7 +99,8 @@ class Boundary:
     def zero(self, columns: Columns) -> None:
         if not self.bcs:
             return
-        if isinstance(columns, Block):
+        # Assigning also clears a NaN, as a power of grad u leaves in a cell whose nodes are all fixed.
+        if isinstance(columns, Block) or self._workspace.mat_type == "aij":
             columns.array[self.entries] = 0.0
         else:
             columns.pointwiseMult(columns, self.free)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from . import internals
@@ -18,6 +18,8 @@ Parameter: TypeAlias = fd.Constant | fd.Function
 """What a user can change between two calls."""
 Scalar: TypeAlias = float | ufl.core.expr.Expr
 """A number, a Constant or a UFL expression."""
+
+_LEVELLED = 50.0  # Here tanh is 1 to 43 digits, and the powers of cosh in its derivatives are still floats.
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
@@ -37,11 +39,22 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     return ufl.Form(without_overlapping_regions(pinned))
 
 
+def with_bounded_tanh(source: ufl.Form | ufl.core.expr.Expr) -> ufl.Form | ufl.core.expr.Expr:
+    """The same values. UFL differentiates tanh by a ratio of cosh, which is NaN where a steep tanh has levelled off."""
+    if not isinstance(source, ufl.Form | ufl.core.expr.Expr):
+        return source
+    bounded = {
+        node: ufl.tanh(ufl.max_value(ufl.min_value(node.ufl_operands[0], _LEVELLED), -_LEVELLED))
+        for node in extract_type(source, ufl.classes.Tanh)
+    }
+    return ufl.replace(source, bounded) if bounded else source
+
+
 def derivative(form: ufl.Form | None, variable: fd.Function, direction: fd.Function | None = None) -> ufl.Form | None:
     """The Gateaux derivative, or None where it vanishes identically."""
     if form is None:
         return None
-    result = expand_derivatives(fd.derivative(form, variable, direction))
+    result = expand_derivatives(fd.derivative(with_bounded_tanh(form), variable, direction))
     return None if result.empty() else result
 
 

@@ -30,8 +30,8 @@ class Newton:
         """A Jacobian is renewed when more than `patience` iterations seem to lie ahead."""
         values = options.values
         self.tolerance = float(values.get("snes_stol") or values.get("snes_rtol") or 1e-13) or 1e-13
-        self._absolute = float(values.get("snes_atol") or 0)
-        self._iterations = int(values.get("snes_max_it", 50))
+        self.absolute = float(values.get("snes_atol") or 0)
+        self.iterations = int(values.get("snes_max_it", 50))
         self._monitor = "snes_monitor" in values
         self._patience = patience
         self._residual, self._step, self._trial = (workspace.vector() for _ in range(3))
@@ -60,7 +60,7 @@ class Newton:
 
     def _settles(self, residual: Residual, x: PETSc.Vec, solve: Solve, refresh: Refresh, tolerance: float) -> bool:
         previous, goal, scale = inf, 0.0, 0.0
-        for iteration in range(self._iterations):
+        for iteration in range(self.iterations):
             size = self.correct_once(residual, x, solve)
             if not isfinite(size):
                 return False
@@ -71,7 +71,7 @@ class Newton:
                     size > _LEAP * scale
                 ):  # Beside a wild leap all corrections look small, so the residual must fall too.
                     self._first_residual = self._residual.norm()
-            if size <= goal or (self._absolute and self._residual.norm() <= self._absolute):
+            if size <= goal or (self.absolute and self._residual.norm() <= self.absolute):
                 return True
             rate, previous = size / previous, size
             if rate > 0.5:
@@ -84,7 +84,7 @@ class Newton:
 
     def damped(self, residual: Residual, x: PETSc.Vec, refresh: Refresh) -> None:
         """Full Newton steps, each shortened until the next correction is smaller."""
-        for _ in range(self._iterations):
+        for _ in range(self.iterations):
             solve = refresh(x)
             size = self.correct_once(residual, x, solve)
             if not isfinite(size):
@@ -100,7 +100,17 @@ class Newton:
                 if length < 1e-3:
                     raise SolveFailure("Newton's method stalled")
                 x.axpy(length, self._step)
-        raise SolveFailure(f"Newton's method did not converge in {self._iterations} iterations")
+        raise SolveFailure(f"Newton's method did not converge in {self.iterations} iterations")
+
+    def is_balanced(self, residual: Residual, x: PETSc.Vec, rhs: PETSc.Vec) -> bool:
+        """Whether the last solve left little of the right-hand side, or no more than a slight change of x makes."""
+        share = max(_ILL_CONDITIONED_ROUND_OFF, 100 * self.tolerance)
+        if self._residual.norm() <= max(share * rhs.norm(), self.absolute):
+            return True
+        residual(x * (1 + share), self._trial)
+        residual(x, self._residual)
+        self._trial.axpy(-1.0, self._residual)
+        return self._residual.norm() <= self._trial.norm()
 
     def _next_correction(self, residual: Residual, x: PETSc.Vec, solve: Solve) -> float:
         residual(x, self._residual)

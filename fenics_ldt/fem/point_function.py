@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 
 from ..support.failures import collective_errors
 from . import internals
-from .forms import Parameter, shaped, terminals
+from .forms import Parameter, shaped, terminals, with_bounded_tanh
 from .internals import owned_values
 
 _HEADER = "#include <math.h>\n#define INLINE static inline __attribute__((always_inline))\n"
@@ -47,7 +47,7 @@ Functions = Mapping[str, tuple[Expr, Sequence[ufl.Coefficient]]]
 def point_derivative(expression: Expr, variable: ufl.Coefficient, direction: ufl.Coefficient) -> Expr:
     if isinstance(expression, ufl.classes.Zero):
         return expression
-    return expand_derivatives(ufl.derivative(expression, variable, direction))
+    return expand_derivatives(ufl.derivative(with_bounded_tanh(expression), variable, direction))
 
 
 def compile_functions(functions: Functions, sizes: Mapping[str, int], loops: str, comm: MPI.Comm) -> ctypes.CDLL:

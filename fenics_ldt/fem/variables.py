@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from ..support.parallel import summed
 from . import internals
-from .forms import Parameter, derivative, holds, holds_any, is_uniform, shaped, weighted_by_cell
+from .forms import Parameter, derivative, holds, holds_any, is_uniform, shaped, weighted_by_cell, with_bounded_tanh
 from .internals import owned_values, set_owned_values
 from .kernels import VectorKernel, Workspace, twin
 from .spaces import cell_space
@@ -31,6 +31,7 @@ def directional(source: Symbolic, variable: Parameter, direction: Expr) -> Symbo
     """The derivative along a direction. UFL has none by a Constant, so that is shifted by a variable."""
     if not holds(source, variable):
         return None
+    source = with_bounded_tanh(source)
     if is_uniform(variable):
         shift = ufl.variable(fd.Constant(0.0))
         result = expand_derivatives(ufl.diff(ufl.replace(source, {variable: variable + shift * direction}), shift))

@@ -4,6 +4,7 @@ The equations take the timeline's tables, if there is one, and then theta as a t
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -19,6 +20,20 @@ from .timeline import Tables, Timeline
 
 _SATURATED = 5.0  # Standard deviations towards a bound.
 _ROUNDING = 1e-11
+_AROUND = 2.0  # Standard deviations beyond the design point, which hold all but a little of the probability.
+
+
+class RoughInput(NamedTuple):
+    """A number or a field whose law is rough, at one eta. Of a field, the arrays have this rank's nodes."""
+
+    name: str
+    marginal: Marginal
+    is_field: bool
+    distance: float
+    """A number's normal score, or the norm of a field's part of eta."""
+    scores: np.ndarray
+    slopes: np.ndarray
+    """Of F by the values."""
 
 
 class InputMap:
@@ -35,6 +50,10 @@ class InputMap:
 
     def __call__(self, tables: Sequence[np.ndarray]) -> "Inputs":
         return Inputs(self, tables)
+
+    @property
+    def is_smoothed(self) -> bool:
+        return any(marginal.is_smoothed for each in self.transforms for _, marginal in each.marginals())
 
     def over_time(self, tables: Sequence[np.ndarray]) -> Tables:
         return self.timeline.apply(tables[: self.first]) if self.timeline else []
@@ -99,15 +118,37 @@ class Inputs:
         sizes = [len(owned_values(target)) for target in self._map.laws.targets]
         return np.split(self.tables[-1][0], np.cumsum(sizes)[:-1]) if sizes else []
 
-    def _marginals(self) -> Iterator[tuple[np.ndarray, Marginal, np.ndarray, np.ndarray]]:
-        """Each law, with the names, Gaussian values and values that it has."""
+    def _names(self) -> list[list[str]]:
+        """By transform."""
         laws = self._map.laws
         numbers = [
             name_of(each) + (f"[{index}]" if each.ufl_shape else "")
             for each in laws.numbers
             for index in range(size_of(each))
         ]
-        names = [numbers] * bool(numbers) + [[name_of(target)] for target, _ in laws.fields]
+        return [numbers] * bool(numbers) + [[name_of(target)] for target, _ in laws.fields]
+
+    def rough(self, covectors: Tables | None = None) -> list[RoughInput]:
+        """Given dF/dtables, with their slopes."""
+        inputs = self._map
+        found = []
+        parts = inputs.transforms, self._names(), self.gaussians, self._eta[inputs.first :]
+        slopes = self._by_transform(covectors) if covectors else map(np.zeros_like, self.gaussians)
+        for transform, names, scores, eta, own in zip(*parts, slopes, strict=True):
+            for indices, marginal in transform.marginals():
+                reach = inputs.comm.allreduce(np.abs(scores[indices]).max(initial=0.0), op=MPI.MAX)
+                if not marginal.is_rough(reach + _AROUND):
+                    continue
+                if not isinstance(transform, FieldTransform):
+                    found += [RoughInput(names[i], marginal, False, scores[i], scores[[i]], own[[i]]) for i in indices]
+                elif reach:  # A score of exactly 0 is where the noise does not reach.
+                    distance = inputs.comm.allreduce(float((eta**2).sum())) ** 0.5
+                    found.append(RoughInput(names[0], marginal, True, distance, scores, own * (scores != 0)))
+        return found
+
+    def _marginals(self) -> Iterator[tuple[np.ndarray, Marginal, np.ndarray, np.ndarray]]:
+        """Each law, with the names, Gaussian values and values that it has."""
+        names = self._names()
         for transform, own, gaussian, jet in zip(self._map.transforms, names, self.gaussians, self._jets, strict=True):
             for indices, marginal in transform.marginals():
                 yield np.array(own)[indices], marginal, gaussian[indices], jet[0][indices]

@@ -1,5 +1,7 @@
 """The map x = Q(Phi(eta)) from a standard normal number to one with the quantile function Q, and its derivatives."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +11,7 @@ from scipy import stats
 from ..errors import ModelError
 from ..fem.forms import Parameter, is_uniform, terminals
 from .quantiles import Tail, unchecked
+from .rough_laws import SPACING, Coordinate, DenseTable, Smoothed, is_exact
 
 FARTHEST = 37.0
 """In standard deviations. Further out, the probability is below the smallest float."""
@@ -16,7 +19,15 @@ _EDGES = np.array([0, 1, 2, 3, 4.5, 6.5, 9, 13, 18, 26, FARTHEST])
 _DEGREE, _DEPTH = 14, 14
 _ACCURACY, _CONSISTENT = 2e-14, 1e-7
 _NODES = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2
+_SURVEYED = 6.5  # How far out a law is searched for rough spots. No data set has features beyond 4e-11.
+_MISFIT = 1e-6  # In deviations, of a piece's last coefficients. Its error is some ten times as large.
+_NARROW = 0.01  # Only a kink makes a piece so short.
+_UNBLURRED = 1e-13  # Larger rounding errors, as near a bound, make pieces short too.
+_SHARP = 2.5  # Plus |eta|, which x'' / x' reaches at an ordinary bound.
+_WIGGLE = 1.0  # In x or in its coordinate, an ordinary law's bend only rises or only falls, up to less than this.
+_MOST_PLAIN_PIECES = 7  # An ordinary law takes fewer for its first three deviations.
 
+_Method = Callable[[np.ndarray], np.ndarray]
 Jet = tuple[np.ndarray, np.ndarray, np.ndarray]
 """A value with its first and second derivatives."""
 
@@ -26,10 +37,23 @@ class Marginal(Protocol):
     reach: float
     """Up to which |eta| it is the law's."""
 
-    def __call__(self, eta: np.ndarray) -> Jet: ...
+    def __call__(self, eta: np.ndarray) -> Jet:
+        """With any rough spots smoothed, except within `unsmoothed`."""
+
+    def exact(self, eta: np.ndarray) -> np.ndarray:
+        """The law's own values."""
+        return self(eta)[0]
+
+    @property
+    def is_smoothed(self) -> bool:
+        return False
+
+    def is_rough(self, reach: float) -> bool:
+        """Whether its density jumps, kinks, has gaps or wiggles, up to this |eta| at least."""
+        return False
 
 
-class _Normal:
+class _Normal(Marginal):
     support, reach = (-np.inf, np.inf), np.inf
 
     def __init__(self, law: Any) -> None:
@@ -39,7 +63,7 @@ class _Normal:
         return self._mean + self._deviation * eta, np.full(eta.shape, self._deviation), np.zeros(eta.shape)
 
 
-class _Lognormal:
+class _Lognormal(Marginal):
     reach = np.inf
 
     def __init__(self, law: Any) -> None:
@@ -53,6 +77,10 @@ class _Lognormal:
             return self.support[0] + excess, self._width * excess, self._width**2 * excess
 
 
+def _is_finite(piece: Chebyshev) -> bool:
+    return bool(np.isfinite(piece.coef).all())
+
+
 class _TailTable:
     """The tail's coordinate as a piecewise polynomial of the distance. It grows outwards as far as it is asked for.
 
@@ -63,25 +91,25 @@ class _TailTable:
         self._tail, self._spans = tail, 0
         self._pieces: list[Chebyshev] = []
 
-    def _fit(self, start: float, end: float, is_trusted: bool) -> tuple[Chebyshev, float]:
+    def _fit(self, start: float, end: float, method: _Method) -> tuple[Chebyshev, float]:
         """With its error, in units of what is attainable."""
         nodes = start + (end - start) * _NODES
-        values = (self._tail.by_formula if is_trusted else self._tail.by_quadrature)(nodes)
+        values = method(nodes)
         if not np.isfinite(values).all():
             return Chebyshev([np.nan], (start, end)), np.inf
         piece = Chebyshev.fit(nodes, values, _DEGREE, (start, end))
         attainable = _ACCURACY * max(np.abs(values).max(), 1.0) + 10 * self._tail.resolution(values).min()
         return piece, np.abs(piece.coef[-2:]).max() / attainable
 
-    def _refine(self, piece: Chebyshev, error: float, is_trusted: bool, depth: int = 0) -> list[Chebyshev]:
+    def _refine(self, piece: Chebyshev, error: float, method: _Method, depth: int = 0) -> list[Chebyshev]:
         """Halving pays where it leaves a kink in one half, or the error falls. Otherwise that is the law's own."""
         if not 1 < error < np.inf or depth == _DEPTH:
             return [piece]
         (start, end), middle = piece.domain, piece.domain.mean()
-        halves = [self._fit(start, middle, is_trusted), self._fit(middle, end, is_trusted)]
+        halves = [self._fit(start, middle, method), self._fit(middle, end, method)]
         if min(each for _, each in halves) > error / 8:
             return [piece]
-        return [part for half in halves for part in self._refine(*half, is_trusted, depth + 1)]
+        return [part for half in halves for part in self._refine(*half, method, depth + 1)]
 
     def _is_consistent(self, piece: Chebyshev) -> bool:
         """Whether it carries the normal density to the law's, as far as rounding lets that be seen."""
@@ -101,16 +129,59 @@ class _TailTable:
         inner = y - np.log(1e4)  # Where x is still resolved.
         return bool(self._tail.log_density(inner)[0] > stats.norm.logsf(last.domain[1]) - 5)
 
+    def _blur(self, piece: Chebyshev) -> float:
+        """The rounding error of its coordinate."""
+        return float(self._tail.resolution(piece(piece.domain)).max())
+
+    def _is_misfit(self, piece: Chebyshev) -> bool:
+        slope = np.ptp(piece(piece.domain)) / np.ptp(piece.domain)
+        return not np.abs(piece.coef[-2:]).max() <= _MISFIT * slope + 100 * self._blur(piece)
+
+    def _is_intricate(self, pieces: list[Chebyshev]) -> bool:
+        """Whether the density has detail on which the quadrature would be slow, and no better than plain sums."""
+        central = [np.ptp(each.domain) for each in pieces if each.domain[1] <= 3]
+        is_wavy = len(central) > _MOST_PLAIN_PIECES and min(central) > _NARROW
+        inner = [each for each in pieces if each.domain[1] <= 4.5 and _is_finite(each)]
+        has_many_kinks = len(inner) > 2 * _DEPTH + _MOST_PLAIN_PIECES
+        return is_wavy or has_many_kinks or any(map(self._is_misfit, inner))
+
+    def _span(self, start: float, end: float) -> list[Chebyshev]:
+        tail = self._tail
+        if not tail.has_cdf and self._is_intricate(self._pieces):  # Its formula would integrate for each value.
+            return self._refine(*self._fit(start, end, tail.by_sums), tail.by_sums)
+        whole = self._fit(start, end, tail.by_formula)
+        if not tail.has_cdf and end <= 3 and self._is_intricate([whole[0]]):
+            return self._refine(*self._fit(start, end, tail.by_sums), tail.by_sums)
+        pieces = self._refine(*whole, tail.by_formula)
+        if (end <= 3 and _is_finite(pieces[0])) or self._is_plausible(pieces):
+            return pieces
+        is_rough = end <= _SURVEYED and any(map(self._is_misfit, pieces))
+        if is_rough and tail.inverts(start + (end - start) * _NODES):
+            return pieces
+        method = tail.by_sums if self._is_intricate(self._pieces) else tail.by_quadrature
+        better = self._refine(*self._fit(start, end, method), method)
+        return better if _is_finite(better[0]) else pieces
+
     def _grow(self, distance: float) -> None:
         while self._spans < len(_EDGES) - 1 and (not self._spans or _EDGES[self._spans] < distance):
-            start, end = _EDGES[self._spans : self._spans + 2]
-            pieces = self._refine(*self._fit(start, end, True), True)
-            is_central = end <= 3 and np.isfinite(pieces[0].coef).all()
-            if not (is_central or self._is_plausible(pieces)):
-                better = self._refine(*self._fit(start, end, False), False)
-                pieces = better if np.isfinite(better[0].coef).all() else pieces
-            self._pieces, self._spans = self._pieces + pieces, self._spans + 1
+            self._pieces = self._pieces + self._span(*_EDGES[self._spans : self._spans + 2])
+            self._spans += 1
             self._table = _Piecewise(self._pieces)
+
+    def _surveyed(self) -> list[Chebyshev]:
+        self._grow(_SURVEYED)
+        return [each for each in self._pieces if each.domain[0] < _SURVEYED]
+
+    @cached_property
+    def misfits(self) -> np.ndarray:
+        """The starts and ends of the pieces that do not follow the law."""
+        return np.reshape([each.domain for each in self._surveyed() if self._is_misfit(each)], (-1, 2))
+
+    def in_misfit(self, distances: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.misfits.ravel(), distances, side="right") % 2 == 1
+
+    def has_kink(self) -> bool:
+        return any(np.ptp(each.domain) < _NARROW and self._blur(each) < _UNBLURRED for each in self._surveyed())
 
     def __call__(self, distances: np.ndarray) -> Jet:
         inside = np.minimum(distances, FARTHEST)
@@ -145,30 +216,120 @@ class _Piecewise:
         return result
 
 
-class _Tabulated:
+class _Tabulated(Marginal):
     reach = FARTHEST
 
-    def __init__(self, law: Any) -> None:
-        lower, upper = Tail(law, -1.0), Tail(law, 1.0)
-        self.support = lower.bound, upper.bound
-        self._tables = _TailTable(lower), _TailTable(upper)
+    def __init__(self, law: Any, name: str) -> None:
+        self._law = law
+        self._name = name
+        self._tails = Tail(law, -1.0), Tail(law, 1.0)
+        self.support = self._tails[0].bound, self._tails[1].bound
+        self._tables = _TailTable(self._tails[0]), _TailTable(self._tails[1])
+
+    def _fitted(self, eta: np.ndarray) -> np.ndarray:
+        result = np.full((3, *eta.shape), np.nan)
+        for sign, side, table in zip((-1.0, 1.0), (eta < 0, eta >= 0), self._tables, strict=True):
+            if side.any():
+                value, first, second = table(sign * eta[side])
+                result[:, side] = value, sign * first, second
+        return result
+
+    def _is_misfit(self, eta: np.ndarray) -> np.ndarray:
+        lower, upper = (table.in_misfit(np.abs(eta)) for table in self._tables)
+        return np.where(eta < 0, lower, upper)
+
+    @cached_property
+    def _dense(self) -> DenseTable:
+        return DenseTable(self._name, self._law, self._tails)
+
+    def exact(self, eta: np.ndarray) -> np.ndarray:
+        with unchecked():
+            values = self._fitted(eta)[0]
+            if self._spots.any():
+                is_off = self._is_misfit(eta) if self._tails[0].has_cdf else np.abs(eta) < _SURVEYED
+                if is_off.any():
+                    values[is_off] = self._dense(eta[is_off])
+        return values
+
+    def _resolved(self, grid: np.ndarray, values: np.ndarray) -> slice:
+        """The middle part of a grid, in which x has not yet rounded to a bound."""
+        gaps = np.minimum(values - self.support[0], self.support[1] - values)
+        lost = grid[~(gaps > np.spacing(np.abs(values)) / _CONSISTENT)]
+        ends = lost[lost < 0].max(initial=-np.inf), lost[lost >= 0].min(initial=np.inf)
+        return slice(np.searchsorted(grid, ends[0], side="right"), np.searchsorted(grid, ends[1]))
+
+    def _bends(self, reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A grid, x'' / x' by differences, which see a kink between two pieces too, and the same of the coordinate.
+
+        A steep approach to a bound is straight in the coordinate, and a far bound in x.
+        """
+        grid = _grid(reach)
+        values, first, _ = self._fitted(grid)
+        part = self._resolved(grid, values)
+        _, slope, _ = self._coordinate.value(self._coordinate(values[part]))
+        plain, straightened = np.diff(np.log([first[part], first[part] / slope])) / SPACING
+        return grid[part][:-1], plain, straightened
+
+    @cached_property
+    def _coordinate(self) -> Coordinate:
+        return Coordinate(self.support, float(self._law.median()), self._tails[0].scale)
+
+    @cached_property
+    def _spots(self) -> np.ndarray:
+        """The points of `_grid(_SURVEYED)` at which the table is off, or bends more sharply than ordinary laws do."""
+        grid = _grid(_SURVEYED)
+        spots = self._is_misfit(grid)
+        for sign, table in zip((-1.0, 1.0), self._tables, strict=True):
+            spots[np.searchsorted(grid, sign * table.misfits.mean(axis=1)).clip(max=len(grid) - 1)] = True
+        part, bends, straightened = self._bends(_SURVEYED)
+        is_sharp = ~(np.minimum(np.abs(bends), np.abs(straightened)) < _SHARP + np.abs(part))
+        return spots | np.isin(grid, part[is_sharp])
+
+    @cached_property
+    def _smoothed(self) -> Smoothed | None:
+        if not self._spots.any():
+            return None
+        grid = _grid(_EDGES[np.searchsorted(_EDGES, _SURVEYED) + 1])
+        values = self.exact(grid)
+        part = self._resolved(grid, values)
+        if part.stop - part.start < 1 / SPACING:
+            return None
+        is_rough = np.isin(grid, _grid(_SURVEYED)[self._spots])
+        return Smoothed(self._coordinate, grid[part], values[part], is_rough[part])
+
+    @property
+    def is_smoothed(self) -> bool:
+        with unchecked():
+            return self._smoothed is not None
+
+    def is_rough(self, reach: float) -> bool:
+        with unchecked():
+            if self._spots.any() or any(table.has_kink() for table in self._tables):
+                return True
+            changes = np.diff(self._bends(float(np.clip(reach, _SURVEYED, FARTHEST)))[1:])
+            return bool(np.min([changes.clip(0).sum(axis=1), (-changes).clip(0).sum(axis=1)]) > _WIGGLE)
 
     def __call__(self, eta: np.ndarray) -> Jet:
-        result = np.full((3, *eta.shape), np.nan)
         with unchecked():
-            for sign, side, table in zip((-1.0, 1.0), (eta < 0, eta >= 0), self._tables, strict=True):
-                if side.any():
-                    value, first, second = table(sign * eta[side])
-                    result[:, side] = value, sign * first, second
+            result = self._fitted(eta)
+            if is_exact.get() and self._spots.any():
+                result[0] = self.exact(eta)
+            elif self._smoothed and (covered := self._smoothed.covers(eta)).any():
+                result[:, covered] = self._smoothed(eta[covered])
         return result[0], result[1], result[2]
+
+
+def _grid(reach: float) -> np.ndarray:
+    """It avoids the ends of the pieces."""
+    return SPACING * (np.arange(-round(reach / SPACING), round(reach / SPACING)) + 0.5)
 
 
 class Law:
     """A continuous law of scipy.stats for one number. Its parameters may be Constants."""
 
     def __init__(self, name: str, law: Any) -> None:
-        if isinstance(law, stats.rv_continuous) and not law.shapes:
-            law = law()
+        # It is not frozen, as that would build a user's own class again, without its data.
+        is_whole = isinstance(law, stats.rv_continuous) and not law.shapes
         self._name, self._law, family = name, law, getattr(law, "dist", law)
         if isinstance(family, stats.rv_discrete) or "Discrete" in str(type(law).__mro__):
             raise ModelError(
@@ -176,7 +337,8 @@ class Law:
                 "add up, or use a continuous law."
             )
         self._is_frozen = family is not law and isinstance(family, stats.rv_continuous)
-        if not self._is_frozen and not all(hasattr(law, each) for each in ("icdf", "iccdf", "logpdf", "support")):
+        is_new_kind = all(hasattr(law, each) for each in ("icdf", "iccdf", "logpdf", "support"))
+        if not (self._is_frozen or is_whole or is_new_kind):
             raise ModelError(
                 f"{name} must be a continuous law of scipy.stats for one number, with its parameters, such as "
                 f"stats.gumbel_r(10, 2), not {type(law).__name__}. For several, use ldt.Correlated."
@@ -204,8 +366,8 @@ class Law:
             raise ModelError(f"{self._name} has arrays as parameters: give each number a law of its own.") from None
         if not low < median < high:
             raise ModelError(f"{self._name} has invalid parameters: check them, and that its scale is positive.")
-        kinds: dict[type, Any] = {type(stats.norm): _Normal, type(stats.lognorm): _Lognormal}
+        kind = {type(stats.norm): _Normal, type(stats.lognorm): _Lognormal}.get(type(getattr(law, "dist", law)))
         with unchecked():
-            marginal = kinds.get(type(getattr(law, "dist", None)), _Tabulated)(law)
+            marginal = kind(law) if kind else _Tabulated(law, self._name)
         self._kept = key, marginal
         return marginal

@@ -335,6 +335,10 @@ class Model(ABC):
         """Reasons to doubt an instanton at the present point."""
         return []
 
+    def exact_laws(self) -> AbstractContextManager[None]:
+        """For samples, which take a rough law as it is. A search takes it smoothed."""
+        return nullcontext()
+
     def bounds_reached(self, noise: PETSc.Vec) -> list[str]:
         """The bounds of its inputs that this noise has run into."""
         return []

@@ -1,8 +1,8 @@
 """Models whose equations take their inputs through an `InputMap`."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import firedrake as fd
@@ -16,8 +16,9 @@ from ..fem.forms import Parameter, holds, is_uniform, name_of
 from ..fem.generators import Entries
 from ..fem.internals import set_owned_values
 from ..fem.parameters import Stencil
-from ..inputs.input_map import InputMap, Inputs
+from ..inputs.input_map import InputMap, Inputs, RoughInput
 from ..inputs.laws import Laws, size_of
+from ..inputs.rough_laws import unsmoothed
 from ..linalg.layout import NoiseLayout
 from ..observables.base import Combined, Observable
 from ..observables.extremes import has_extremes
@@ -34,6 +35,8 @@ class MappedModel(Model):
     inputs: InputMap
     observable: Observable | None
     has_parameter_derivatives = True
+    is_steep = False
+    """Whether its equations hold a fractional power or a tanh of the state, which may bend too sharply."""
     _time: Parameter | None = None
 
     def __init__(self, comm: MPI.Comm, options: Options, random: Mapping[Any, Any] | None) -> None:
@@ -141,6 +144,31 @@ class MappedModel(Model):
 
     def doubts(self) -> list[str]:
         return self.sweeps.doubts() + ([] if self.inputs.is_identity else self._inputs.doubts())
+
+    @contextmanager
+    def exact_laws(self) -> Iterator[None]:
+        differs = self.inputs.is_smoothed
+        if differs:
+            self._forget_point()
+        try:
+            with unsmoothed():
+                yield
+        finally:
+            if differs:
+                self._forget_point()
+
+    def rough_inputs(self, noise: PETSc.Vec) -> list[RoughInput]:
+        """If there are any, it moves the model to this noise."""
+        if not self._inputs_at(noise).rough():
+            return []
+        self.value(noise)
+        self.gradient()
+        return self._inputs.rough(self._covectors)
+
+    def linear_change(self, noise: PETSc.Vec) -> tuple[float, list[RoughInput]]:
+        """The change of F on the way to this noise, if it were linear in the inputs, and the rough inputs there."""
+        other = self._inputs_at(noise)
+        return other.pairing(self._covectors) - self._inputs.pairing(self._covectors), other.rough()
 
     def bounds_reached(self, noise: PETSc.Vec) -> list[str]:
         return self._inputs_at(noise).bounds_reached()

@@ -17,6 +17,7 @@ from ..fem.boundary import Boundary
 from ..fem.forms import Parameter, derivative, holds, series_in
 from ..fem.internals import boundary_value, owned_values, set_owned_values
 from ..fem.kernels import Workspace
+from ..fem.powers import may_be_steep
 from ..fem.series import series_of
 from ..fem.spaces import cells_across, mesh_of
 from ..fem.terms import Reading
@@ -123,6 +124,7 @@ class RandomPDE(BalancedModel, MeshModel):
         require_observables({"observable": self._observable}, u, self.laws)
         require_timeless(self._observable, "RandomPDE")
         self._observe(self._observable)
+        self.is_steep = may_be_steep(residual, u)
         self._expressions = [residual, self._observable.expressions(), [boundary_value(bc) for bc in self._bcs]]
         require_targets(self.laws, self._expressions, u, None)
         with self.session():

@@ -111,6 +111,7 @@ class SDE(DynamicModel):
         self._series, self._earlier_times = given.series, given.earlier_times
         self._require_covered_times()
         self._kernels = SDEKernels(given.outputs, given.w, given.time, given.tabulated, comm)
+        self.is_steep = self._kernels.is_steep
         self._start = Start(given.start, given.size, given.spread, self.laws.numbers, comm)
         self._time, self.has_running = given.time, running is not None
         self._observe(given.observable, given.outputs[-1])

@@ -24,6 +24,7 @@ from ..adjoint.steps.storage import Storage, choose_storage
 from ..adjoint.steps.trajectory import Trajectory
 from ..fem import validation
 from ..fem.forms import Parameter, Scalar, holds
+from ..fem.powers import may_be_steep
 from ..fem.series import series_of
 from ..fem.solvers import takes_blocks
 from ..fem.spaces import mesh_of
@@ -182,6 +183,7 @@ class SPDE(FieldModel):
         self._series, self._earlier_times = given.series, earlier_times(given.observable)
         self._time, self.has_running = given.time, running is not None
         self._observe(given.observable)
+        self.is_steep = any(may_be_steep(form, u) for form in (given.drift, given.stiff) if form is not None)
         self._require_covered_times()
         with self.session():
             _ = self.sweeps

@@ -1,6 +1,7 @@
 """Direct Monte Carlo sampling."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import inf, log, sqrt
 from typing import overload
 
@@ -17,8 +18,9 @@ from ..models.ensemble import across_groups
 from ..support import checks, limits
 from ..support.checks import FilePath
 from .batches import Tally, open_sampling, run_batches
+from .failures import Watch, report_failures
 from .grid import warn_of_missed_crossings
-from .result import SampledProbability, report_failures
+from .result import SampledProbability
 
 
 def wilson_interval(hits: int, samples: int, confidence: float) -> tuple[float, float]:
@@ -117,31 +119,33 @@ def monte_carlo(
     )
     confidence = checks.fraction("confidence", confidence)
     warn_of_strength(model.has_laws, eps)
-    with model.session():
+    with model.session(), model.exact_laws():
         groups = across_groups(ensemble, model, levels, eps, samples, seed, tail)
         signs = np.array([sampled_side(model, level, tail) for level in levels])
         task = "monte-carlo" if tail is None else f"monte-carlo-{tail.lower()}"
         journal = open_sampling(output, model, groups, task, eps, levels, eps, samples, seed)
         sampler = model.sampler()
         sampler.level = float(levels.max())
+        watch = Watch(sampler)
 
         def batch(number: int, size: int) -> Tally:
             noises = sampler.draw(seed, number)
             noises *= sqrt(eps)
-            values = sampler.values(noises[:, :size])
+            values = watch.values(noises[:, :size])
             hits = np.count_nonzero(signs * (values[:, None] - levels) >= 0, axis=0)
             return Tally(hits, int(np.isnan(values).sum()), witness=float(values[0]))
 
         tally = run_batches(sampler, samples, batch, groups, journal)
-    report_failures(tally.failures, samples)
-    if not np.any(tally.hits):
+        failure = watch.explanation(groups) if tally.failures else ""
+    results = [
+        replace(counted_probability(float(level), eps, int(hits), tally.failures, samples, confidence), failure=failure)
+        for level, hits in zip(levels, tally.hits, strict=True)
+    ]
+    report_failures(results[0])
+    if not np.any(tally.hits) and tally.failures < samples:
         warn_accuracy(
             f"None of {samples} samples reached z, so only the interval means anything: use ldt.subset_simulation."
         )
-    results = [
-        counted_probability(float(level), eps, int(hits), tally.failures, samples, confidence)
-        for level, hits in zip(levels, tally.hits, strict=True)
-    ]
     if rarest := min((each for each in results if each.hits), key=lambda each: each.probability, default=None):
         warn_of_missed_crossings(model, rarest.z, eps, rarest.log_probability)
     return results if np.ndim(z) else results[0]

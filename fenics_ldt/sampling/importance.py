@@ -14,6 +14,7 @@ from ..models.base import Model, Sampler
 from ..models.dynamic import DynamicModel, Instant
 from ..support import hashing
 from .batches import Tally, run_batches
+from .failures import Watch
 from .result import SampledProbability
 
 _WORTH_WIDENING = 0.05
@@ -76,12 +77,14 @@ class ImportanceSampler:
     def run(
         self, samples: int, confidence: float, keep: int, groups: MPI.Comm, journal: Journal
     ) -> tuple[SampledProbability, Tally]:
+        watch = Watch(self._sampler)
+
         def batch(number: int, size: int) -> Tally:
             x = self._draw(number)
             ratios = [component.log_ratio(x)[:size] for component in self._components]
             log_weights = -np.logaddexp.reduce(np.log(self._shares)[:, None] + ratios, axis=0)
             x *= sqrt(self._eps)
-            values = self._sampler.values(x[:, :size])
+            values = watch.values(x[:, :size])
             hit, failed = self._sign * (values - self._z) >= 0, np.isnan(values)
             parts = (log_weights[hit], 2 * log_weights[hit], log_weights[failed])
             return Tally(
@@ -92,8 +95,10 @@ class ImportanceSampler:
                 float(values[0]),
             )
 
-        tally = run_batches(self._sampler, samples, batch, groups, journal, keep)
-        return self._result(tally, samples, confidence), tally
+        with self._model.exact_laws():
+            tally = run_batches(self._sampler, samples, batch, groups, journal, keep)
+            failure = watch.explanation(groups) if tally.failures else ""
+        return replace(self._result(tally, samples, confidence), failure=failure), tally
 
     def _result(self, tally: Tally, samples: int, confidence: float) -> SampledProbability:
         log_sum, log_square_sum, log_failed = tally.log_sums
@@ -126,8 +131,9 @@ class ImportanceSampler:
         for number, place, _ in tally.first_hits:
             if number != batch:
                 batch, drawn = int(number), sqrt(self._eps) * self._draw(int(number))
-            model.value(self._sampler.vector(drawn[:, int(place)]))
-            paths.append(model.states(instants))
+            with model.exact_laws():
+                model.value(self._sampler.vector(drawn[:, int(place)]))
+                paths.append(model.states(instants))
         log_weights = np.array([log_weight for *_, log_weight in tally.first_hits])
         weights = np.exp(log_weights - logsumexp(log_weights)) if paths else log_weights
         return replace(result, paths=model.present_paths(paths), weights=weights)

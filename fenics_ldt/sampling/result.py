@@ -5,7 +5,6 @@ from math import inf, log1p
 
 import numpy as np
 
-from ..errors import warn_accuracy
 from ..models.dynamic import Paths
 from ..support.display import text_as_html
 
@@ -30,6 +29,8 @@ class SampledProbability:
         The hits that importance sampling kept, by path and time, and their normalised weights.
     levels : tuple of float
         The values of F that subset simulation passed on the way to z.
+    failure : str
+        Why solves failed, if any did, and the remedy.
     """
 
     z: float
@@ -47,6 +48,7 @@ class SampledProbability:
     paths: Paths | None = field(default=None, repr=False, compare=False)
     weights: np.ndarray | None = field(default=None, repr=False, compare=False)
     levels: tuple[float, ...] = ()
+    failure: str = field(default="", repr=False, compare=False)
 
     def complement(self) -> "SampledProbability":
         """The probability of the other side of z."""
@@ -69,11 +71,3 @@ class SampledProbability:
 
     def _repr_html_(self) -> str:
         return text_as_html(str(self))
-
-
-def report_failures(failures: int, samples: int) -> None:
-    if failures:
-        warn_accuracy(
-            f"The solve failed for {failures} of {samples} samples. They count as misses in the probability, "
-            "and both ways in the interval. Take shorter steps, or a smaller eps."
-        )

@@ -21,8 +21,9 @@ from ..support.progress import report
 from .batches import Tally, open_sampling, run_batches
 from .chains import Chains, Level
 from .direct import counted_probability, wilson_interval
+from .failures import Watch, report_failures
 from .grid import warn_of_missed_crossings
-from .result import SampledProbability, report_failures
+from .result import SampledProbability
 
 _SHARE = 0.1
 _FEWEST_SAMPLES = 100
@@ -40,6 +41,7 @@ class _Simulation:
     ) -> None:
         self._sampler, self._sign, self._spread = model.sampler(), sign, sqrt(eps)
         self._groups, self._journal, self._sampler.level = groups, journal, z
+        self.watch = Watch(self._sampler)
         self.chains = Chains(self._sampler.layout, seed)
         self.survivors: list[np.ndarray] = []
         """For each level, the flat indices of the samples that passed."""
@@ -49,7 +51,7 @@ class _Simulation:
         """About the probability of the noises whose solve fails."""
 
     def _values(self, x: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(self._sign * self._sampler.values(self._spread * x), nan=-inf)
+        return np.nan_to_num(self._sign * self.watch.values(self._spread * x), nan=-inf)
 
     def _run(self, count: int, rows_of: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """A row of observables for each of `count` chains."""
@@ -185,7 +187,7 @@ def subset_simulation(
     samples = checks.whole_number("samples", samples, least=_FEWEST_SAMPLES, most=limits.SAMPLES_PER_LEVEL)
     seed, confidence = checks.whole_number("seed", seed, least=0), checks.fraction("confidence", confidence)
     warn_of_strength(model.has_laws, eps)
-    with model.session():
+    with model.session(), model.exact_laws():
         groups = across_groups(ensemble, model, z, eps, samples, seed, tail)
         sign = sampled_side(model, z, tail)
         journal = open_sampling(output, model, groups, "subset", eps, z, eps, samples, seed, sign)
@@ -198,7 +200,8 @@ def subset_simulation(
             bounds.append(sign * bound)
             report(f"subset simulation: P = {exp(simulation.log_probability):.3g} at F = {bounds[-1]:.6g}")
             level = simulation.next_level(bound, samples)
-    result = replace(_result(simulation, z, goal, eps, confidence), levels=tuple(bounds))
+        failure = simulation.watch.explanation(groups) if simulation.failures else ""
+    result = replace(_result(simulation, z, goal, eps, confidence), levels=tuple(bounds), failure=failure)
     _warn(result)
     warn_of_missed_crossings(model, z, eps, result.log_probability)
     return result
@@ -232,13 +235,12 @@ def _result(simulation: _Simulation, z: float, goal: float, eps: float, confiden
 
 
 def _warn(result: SampledProbability) -> None:
-    report_failures(result.failures, result.samples)
+    report_failures(result)
     if not result.hits:
         reached = f", and the last level was F = {result.levels[-1]:.6g}" if result.levels else ""
-        warn_accuracy(
-            f"No sample reached z{reached}, so only the interval means anything. The observable may be bounded, or "
-            "flat: it must vary on the way to z."
-        )
+        cause = "The observable may be bounded, or flat: it must vary on the way to z."
+        cause = "The failed solves may have barred the way." if result.failures else cause
+        warn_accuracy(f"No sample reached z{reached}, so only the interval means anything. {cause}")
     elif result.relative_error > _ROUGH:
         warn_accuracy(
             f"The relative error is {result.relative_error:.0%}, so even the interval is unreliable: raise `samples`."

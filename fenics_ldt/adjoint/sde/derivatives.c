@@ -1,4 +1,4 @@
-/* Derivatives along one path, in the terms of steps.c, which comes before this.
+/* Derivatives along one path, in the terms of basics.c and steps.c, which come before this.
 
    The path is `states` and `noise`. Row n of `weights` multiplies the outputs at time n in the Lagrangian. */
 

@@ -16,6 +16,7 @@ from ...fem import internals
 from ...fem.forms import Parameter, holds, shaped, terminals
 from ...fem.internals import owned_values
 from ...fem.point_function import compile_functions, point_derivative
+from ...fem.powers import has_cusps, may_be_steep, with_linear_powers
 from . import native
 
 _PARAMETER_SLOPES = """
@@ -87,7 +88,15 @@ class SDEKernels:
             "slope": (slope, (w, c, dw)),
             "curvature": (point_derivative(slope, w, dv), (w, c, dw, dv)),
         }
-        self._library = self._compile(functions, loops=native.source("steps.c", "derivatives.c", "normals.c"))
+        drift = ufl.as_vector([self._value[index] for index in range(self.state_size)])
+        self.is_steep = may_be_steep(drift, w)
+        sizes.update(HAS_CUSPS=int(has_cusps(drift, w)))
+        if sizes["HAS_CUSPS"]:
+            linear = with_linear_powers(drift, w, dv, 1.0)
+            functions["drift_limit"] = ufl.replace(linear, {dv: w}), (w, c)
+            functions["secant"] = ufl.replace(point_derivative(linear, w, dw), {dv: w}), (w, c, dw)
+        loops = native.source("basics.c", "roots.c", "steps.c", "derivatives.c", "normals.c")
+        self._library = self._compile(functions, loops=loops)
 
     def _constants(self, table: np.ndarray) -> np.ndarray:
         """Places for the time and the series, the parameters, and then the series' table."""

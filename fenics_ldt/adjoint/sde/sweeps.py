@@ -86,9 +86,10 @@ class SDESweeps:
         self._path, self._linearisation = Path(self._times, self._theta, self._table, states[..., 0], noise[0]), None
         if not np.isfinite(states).all():
             index = np.isfinite(self._path.states).all(axis=1).argmin()
+            unsolved = ", or the implicit equation has no solution" if self._theta else ""
             raise SolveFailure(
                 f"in the step from t = {self._times[max(index - 1, 0)]:.6g}, the state blew up or left the "
-                "domain of the drift or of sigma"
+                f"domain of the drift or of sigma{unsolved}"
             )
         return float(observed[0])
 

@@ -134,14 +134,27 @@ class Stepper:
         reference = state.copy(self._work) if warm else step.values[0]
         state.waxpy(1.0, offset, reference)
         boundary.impose(state, terms)
-        if not implicit.solve(state, self._rhs, time, weight, step.solvers[index] if warm else None):
-            step.values[index - 1].copy(state)
-            boundary.impose(state, terms)
+        problem = state, self._rhs, time, weight
+        if not (implicit.solve(*problem, step.solvers[index] if warm else None) and implicit.is_root(*problem)):
             try:
-                implicit.solve_carefully(state, self._rhs, time, weight)
+                self._solve_again(problem, step.values[index - 1], terms)
             except SolveFailure as failure:
                 raise SolveFailure(f"in the step from t = {step.times[0]:.6g}, {failure}") from None
         offset.waxpy(-1.0, reference, state)
+
+    def _solve_again(self, problem: tuple[PETSc.Vec, PETSc.Vec, float, float], start: PETSc.Vec, terms: Terms) -> None:
+        """By damped Newton steps and then by bracketed ones, each from the last stage."""
+        implicit = self.equation.implicit
+        self.equation.boundary.impose(start.copy(problem[0]), terms)
+        try:
+            implicit.solve_carefully(*problem)
+            if implicit.is_root(*problem):
+                return
+        except SolveFailure:
+            if implicit.is_linear:
+                raise
+        self.equation.boundary.impose(start.copy(problem[0]), terms)
+        implicit.solve_by_bracketing(*problem)
 
     def running_part(self, step: Step) -> float | np.ndarray:
         running = self.equation.running

@@ -12,6 +12,7 @@ from ...models.dynamic import DynamicModel
 from ...observables.pieces import Piece, Pin
 from ...observables.sites import Sites
 from ...support.progress import Phase
+from ..instanton.failures import solves_fail
 from ..instanton.starts import NoResponse
 from .finder import Finder
 
@@ -76,6 +77,7 @@ class Screen:
         self.origins = model.profiles(self.indices)
         self.gaps = finder.sign * (finder.z - self.origins)
         self.samples = _MANY_SAMPLES if model.is_small else _FEW_SAMPLES
+        self._failure: SolveFailure | None = None
 
     def pin_at(self, index: int | None) -> Pin:
         if index is None or not isinstance(self._model, DynamicModel):
@@ -109,7 +111,8 @@ class Screen:
         layout = self._model.layout
         try:
             return self.reach(layout.vector(amplitude * layout.normal(self._finder.settings.seed, _STREAM, number)))
-        except SolveFailure:
+        except SolveFailure as failure:
+            self._failure = failure
             return None
 
     def _require_no_pole(self) -> None:
@@ -146,6 +149,8 @@ class Screen:
                 phase.update((number + 1) / self.samples, f"{number + 1} samples")
                 PETSc.garbage_cleanup(self._model.comm)
         if not self.places.largest(squares) > 1e-24:
+            if self._failure:
+                raise solves_fail(self._model, self._failure)
             raise NoResponse("The `noise` cannot move the `observable` at any time or place: check both.")
         with np.errstate(divide="ignore"):
             return amplitude**2 * count / (2 * np.where(squares > 1e-24 * self.places.largest(squares), squares, 0.0))

@@ -20,6 +20,7 @@ from ...support.progress import Phase
 from ..event import Event
 from ..minimum import Instanton
 from ..settings import Settings
+from .failures import remedy_for
 
 _NEWTON_REGIME = 1e-4  # Relative steps this short change the gain by less than solvers may err.
 _LARGEST_TURN = 0.5  # Radians per step.
@@ -213,7 +214,7 @@ class Continuation:
                     break
                 share /= 2 if abs(error) < 4 else 4
             except SolveFailure as failure:
-                cause = f"the model fails with any more noise ({failure}). It may blow up, or need shorter steps"
+                cause = f"the model fails with any more noise ({failure}). {remedy_for(event.model).rstrip('.')}"
                 share /= 4
             if length < 1e-9 * local.beta:
                 raise self._failure(f"{cause}.", noise, state)

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 from ...errors import ConvergenceError, ModelError, SolveFailure, warn_accuracy
 from ...support.progress import Phase
 from ..event import Event
+from .failures import solves_fail
 
 _FLAT = 1e-7  # A gradient this small beside the Hessian's effect is taken to vanish.
 _RISING_DIRECTIONS = 3
@@ -32,6 +33,8 @@ class InitialGuesses:
         self._layout = event.model.layout
         self._zero = self._layout.vector(0.0)
         self._moved = False
+        self._failure: SolveFailure | None = None
+        """Of a solve with noise too weak to show a response."""
 
     def starts(self) -> list[PETSc.Vec]:
         """Small noises that gain: along the gradient, else along the Hessian's eigenvectors, else at random."""
@@ -40,6 +43,8 @@ class InitialGuesses:
             starts = [start for start in attempt() if start is not None]
             if starts:
                 return starts
+        if self._failure and not self._moved:
+            raise solves_fail(self._event.model, self._failure)
         if self._moved:
             raise ConvergenceError(
                 f"No instanton for z = {self._event.z:g}: small noise moves the observable only away from it, "
@@ -94,7 +99,9 @@ class InitialGuesses:
                 noise = sign * 10.0**exponent * direction
                 try:
                     gain = self._event.gain(noise)
-                except SolveFailure:
+                except SolveFailure as failure:
+                    # Noise that is far too strong may break a model that it cannot move.
+                    self._failure = failure if exponent <= 0 else self._failure
                     break
                 if abs(gain) > 1e-6 * self._event.goal:
                     smooth = self._is_smooth(noise)
