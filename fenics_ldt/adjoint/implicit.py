@@ -237,6 +237,7 @@ class ImplicitPart:
 
         is_mixed = len(self._workspace.space) > 1
         BracketedNewton(residual, linearise, state, self._has_cusps, self._is_steady, is_mixed).solve(self.newton)
+        self._weigh(state, residual, time, weight)
 
     def solve_linearised(
         self, state: PETSc.Vec, time: float, weight: float, transposed: bool, rhs: Columns, out: Columns

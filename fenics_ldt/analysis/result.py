@@ -128,7 +128,7 @@ class Estimate(Fluctuations):
             rows["inputs"] = inputs.in_words(summary)
         if self.field_version < LATEST:
             held = "the model holds" if self.model else "any MaternNoise or RandomField was"
-            rows["field"] = f"{held} the earlier random field, which missed the stated covariance"
+            rows["field"] = f"{held} the earlier random field, which missed the stated covariance or a rough law"
         rows["error bar"] = "covers only the eigenvalues that were not computed"
         rows["not checked"] = "the mesh (see ldt.converge); the time step, finite eps and missed instantons (see check)"
         return rows
@@ -452,7 +452,7 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
         with using_field_version(version), model.session() if model else nullcontext():
             minima = result_file.read_minima(file, model)
     if model and version < LATEST:
-        warn_of_earlier_field(path, "run ldt.estimate again for the stated field")
+        warn_of_earlier_field(path, "run ldt.estimate again", model)
     settings = Settings(
         **record["options"], determinant=record.get("determinant", "auto"), symmetry=record.get("symmetry", False)
     )

@@ -10,6 +10,7 @@ from scipy import stats
 
 from ..errors import ModelError
 from ..fem.forms import Parameter, is_uniform, terminals
+from ..support.field_version import is_earlier_field
 from .quantiles import Tail, unchecked
 from .rough_laws import SPACING, Coordinate, DenseTable, Smoothed, is_exact
 
@@ -90,6 +91,8 @@ class _TailTable:
     def __init__(self, tail: Tail) -> None:
         self._tail, self._spans = tail, 0
         self._pieces: list[Chebyshev] = []
+        self.heeds_roughness = not is_earlier_field()
+        """The files of earlier releases mean a law by its plain table."""
 
     def _fit(self, start: float, end: float, method: _Method) -> tuple[Chebyshev, float]:
         """With its error, in units of what is attainable."""
@@ -143,7 +146,7 @@ class _TailTable:
         is_wavy = len(central) > _MOST_PLAIN_PIECES and min(central) > _NARROW
         inner = [each for each in pieces if each.domain[1] <= 4.5 and _is_finite(each)]
         has_many_kinks = len(inner) > 2 * _DEPTH + _MOST_PLAIN_PIECES
-        return is_wavy or has_many_kinks or any(map(self._is_misfit, inner))
+        return self.heeds_roughness and (is_wavy or has_many_kinks or any(map(self._is_misfit, inner)))
 
     def _span(self, start: float, end: float) -> list[Chebyshev]:
         tail = self._tail
@@ -155,7 +158,7 @@ class _TailTable:
         pieces = self._refine(*whole, tail.by_formula)
         if (end <= 3 and _is_finite(pieces[0])) or self._is_plausible(pieces):
             return pieces
-        is_rough = end <= _SURVEYED and any(map(self._is_misfit, pieces))
+        is_rough = self.heeds_roughness and end <= _SURVEYED and any(map(self._is_misfit, pieces))
         if is_rough and tail.inverts(start + (end - start) * _NODES):
             return pieces
         method = tail.by_sums if self._is_intricate(self._pieces) else tail.by_quadrature
@@ -278,6 +281,8 @@ class _Tabulated(Marginal):
     def _spots(self) -> np.ndarray:
         """The points of `_grid(_SURVEYED)` at which the table is off, or bends more sharply than ordinary laws do."""
         grid = _grid(_SURVEYED)
+        if not self._tables[0].heeds_roughness:
+            return np.zeros(len(grid), dtype=bool)
         spots = self._is_misfit(grid)
         for sign, table in zip((-1.0, 1.0), self._tables, strict=True):
             spots[np.searchsorted(grid, sign * table.misfits.mean(axis=1)).clip(max=len(grid) - 1)] = True
@@ -303,6 +308,8 @@ class _Tabulated(Marginal):
             return self._smoothed is not None
 
     def is_rough(self, reach: float) -> bool:
+        if not self._tables[0].heeds_roughness:
+            return False
         with unchecked():
             if self._spots.any() or any(table.has_kink() for table in self._tables):
                 return True
@@ -357,7 +364,7 @@ class Law:
         try:
             if self._is_frozen:
                 key = list(map(float, law.args)), {name: float(value) for name, value in law.kwds.items()}
-            if self._kept is not None and self._kept[0] == key:
+            if self._kept is not None and self._kept[0] == (key, is_earlier_field()):
                 return self._kept[1]
             with unchecked():
                 law = law.dist(*key[0], **key[1]) if key else law
@@ -369,5 +376,5 @@ class Law:
         kind = {type(stats.norm): _Normal, type(stats.lognorm): _Lognormal}.get(type(getattr(law, "dist", law)))
         with unchecked():
             marginal = kind(law) if kind else _Tabulated(law, self._name)
-        self._kept = key, marginal
+        self._kept = (key, is_earlier_field()), marginal
         return marginal

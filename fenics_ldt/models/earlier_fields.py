@@ -10,6 +10,7 @@ from ..files.journal import Journal, open_journal
 from ..support.checks import FilePath
 from ..support.field_version import field_version, using_field_version
 from .base import Model
+from .mapped import MappedModel
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -18,19 +19,29 @@ _can_start_over: ContextVar[bool] = ContextVar("can_start_over", default=False)
 
 
 class _EarlierFolder(Exception):
-    """With the folder's name and its field version."""
+    """With the folder's name, its field version and the model."""
 
 
 def has_revised_fields(model: Model) -> bool:
     """Whether the field version matters to this model."""
+    return _has_revised_noise(model) or (isinstance(model, MappedModel) and model.inputs.is_smoothed)
+
+
+def _has_revised_noise(model: Model) -> bool:
     return any(leaf.is_revised for entries in model.entries() if entries for leaf in entries.leaves())
 
 
-def warn_of_earlier_field(source: object, remedy: str) -> None:
+def warn_of_earlier_field(source: object, remedy: str, model: Model) -> None:
+    if not _has_revised_noise(model):
+        warn_accuracy(
+            f"{source} used an earlier table of a rough law, and its numbers and states keep that. It missed the "
+            f"law's detail, so the probability can be wrong several times over: {remedy} for the stated law."
+        )
+        return
     warn_accuracy(
         f"{source} used the earlier random field, and its numbers and states keep that. The earlier field missed the "
         "stated covariance, most of all on thin parts, so the probability can be wrong by orders of magnitude: "
-        f"{remedy}."
+        f"{remedy} for the stated field."
     )
 
 
@@ -41,7 +52,7 @@ def open_task(output: FilePath | None, model: Model, task: str, *arguments: Any)
     if saved is None or saved == field_version():
         return journal
     if saved < field_version() and _can_start_over.get():
-        raise _EarlierFolder(str(journal.folder), saved)
+        raise _EarlierFolder(str(journal.folder), saved, model)
     return journal.for_field_version()
 
 
@@ -57,8 +68,8 @@ def resuming_earlier_fields(question: Callable[_Arguments, _Result]) -> Callable
             try:
                 return question(*arguments, **options)
             except _EarlierFolder as found:
-                folder, version = found.args
-            warn_of_earlier_field(f"The restart folder {folder}", "choose another `output` for the stated field")
+                folder, version, model = found.args
+            warn_of_earlier_field(f"The restart folder {folder}", "choose another `output`", model)
             with using_field_version(version):
                 return question(*arguments, **options)
         finally:

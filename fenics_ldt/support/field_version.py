@@ -2,7 +2,8 @@
 
 Saved noise means a field only through the construction that it was saved with. Version 1 smoothed white noise for
 every `MaternNoise`, drew a cellwise `KernelNoise` at the vertices, and scaled a `RandomField`'s truncated or averaged
-noise back up. It is in force only while the work of such a file goes on.
+noise back up. It also took a rough law by a plain polynomial table. It is in force only while the work of such a file
+goes on.
 """
 
 from collections.abc import Iterator, Mapping

@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 import fenics_ldt as ldt
 from fenics_ldt.inputs.marginals import Law
 from tests.support.approx import approx
+from tests.support.processes import ROOT
 
 DATA = np.random.default_rng(2).gumbel(10, 2, 2000)
 
@@ -142,3 +143,14 @@ def test_correlated_histograms():
     sums = sum(law.ppf(special.ndtr(each)) for law, each in zip(laws, scores, strict=True))
     estimate = ldt.estimate(ldt.LimitState(total, ldt.Correlated(laws, 0.5)), np.quantile(sums, 0.998))
     assert 1 / 1.5 < estimate.probability() / 0.002 < 1.5
+
+
+def test_a_released_file_keeps_its_table():
+    """Saved by the second release, with starts=1."""
+    law = stats.rv_histogram(([3, 9, 14, 11, 6, 4, 1, 2, 0, 1], np.arange(11.0)), density=False)
+    model = ldt.LimitState(total, [law, stats.norm(0, 1.5)])
+    with pytest.warns(ldt.AccuracyWarning, match="earlier table of a rough law"):
+        saved = ldt.load(ROOT / "tests" / "data" / "histogram_v2.h5", model)
+    assert saved.probability() == approx(0.005339379712625284)
+    assert saved.design_point[0] == approx(9.029161702122737)
+    assert 0.5 < ldt.estimate(model, level(law, 1.5, 3e-3)).probability() / 3e-3 < 2
