@@ -136,9 +136,8 @@ class Recording:
     def _changed_off_the_tape(self, reader: Reader, point: Arrays, ends: Arrays) -> str | None:
         """Replay a call with its own solutions, which leaves only rounding, and compare what each Function ends as."""
         reader.slot_of(self._arguments[0])
-        if [(x.inputs, x.output) for x in reader.steps.values()] != [
-            (x.inputs, x.output) for x in self._reader.steps.values()
-        ]:
+        outlines = [[(step.inputs, step.output) for step in each.steps.values()] for each in (reader, self._reader)]
+        if outlines[0] != outlines[1]:
             return None
         values = {**self.program.constants(), **dict(zip(self.program.arguments, point, strict=True))}
         for node in self.program.nodes:
