@@ -2,6 +2,8 @@ RUN = scripts/with-stack
 PYTEST = $(RUN) python -m pytest
 # The tests of a file share fixtures and kernels, so a file stays with one worker.
 TWO_WORKERS = -n 2 --dist loadfile --no-loadscope-reorder
+# Beside the unit tests, the quick set has a few cheap ones that solve each kind of model.
+QUICK = tests/unit $(patsubst %,tests/integration/test_%.py,reference_values several_instantons thresholds check taped_models)
 
 .PHONY: demo test-quick test test-slow lint docs bench
 
@@ -9,7 +11,7 @@ demo:
 	$(RUN) python demos/kdv.py
 
 test-quick:
-	$(PYTEST) $(TWO_WORKERS) tests/unit
+	$(PYTEST) $(TWO_WORKERS) $(QUICK)
 
 # MPI jobs need the cores to themselves.
 test:

@@ -28,6 +28,7 @@ def scalar(drift, end=1.0, steps=200, observable=None, **options):
 
 
 def oscillator(end, speed=0.0, damping=1.0, observable=None):
+    damping = fd.Constant(damping)
     return ldt.SDE(
         initial=[0, speed],
         drift=lambda x: [x[1], -x[0] - damping * x[1]],
@@ -46,7 +47,7 @@ def brownian_by(t, drift, z, eps):
 
 @pytest.mark.parametrize(("drift", "z", "eps", "time"), [(0.5, 1.5, 0.05, 1.0), (-2, 1, 0.25, 0.5), (0, 1, 0.005, 1)])
 def test_brownian_motion_with_drift(drift, z, eps, time):
-    estimate = ldt.estimate(scalar(lambda _: drift), z)
+    estimate = ldt.estimate(scalar(lambda _: fd.Constant(drift)), z)
     assert estimate.probability(eps) == approx(brownian_by(1, drift, z, eps), rel=5e-3)
     assert estimate.time == approx(time, abs=5e-3)
     times = np.array([0.45, 0.7, 1]) if drift < 0 else np.array([0.8, 0.9, 1])

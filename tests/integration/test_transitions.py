@@ -15,6 +15,7 @@ def sde(drift, initial, sigma=None, **options):
 
 
 def maier_stein(b):
+    b = fd.Constant(b)
     return sde(lambda x: [x[0] - x[0] ** 3 - b * x[0] * x[1] ** 2, -(1 + x[0] ** 2) * x[1]], [-1, 0])
 
 
@@ -76,10 +77,12 @@ def test_a_bifurcation_of_paths_warns():
 @pytest.mark.parametrize(("turning", "stiffness", "coupling"), [(0.7, 2, 0.4), (1.5, 0.4, 0), (0.2, 0.3, 0.1)])
 def test_a_rotation_that_keeps_the_potential(turning, stiffness, coupling):
     """Then only the unstable eigenvalue differs from the gradient's (Bouchet and Reygner, arXiv:1507.02104)."""
+    c = fd.Constant([turning, stiffness, coupling])
 
     def drift(x):
-        a, b = x[0] - x[0] ** 3 - coupling * x[1] ** 2 / 2, -(stiffness + coupling * x[0]) * x[1]
-        return [a + turning * b, b - turning * a]
+        a = x[0] - x[0] ** 3 - c[2] * x[1] ** 2 / 2
+        b = -(c[1] + c[2] * x[0]) * x[1]
+        return [a + c[0] * b, b - c[0] * a]
 
     unstable = np.linalg.eigvals(np.array([[1, turning], [-turning, 1]]) @ np.diag([1, -stiffness])).max()
     ratio = 2 * (stiffness - coupling) / stiffness
