@@ -16,7 +16,7 @@ from ..laplace.event import Tail, sign_of
 from ..laplace.instanton.failures import NoStart, solves_fail
 from ..laplace.settings import EstimateOptions
 from ..models.base import Model, require_model, warn_of_strength
-from ..models.earlier_fields import resuming_earlier_fields
+from ..models.earlier_fields import resume_any_earlier_task, resuming_earlier_fields
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.progress import report
@@ -128,6 +128,7 @@ def threshold(
     require_room(model, settings)
     warn_of_strength(model.has_laws, eps)
     with model.session():
+        resume_any_earlier_task(output, model, "estimate")
         origin = model.noise_free_value()
         gain = _first_gain(model, origin, sign, -ndtri(probability) * sqrt(eps), settings.seed)
         below, above = 0.0, float("inf")

@@ -88,6 +88,13 @@ class Journal:
         return self.folder / f"{name}.h5"
 
 
+def journals_of(output: FilePath, layout: NoiseLayout, task: str) -> list[Journal]:
+    """Those under `output` of a task, with any arguments."""
+    root = checks.file_path("output", output) / "restart"
+    folders = layout.comm.bcast(sorted(root.glob(f"{task}-*")) if layout.comm.rank == 0 else None)
+    return [Journal(folder, layout) for folder in folders]
+
+
 def open_journal(output: FilePath | None, layout: NoiseLayout, task: str, *arguments: Any) -> Journal:
     """The journal of one task under `output`. Tasks with other arguments get other folders."""
     if output is None:

@@ -6,7 +6,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from ..errors import warn_accuracy
-from ..files.journal import Journal, open_journal
+from ..files.journal import Journal, journals_of, open_journal
 from ..support.checks import FilePath
 from ..support.field_version import field_version, using_field_version
 from .base import Model
@@ -54,6 +54,15 @@ def open_task(output: FilePath | None, model: Model, task: str, *arguments: Any)
     if saved < field_version() and _can_start_over.get():
         raise _EarlierFolder(str(journal.folder), saved, model)
     return journal.for_field_version()
+
+
+def resume_any_earlier_task(output: FilePath | None, model: Model, task: str) -> None:
+    """For tasks whose arguments depend on the field, so that their folders cannot be found by name."""
+    if output is not None and has_revised_fields(model):
+        for journal in journals_of(output, model.layout, task):
+            saved = journal.field_version()
+            if saved and saved < field_version():
+                raise _EarlierFolder(str(journal.folder), saved)
 
 
 def resuming_earlier_fields(question: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

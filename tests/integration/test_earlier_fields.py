@@ -82,6 +82,16 @@ def test_sweeps_and_samples_go_on(release, tmp_path):
         assert make.questions(tmp_path) == expected(release, "questions")
 
 
+def test_a_threshold_goes_on_with_the_field_of_its_folder(tmp_path):
+    """Its levels depend on the field, so it cannot know its own tasks among the folder's."""
+    shutil.copytree(DATA / "release_2" / "heat", tmp_path, dirs_exist_ok=True)
+    with earlier_field():
+        saved = ldt.load(DATA / "release_2" / "heat.h5", make.heat())
+    with earlier_field():
+        found = ldt.threshold(make.heat(), saved.probability(), output=tmp_path, **make.OPTIONS)
+    assert found.z == approx(saved.z, rel=1e-4)
+
+
 def test_a_sweep_with_a_further_level_mixes_no_fields(tmp_path):
     shutil.copytree(DATA / "release_2" / "questions", tmp_path, dirs_exist_ok=True)
     with earlier_field():
