@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
+from ..adjoint.balance import Balance
 from ..adjoint.dynamics import Coordinates, Dynamics, Forms
 from ..adjoint.implicit import SolverHints
 from ..adjoint.steps import schemes
@@ -38,6 +39,7 @@ from ..observables.base import Observable, as_observable, earlier_times
 from ..observables.binding import Extremal
 from ..support import checks
 from ..support.options import Options, logged
+from .balanced import BalancedModel
 from .base import Sampler
 from .block_sampler import BlockSampler
 from .field_model import FieldModel
@@ -47,7 +49,7 @@ _WIDEST_BLOCK, _WORK_COLUMNS, _SHARE_FOR_BLOCKS = 16, 16, 0.1
 _DENSE_FACTORS = 8000  # In 3D, factors of this size are mostly dense blocks, which many columns pass at little cost.
 
 
-class SPDE(FieldModel):
+class SPDE(BalancedModel, FieldModel):
     """A stochastic PDE, written as UFL forms. For every test function v::
 
         d mass(u, v) = (drift + stiff)(u, v) dt + sqrt(eps) sum_j noise_j(v) dB_j,
@@ -87,8 +89,9 @@ class SPDE(FieldModel):
         A random field that is added to the initial state, times sqrt(eps).
     bcs : firedrake.DirichletBC or list of them, optional
         Their values may hold `time` and random targets, but not `u`.
-    nullspace, near_nullspace : firedrake.VectorSpaceBasis or MixedVectorSpaceBasis, optional
-        As for Firedrake's solvers. `nullspace` serves the transposed problem too.
+    nullspace, transpose_nullspace, near_nullspace : firedrake.VectorSpaceBasis or MixedVectorSpaceBasis, optional
+        As for Firedrake's solvers. By default `nullspace` serves the transposed problem too. A load that it cannot
+        balance gives a warning.
     solver_parameters : dict, optional
         PETSc's options, for the forward, tangent and adjoint solves alike. The default is a direct solver.
     options_prefix : str, optional
@@ -150,6 +153,7 @@ class SPDE(FieldModel):
         initial_noise: Noise | None = None,
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
         nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
+        transpose_nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
         near_nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
@@ -176,7 +180,7 @@ class SPDE(FieldModel):
             bcs=validation.dirichlet_conditions(bcs, u),
             time=time,
             scheme=None if scheme is None else checks.one_of("scheme", scheme, SCHEMES),
-            hints=SolverHints(nullspace, near_nullspace, appctx),
+            hints=SolverHints(nullspace, near_nullspace, appctx, transpose_nullspace),
             laws=self.laws,
         )
         self._terms, self._initial_key = noise.terms() if noise else [], initial_noise
@@ -204,6 +208,10 @@ class SPDE(FieldModel):
         self._gram = None
         if self.laws.targets and self._equation.variables:  # The storage is sized by a matrix at the medians.
             self._equation.variables.set(self._inputs_at(self.layout.vector(0.0)).tables[-1][0])
+        self._warn_of_unbalanced_loads()
+
+    def _balances(self) -> list[Balance]:
+        return [self._equation.implicit.balance] if self._equation.implicit.balance else []
 
     def _choose_storage(self, budget: float, snapshots: int | None) -> Storage:
         return choose_storage(self._equation, self.times, budget, snapshots)

@@ -7,6 +7,7 @@ from scipy import stats
 import fenics_ldt as ldt
 from tests.support.approx import approx
 from tests.support.flows import enclosure
+from tests.support.problems import grid
 
 
 def free_plate(load, random):
@@ -42,6 +43,23 @@ def test_an_enclosed_flow(cells):
     assert ldt.find_instanton(model, 2 * model.noise_free_value(), tail="lower").rate == approx(8)
     with pytest.warns(ldt.AccuracyWarning, match="comes from the random inputs.*the inflow"):
         ldt.RandomPDE(residual=-stokes, random={lid: stats.norm(1, 0.25), inflow: stats.norm(0, 1e-3)}, **parts)
+    inflow.assign(1.0)
+    with pytest.warns(ldt.AccuracyWarning, match="the load without noise"):
+        model.noise_free_value()
+
+
+def test_an_enclosed_flow_in_time():
+    lid = fd.Constant(1.0)
+    inflow = fd.Constant(0.0)
+    stokes, mass, parts = enclosure(4, lid, inflow)
+    parts |= {"stiff": stokes, "mass": mass, "times": grid(20)}
+    model = ldt.SPDE(random={lid: stats.norm(1, 0.25)}, **parts)
+    assert ldt.find_instanton(model, 2 * model.noise_free_value()).rate == approx(8)
+    with pytest.warns(ldt.AccuracyWarning, match="comes from the random inputs.*the inflow"):
+        ldt.SPDE(random={lid: stats.norm(1, 0.25), inflow: stats.norm(0, 1e-3)}, **parts)
+    v, q = fd.TestFunctions(parts["u"].function_space())
+    with pytest.warns(ldt.AccuracyWarning, match="comes from the random inputs"):
+        ldt.SPDE(noise=ldt.ModalNoise([v[0] * fd.dx, q * fd.dx]), **parts)
     inflow.assign(1.0)
     with pytest.warns(ldt.AccuracyWarning, match="the load without noise"):
         model.noise_free_value()
