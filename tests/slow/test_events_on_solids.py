@@ -107,7 +107,7 @@ def test_the_first_vibration_of_a_free_bracket():
     v = fd.TestFunction(space)
     a = STIFFNESS * fd.inner(stress(w, 2e11), fd.grad(v)) * fd.dx
     m = 7800 * fd.inner(w, v) * fd.dx
-    exact = scipy.linalg.eigh(*(fd.assemble(form).M.values for form in (a, m)), subset_by_index=[6, 6])[0][0]
+    exact = scipy.linalg.eigh(*(fd.assemble(form).petscmat[:, :] for form in (a, m)), subset_by_index=[6, 6])[0][0]
     model = eigenvalue_model(a, m, index=6)
     assert (model.noise_free_value(), rate_of_a_fall(model)) == approx((exact, 8))
 
