@@ -62,7 +62,7 @@ def resume_any_earlier_task(output: FilePath | None, model: Model, task: str) ->
         for journal in journals_of(output, model.layout, task):
             saved = journal.field_version()
             if saved and saved < field_version():
-                raise _EarlierFolder(str(journal.folder), saved)
+                raise _EarlierFolder(str(journal.folder), saved, model)
 
 
 def resuming_earlier_fields(question: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
