@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..errors import ModelError, SolveFailure
 from ..linalg.block import Block, by_column
+from ..support.failures import cause_of
 from ..support.options import Options
 from .direct import is_symmetric, make_direct, own_factor_entries, prepare_mumps
 from .forms import Parameter
@@ -206,8 +207,7 @@ def _no_factors(rhs: PETSc.Vec, out: PETSc.Vec) -> None:
 
 
 def _refused(error: PETSc.Error) -> ModelError:
-    cause = " ".join(line.split("] ", 1)[-1] for line in str(error).splitlines()[1:] if "() at " not in line)
-    return ModelError(f"PETSc could not set up the solver: {cause}. Check `solver_parameters`.")
+    return ModelError(f"PETSc could not set up the solver: {cause_of(error)}. Check `solver_parameters`.")
 
 
 class FormSolver:

@@ -16,7 +16,7 @@ from slepc4py import SLEPc
 
 from ..errors import ModelError
 from ..support import hashing
-from ..support.failures import collective_errors
+from ..support.failures import cause_of, collective_errors
 
 ROUNDING = 4 * float(np.finfo(float).eps)
 """Of x . a x, as a share of its diagonal part. Rigid motions leave up to about a tenth of this."""
@@ -29,12 +29,6 @@ Factorise = Callable[[PETSc.Mat], PETSc.KSP | None]
 def diagonal_part(matrix: PETSc.Mat, x: PETSc.Vec) -> float:
     """The sum of |a_ii| x_i^2: the size of the terms that cancel in x . a x, whatever the units of each unknown."""
     return matrix.comm.tompi4py().allreduce(float(np.abs(matrix.getDiagonal().array_r) @ x.array_r**2))
-
-
-def cause_of(error: BaseException) -> str:
-    """PETSc's own words, without its call stack."""
-    lines = str(error.__cause__ or error).splitlines()
-    return " ".join(line.split("] ", 1)[-1] for line in lines[1:] if "() at " not in line) or lines[0]
 
 
 class ShiftInvert:

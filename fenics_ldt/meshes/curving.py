@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from ..fem.spaces import Mesh
 from ..support.failures import collective_errors
+from ..support.neighbours import kd_tree
 from .cells import Cells
 from .content import Refusal
 from .shapes import completed
@@ -42,7 +43,7 @@ def curvature(points: np.ndarray, cells: Cells) -> Curvature | None:
     straight = cells.shape.weights() @ points[cells.corners]
     if np.all(np.abs(curved - straight).max(axis=(1, 2)) <= _STRAIGHT * np.ptp(straight, axis=1).max(axis=1)):
         return None
-    centres = KDTree(straight.mean(axis=1))
+    centres = kd_tree(straight.mean(axis=1))
     for one, other in centres.query_pairs(_STRAIGHT * np.ptp(straight, axis=1).max(axis=1).min()):
         if not np.allclose(np.sort(curved[one], axis=0), np.sort(curved[other], axis=0), rtol=1e-12, atol=0):
             raise Refusal("has two curved cells with the same corners: mesh it more finely")

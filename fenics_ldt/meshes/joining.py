@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
+from ..support.neighbours import kd_tree
 from .content import Content, joined
 
 _SAME_PLACE = 1e-4  # Relative to the shortest edge: above single precision's rounding, and far below any cell.
@@ -70,7 +70,7 @@ def _originals(content: Content) -> np.ndarray:
     originals = np.arange(len(points))
     if len(edges):
         places, place_of = np.unique(points[used], axis=0, return_inverse=True)
-        pairs = KDTree(places).query_pairs(_SAME_PLACE * edges.min(), output_type="ndarray")
+        pairs = kd_tree(places).query_pairs(_SAME_PLACE * edges.min(), output_type="ndarray")
         cluster = _components(len(places), pairs)[place_of.ravel()]
         originals[used] = used[np.unique(cluster, return_index=True)[1]][cluster]
     return originals

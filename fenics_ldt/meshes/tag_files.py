@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from ..support.neighbours import kd_tree
 from .cells import Cells, element_dimensions, row_ids
 from .content import Content, Group, Refusal, joined
 
@@ -60,7 +60,7 @@ def groups(content: Content, cells: Cells, tagged: Content, of_facets: bool) -> 
 def _matching_nodes(points: np.ndarray, corners: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """For each node of the tags' file the mesh's corner at its place, or -1."""
     finite = np.isfinite(theirs).all(axis=1)
-    distances, nearest = KDTree(points[corners]).query(theirs[finite], k=2)
+    distances, nearest = kd_tree(points[corners]).query(theirs[finite], k=2)
     if np.any(distances[:, 1] == 0):
         raise Refusal(
             "has other nodes than the mesh, which has several at one place, so they cannot be matched: write both "

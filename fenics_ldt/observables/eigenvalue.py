@@ -18,8 +18,8 @@ from ..fem.terms import Functional
 from ..fem.validation import dirichlet_conditions, require_form
 from ..fem.variables import Variables, directional, total
 from ..linalg.pencil import Pencil, is_rounding
-from ..linalg.shift_invert import cause_of
 from ..support import checks, hashing
+from ..support.failures import cause_of
 from .base import Bound, Leaf
 
 _PREFIX = "ldt_eigenvalue_"

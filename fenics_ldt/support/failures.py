@@ -27,6 +27,12 @@ def portable(error: BaseException) -> BaseException:
     return Error(f"{type(error).__name__}: {error}")
 
 
+def cause_of(error: BaseException) -> str:
+    """PETSc's own words, without its call stack."""
+    lines = str(error.__cause__ or error).splitlines()
+    return " ".join(line.split("] ", 1)[-1] for line in lines[1:] if "() at " not in line) or lines[0]
+
+
 def _raise_everywhere(comm: MPI.Comm, failure: BaseException | None) -> None:
     reports = comm.allgather(None if failure is None else portable(failure))
     for error in (failure, *reports):

@@ -11,6 +11,7 @@ from ...support import hashing
 from ...support.parallel import joined
 
 _SMALL_MESH = 2000
+_OFF_ZERO = 1e-150  # It changes no distance, but keeps SciPy's own tree from the crash that `kd_tree` describes.
 _COLOURS_PER_AXIS = {1: 64, 2: 24, 3: 10}
 
 
@@ -50,6 +51,6 @@ def pointwise_variance(space: Space, covariance: Callable[[np.ndarray], np.ndarr
     points, values = joined(comm, fractions[mine])[order] * (high - low), joined(comm, variances)[order]
     if not len(keys):
         return np.empty(0)
-    interpolate = RBFInterpolator(points, values, neighbors=4 * 2 ** len(low), kernel="linear", degree=0)
+    interpolate = RBFInterpolator(points + _OFF_ZERO, values, neighbors=4 * 2 ** len(low), kernel="linear", degree=0)
     # Where correlation reaches further than assumed, a probe can err; the bound keeps it harmless.
     return np.maximum(interpolate(fractions * (high - low)), np.median(values) / 10)

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg
 from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
-from scipy.spatial import KDTree
 
 from ...errors import ConvergenceError
 from ...support import hashing
 from ...support.memory import require_memory
+from ...support.neighbours import kd_tree
 from ...support.progress import Phase
 from .action import Action, Path
 from .landscape import Landscape, Saddle
@@ -136,7 +136,7 @@ class _Paths:
     def is_same(self, first: Path, second: Path) -> bool:
         times = np.arange(len(first.points))
         curve = CubicSpline(times, first.points)(np.linspace(0, times[-1], 20 * len(times)))
-        return KDTree(curve).query(second.points)[0].max() < _SAME_PATH * self._distance
+        return kd_tree(curve).query(second.points)[0].max() < _SAME_PATH * self._distance
 
     def channel(self, coarse: Path) -> Channel | None:
         """Halve the steps and extrapolate. The order is 2, or 1 under multiplicative noise."""

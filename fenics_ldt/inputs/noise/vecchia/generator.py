@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.spatial import KDTree
 
 from ....fem.generators import Carrier
 from ....fem.nodes import bounding_box, dimension_of, lumped_weights, node_positions
 from ....fem.spaces import Space
 from ....support import hashing
+from ....support.neighbours import kd_tree
 from ....support.parallel import gathered, share
 from ..tables import Table
 from .factor import Factor
@@ -123,7 +123,7 @@ class VecchiaField:
         if (theirs.shape[1], other._width) != (self._factor.positions.shape[1], self._width):
             return None
         places = self._places(gathered(self._comm, self._factor.positions))
-        nearest = KDTree(places).query(self._places(theirs))[1]
+        nearest = kd_tree(places).query(self._places(theirs))[1]
         selection = _Selection(self._comm, nearest, len(self._deviations))
 
         def carry(entries: np.ndarray) -> np.ndarray:

@@ -4,10 +4,10 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.linalg import blas, lapack
-from scipy.spatial import KDTree
 
 from ....errors import ModelError
 from ....support.failures import collective_errors
+from ....support.neighbours import kd_tree
 from ....support.parallel import gathered, share
 from ..tables import NEGATIVE_EIGENVALUE, Table, variances
 from . import ordering
@@ -108,7 +108,7 @@ def _parents(places: np.ndarray, earlier: np.ndarray, groups: ordering.Stage, co
     """For each group, the earlier points that are among the nearest of any member."""
     if not groups:
         return []
-    tree = KDTree(places[earlier], balanced_tree=False, compact_nodes=False)
+    tree = kd_tree(places[earlier])
     nearest = tree.query(places[np.concatenate(groups)], count)[1]
     return [earlier[np.unique(part)] for part in np.split(nearest, np.cumsum(list(map(len, groups)))[:-1])]
 
