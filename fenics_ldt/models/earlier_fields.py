@@ -32,7 +32,8 @@ def _has_revised_noise(model: Model) -> bool:
 
 
 def warn_of_earlier_field(source: object, remedy: str, model: Model) -> None:
-    if not _has_revised_noise(model):
+    has_only_numbers = isinstance(model, MappedModel) and model.has_laws and not model.laws.fields
+    if has_only_numbers and not _has_revised_noise(model):
         warn_accuracy(
             f"{source} used an earlier table of a rough law, and its numbers and states keep that. It missed the "
             f"law's detail, so the probability can be wrong several times over: {remedy} for the stated law."
