@@ -22,7 +22,7 @@ from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
 from ..models.base import Model, require_model, warn_of_strength
-from ..models.earlier_fields import warn_of_earlier_field
+from ..models.earlier_fields import earlier_doubt
 from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
 from ..support import checks, limits
 from ..support.checks import FilePath
@@ -452,7 +452,7 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
         with using_field_version(version), model.session() if model else nullcontext():
             minima = result_file.read_minima(file, model)
     if model and version < LATEST:
-        warn_of_earlier_field(path, "run ldt.estimate again", model)
+        warn_accuracy(f"{path} {earlier_doubt(model)}: run ldt.estimate again for the stated inputs.")
     settings = Settings(
         **record["options"], determinant=record.get("determinant", "auto"), symmetry=record.get("symmetry", False)
     )

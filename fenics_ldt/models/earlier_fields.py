@@ -19,7 +19,7 @@ _can_start_over: ContextVar[bool] = ContextVar("can_start_over", default=False)
 
 
 class _EarlierFolder(Exception):
-    """With the folder's name, its field version and the model."""
+    """With the folder's name, its field version and `earlier_doubt`, which can all be sent to other ranks."""
 
 
 def has_revised_fields(model: Model) -> bool:
@@ -31,18 +31,17 @@ def _has_revised_noise(model: Model) -> bool:
     return any(leaf.is_revised for entries in model.entries() if entries for leaf in entries.leaves())
 
 
-def warn_of_earlier_field(source: object, remedy: str, model: Model) -> None:
+def earlier_doubt(model: Model) -> str:
+    """What was wrong with the earlier construction of this model's inputs."""
     has_only_numbers = isinstance(model, MappedModel) and model.has_laws and not model.laws.fields
     if has_only_numbers and not _has_revised_noise(model):
-        warn_accuracy(
-            f"{source} used an earlier table of a rough law, and its numbers and states keep that. It missed the "
-            f"law's detail, so the probability can be wrong several times over: {remedy} for the stated law."
+        return (
+            "used an earlier table of a rough law, and its numbers and states keep that. It missed the law's detail, "
+            "so the probability can be wrong several times over"
         )
-        return
-    warn_accuracy(
-        f"{source} used the earlier random field, and its numbers and states keep that. The earlier field missed the "
-        "stated covariance, most of all on thin parts, so the probability can be wrong by orders of magnitude: "
-        f"{remedy} for the stated field."
+    return (
+        "used the earlier random field, and its numbers and states keep that. The earlier field missed the stated "
+        "covariance, most of all on thin parts, so the probability can be wrong by orders of magnitude"
     )
 
 
@@ -53,7 +52,7 @@ def open_task(output: FilePath | None, model: Model, task: str, *arguments: Any)
     if saved is None or saved == field_version():
         return journal
     if saved < field_version() and _can_start_over.get():
-        raise _EarlierFolder(str(journal.folder), saved, model)
+        raise _EarlierFolder(str(journal.folder), saved, earlier_doubt(model))
     return journal.for_field_version()
 
 
@@ -63,7 +62,7 @@ def resume_any_earlier_task(output: FilePath | None, model: Model, task: str) ->
         for journal in journals_of(output, model.layout, task):
             saved = journal.field_version()
             if saved and saved < field_version():
-                raise _EarlierFolder(str(journal.folder), saved, model)
+                raise _EarlierFolder(str(journal.folder), saved, earlier_doubt(model))
 
 
 def resuming_earlier_fields(question: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -78,8 +77,8 @@ def resuming_earlier_fields(question: Callable[_Arguments, _Result]) -> Callable
             try:
                 return question(*arguments, **options)
             except _EarlierFolder as found:
-                folder, version, model = found.args
-            warn_of_earlier_field(f"The restart folder {folder}", "choose another `output`", model)
+                folder, version, doubt = found.args
+            warn_accuracy(f"The restart folder {folder} {doubt}: choose another `output` for the stated inputs.")
             with using_field_version(version):
                 return question(*arguments, **options)
         finally:
