@@ -58,10 +58,13 @@ class Modes:
     """Eigenvectors of W^(1/2) K W^(1/2), for the kernel K at the nodes and their weights W."""
 
     def __init__(self, space: Space, measure: ufl.Measure, kernel: Kernel, rank: int) -> None:
-        self.space, self._comm, self._width = space, space.comm, space.block_size
+        self.space = space
+        self._comm = space.comm
+        self._width = space.block_size
         weights = lumped_weights(space, measure)[:: self._width]
         active = weights > 0
-        roots, points = np.sqrt(weights[active]), node_positions(space)[active]
+        roots = np.sqrt(weights[active])
+        points = node_positions(space)[active]
         keys = position_keys(space)[:: self._width][active]
         nodes = self._comm.allreduce(len(keys))
         wanted = min(rank + _SPARE_MODES, nodes)
@@ -77,7 +80,8 @@ class Modes:
             raise ModelError(NEGATIVE_EIGENVALUE)
         # Equal eigenvalues stay together, since any choice among them would be arbitrary.
         count = np.count_nonzero(values > max(values[:rank][-1] * (1 - 1e-6), _NEGLIGIBLE))
-        self.eigenvalues, self.variance_captured = (total * values[:count], min(float(values[:count].sum()), 1.0))
+        self.eigenvalues = total * values[:count]
+        self.variance_captured = min(float(values[:count].sum()), 1.0)
         vectors = vectors[:, :count]
         # Eigenvectors are fixed only up to signs and rotations, so the modes are turned to a fixed reference.
         reference = hashing.normal(keys[:, None], np.arange(count))
@@ -86,7 +90,8 @@ class Modes:
         rotation = rotation * np.sign(triangle.diagonal())
         self._table[active] = (vectors * np.sqrt(self.eigenvalues) / roots[:, None]) @ rotation
         # The table times this matrix is orthonormal in L2.
-        self._whitening, self._weights = (rotation.T / np.sqrt(self.eigenvalues)) @ rotation, weights
+        self._whitening = (rotation.T / np.sqrt(self.eigenvalues)) @ rotation
+        self._weights = weights
         self._mine = share(self._comm, count * self._width)
         self.keys = np.arange(count * self._width, dtype=np.uint64)[self._mine]
 
@@ -94,7 +99,8 @@ class Modes:
         self, kernel: Kernel, points: np.ndarray, roots: np.ndarray
     ) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
         """The weighted kernel over its trace, and that trace."""
-        comm, everywhere = self._comm, gathered(self._comm, points)
+        comm = self._comm
+        everywhere = gathered(comm, points)
         height = 1 + _ENTRIES_PER_CHUNK // len(everywhere)
         chunks = [points[top : top + height] for top in range(0, len(points), height)]
         with collective_errors(comm):

@@ -27,7 +27,8 @@ def _robin_coefficient(smoothness: float) -> float:
     def excess(b: float) -> float:
         # Along the normal, wave number k = tan(angle) has the boundary value sqrt(2) k / sqrt(k^2 + b^2).
         def integrand(angle: float) -> float:
-            sine, cosine = np.sin(angle) ** 2, np.cos(angle) ** 2
+            sine = np.sin(angle) ** 2
+            cosine = np.cos(angle) ** 2
             return (sine - b**2 * cosine) / (sine + b**2 * cosine) * cosine ** (smoothness - 0.5)
 
         return quad(integrand, 0, pi / 2, epsabs=1e-6, epsrel=1e-6)[0]
