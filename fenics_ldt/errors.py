@@ -73,12 +73,16 @@ class AccuracyWarning(UserWarning):
 
 
 def warn_accuracy(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the caller's own line."""
+    warn_user(message, AccuracyWarning)
+
+
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's own line."""
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """All the minima of an event. One with extremes is a union of cut sets, which are intersections of smooth pieces."""
 
-import warnings
 from dataclasses import replace
 from functools import cache
 
@@ -8,7 +7,15 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...errors import ConvergenceError, DegenerateInstantonError, Error, ModelError, Unreachable, warn_accuracy
+from ...errors import (
+    ConvergenceError,
+    DegenerateInstantonError,
+    Error,
+    ModelError,
+    Unreachable,
+    warn_accuracy,
+    warn_user,
+)
 from ...files.journal import Journal
 from ...models.mapped import MappedModel
 from ...observables.pieces import Pieces, Pin
@@ -48,7 +55,7 @@ def find_minima(
             failure.args = (f"{failure} {_HINT}",)
         raise
     if model.has_kinks:
-        warnings.warn(_HINT, stacklevel=4)
+        warn_user(_HINT)
     return minima
 
 
