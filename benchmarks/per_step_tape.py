@@ -5,7 +5,7 @@ import numpy as np
 from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
 
 import fenics_ldt as ldt
-from tests import problems
+from tests.support import problems
 
 from .tools import timed, use_one_core
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 import fenics_ldt as ldt
-from tests import problems
+from tests.support import problems
 
 from .tools import timed, use_one_core
 

@@ -19,7 +19,7 @@ import fenics_ldt as ldt  # noqa: E402
 from fenics_ldt.linalg.layout import NoiseBlock, NoiseLayout  # noqa: E402
 from fenics_ldt.models.base import Model  # noqa: E402
 from fenics_ldt.support.options import Options  # noqa: E402
-from tests import problems  # noqa: E402
+from tests.support import problems  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 EIGENVALUES = 24

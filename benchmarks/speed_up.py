@@ -22,7 +22,7 @@ if sys.argv[1:2] != ["launched"]:
 import firedrake as fd  # noqa: E402
 
 import fenics_ldt as ldt  # noqa: E402
-from tests import problems  # noqa: E402
+from tests.support import problems  # noqa: E402
 
 from .tools import fresh_noises, reaction_diffusion, timed  # noqa: E402
 

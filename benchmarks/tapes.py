@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import fenics_ldt as ldt
-from tests import problems
+from tests.support import problems
 
 from .tools import timed, use_one_core
 

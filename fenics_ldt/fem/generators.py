@@ -35,8 +35,8 @@ class MeshGenerator(Generator, Protocol):
 
 
 @runtime_checkable
-class CarryingGenerator(Generator, Protocol):
-    """One that has its own way to take entries from another mesh."""
+class CholeskyGenerator(Generator, Protocol):
+    """One whose entries are the innovations of its nodes. It has its own way to take them from another mesh."""
 
     def carrier(self, other: Self) -> Carrier | None: ...
 
@@ -66,6 +66,12 @@ class Entries:
     def leaves(self) -> Sequence["Entries"]:
         """The independent noises whose entries these are, end to end."""
         return [self]
+
+    def are_cholesky(self) -> np.ndarray:
+        """For each entry, whether it is one of a Cholesky factor's."""
+        leaves = self.leaves()
+        flags = np.array([isinstance(leaf.generator, CholeskyGenerator) for leaf in leaves], dtype=bool)
+        return np.repeat(flags, np.array([len(leaf.keys) for leaf in leaves], dtype=int))
 
     def carrier(self, other: "Entries") -> Carrier | None:
         """The map from entries of the same noise on another mesh to these, or None if this rank has none."""
@@ -97,7 +103,7 @@ def _carrier(leaf: Entries, other: Entries) -> Carrier | None:
     own, theirs = leaf.generator, other.generator
     if own and theirs and type(own) is not type(theirs) and leaf.is_revised and other.is_revised:
         return _rough_carrier(own, theirs)
-    if own is not theirs and isinstance(own, CarryingGenerator):
+    if own is not theirs and isinstance(own, CholeskyGenerator):
         return own.carrier(theirs) if isinstance(theirs, type(own)) else None
     if own is theirs or not isinstance(own, MeshGenerator):
         return np.copy if np.array_equal(leaf.keys, other.keys) else None

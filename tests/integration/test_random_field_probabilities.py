@@ -92,3 +92,11 @@ def test_a_field_has_its_law_at_nodes_that_its_noise_s_space_lacks():
     law = stats.gamma(3, scale=2)
     model = model_of(field, ldt.RandomField(noise, law), ldt.PointValue(field, 0.125))
     assert ldt.estimate(model, 50, starts=1).probability(method="breitung") == approx(law.sf(50), rel=1e-6)
+
+
+def test_a_large_field_takes_no_solves_for_reflections():
+    """Its first entries hold much of the instanton, but are no modes that a symmetry could turn."""
+    field = field_on(5000)
+    model = model_of(field, ldt.MaternNoise(field.function_space(), 0.3))
+    searched, single = (ldt.estimate(model, 3, starts=starts).counts["forward solves"] for starts in (None, 1))
+    assert searched <= single + 2

@@ -10,8 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ...errors import SolveFailure
-from ...linalg.layout import NoiseLayout
-from ...models.base import Sampler
+from ...models.base import Model, Sampler
 from ...support.parallel import pooled
 from ..event import Event
 
@@ -60,13 +59,23 @@ def is_near(noise: PETSc.Vec, others: list[PETSc.Vec]) -> bool:
     return any(noise.dot(other) > _NEAR * noise.norm() * other.norm() for other in others)
 
 
-def reflections(noise: PETSc.Vec, layout: NoiseLayout) -> Iterator[PETSc.Vec]:
-    """The noise with the sign of one of its strongest modes or entries turned, for each in turn."""
-    tables, floor = layout.split(noise.array_r.copy()), _SMALLEST_REFLECTED_SHARE * noise.norm() ** 2
+def reflections(noise: PETSc.Vec, model: Model) -> Iterator[PETSc.Vec]:
+    """The noise with the sign of one of its strongest modes or entries turned, for each in turn.
+
+    The first entries of a field's Cholesky factor are always strong, but no symmetry turns one alone. So they are
+    tried only where solves are cheap.
+    """
+    layout = model.layout
+    tables = layout.split(noise.array_r.copy())
+    floor = _SMALLEST_REFLECTED_SHARE * noise.norm() ** 2
+    weights = [
+        (table**2).sum(axis=0) * (1.0 if entries is None or model.is_small else ~entries.are_cholesky())
+        for table, entries in zip(tables, model.entries(), strict=True)
+    ]
     strong = [
         (-round(weight / floor, 6), number, key)
-        for number, (table, block) in enumerate(zip(tables, layout.blocks, strict=True))
-        for weight, key in zip((table**2).sum(axis=0).tolist(), block.keys.tolist(), strict=True)
+        for number, block in enumerate(layout.blocks)
+        for weight, key in zip(weights[number].tolist(), block.keys.tolist(), strict=True)
         if weight > floor
     ]
     for _, chosen, key in sorted(pooled(layout.comm, strong))[:_MOST_REFLECTIONS]:

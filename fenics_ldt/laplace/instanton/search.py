@@ -231,7 +231,7 @@ class Search:
                 self._give_up()
                 return
             noise = self._minima[self._reflected].instanton.noise
-            for index, image in enumerate(chain([-1.0 * noise], reflections(noise, self._event.model.layout))):
+            for index, image in enumerate(chain([-1.0 * noise], reflections(noise, self._event.model))):
                 self._try_image(f"image{self._reflected}r{index}", image, noise)
             self._reflected += 1
 

@@ -32,10 +32,13 @@ class Correlations:
         if not self.deviations.any():
             raise ModelError("`kernel` has no variance: kernel(x, x) must be positive.")
         self._scales = 1 / np.where(self.deviations > 0, self.deviations, np.inf)
+        self._is_unit = bool((self.deviations == 1).all())
 
     def between(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        block = self._table(self._positions[rows], self._positions[columns]) * self._scales[columns]
-        block *= self._scales[rows, None]
+        block = self._table(self._positions[rows], self._positions[columns])
+        if not self._is_unit:
+            block = block * self._scales[columns]
+            block *= self._scales[rows, None]
         if not np.isfinite(block.sum()):
             raise ModelError("`kernel` returns NaN or infinity: check it for points far apart.")
         return block
