@@ -77,6 +77,7 @@ KERNELS = {
     "Gaussian": ("square", lambda x, y: np.exp(-((distance(x, y) / 0.06) ** 2))),
     "separable": ("square", lambda x, y: np.exp(-np.abs((x - y) / [0.5, 0.1]).sum(axis=-1))),
     "dipping layers": ("square", lambda x, y: np.exp(-distance((x - y) @ [[0.8, -20], [0.6, 26.7]], 0))),
+    "oscillating": ("square", lambda x, y: np.exp(-distance(x, y) / 0.3) * np.cos(30 * (x[..., 0] - y[..., 0]))),
     "Brownian sheet": ("square", lambda x, y: np.minimum(x, y).prod(axis=-1)),
     "of rank 2": ("square", lambda x, y: 1 + x[..., 0] * y[..., 0]),
     "periodic": ("torus", lambda x, y: np.exp(-distance(np.sin(np.pi * (x - y)), 0) / 0.3)),

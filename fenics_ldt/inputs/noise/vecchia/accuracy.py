@@ -16,6 +16,7 @@ _PROBES = 20
 _VARIANCE_AIM = 0.005
 _CORRELATION_AIM = 0.05 / 3
 _MEAN_AIM = 0.005
+_LEAST_NET = 0.25  # Of the modulus's integral. An oscillating kernel's own can be zero.
 
 
 @dataclass(frozen=True)
@@ -42,26 +43,25 @@ class Errors:
 
 
 def measured_errors(
-    comm: MPI.Comm, factor: Factor, points: Points, correlations: Correlations, suspects: list[np.ndarray]
+    comm: MPI.Comm, factor: Factor, points: Points, correlations: Correlations, newest: np.ndarray, inherited: Errors
 ) -> Errors:
-    """Each list of `suspects` gets half as many probes as the next, and the last gets most."""
-    probes = np.empty(0, dtype=int)
-    for age, each in enumerate(reversed(suspects)):
-        varying = each[correlations.deviations[each] > 0]
-        probes = np.concatenate([probes, varying[:: 1 + len(varying) // max(_PROBES >> age, 2)]])
+    """The probes are among the `newest` points. The others keep their `inherited` errors among themselves."""
+    varying = newest[correlations.deviations[newest] > 0]
+    probes = varying[:: 1 + len(varying) // _PROBES]
     if not len(probes):
-        return Errors()
+        return inherited
     own = points.find(factor.positions)
     weights = points.weights[own]
-    largest = np.zeros(2)
-    integrals = np.zeros((2, len(probes)))
+    largest = np.array([inherited.variance, inherited.correlation])
+    integrals = np.zeros((3, len(probes)))
     for number, probe in enumerate(probes):
         with collective_errors(comm):
             exact = correlations.between(own, probe[None])[:, 0] if len(own) else np.empty(0)
         column = factor.multiply(factor.multiply_transposed(1.0 * (own == probe)))
         error = (column - exact) * (correlations.deviations[own] > 0)
         largest = np.maximum(largest, [np.abs(error[own == probe]).sum(), np.abs(error).max(initial=0.0)])
-        integrals[:, number] = weights @ error, weights @ np.abs(exact)
+        integrals[:, number] = weights @ error, weights @ exact, weights @ np.abs(exact)
     comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-    wrong, whole = summed(comm, integrals)
+    wrong, net, gross = summed(comm, integrals)
+    whole = np.maximum(np.abs(net), _LEAST_NET * gross)
     return Errors(float(largest[0]), float(largest[1]), float(np.mean(np.abs(wrong) / whole)))

@@ -88,6 +88,7 @@ def staged_factor(
             parents = _parents(places, earlier, groups, count)
             blocks = [_kriged(correlations, *pair, rows) for pair in zip(parents, groups, strict=True)]
         matrices.append(_matrix(comm, blocks, len(own)))
+        del blocks
         earlier = np.concatenate([earlier, *stage])
     return StagedFactor(comm, coarser, matrices, points.positions[own])
 
@@ -132,7 +133,12 @@ def _kriged(
 def _matrix(comm: MPI.Comm, blocks: list[tuple[np.ndarray, np.ndarray]], local_columns: int) -> PETSc.Mat:
     lengths = [len(columns) for block, columns in blocks for _ in block]
     starts = np.cumsum([0, *lengths], dtype=PETSc.IntType)
-    columns = np.concatenate([starts[:0], *(np.tile(columns, len(block)) for block, columns in blocks)])
-    values = np.concatenate([[], *(block.ravel() for block, _ in blocks)])
+    columns = np.empty(starts[-1], dtype=PETSc.IntType)
+    values = np.empty(starts[-1])
+    end = 0
+    for block, own in blocks:
+        end += block.size
+        columns[end - block.size : end].reshape(block.shape)[:] = own
+        values[end - block.size : end].reshape(block.shape)[:] = block
     sizes = (len(lengths), None), (local_columns, None)
     return PETSc.Mat().createAIJ(sizes, csr=(starts, columns, values), comm=comm)

@@ -57,10 +57,10 @@ def refined_factor(
     needed = _BYTES_PER_NEIGHBOUR * _FIRST_NEIGHBOURS[dimension] * (len(points) - len(known)) / comm.size
     require_memory(needed, memory, f"A random field on {len(points)} nodes", "use fewer nodes, or more ranks")
     result = Refined(coarser.factor, coarser.errors)
-    suspects = []
+    size = len(known)
     for number, tier in enumerate(tiers):
-        suspects.append(np.concatenate([level.points for level in tier]))
-        size = len(known) + sum(map(len, suspects))
+        newest = np.concatenate([level.points for level in tier])
+        size += len(newest)
         neighbours = min(int(_FIRST_NEIGHBOURS[dimension] * sqrt(len(points) / size)), MOST_NEIGHBOURS)
         most = min(max(_MOST_PAIRS // size, _LAST_NEIGHBOURS), MOST_NEIGHBOURS)
         most = min(most, int(memory * comm.size / (2 * _BYTES_PER_NEIGHBOUR * size)))
@@ -69,7 +69,7 @@ def refined_factor(
         aim = max(1.0 if size == len(points) else _EARLY_EXCESS, result.errors.excess + _ADDED_EXCESS)
         while True:
             factor = staged_factor(comm, result.factor, tier, points, places, correlations, neighbours)
-            errors = measured_errors(comm, factor, points, correlations, suspects)
+            errors = measured_errors(comm, factor, points, correlations, newest, result.errors)
             if errors.excess <= aim or 2 * neighbours > most:
                 break
             del factor
