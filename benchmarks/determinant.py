@@ -11,7 +11,7 @@ import firedrake  # noqa: F401  It must be the one to start PETSc.
 import numpy as np
 
 import fenics_ldt as ldt
-from fenics_ldt.laplace.determinant.eigenvalues import scaled_hessian
+from fenics_ldt.prefactor.eigenvalues import scaled_hessian
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 from navier_stokes import navier_stokes

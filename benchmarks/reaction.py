@@ -1,7 +1,7 @@
 """2D reaction-diffusion: a Hessian action against a forward solve, and what blocks of columns save."""
 
 import fenics_ldt as ldt
-from fenics_ldt.laplace.determinant.low_rank import low_rank_sweep
+from fenics_ldt.prefactor.low_rank import low_rank_sweep
 
 from .tools import fresh_noises, reaction_diffusion, timed, use_one_core
 

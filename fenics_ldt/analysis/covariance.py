@@ -11,9 +11,9 @@ import ufl
 
 from ..errors import ModelError
 from ..fem.internals import owned_values
-from ..laplace.tube import Modes, Tube
 from ..models.dynamic import Instant
 from ..models.field_model import FieldModel
+from ..prefactor.tube import Modes, Tube
 
 Probe: TypeAlias = fd.Function | fd.Cofunction | ufl.Form
 

@@ -6,6 +6,7 @@ from typing import Unpack
 import numpy as np
 from petsc4py import PETSc
 
+from ..checking.roughness import warn_of_roughness
 from ..errors import (
     ConvergenceError,
     DegenerateInstantonError,
@@ -14,22 +15,21 @@ from ..errors import (
     repeat_warnings,
     warn_accuracy,
 )
+from ..events.finder import Finder
+from ..events.flux import Moment
+from ..events.moments import Crossing, crossing
+from ..events.screen import Screen
+from ..events.system import correlated, require_answerable
+from ..events.time import seeds
+from ..instanton.failures import NoStart
 from ..laplace import formulas
-from ..laplace.determinant.eigenvalues import require_room
-from ..laplace.extremes.finder import Finder
-from ..laplace.extremes.moments import Crossing, crossing
-from ..laplace.extremes.screen import Screen
-from ..laplace.extremes.system import correlated, require_answerable
-from ..laplace.extremes.time import seeds
-from ..laplace.flux import Moment
-from ..laplace.instanton.failures import NoStart
-from ..laplace.roughness import warn_of_roughness
 from ..laplace.settings import EstimateOptions, Settings
 from ..models.base import Model, require_model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..models.earlier_fields import open_task, resuming_earlier_fields
 from ..observables.base import earlier_times
 from ..observables.pieces import Piece
+from ..prefactor.eigenvalues import require_room
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.progress import report

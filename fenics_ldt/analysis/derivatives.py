@@ -12,17 +12,17 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError, warn_accuracy
+from ..events.system import find_minima
 from ..fem.forms import Parameter, holds, is_uniform, name_of
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.parameters import Parameters, nudging
 from ..files.journal import Journal
+from ..instanton.continuation import Continuation
 from ..laplace import formulas
-from ..laplace.derivative import Derivative
 from ..laplace.event import Event
-from ..laplace.extremes.system import find_minima
-from ..laplace.instanton.continuation import Continuation
 from ..laplace.minimum import Minimum
 from ..models.base import Model
+from ..sensitivity.adjoint import Derivative
 from ..support import checks
 from ..support.field_version import using_field_version
 from ..support.progress import unremarked

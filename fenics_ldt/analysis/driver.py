@@ -8,19 +8,19 @@ import firedrake as fd
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..checking.roughness import warn_of_roughness
 from ..errors import ConvergenceError, ModelError, warn_accuracy
-from ..laplace.determinant.eigenvalues import require_room
+from ..events.system import find_minima
+from ..instanton.coarse import Starts, first_starts
+from ..instanton.continuation import Continuation
+from ..instanton.starts import NoResponse
+from ..instanton.survey import Survey
 from ..laplace.event import Event, Tail
-from ..laplace.extremes.system import find_minima
-from ..laplace.instanton.coarse import Starts, first_starts
-from ..laplace.instanton.continuation import Continuation
-from ..laplace.instanton.starts import NoResponse
-from ..laplace.instanton.survey import Survey
-from ..laplace.roughness import warn_of_roughness
 from ..laplace.settings import EstimateOptions, SearchOptions, Settings
 from ..models.base import Model, require_model
 from ..models.earlier_fields import open_task, resuming_earlier_fields
 from ..models.ensemble import across_groups
+from ..prefactor.eigenvalues import require_room
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.options import logged

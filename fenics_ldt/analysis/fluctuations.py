@@ -12,9 +12,9 @@ from ..errors import ModelError, warn_accuracy
 from ..fem.pointwise import sum_of_squares
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
-from ..laplace.tube import Tube
 from ..models.dynamic import DynamicModel, Instant, Paths, State
 from ..models.field_model import FieldModel
+from ..prefactor.tube import Tube
 from ..support import checks
 from .covariance import Covariance
 from .solution import Solution

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..files.journal import Journal
-from ..laplace.determinant.eigenvalues import Determinant, require_room
-from ..laplace.instanton.dual import maximise_tilted
+from ..instanton.dual import maximise_tilted
 from ..laplace.settings import EstimateOptions
 from ..models.base import Model, require_model, warn_of_strength
+from ..prefactor.eigenvalues import Determinant, require_room
 from ..support import checks
 from .driver import settings_from
 

@@ -6,9 +6,9 @@ import firedrake as fd
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError, warn_accuracy
+from ..events.cover import mixture
 from ..laplace.event import Tail, sign_of
 from ..laplace.exchange import from_first_group
-from ..laplace.extremes.cover import mixture
 from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups

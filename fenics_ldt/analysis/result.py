@@ -11,19 +11,19 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError, warn_accuracy
+from ..events.flux import Flux
 from ..fem.forms import Parameter
 from ..fem.parameters import Parameters
 from ..files import archive
 from ..files.journal import Journal
 from ..laplace import formulas
-from ..laplace.determinant.eigenvalues import Determinant, require_room
 from ..laplace.event import Tail, sign_of
-from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
 from ..models.base import Model, require_model, warn_of_strength
 from ..models.earlier_fields import earlier_doubt
 from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
+from ..prefactor.eigenvalues import Determinant, require_room
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.display import table_as_text

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..errors import ModelError, SolveFailure
 from ..files import archive
-from ..laplace.determinant.eigenvalues import scaled_hessian
 from ..laplace.minimum import Minimum
-from ..laplace.records import as_record, from_record, is_plain
 from ..models.base import Model
 from ..models.earlier_fields import has_revised_fields
 from ..models.fingerprint import mismatch
+from ..prefactor.eigenvalues import scaled_hessian
+from ..results.records import as_record, from_record, is_plain
 from ..support.field_version import LATEST, field_version_of, using_field_version
 from ..version import __version__
 

@@ -11,13 +11,13 @@ from mpi4py import MPI
 
 from ..errors import ModelError, warn_accuracy
 from ..files.journal import Journal
-from ..laplace.determinant import ranks
-from ..laplace.determinant import riccati as dense
-from ..laplace.determinant.low_rank import LowRankSweep
 from ..laplace.settings import DEFAULT_PREFACTOR_TOLERANCE
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups, numbered_alike
 from ..models.field_model import FieldModel
+from ..prefactor import ranks
+from ..prefactor import riccati as dense
+from ..prefactor.low_rank import LowRankSweep
 from ..support import checks
 from ..support.memory import memory_per_rank, require_memory
 from ..support.parallel import joined

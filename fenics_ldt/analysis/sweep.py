@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from ..errors import ConvergenceError, DegenerateInstantonError, Error, warn_accuracy
 from ..files import exports
-from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Tail, tail_sign
 from ..laplace.exchange import Packed, pack
 from ..laplace.settings import EstimateOptions, Settings
 from ..models.base import Model, require_model
 from ..models.earlier_fields import resuming_earlier_fields
 from ..models.ensemble import across_groups
+from ..prefactor.eigenvalues import require_room
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.display import text_as_html

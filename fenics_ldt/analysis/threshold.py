@@ -10,13 +10,13 @@ from petsc4py import PETSc
 from scipy.special import ndtri
 
 from ..errors import ConvergenceError, Error, ModelError, SolveFailure, held_warnings, repeat_warnings
+from ..instanton.failures import NoStart, solves_fail
 from ..laplace import formulas
-from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Tail, sign_of
-from ..laplace.instanton.failures import NoStart, solves_fail
 from ..laplace.settings import EstimateOptions
 from ..models.base import Model, require_model, warn_of_strength
 from ..models.earlier_fields import resume_any_earlier_task, resuming_earlier_fields
+from ..prefactor.eigenvalues import require_room
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.progress import report

@@ -9,12 +9,12 @@ from scipy.special import logsumexp
 from ufl.core.expr import Expr
 
 from ..errors import ConvergenceError, ModelError, warn_accuracy
-from ..laplace.transitions.channels import Channel, channels
-from ..laplace.transitions.landscape import Landscape, Rest, attractor
 from ..models.base import Model, require_model
 from ..models.dynamic import DynamicModel, State
 from ..support import checks, limits
 from ..support.memory import memory_per_rank
+from ..transitions.channels import Channel, channels
+from ..transitions.landscape import Landscape, Rest, attractor
 from .frequency import Frequency
 
 _NOT_RARE = 2.0  # I / eps

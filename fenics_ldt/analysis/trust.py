@@ -16,18 +16,18 @@ from ..errors import (
     held_warnings,
     warn_accuracy,
 )
+from ..events.cover import mixture
+from ..events.flux import Flux
+from ..events.system import find_minima
 from ..files.journal import Journal
+from ..instanton.exploration import SAMPLES_PER_ROUND
+from ..instanton.search import Search
 from ..laplace import formulas
-from ..laplace.determinant.eigenvalues import require_room
 from ..laplace.event import Event
-from ..laplace.extremes.cover import mixture
-from ..laplace.extremes.system import find_minima
-from ..laplace.flux import Flux
-from ..laplace.instanton.exploration import SAMPLES_PER_ROUND
-from ..laplace.instanton.search import Search
 from ..laplace.minimum import Minimum
 from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
+from ..prefactor.eigenvalues import require_room
 from ..sampling.importance import ImportanceSampler
 from ..support import checks, limits
 from ..support.display import table_as_html, table_as_text

@@ -8,9 +8,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import SolveFailure, warn_accuracy
+from ..events.finder import Finder
+from ..events.screen import Screen
 from ..files.journal import Journal
-from ..laplace.extremes.finder import Finder
-from ..laplace.extremes.screen import Screen
 from ..laplace.settings import Settings
 from ..models.base import Model, require_model
 from ..models.mapped import MappedModel

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..events.flux import Flux
+from ..events.patches import SPOT_RADIUS
 from ..laplace import formulas
-from ..laplace.extremes.patches import SPOT_RADIUS
-from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.spreads import Orbit, Patch, Plateau
 

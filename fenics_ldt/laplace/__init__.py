@@ -1,1 +1,1 @@
-"""The Laplace method on a model: instanton, spectrum, determinant and fluctuations. No UFL."""
+"""What the methods share: the event, its minima, and the formulas that turn them into probabilities."""

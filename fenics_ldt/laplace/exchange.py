@@ -8,8 +8,8 @@ from mpi4py import MPI
 from ..linalg.layout import NoiseLayout
 from ..linalg.transfer import Parcel
 from ..models.base import Model
-from .determinant.remainder import Remainder
 from .minimum import Curvature, Instanton, Minimum
+from .remainder import Remainder
 
 
 class Packed:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..models.base import Model
 from ..observables.pieces import Pin
-from .determinant.remainder import Remainder
+from .remainder import Remainder
 
 
 @dataclass

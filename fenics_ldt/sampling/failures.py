@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import SolveFailure, warn_accuracy
-from ..laplace.instanton.failures import remedy_for
+from ..instanton.failures import remedy_for
 from ..models.base import Sampler
 from .result import SampledProbability
 

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.special import ndtri_exp
 
 from ..errors import ModelError, SolveFailure, warn_accuracy
-from ..laplace.extremes.screen import Places
+from ..events.screen import Places
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..observables.pieces import Pin

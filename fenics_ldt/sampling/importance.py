@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from scipy.special import logsumexp, ndtri, softmax
 
+from ..events.cover import Mixture
 from ..files.journal import Journal
-from ..laplace.extremes.cover import Mixture
 from ..laplace.minimum import Minimum
 from ..models.base import Model, Sampler
 from ..models.dynamic import DynamicModel, Instant

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fenics_ldt as ldt
-from fenics_ldt.laplace.determinant.low_rank import low_rank_sweep
+from fenics_ldt.prefactor.low_rank import low_rank_sweep
 from tests.support import problems
 from tests.support.approx import approx
 from tests.support.problems import constrained, grid, multiplicative, random_start

@@ -6,8 +6,8 @@ import pytest
 from mpi4py import MPI
 
 import fenics_ldt as ldt
-from fenics_ldt.laplace.determinant import lyapunov
 from fenics_ldt.linalg.layout import NoiseLayout
+from fenics_ldt.prefactor import lyapunov
 from tests.support.approx import approx
 from tests.support.problems import model_sde
 

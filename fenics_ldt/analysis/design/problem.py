@@ -27,12 +27,12 @@ from ...fem.forms import Parameter, holds, is_uniform, name_of
 from ...fem.parameters import Parameters
 from ...files import exports
 from ...laplace import formulas
-from ...laplace.determinant.eigenvalues import require_room
 from ...laplace.event import Tail
 from ...laplace.settings import EstimateOptions, Settings
 from ...models.base import Model, Value, require_model, warn_of_strength
 from ...models.earlier_fields import open_task, resuming_earlier_fields
 from ...models.mapped import MappedModel
+from ...prefactor.eigenvalues import require_room
 from ...support import checks, limits
 from ...support.checks import FilePath
 from ...support.display import table_as_html, table_as_text

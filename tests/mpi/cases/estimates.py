@@ -3,7 +3,7 @@
 import firedrake as fd
 
 import fenics_ldt as ldt
-from fenics_ldt.laplace.determinant.low_rank import low_rank_sweep
+from fenics_ldt.prefactor.low_rank import low_rank_sweep
 from tests.support import problems
 from tests.support.problems import grid
 from tests.support.ranks import WORLD, case

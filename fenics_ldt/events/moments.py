@@ -1,0 +1,86 @@
+"""What the crossings at one time need beside the instanton: how the observable moves just before them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.signal import find_peaks
+
+from ..errors import ModelError
+from ..laplace.exchange import without_vectors
+from ..laplace.minimum import Instanton, Minimum
+from ..models.dynamic import DynamicModel
+from ..prefactor.tube import conditioned
+from .finder import Finder
+from .flux import Moment
+from .screen import Screen
+from .space import HotSpots
+
+_LAGS = 3
+_LARGEST_RATIO = 2.5
+_UNRESOLVED_RATIO, _UNRESOLVED_TURN = 1.45, 0.6
+
+
+class Crossing(NamedTuple):
+    moment: Moment
+    minima: list[Minimum]
+    """The moment's, with their vectors."""
+    is_resolved: bool
+    """Whether the time steps are short enough for it."""
+
+
+def last_roughness(model: DynamicModel, instanton: Instanton, index: int) -> float:
+    """The variance per time that the last step's own noise gives the observable."""
+    row = model.layout.split(instanton.noise.array_r)[0][index - 1]
+    return model.comm.allreduce(float(row @ row)) / instanton.multiplier**2 / float(np.diff(model.times)[index - 1])
+
+
+def _increments(model: DynamicModel, minimum: Minimum, index: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
+    """The lags to the last few times, and the conditioned gradients of the observable's changes since."""
+    pin, lags, gradients = minimum.instanton.pin, [], []
+    assert pin is not None
+    for earlier in range(index - 1, max(index - _LAGS - 1, 0), -1):
+        model.aim(pin._replace(time=float(model.times[earlier])))
+        model.value(minimum.instanton.noise)
+        lags.append(model.times[index] - model.times[earlier])
+        gradients.append(-1.0 * conditioned(model.gradient(), minimum))  # That at the end lies along the instanton.
+    return np.array(lags), gradients
+
+
+def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float, spots: HotSpots | None) -> Crossing:
+    """At the first of these minima, which share their time."""
+    model, instanton = finder.model, minima[0].instanton
+    assert isinstance(model, DynamicModel) and instanton.pin is not None and screen.indices is not None
+    model.aim(instanton.pin)
+    model.value(instanton.noise)
+    index, multiplier, places = model.stop, abs(instanton.multiplier), screen.places
+    earlier = [each for each in screen.indices if each < index - 1] + [index - 1]
+    shortfalls = finder.sign * (finder.z - model.profiles([*earlier, index]))
+    history = places.at(shortfalls.T, instanton.pin.site)[:-1]
+    own = last_roughness(model, instanton, index)
+    lags, gradients = _increments(model, minima[0], index)
+    roughness, variance, is_resolved = own, 0.0, False
+    if len(lags) > 1:
+        squares = np.array([each.dot(each) for each in gradients])
+        *_, variance, roughness = np.polyfit(lags / lags[0], squares / lags, len(lags) - 1)
+        variance, roughness = variance / lags[0], float(np.clip(roughness, 0, _LARGEST_RATIO * own))
+        is_resolved = roughness * lags[0] <= _UNRESOLVED_RATIO * squares[0]
+        if model.has_white_field and model.reads_points and roughness * lags[0] > 0.1 * squares[0]:
+            raise ModelError(
+                "A point value under WhiteNoise gets rougher in time as the mesh is refined, so its crossings have no "
+                "limit: observe an integral, or use a MaternNoise."
+            )
+        if spots and variance * lags[0] > roughness:
+            speeds = (shortfalls[-2] - shortfalls[-1]) / lags[0]
+            variance += spots.speed_variance(gradients[0] * (finder.sign / lags[0]), speeds)
+    frequency = multiplier * (max(variance, 0.0) / (2 * instanton.rate)) ** 0.5
+    gaps = np.interp(earlier, screen.indices, places.at(screen.gaps.T, instanton.pin.site))
+    gap = 2 * instanton.rate / multiplier  # That of the Gaussian with this rate and multiplier.
+    peaks = find_peaks(-history, prominence=0.02 * gap)[0]
+    correlations = ((gaps - history)[peaks] / gaps[-1]).clip(0, 0.9999)
+    misses = history[peaks] / gap * np.sqrt(2 * instanton.rate / (1 - correlations**2))
+    steepest = float((history / (model.times[index] - model.times[earlier])).max())
+    recurrence = float(np.where(correlations > 0.3, misses, np.inf).min(initial=np.inf))
+    time, numbers = float(model.times[index]), list(map(without_vectors, minima))
+    is_resolved = is_resolved and (frequency * lags[0] < _UNRESOLVED_TURN)
+    return Crossing(Moment(time, rate, numbers, roughness, frequency, recurrence, steepest), minima, bool(is_resolved))

@@ -1,0 +1,155 @@
+"""All the minima of an event. One with extremes is a union of cut sets, which are intersections of smooth pieces."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..errors import (
+    ConvergenceError,
+    DegenerateInstantonError,
+    Error,
+    ModelError,
+    Unreachable,
+    warn_accuracy,
+    warn_user,
+)
+from ..files.journal import Journal
+from ..instanton.search import Search
+from ..instanton.starts import NoResponse
+from ..laplace.event import Event
+from ..laplace.exchange import from_first_group
+from ..laplace.minimum import Minimum
+from ..laplace.settings import Settings
+from ..models.mapped import MappedModel
+from ..observables.pieces import Pieces, Pin
+from ..support.failures import collective_errors
+from ..support.progress import report
+from .finder import Finder
+from .intersection import Intersection
+from .screen import Screen
+from .space import HotSpots
+from .time import at_any_time
+
+_HINT = "The observable takes max_value or min_value, whose kink can mislead a search: use ldt.MaxOf or ldt.MinOf."
+_WAY_OUT = "ldt.monte_carlo and ldt.subset_simulation take any event."
+
+
+def find_minima(
+    event: Event, settings: Settings, guesses: list[PETSc.Vec], journal: Journal, groups: MPI.Comm, rounds: int = 0
+) -> list[Minimum]:
+    """By rising rate. `rounds` of samples look for further instantons of each piece."""
+    model = event.model
+    try:
+        if not (model.has_extremes and isinstance(model, MappedModel)):
+            minima = Search(event, settings, journal, groups).run(guesses)
+        else:
+            own = journal.within(f"group-{groups.rank}") if groups.rank else journal
+            with collective_errors(groups), model.pinned(None):
+                minima = _System(Finder(model, event.z, event.sign, settings, own), guesses, rounds).run()
+            minima = from_first_group(minima, model, groups)
+    except ConvergenceError as failure:
+        if model.has_kinks:
+            failure.args = (f"{failure} {_HINT}",)
+        raise
+    if model.has_kinks:
+        warn_user(_HINT)
+    return minima
+
+
+def require_answerable(pieces: Pieces, cut_sets: list[list[int]], sign: float) -> None:
+    for cut in cut_sets:
+        for piece in (pieces.all[number] for number in cut):
+            if piece.obstacle:
+                raise ModelError(f"The estimate does not serve an observable in which {piece.obstacle}. {_WAY_OUT}")
+            if piece.sense * sign < 0:
+                raise ModelError(
+                    "Without noise, the maximum over time or space is already beyond z. So the rare event is that it "
+                    "stays short of z throughout, which the estimate does not serve. Check z, and for a minimum, "
+                    f"negate the observable inside the maximum. {_WAY_OUT}"
+                )
+            if piece.sense and len(cut) > 1:
+                raise ModelError(
+                    "The estimate does not serve a maximum over time or space among branches that must all fail. "
+                    + _WAY_OUT
+                )
+
+
+def correlated(minima: list[Minimum]) -> list[Minimum]:
+    """With their directions, and by rising rate."""
+    minima = sorted(minima, key=lambda each: float(f"{each.instanton.rate:.7g}"))
+    units = [each.instanton.noise / each.instanton.noise.norm() for each in minima]
+    values, axes = np.linalg.eigh([each.mDot(units) for each in units])
+    directions = axes * np.sqrt(values.clip(0)) @ axes.T
+    return [replace(each, direction=row / np.linalg.norm(row)) for each, row in zip(minima, directions, strict=True)]
+
+
+class _System:
+    def __init__(self, finder: Finder, guesses: list[PETSc.Vec], rounds: int) -> None:
+        self._finder, self._model, self._guesses = finder, finder.model, guesses
+        self._pieces, self._single = finder.model.pieces(), cache(self._of_piece)
+        self._rounds = rounds or (None if finder.settings.starts == 1 else int(finder.model.is_small))
+
+    def _of_piece(self, number: int) -> list[Minimum]:
+        finder, piece = self._finder, self._pieces.all[number]
+        if len(self._pieces.all) > 1:
+            report(f"branch {number + 1} of {len(self._pieces.all)}")
+        if not piece.sense:
+            return finder.all_minima(finder.event(Pin.of(number)), self._guesses, self._rounds)
+        screen = Screen(finder, number, piece, piece.in_time)
+        if piece.in_time:
+            return at_any_time(finder, screen, self._guesses, self._rounds)
+        return [replace(each, group=number) for each in HotSpots(finder, screen).run(self._guesses, self._rounds)]
+
+    def _is_short(self, number: int) -> bool:
+        """Of z, without noise."""
+        self._model.aim(Pin.of(number))
+        return self._finder.sign * (self._finder.z - self._model.noise_free_value()) > 1e-11 * abs(self._finder.z)
+
+    def _of_cut_set(self, cut: list[int]) -> list[Minimum]:
+        if len(cut) == 1:
+            return self._single(cut[0])
+        singles, flat = [], []
+        for number in filter(self._is_short, cut):
+            try:
+                singles += self._single(number)
+            except DegenerateInstantonError:
+                flat.append(self._finder.instanton(self._finder.event(Pin.of(number)), []))
+        starts = sorted([each.instanton for each in singles] + flat, key=lambda each: -each.rate)
+        return Intersection(self._finder, cut).run([each.noise for each in starts])
+
+    def _require_order_kept(self, minimum: Minimum) -> None:
+        finder, model, noise, values = self._finder, self._model, minimum.instanton.noise, []
+        for number, piece in enumerate(self._pieces.all):
+            screen = Screen(finder, number, piece, piece.in_time)
+            sense = piece.sense or 1
+            values.append(sense * screen.places.largest(sense * screen.values(noise)))
+        model.aim(None)
+        whole = model.value(noise)
+        if abs(whole - self._pieces.value(values)) > 0.02 * abs(whole - model.noise_free_value()):
+            raise ModelError(
+                "A function around a maximum or minimum does not keep the order of its values: write it inside "
+                f"instead. {_WAY_OUT}"
+            )
+
+    def run(self) -> list[Minimum]:
+        cut_sets = self._pieces.cut_sets(self._finder.sign)
+        require_answerable(self._pieces, cut_sets, self._finder.sign)
+        minima, failures = [], list[tuple[list[int], Error]]()
+        for cut in cut_sets:
+            try:
+                minima += self._of_cut_set(cut)
+            except (ConvergenceError, DegenerateInstantonError, NoResponse) as failure:
+                failures.append((cut, failure))
+        least = min((each.instanton.rate for each in minima), default=np.inf)
+        for cut, error in sorted(failures, key=lambda pair: isinstance(pair[1], Unreachable | NoResponse)):
+            if not minima or (isinstance(error, DegenerateInstantonError) and error.rate < 2 * least):
+                raise error
+            if not isinstance(error, Unreachable | NoResponse):
+                warn_accuracy(f"The branches {cut}, counted from 0, are left out of the probability. {error}")
+        minima = correlated(minima)
+        for minimum in minima[:4] if not self._pieces.is_certain else ():
+            self._require_order_kept(minimum)
+        return minima

@@ -1,0 +1,134 @@
+"""The first step away from zero noise."""
+
+from math import sqrt
+
+from petsc4py import PETSc
+
+from ..errors import ConvergenceError, ModelError, SolveFailure, warn_accuracy
+from ..laplace.event import Event
+from ..support.progress import Phase
+from .failures import solves_fail
+
+_FLAT = 1e-7  # A gradient this small beside the Hessian's effect is taken to vanish.
+_RISING_DIRECTIONS = 3
+_NOTABLE_RINGING = 1e-3
+
+
+class NoResponse(ModelError):
+    """Noise near zero does not move the observable."""
+
+
+def warn_of_ringing(event: Event) -> None:
+    event.gain(event.model.layout.vector(0.0))
+    if (ringing := event.model.ringing()) > _NOTABLE_RINGING * event.goal:
+        warn_accuracy(
+            f"Without noise, the observable alternates by {ringing:.2g} from step to step, as stiff modes ring "
+            "under the midpoint rule: pass scheme='sdirk2', or start from a smoother state."
+        )
+
+
+class InitialGuesses:
+    def __init__(self, event: Event, seed: int) -> None:
+        self._event, self._seed = event, seed
+        self._layout = event.model.layout
+        self._zero = self._layout.vector(0.0)
+        self._moved = False
+        self._failure: SolveFailure | None = None
+        """Of a solve with noise too weak to show a response."""
+
+    def starts(self) -> list[PETSc.Vec]:
+        """Small noises that gain: along the gradient, else along the Hessian's eigenvectors, else at random."""
+        for attempt in (self._along_gradient, self._along_eigenvectors, self._at_random):
+            self._event.gain(self._zero)
+            starts = [start for start in attempt() if start is not None]
+            if starts:
+                return starts
+        if self._failure and not self._moved:
+            raise solves_fail(self._event.model, self._failure)
+        if self._moved:
+            raise ConvergenceError(
+                f"No instanton for z = {self._event.z:g}: small noise moves the observable only away from it, "
+                f"starting at {self._event.origin:g}.",
+                self._event.iterate(self._zero, 0.0),
+            )
+        raise NoResponse(
+            "The `noise` cannot move the `observable`, or only by rounding errors. Check that it is not zero, "
+            "that it drives the observed field, and that no symmetry or boundary condition cancels it."
+        )
+
+    def _along_gradient(self) -> list[PETSc.Vec | None]:
+        direction, goal = self._event.gradient(), self._event.goal
+        slope = direction.normalize()
+        if slope == 0:
+            return []
+        image = self._event.hessian_action(direction)
+        image_norm = image.norm()
+        if slope <= _FLAT * sqrt(image_norm * goal):
+            return []
+        length = goal / slope if 2 * image_norm * goal <= slope**2 else slope / (2 * image_norm)
+        return [self._line_search(direction, length, slope, image.dot(direction))]
+
+    def _along_eigenvectors(self) -> list[PETSc.Vec | None]:
+        event, model = self._event, self._event.model
+        probe = event.hessian_action(self._layout.vector(self._layout.normal(self._seed, 1)))
+        scale = probe.norm()
+        if scale == 0:
+            return []
+        self._moved = self._is_smooth(probe * (sqrt(event.goal / scale) / scale))
+        event.gain(self._zero)
+        spectrum = model.spectrum(lambda x, out: event.hessian_action(x, out).scale(1 / scale), [], self._seed)
+        phase = Phase("directions of the Hessian, as the gradient gives none")
+        with phase, spectrum.watched(lambda: phase.update(spectrum.actions / 50, f"{spectrum.actions} actions")):
+            spectrum.grow(2 * _RISING_DIRECTIONS)
+        rising = sorted(
+            ((scale * value, vector) for value, vector in spectrum.pairs() if value > 1e-6), key=lambda pair: -pair[0]
+        )
+        return [
+            self._line_search(sign * vector, sqrt(event.goal / curvature), 0.0, curvature)
+            for curvature, vector in rising[:_RISING_DIRECTIONS]
+            if curvature > rising[0][0] / 2
+            for sign in (1.0, -1.0)
+        ]
+
+    def _at_random(self) -> list[PETSc.Vec | None]:
+        """With no derivative to give a scale, try amplitudes over 24 decades."""
+        direction = self._layout.vector(self._layout.normal(self._seed, 2))
+        starts: list[PETSc.Vec | None] = []
+        for sign in (1.0, -1.0):
+            for exponent in range(-12, 13):
+                noise = sign * 10.0**exponent * direction
+                try:
+                    gain = self._event.gain(noise)
+                except SolveFailure as failure:
+                    # Noise that is far too strong may break a model that it cannot move.
+                    self._failure = failure if exponent <= 0 else self._failure
+                    break
+                if abs(gain) > 1e-6 * self._event.goal:
+                    smooth = self._is_smooth(noise)
+                    self._moved |= smooth
+                    starts.append(noise if smooth and gain > 0 else None)
+                    break
+        return starts
+
+    def _line_search(self, direction: PETSc.Vec, length: float, slope: float, curvature: float) -> PETSc.Vec | None:
+        """The longest step along `direction` that gains about what the derivatives promise, or more."""
+        for _ in range(40):
+            noise, promised = direction * length, slope * length + curvature * length**2 / 2
+            try:
+                gain = self._event.gain(noise)
+                if abs(gain - promised) > 0.01 * promised and not self._is_smooth(noise):
+                    return None
+                if promised / 2 <= gain <= 2 * self._event.goal:
+                    return noise
+            except SolveFailure:
+                length /= 4
+            length /= 4
+        return None
+
+    def _is_smooth(self, noise: PETSc.Vec) -> bool:
+        """Whether the gain is a response to the noise, rather than rounding errors."""
+        try:
+            gains = [self._event.gain(noise * factor) for factor in (1.0, 1 - 1e-4 / 3, 1 + 1e-4 / 7)]
+        except SolveFailure:
+            return False
+        return len(set(gains)) == 3 and max(gains) - min(gains) < 1e-2 * abs(gains[0])

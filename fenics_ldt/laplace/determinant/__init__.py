@@ -1,1 +1,0 @@
-"""det(Id - A): by eigenvalues and the traces of the rest, or by the Riccati recursion."""

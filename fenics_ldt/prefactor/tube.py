@@ -1,0 +1,128 @@
+"""The transition tube: Gaussian fluctuations around the instanton, conditioned on the event.
+
+The noise fluctuates as S xi, with S = P + sum ((1 - mu)^(-1/2) - 1) v v^T, and the state as
+G_t S xi. So the covariance is G_t P G_s^T + sum mu / (1 - mu) gamma(t) gamma(s)^T, in which
+eigenvalues that were not computed count as zero rather than being left out.
+"""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import ModelError, warn_accuracy
+from ..laplace.minimum import Minimum
+from ..linalg.spectrum import remove_components
+from ..models.dynamic import DynamicModel, Instant
+from ..support import limits
+from ..support.options import logged
+from .eigenvalues import scaled_hessian
+
+_FEWEST_EIGENVALUES = 32
+_FIRST_MODES, _MOST_MODES = 16, 128
+_DRAWS = 16
+_TOLERANCE = 1e-3
+_WORTH_A_WARNING = 0.05
+
+
+@dataclass
+class Modes:
+    """The leading part of the covariance at one time: sum of state state^T over `states`."""
+
+    variances: np.ndarray
+    directions: list[PETSc.Vec]
+    """The conditioned noises that give `states`."""
+    states: list[np.ndarray]
+    draws: list[np.ndarray]
+    """States whose outer products sum to an unbiased estimate of the rest."""
+    missing: float
+    """The share of the total variance that is not in `states`."""
+
+    @property
+    def sampling_error(self) -> float:
+        return self.missing * sqrt(2 / _DRAWS)
+
+
+def _conditioned(
+    noise: PETSc.Vec, excluded: list[PETSc.Vec], values: np.ndarray, vectors: list[PETSc.Vec]
+) -> PETSc.Vec:
+    remove_components(noise, excluded)
+    if vectors:
+        noise.maxpy(((1 - values) ** -0.5 - 1) * noise.mDot(vectors), vectors)
+    return noise
+
+
+def conditioned(noise: PETSc.Vec, minimum: Minimum) -> PETSc.Vec:
+    """S noise, from the eigenpairs that the minimum has."""
+    own, curvature = minimum.instanton.noise, minimum.curvature
+    return _conditioned(noise.copy(), [own / own.norm(), *curvature.excluded], curvature.values, curvature.vectors)
+
+
+class Tube:
+    """Works at the model's present point, which must be the minimum."""
+
+    def __init__(self, model: DynamicModel, minimum: Minimum, seed: int, may_add_eigenvalues: bool) -> None:
+        self._model, self._seed = model, seed
+        instanton, curvature = minimum.instanton, minimum.curvature
+        spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, seed, curvature.excluded)
+        spectrum.values, spectrum.vectors = curvature.values, curvature.vectors
+        if may_add_eigenvalues and curvature.remainder.largest > _TOLERANCE:
+            spectrum.grow(min(_FEWEST_EIGENVALUES, spectrum.capacity))
+        self._spectrum = spectrum
+        largest = min([curvature.remainder.largest, *np.abs(spectrum.values[-1:])]) if spectrum.remaining else 0.0
+        self.error = largest / (1 - largest) if largest < 1 else np.inf
+        """A bound on the relative error of any variance, from the eigenvalues not computed."""
+        if self.error > _WORTH_A_WARNING:
+            warn_accuracy(f"Variances may be off by {self.error:.0%}, as too few eigenvalues are known: add more.")
+
+    def condition(self, noise: PETSc.Vec) -> PETSc.Vec:
+        """Apply S, in place."""
+        spectrum = self._spectrum
+        return _conditioned(noise, spectrum.excluded, spectrum.values, spectrum.vectors)
+
+    def draw(self, *stream: int) -> PETSc.Vec:
+        return self.condition(self._model.layout.vector(self._model.layout.normal(*stream)))
+
+    def response(self, covector: np.ndarray, t: Instant, s: Instant) -> np.ndarray:
+        """The covariance of the state at t with covector . state(s)."""
+        return self._model.states([t], self.condition(self.condition(self._model.tangent_transpose(covector, s))))[0]
+
+    @logged("Tube")
+    def modes(self, t: Instant, count: int | None) -> Modes:
+        """The covariance's eigenpairs in L2: `count` of them, or enough for the variance to be accurate."""
+        model = self._model
+
+        def square(state: np.ndarray) -> float:
+            return model.pair(model.apply_mass(state), state)
+
+        scale = square(model.states([t], self.draw(self._seed, 7))[0]) or 1.0
+
+        def operator(x: PETSc.Vec, out: PETSc.Vec) -> None:
+            (state,) = model.states([t], self.condition(x.copy()))
+            self.condition(model.tangent_transpose(model.apply_mass(state) / scale, t)).copy(out)
+            PETSc.garbage_cleanup(model.comm)
+
+        spectrum = model.spectrum(operator, [], self._seed)
+        most = min(_MOST_MODES, max(spectrum.capacity - len(self._spectrum.vectors) // 3, 1))
+        if count and min(count, model.state_size) > (room := min(spectrum.capacity, limits.EIGENVALUES)):
+            raise ModelError(f"{count} modes were asked for, but the limit here is {max(room, 0)}: ask for fewer.")
+        wanted = count or min(_FIRST_MODES, most)
+        while True:
+            spectrum.grow(min(wanted, model.state_size))
+            kept = min(count or len(spectrum.values), model.state_size)
+            variances, vectors = scale * np.maximum(spectrum.values[:kept], 0.0), spectrum.vectors[:kept]
+            noises = (self._rest(vectors, index) for index in range(_DRAWS))
+            draws = [state for (state,) in model.tangents([t], noises)]
+            rest = sum(map(square, draws))
+            missing = rest / ((rest + variances.sum()) or 1.0)
+            if count or wanted >= most or missing * sqrt(2 / _DRAWS) <= _TOLERANCE:
+                break
+            wanted = min(2 * wanted, most)
+        directions = [self.condition(vector) for vector in vectors]
+        return Modes(variances, directions, [state for (state,) in model.tangents([t], directions)], draws, missing)
+
+    def _rest(self, modes: list[PETSc.Vec], index: int) -> PETSc.Vec:
+        noise = self._model.layout.vector(self._model.layout.normal(self._seed, 8, index) / sqrt(_DRAWS))
+        remove_components(noise, modes)
+        return self.condition(noise)

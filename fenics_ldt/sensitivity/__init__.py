@@ -1,0 +1,1 @@
+"""Derivatives of log P by a model's Constants and fields."""

@@ -1,0 +1,190 @@
+"""The ways over one saddle, each with its rate I and prefactor k_0."""
+
+from dataclasses import dataclass
+from math import ceil, exp, inf, log, pi
+
+import numpy as np
+from scipy import linalg
+from scipy.integrate import quad
+from scipy.interpolate import CubicSpline
+
+from ..errors import ConvergenceError
+from ..support import hashing
+from ..support.memory import require_memory
+from ..support.neighbours import kd_tree
+from ..support.progress import Phase
+from .action import Action, Path
+from .landscape import Landscape, Saddle
+
+_STEP = 0.3  # Of the path's shortest time scale, on the coarsest grid.
+_NEAR, _RELAXATIONS = 0.05, 7.5  # From this share of the way, each end has so many of its slowest times to settle.
+_FIRST_FLOOR, _LEAST_FLOOR, _ADDED = 0.1, 1e-12, 1e-4
+_BEND, _SAME_PATH = 0.3, 0.02
+_FEWEST_LEVELS, _MOST_LEVELS, _TOLERANCE = 3, 5, 3e-3
+_ARRAYS = 16
+
+
+@dataclass
+class Channel:
+    saddle: Saddle
+    rate: float
+    log_prefactor: float
+    times: np.ndarray
+    points: np.ndarray
+    """From the start to the saddle."""
+    rate_error: float = 0.0
+    prefactor_error: float = 0.0
+    eigenvalue: float = 0.0
+    """As it nears 1, paths split."""
+
+
+def _is_gradient(landscape: Landscape, saddle: Saddle) -> bool:
+    """Whether b = -a grad V / 2 with a constant and invertible a. Then b' a is symmetric everywhere."""
+    dynamics, a = landscape.dynamics, landscape.dynamics.diffusion
+    variances = np.linalg.eigvalsh(a)
+    if dynamics.modes or variances[0] <= 1e-10 * variances[-1]:
+        return False
+    points = saddle.back.points[np.linspace(0, len(saddle.back.points) - 1, 12).astype(int)]
+    scatter = (
+        hashing.normal(28, np.arange(len(points))[:, None], np.arange(len(a))) * landscape.size / 4 / len(a) ** 0.5
+    )
+    root = np.linalg.cholesky(a)
+    for jacobian in dynamics.drift.jacobians(np.vstack([points, points + scatter])):
+        whitened = np.linalg.solve(root, jacobian @ root)
+        if np.abs(whitened - whitened.T).max() > 1e-6 * saddle.rest.slowest + 1e-10 * np.abs(whitened).max():
+            return False
+    return True
+
+
+def _eyring_kramers(landscape: Landscape, saddle: Saddle) -> Channel:
+    """I = V(saddle) - V(start), and k_0 = mu sqrt(det b'(start) / |det b'(saddle)|) / 2 pi."""
+    start, rest, back = landscape.start, saddle.rest, saddle.back
+    chord = rest.x - start.x
+    weights = -2 * linalg.solve(landscape.dynamics.diffusion, chord, assume_a="pos")
+    rate = quad(lambda s: landscape.dynamics.drift.values((start.x + s * chord)[None])[0] @ weights, 0, 1, epsabs=0)[0]
+    ratio = np.linalg.slogdet(start.jacobian)[1] - np.linalg.slogdet(rest.jacobian)[1]
+    prefactor = ratio / 2 + log(rest.values[0].real / (2 * pi))
+    return Channel(saddle, rate, prefactor, back.times[-1] - back.times[::-1], back.points[::-1])
+
+
+class _Paths:
+    def __init__(self, landscape: Landscape, saddle: Saddle, memory: float) -> None:
+        self._dynamics, self._saddle, self._start, self._memory = landscape.dynamics, saddle, landscape.start, memory
+        self._rest, self._distance = saddle.rest, float(np.linalg.norm(saddle.rest.x - landscape.start.x))
+        variances = np.linalg.eigvalsh(self._dynamics.diffusions(saddle.back.points))
+        self._variance = float(variances.max())
+        self._floor = 0.0 if variances.min() > 1e-2 * self._variance else _FIRST_FLOOR * self._variance
+        self._stiffness = 100 * self._rest.values[0].real / self._variance
+
+    def _bytes(self, steps: int) -> float:
+        return 8 * _ARRAYS * steps * (len(self._rest.x) ** 2 + 4)
+
+    def _window(self, times: np.ndarray, points: np.ndarray) -> tuple[float, float]:
+        first, last = (
+            times[np.linalg.norm(points - each.x, axis=1) > _NEAR * self._distance][index]
+            for each, index in ((self._start, 0), (self._rest, -1))
+        )
+        return first - _RELAXATIONS / self._start.slowest, last + _RELAXATIONS / self._rest.slowest
+
+    def _regridded(self, times: np.ndarray, points: np.ndarray, floor: float) -> Path:
+        """With time for both ends to settle, and steps that resolve it."""
+        spline, (first, last) = CubicSpline(times, points), self._window(times, points)
+        speed, acceleration = (np.linalg.norm(spline(times[2:-2], order), axis=1).max() for order in (1, 2))
+        pace = max(self._rest.values[0].real, abs(self._start.values[0]), acceleration / speed)
+        steps = ceil((last - first) * pace / _STEP)
+        remedy = "its time scales are far apart, or the mesh is fine: take a coarser one"
+        require_memory(self._bytes(steps * 2 ** (_FEWEST_LEVELS - 1)), self._memory, "The path to the saddle", remedy)
+        grid = np.linspace(first, last, steps + 1)[:, None]
+        inner = spline(grid[:, 0].clip(times[0], times[-1]))
+        inner += (self._start.x - inner) * -np.expm1(-self._start.slowest * (times[0] - grid).clip(0))
+        inner += (self._rest.x - inner) * -np.expm1(-self._rest.slowest * (grid - times[-1]).clip(0))
+        inner[0] = self._start.x
+        return Path(inner, (last - first) / steps, floor)
+
+    def _minimised(self, path: Path, is_tied: bool = False) -> Action | None:
+        action = Action(self._dynamics, self._rest, path, self._stiffness, is_tied)
+        return action.minimised(1e-5) if is_tied else action.minimised()
+
+    def _settled(self, path: Path, is_tied: bool) -> Action | None:
+        for _ in range(6):
+            if (action := self._minimised(path, is_tied)) is None:
+                return None
+            times = path.step * np.arange(len(path.points))
+            first, last = self._window(times, action.path.points)
+            better = self._regridded(times, action.path.points, path.floor)
+            is_long_enough = first * self._start.slowest > -1 and (last - times[-1]) * self._rest.slowest < 1
+            if is_long_enough and better.step > path.step / 1.5:
+                return action
+            path = better
+        return None
+
+    def minimum(self, bend: np.ndarray) -> Action | None:
+        """On a coarse grid, from the reverse of the way down."""
+        back = self._saddle.back
+        path = self._regridded(back.times[-1] - back.times[::-1], back.points[::-1], self._floor)
+        before, after = (np.linalg.norm(path.points - x, axis=1)[:, None] for x in (self._start.x, self._rest.x))
+        path.points += 4 * before * after / (before + after) ** 2 * bend
+        action = self._settled(path, is_tied=True)
+        action = action and self._settled(action.path, is_tied=False)
+        while action and action.added > _ADDED * action.value:
+            floor = action.path.floor * max(_ADDED * action.value / action.added / 2, 1 / 30)
+            if floor < _LEAST_FLOOR * self._variance:
+                return None
+            action = self._settled(Path(action.path.points, action.path.step, floor), is_tied=False)
+        return action
+
+    def is_same(self, first: Path, second: Path) -> bool:
+        times = np.arange(len(first.points))
+        curve = CubicSpline(times, first.points)(np.linspace(0, times[-1], 20 * len(times)))
+        return kd_tree(curve).query(second.points)[0].max() < _SAME_PATH * self._distance
+
+    def channel(self, coarse: Path) -> Channel | None:
+        """Halve the steps and extrapolate. The order is 2, or 1 under multiplicative noise."""
+        path, steps, rows, mismatch, eigenvalue = coarse, [], [], 0.0, 0.0
+        value, errors = np.zeros(2), np.full(2, inf)
+        for level in range(_MOST_LEVELS):
+            if (action := self._minimised(path)) is None:
+                break
+            (prefactor, mismatch), eigenvalue, path = action.log_prefactor(), action.largest_eigenvalue(), action.path
+            steps.append((path.step / coarse.step) ** (1 if self._dynamics.modes else 2))
+            rows.append([action.value + action.added, prefactor])
+            last, value = value, np.polyfit(steps, rows, level)[-1]
+            errors = np.abs(value - last) if level else errors
+            times = np.arange(len(path.points), dtype=float)
+            is_enough = level + 1 >= _FEWEST_LEVELS and max(20 * errors[0] / value[0], errors[1]) < _TOLERANCE
+            if is_enough or self._bytes(2 * len(times)) > self._memory or level + 1 == _MOST_LEVELS:
+                break
+            del action
+            path = Path(CubicSpline(times, path.points)(np.arange(2 * len(times) - 1) / 2), path.step / 2, path.floor)
+        if not rows:
+            return None
+        times = path.step * np.arange(len(path.points))
+        return Channel(
+            self._saddle,
+            value[0],
+            value[1],
+            times,
+            path.points,
+            errors[0],
+            errors[1] + mismatch + exp(1 - _RELAXATIONS),
+            eigenvalue,
+        )
+
+
+def channels(landscape: Landscape, saddle: Saddle, memory: float) -> list[Channel]:
+    if _is_gradient(landscape, saddle):
+        return [_eyring_kramers(landscape, saddle)]
+    paths, coarse = _Paths(landscape, saddle, memory), list[Path]()
+    bends = [_BEND * each for each in landscape.bends(saddle.rest.x - landscape.start.x)[:4]] or [0 * saddle.rest.x]
+    with Phase("paths to the saddle") as phase:
+        for number, bend in enumerate(bends):
+            if (action := paths.minimum(bend)) and not any(paths.is_same(action.path, each) for each in coarse):
+                coarse.append(action.path)
+            phase.update((number + 1) / (2 * len(bends)), f"{len(coarse)} found")
+        found = list(filter(None, map(paths.channel, coarse)))
+    if not found:
+        raise ConvergenceError(
+            "No likeliest path to the saddle was found. Check that the noise can drive the state there, and that the "
+            "drift is smooth; or sample a MaxInTime with ldt.subset_simulation."
+        )
+    return found
