@@ -15,26 +15,6 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import plot as plot
-    from .analysis.convergence import Convergence as Convergence
-    from .analysis.convergence import converge as converge
-    from .analysis.crossings import CrossingRate as CrossingRate
-    from .analysis.crossings import crossing_rate as crossing_rate
-    from .analysis.design.problem import Design as Design
-    from .analysis.design.problem import design as design
-    from .analysis.driver import estimate as estimate
-    from .analysis.driver import find_instanton as find_instanton
-    from .analysis.generating import moment_generating_function as moment_generating_function
-    from .analysis.importance import importance_sampling as importance_sampling
-    from .analysis.result import Estimate as Estimate
-    from .analysis.result import load as load
-    from .analysis.riccati import riccati as riccati
-    from .analysis.solution import Solution as Solution
-    from .analysis.sweep import Sweep as Sweep
-    from .analysis.sweep import sweep as sweep
-    from .analysis.threshold import threshold as threshold
-    from .analysis.transitions import Transition as Transition
-    from .analysis.transitions import transition as transition
-    from .analysis.verify import verify as verify
     from .errors import AccuracyWarning as AccuracyWarning
     from .errors import ConvergenceError as ConvergenceError
     from .errors import DegenerateInstantonError as DegenerateInstantonError
@@ -66,25 +46,51 @@ if TYPE_CHECKING:
     from .observables.extremes import MaxOf as MaxOf
     from .observables.extremes import MinOf as MinOf
     from .observables.point_value import PointValue as PointValue
+    from .questions.converge import converge as converge
+    from .questions.crossing_rate import crossing_rate as crossing_rate
+    from .questions.design.problem import design as design
+    from .questions.estimate import estimate as estimate
+    from .questions.estimate import find_instanton as find_instanton
+    from .questions.generating import moment_generating_function as moment_generating_function
+    from .questions.importance import importance_sampling as importance_sampling
+    from .questions.load import load as load
+    from .questions.riccati import riccati as riccati
+    from .questions.sweep import sweep as sweep
+    from .questions.threshold import threshold as threshold
+    from .questions.transition import transition as transition
+    from .questions.verify import verify as verify
+    from .results.convergence import Convergence as Convergence
+    from .results.crossing_rate import CrossingRate as CrossingRate
+    from .results.design import Design as Design
+    from .results.estimate import Estimate as Estimate
+    from .results.solution import Solution as Solution
+    from .results.sweep import Sweep as Sweep
+    from .results.transition import Transition as Transition
     from .sampling.direct import monte_carlo as monte_carlo
     from .sampling.subset import subset_simulation as subset_simulation
     from .support.progress import quiet as quiet
     from .support.progress import set_progress as set_progress
 
 _MODULES = {
-    "analysis.convergence": "Convergence converge",
-    "analysis.crossings": "CrossingRate crossing_rate",
-    "analysis.design.problem": "Design design",
-    "analysis.driver": "estimate find_instanton",
-    "analysis.generating": "moment_generating_function",
-    "analysis.importance": "importance_sampling",
-    "analysis.result": "Estimate load",
-    "analysis.riccati": "riccati",
-    "analysis.solution": "Solution",
-    "analysis.sweep": "Sweep sweep",
-    "analysis.threshold": "threshold",
-    "analysis.transitions": "Transition transition",
-    "analysis.verify": "verify",
+    "results.convergence": "Convergence",
+    "questions.converge": "converge",
+    "results.crossing_rate": "CrossingRate",
+    "questions.crossing_rate": "crossing_rate",
+    "results.design": "Design",
+    "questions.design.problem": "design",
+    "questions.estimate": "estimate find_instanton",
+    "questions.generating": "moment_generating_function",
+    "questions.importance": "importance_sampling",
+    "results.estimate": "Estimate",
+    "questions.load": "load",
+    "questions.riccati": "riccati",
+    "results.solution": "Solution",
+    "results.sweep": "Sweep",
+    "questions.sweep": "sweep",
+    "questions.threshold": "threshold",
+    "results.transition": "Transition",
+    "questions.transition": "transition",
+    "questions.verify": "verify",
     "errors": "AccuracyWarning ConvergenceError DegenerateInstantonError Error ModelError StorageError",
     "inputs.coloured": "Coloured",
     "inputs.laws": "Correlated",

@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import fenics_ldt as ldt
 
-from ..analysis.driver import settings_from
 from ..errors import ModelError
 from ..files.exports import require_paraview
+from ..questions.estimate import settings_from
 from ..support import checks
 from . import codes
 from .model_file import load, say, strengths_of

@@ -11,10 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
-from ..analysis.result import Estimate, require_estimate
-from ..analysis.solution import Solution
-from ..analysis.transitions import Transition
-from ..analysis.whereabouts import TYPICAL_INDEX
 from ..errors import ModelError
 from ..fem.forms import components
 from ..fem.internals import owned_values, set_owned_values
@@ -24,6 +20,10 @@ from ..models.dynamic import DynamicModel
 from ..models.field_model import FieldModel
 from ..models.random_pde import RandomPDE
 from ..models.taped import TapedModel
+from ..results.estimate import Estimate, require_estimate
+from ..results.solution import Solution
+from ..results.transition import Transition
+from ..results.whereabouts import TYPICAL_INDEX
 from ..sampling.result import SampledProbability
 from ..support import checks
 

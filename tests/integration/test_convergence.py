@@ -6,8 +6,8 @@ import pytest
 from scipy.stats import norm
 
 import fenics_ldt as ldt
-from fenics_ldt.analysis.guess import guessed_noises
-from fenics_ldt.analysis.richardson import extrapolate
+from fenics_ldt.questions.guess import guessed_noises
+from fenics_ldt.refinement.richardson import extrapolate
 from tests.support import problems
 from tests.support.approx import approx
 from tests.support.problems import brownian, grid

@@ -11,10 +11,10 @@ from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..linalg.transfer import Parcel
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
+from ..results.solution import Solution
 from ..support import checks
 from ..support.field_version import field_version, using_field_version
 from ..support.parallel import on_any_rank
-from .solution import Solution
 
 
 class UnfitGuess(ModelError):

@@ -15,19 +15,19 @@ from ..instanton.coarse import Starts, first_starts
 from ..instanton.continuation import Continuation
 from ..instanton.starts import NoResponse
 from ..instanton.survey import Survey
+from ..laplace.by_input import summarise
 from ..laplace.event import Event, Tail
 from ..laplace.settings import EstimateOptions, SearchOptions, Settings
 from ..models.base import Model, require_model
 from ..models.earlier_fields import open_task, resuming_earlier_fields
 from ..models.ensemble import across_groups
 from ..prefactor.eigenvalues import require_room
+from ..results.estimate import Estimate
+from ..results.solution import Solution
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.options import logged
 from .guess import guessed_noises
-from .inputs import summarise
-from .result import Estimate
-from .solution import Solution
 
 
 def settings_from(options: Mapping[str, Any]) -> Settings:

@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 from ..inputs.coloured import Coloured
 from ..inputs.noise.base import Noise
-from ..laplace.minimum import Minimum
 from ..models.base import Model
+from .minimum import Minimum
 
 _Item = TypeVar("_Item")
 _MOST_SHOWN = 5

@@ -12,6 +12,7 @@ from ..laplace.exchange import from_first_group
 from ..models.base import Model, warn_of_strength
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups
+from ..results.estimate import Estimate, require_estimate
 from ..sampling.batches import open_sampling
 from ..sampling.failures import report_failures
 from ..sampling.grid import warn_of_missed_crossings
@@ -19,7 +20,6 @@ from ..sampling.importance import ImportanceSampler
 from ..sampling.result import SampledProbability
 from ..support import checks, limits
 from ..support.checks import FilePath
-from .result import Estimate, require_estimate
 
 _FEW_EFFECTIVE_SAMPLES = 10
 

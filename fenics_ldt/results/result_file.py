@@ -15,9 +15,9 @@ from ..models.base import Model
 from ..models.earlier_fields import has_revised_fields
 from ..models.fingerprint import mismatch
 from ..prefactor.eigenvalues import scaled_hessian
-from ..results.records import as_record, from_record, is_plain
 from ..support.field_version import LATEST, field_version_of, using_field_version
 from ..version import __version__
+from .records import as_record, from_record, is_plain
 
 KIND = "estimate"
 _LIBRARIES = ("firedrake", "fenics-ufl", "pyadjoint-ad", "checkpoint_schedules", "petsc4py", "slepc4py", "numpy")

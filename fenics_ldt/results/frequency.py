@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from math import inf
 
 from ..support.display import table_as_html, table_as_text
-from .result import exponential
+from .estimate import exponential
 
 
 class Frequency(ABC):

@@ -8,23 +8,16 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.special import ndtri_exp
 
-from ...errors import (
-    ConvergenceError,
-    DegenerateInstantonError,
-    Error,
-    ModelError,
-    SolveFailure,
-    Unreachable,
-)
+from ...errors import ConvergenceError, DegenerateInstantonError, Error, ModelError, SolveFailure, Unreachable
 from ...fem.forms import is_uniform
 from ...files.journal import Journal
 from ...laplace import formulas
 from ...laplace.settings import Settings
 from ...models.base import Model
+from ...results.estimate import Estimate
+from ...sensitivity.log_probability import Derivatives
 from ...support.progress import report, unremarked
-from ..derivatives import Derivatives
-from ..driver import run_estimate
-from ..result import Estimate
+from ..estimate import run_estimate
 from .space import DesignSpace
 
 _MOST_DIFFERENCES = 20

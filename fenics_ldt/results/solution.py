@@ -13,6 +13,7 @@ from ..errors import ModelError
 from ..fem.forms import Parameter, is_uniform
 from ..fem.parameters import Parameters
 from ..files import exports
+from ..laplace.by_input import ByInput, Shares, shares_of
 from ..laplace.minimum import Instanton
 from ..models.base import Model, Value
 from ..models.dynamic import DynamicModel, Instant, State
@@ -23,7 +24,6 @@ from ..support import checks
 from ..support.checks import FilePath
 from ..support.display import table_as_html
 from ..support.field_version import LATEST
-from .inputs import ByInput, Shares, shares_of
 
 
 class Solution:

@@ -22,13 +22,13 @@ from ..laplace import formulas
 from ..laplace.event import Event
 from ..laplace.minimum import Minimum
 from ..models.base import Model
-from ..sensitivity.adjoint import Derivative
 from ..support import checks
 from ..support.field_version import using_field_version
 from ..support.progress import unremarked
+from .adjoint import Derivative
 
 if TYPE_CHECKING:
-    from .result import Estimate
+    from ..results.estimate import Estimate
 
 _SMALLEST_SHARE = 1e-3
 _LARGEST_OVERLAP = 0.01

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,29 +14,11 @@ from ..laplace.settings import Settings
 from ..models.base import Model, require_model
 from ..models.mapped import MappedModel
 from ..observables.pieces import Pin
+from ..results.verification import Verification
 from ..support import checks
 
 _HALVINGS = 8
 _ROUND_OFF = 1e-11
-
-
-@dataclass(frozen=True)
-class Verification:
-    """True if it passed. An order is infinite where the remainder is a rounding error throughout."""
-
-    gradient_order: float
-    hessian_order: float
-    asymmetry: float
-    passed: bool
-
-    def __bool__(self) -> bool:
-        return self.passed
-
-    def __str__(self) -> str:
-        return (
-            f"gradient: order {self.gradient_order:.2f} (2 wanted); Hessian: order {self.hessian_order:.2f} "
-            f"(3 wanted), asymmetry {self.asymmetry:.1e}; {'passed' if self.passed else 'FAILED'}"
-        )
 
 
 def _order(remainders: np.ndarray, floor: float) -> float:

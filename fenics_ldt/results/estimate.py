@@ -1,34 +1,34 @@
 """The result of an estimate, and all that can be asked of it."""
 
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import asdict, replace
 from math import exp, log, sqrt
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
+from ..checking import findings as trust
 from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..events.flux import Flux
 from ..fem.forms import Parameter
 from ..fem.parameters import Parameters
-from ..files import archive
 from ..files.journal import Journal
+from ..laplace import by_input as inputs
 from ..laplace import formulas
 from ..laplace.event import Tail, sign_of
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
-from ..models.base import Model, require_model, warn_of_strength
-from ..models.earlier_fields import earlier_doubt
+from ..models.base import Model, warn_of_strength
 from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
 from ..prefactor.eigenvalues import Determinant, require_room
+from ..sensitivity import log_probability as derivatives
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.display import table_as_text
-from ..support.field_version import LATEST, RECORD_ENTRY, using_field_version
-from . import derivatives, inputs, result_file, trust, whereabouts
+from ..support.field_version import LATEST, RECORD_ENTRY
+from . import result_file, whereabouts
 from .fluctuations import Fluctuations
 
 _NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
@@ -419,45 +419,3 @@ def exponential(logarithm: float, alternative: str) -> float:
 
 def require_estimate(estimate: object) -> None:
     checks.instance("estimate", estimate, Estimate, "the result of ldt.estimate")
-
-
-def load(path: FilePath, model: Model | None = None) -> Estimate:
-    """Read an estimate that `Estimate.save` wrote, with this or any earlier release.
-
-    Parameters
-    ----------
-    path : path
-        The file.
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel, optional
-        The model that it was computed with, on any number of ranks. Numbers and probabilities need none,
-        but states and further work do.
-
-    Returns
-    -------
-    Estimate
-        With the model, it can do all that a fresh one can. If the file has an earlier release's random field, the
-        estimate keeps that, with an `AccuracyWarning`; the model itself has the stated field for any new question.
-
-    Raises
-    ------
-    ModelError
-        If the file is missing, damaged, of a newer format, or of another model.
-    """
-    path = checks.file_path("path", path)
-    if model is not None:
-        require_model(model)
-    with archive.Reader(path, result_file.KIND, model.comm if model else MPI.COMM_SELF) as file:
-        record = file.record
-        version = result_file.field_version_for(record, model)
-        with using_field_version(version), model.session() if model else nullcontext():
-            minima = result_file.read_minima(file, model)
-    if model and version < LATEST:
-        warn_accuracy(f"{path} {earlier_doubt(model)}: run ldt.estimate again for the stated inputs.")
-    settings = Settings(
-        **record["options"], determinant=record.get("determinant", "auto"), symmetry=record.get("symmetry", False)
-    )
-    parameters = model.parameters if model else None
-    result = Estimate(record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
-    result.versions, result.eps, result.fingerprint = record["versions"], record["eps"], record.get("fingerprint")
-    result.field_version = version
-    return result

@@ -17,11 +17,11 @@ from ..laplace.settings import EstimateOptions
 from ..models.base import Model, require_model, warn_of_strength
 from ..models.earlier_fields import resume_any_earlier_task, resuming_earlier_fields
 from ..prefactor.eigenvalues import require_room
+from ..results.estimate import Estimate
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.progress import report
-from .driver import run_estimate, settings_from
-from .result import Estimate
+from .estimate import run_estimate, settings_from
 
 _MOST_ESTIMATES = 40
 _TOLERANCE = 1e-6

@@ -1,20 +1,15 @@
-"""How often a model switches from one stable state to another."""
+"""The result of `transition`."""
 
 from math import exp, pi
 
-import firedrake as fd
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import logsumexp
-from ufl.core.expr import Expr
 
-from ..errors import ConvergenceError, ModelError, warn_accuracy
-from ..models.base import Model, require_model
+from ..errors import warn_accuracy
 from ..models.dynamic import DynamicModel, State
-from ..support import checks, limits
-from ..support.memory import memory_per_rank
-from ..transitions.channels import Channel, channels
-from ..transitions.landscape import Landscape, Rest, attractor
+from ..support import checks
+from ..transitions.channels import Channel
+from ..transitions.landscape import Landscape, Rest
 from .frequency import Frequency
 
 _NOT_RARE = 2.0  # I / eps
@@ -126,90 +121,3 @@ class Transition(Frequency):
 
     def __repr__(self) -> str:
         return f"Transition(rate={self.rate:.6g}, prefactor={self.prefactor:.6g})"
-
-
-def _require_autonomous(model: Model) -> DynamicModel:
-    require_model(model)
-    if not isinstance(model, DynamicModel):
-        raise ModelError(f"`transition` needs a drift, which a {type(model).__name__} lacks: pass an SDE or an SPDE.")
-    if model.depends_on_time or not model.inputs.is_identity:
-        raise ModelError(
-            "`transition` needs white noise and a model without `time` or `random`. Add a coloured noise's filter to "
-            "the state, or estimate a MaxInTime instead."
-        )
-    if model.state_size > limits.TRANSITION_UNKNOWNS:
-        raise ModelError(
-            f"The model has {model.state_size} unknowns, above `transition`'s limit of {limits.TRANSITION_UNKNOWNS}, "
-            "as its matrices are dense: take a coarser mesh."
-        )
-    return model
-
-
-def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: int = 0) -> Transition:
-    """How often the noise switches a model from its stable state to another, and the mean time until it does::
-
-        frequency ~ k_0 exp(-I / eps).
-
-    It finds the saddles on the edge of the initial state's basin by bisection, and the likeliest path to each. A
-    gradient drift gets the formula of Eyring and Kramers, and any other a minimum of the action with its determinant.
-    Time is continuous here, so the model's `times`, `scheme`, observable and `initial_noise` play no part.
-
-    Parameters
-    ----------
-    model : SDE or SPDE
-        With white noise, additive or not, and without `time` or `random`. Its initial state must come to rest.
-        Matrices are dense, so an SPDE should be in 1D.
-    towards : array_like, firedrake.Function or UFL expression
-        Any state in the basin of the other state of rest.
-    seed : int
-        Of the curves along which saddles and paths are looked for.
-
-    Returns
-    -------
-    Transition
-        With the `rate` I, ``frequency(eps)``, ``mean_time(eps)``, the `saddle` and the `path`.
-
-    Raises
-    ------
-    ModelError
-        If the model is of another kind, a state does not come to rest, or both come to the same.
-    ConvergenceError
-        If no saddle joins the two basins, or no path to it is found.
-    DegenerateInstantonError
-        If the saddles form a continuous family.
-
-    Examples
-    --------
-    >>> ldt.transition(double_well, towards=[1]).mean_time(eps=0.05)
-    """
-    model, seed = _require_autonomous(model), checks.whole_number("seed", seed, least=0)
-    with model.session(), np.errstate(over="ignore", invalid="ignore"):
-        dynamics = model.dynamics()
-        if not (dynamics.modes or dynamics.diffusion.any()):
-            raise ModelError("The model has no noise over time, so it never switches: pass `sigma` or `noise`.")
-        target = dynamics.point_of(model.read_state("towards", towards))
-        size = float(np.linalg.norm(target - dynamics.start))
-        rests = [(dynamics.start, "the initial state"), (target, "`towards`")]
-        start, end = (attractor(dynamics, x, size or 1.0, name) for x, name in rests)
-        if np.linalg.norm(end.x - start.x) <= 1e-5 * (size or 1.0):
-            raise ModelError("`towards` comes to the same rest as the initial state: pass a state in another basin.")
-        landscape = Landscape(dynamics, start, end, seed)
-        saddles, memory = landscape.saddles(), model.comm.allreduce(memory_per_rank(model.comm), op=min) / 2
-        if not any(each.onwards.end is end for each in saddles):
-            raise ConvergenceError(
-                "The saddles that were found lead to a third state, or to a blow-up, and none to `towards`. For a "
-                "switch in several stages, ask for each with the next state as `towards`."
-            )
-        found, failures = [], []
-        for saddle in saddles:
-            try:
-                found += channels(landscape, saddle, memory)
-            except ConvergenceError as failure:
-                failures.append(failure)
-        if not (direct := [each for each in found if each.saddle.onwards.end is end]):
-            raise failures[0]
-        if failures or landscape.failures:
-            warn_accuracy(
-                "On a part of the basin's edge no saddle was found, or no path to it, so a way out may be missing."
-            )
-        return Transition(model, landscape, direct, [each for each in found if each.saddle.onwards.end is not end])

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from math import inf, log
 from typing import Any, Unpack
 
@@ -25,22 +25,20 @@ from ...errors import (
 )
 from ...fem.forms import Parameter, holds, is_uniform, name_of
 from ...fem.parameters import Parameters
-from ...files import exports
 from ...laplace import formulas
+from ...laplace.by_input import ByInput
 from ...laplace.event import Tail
 from ...laplace.settings import EstimateOptions, Settings
-from ...models.base import Model, Value, require_model, warn_of_strength
+from ...models.base import Model, require_model, warn_of_strength
 from ...models.earlier_fields import open_task, resuming_earlier_fields
 from ...models.mapped import MappedModel
 from ...prefactor.eigenvalues import require_room
+from ...results.design import Design
+from ...results.estimate import Estimate
 from ...support import checks, limits
 from ...support.checks import FilePath
-from ...support.display import table_as_html, table_as_text
 from ...support.progress import unremarked
-from ..driver import run_estimate, settings_from
-from ..inputs import ByInput
-from ..result import Estimate
-from ..trust import Check
+from ..estimate import run_estimate, settings_from
 from .optimiser import ACCURACY, Optimiser
 from .space import DesignSpace
 from .trials import Trials, index_of
@@ -48,60 +46,6 @@ from .trials import Trials, index_of
 _MOST_ROUNDS, _MOST_BISECTIONS = 6, 20
 _SLACK = 0.02  # Of log P: a final design that is so much safer than it need be is optimised again.
 _STATIONARY = 0.1
-
-
-@dataclass(frozen=True, repr=False)
-class Design:
-    """The result of `design`.
-
-    Attributes
-    ----------
-    values : dict
-        By variable or by its name: a number, an array or a Function.
-    cost : float
-        At these values.
-    probability : float
-        At these values. It is at most the limit.
-    estimate : Estimate
-        From a fresh search at these values, which it keeps.
-    check : Check
-        Of that estimate. It is true if the probability may be trusted.
-    trials : int
-        How many designs were estimated.
-    """
-
-    values: ByInput[Value]
-    cost: float
-    probability: float
-    estimate: Estimate
-    check: Check
-    trials: int = field(compare=False)
-
-    @property
-    def has_fields(self) -> bool:
-        return any(isinstance(each, fd.Function) for each in self.values.values())
-
-    def write_paraview(self, path: FilePath) -> None:
-        """Write the fields among the `values` to the .pvd file `path`."""
-        fields = {name: each for name, each in self.values.names.items() if isinstance(each, fd.Function)}
-        if not fields:
-            raise ModelError("The variables are all numbers, so there is no field to write: print `values`.")
-        exports.write_paraview(checks.file_path("path", path), [(0.0, fields)], next(iter(fields.values())).comm)
-
-    def _rows(self) -> dict[str, str]:
-        event = f"F {'>=' if self.estimate.tail == 'upper' else '<='} {self.estimate.z:.8g}"
-        verdict = "ok" if self.check else f"TROUBLE: {', '.join(self.check.troubles)}"
-        rows = {"values": repr(self.values), "cost": f"{self.cost:.6g}"}
-        return {**rows, "probability": f"{self.probability:.4g} that {event}", "check": verdict}
-
-    def __str__(self) -> str:
-        return table_as_text(self._rows())
-
-    def _repr_html_(self) -> str:
-        return table_as_html("Design", self._rows())
-
-    def __repr__(self) -> str:
-        return f"Design(values={self.values!r}, cost={self.cost:.6g}, probability={self.probability:.4g})"
 
 
 def _require_held(model: Model, parameters: list[Parameter]) -> None:

@@ -1,0 +1,1 @@
+"""The questions that users ask: their arguments, and the wiring of the methods below."""

@@ -1,0 +1,75 @@
+"""The moment-generating function E exp(lambda F / eps) ~ R exp(I*(lambda) / eps)."""
+
+from math import exp
+from typing import Unpack
+
+from ..errors import ConvergenceError, ModelError
+from ..files.journal import Journal
+from ..instanton.dual import maximise_tilted
+from ..laplace.settings import EstimateOptions
+from ..models.base import Model, require_model
+from ..prefactor.eigenvalues import Determinant, require_room
+from ..results.generating import MomentGeneratingFunction
+from ..support import checks
+from .estimate import settings_from
+
+
+def moment_generating_function(
+    model: Model, multiplier: float, **options: Unpack[EstimateOptions]
+) -> MomentGeneratingFunction:
+    """The mean of exp(lambda F / eps), for weak noise::
+
+        det(Id - lambda Hessian F)^(-1/2) exp((lambda z - I) / eps),
+
+    at the local maximum of `lambda F(eta) - |eta|^2 / 2` that is reached from zero noise, where F = z.
+
+    Parameters
+    ----------
+    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
+        The equation, its noise and its observable.
+    multiplier : float
+        lambda.
+    **options
+        Those of `estimate`, such as `eigenvalues`.
+
+    Returns
+    -------
+    MomentGeneratingFunction
+        With ``value(eps)``, ``log_value(eps)``, `z`, `rate`, `legendre_transform`, `prefactor`,
+        `prefactor_error`, `determinant` and `eigenvalues`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong.
+    ConvergenceError
+        If there is no maximum, so that the mean may be infinite.
+    """
+    require_model(model)
+    multiplier, settings = checks.finite_number("multiplier", multiplier), settings_from(options)
+    if settings.determinant == "riccati":
+        raise ModelError("determinant='riccati' conditions on a level, which this has none of: leave it out.")
+    require_room(model, settings)
+    with model.session():
+        model.noise_free_value()
+        point = maximise_tilted(model, multiplier, model.layout.vector(0.0), settings)
+        determinant = Determinant(model, multiplier, None, settings, Journal(None, model.layout), "")
+        if (top := determinant.leading().max(initial=0.0)) >= 1 - 1e-6:
+            raise ConvergenceError(
+                f"At `multiplier` = {multiplier:g} the Hessian has the eigenvalue {top:.4g}, at or above 1, so this "
+                "is no maximum and the moment-generating function may be infinite. Choose a smaller multiplier.",
+                point,
+            )
+        curvature = determinant.finish()
+    log_determinant = float(curvature.log_determinant().real)
+    return MomentGeneratingFunction(
+        multiplier=multiplier,
+        z=point.value,
+        rate=point.rate,
+        legendre_transform=multiplier * point.value - point.rate,
+        determinant=exp(log_determinant),
+        prefactor=exp(curvature.log_factor().real),
+        prefactor_error=curvature.remainder.prefactor_error,
+        eigenvalues=curvature.values[: settings.eigenvalues],
+        has_laws=model.has_laws,
+    )

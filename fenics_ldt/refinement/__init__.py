@@ -1,0 +1,1 @@
+"""The error from the mesh and the time step."""

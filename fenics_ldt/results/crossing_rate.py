@@ -1,0 +1,71 @@
+"""The result of `crossing_rate`."""
+
+import numpy as np
+
+from ..errors import warn_accuracy
+from ..events.flux import Moment
+from ..laplace import formulas
+from ..models.base import warn_of_strength
+from ..models.dynamic import DynamicModel
+from ..support import checks
+from .estimate import Estimate
+from .frequency import Frequency
+
+
+class CrossingRate(Frequency):
+    """The result of `crossing_rate`.
+
+    Attributes
+    ----------
+    rate : float
+        I, so that the log of the frequency is about -I / eps.
+    duration : float
+        The length of time in which the process became stationary.
+    estimate : Estimate
+        Of the event at the end of that time. It has the likeliest path to z.
+    """
+
+    def __init__(self, moments: list[Moment], estimate: Estimate, duration: float) -> None:
+        self._moments, self.estimate, self.rate, self.duration = moments, estimate, estimate.rate, duration
+
+    def _log_frequency(self, eps: float) -> float:
+        minima = self.estimate.minima
+        overlap = formulas.total_log_probability(minima, eps, "breitung")
+        overlap -= np.logaddexp.reduce([formulas.log_probability(each, eps, "breitung") for each in minima])
+        return float(np.logaddexp.reduce([each.log_frequency(eps, "laplace") for each in self._moments]) + overlap)
+
+    def log_frequency(self, eps: float = 1.0) -> float:
+        """The natural logarithm of `frequency` at the noise strength `eps`. It cannot underflow."""
+        eps = checks.positive_number("eps", eps)
+        warn_of_strength(self.estimate.has_laws, eps)
+        if self.rate < 1.125 * eps:
+            warn_accuracy(f"At eps = {eps:g} crossings are not rare, so the formula is rough.")
+        for doubt in formulas.doubts(self.estimate.minima, eps):
+            warn_accuracy(doubt)
+        return self._log_frequency(eps)
+
+    def mean_time(self, eps: float = 1.0) -> float:
+        """The mean time to the first crossing at the noise strength `eps`: 1 / `frequency`.
+
+        It warns if crossings come in bunches, since the true time is then longer.
+        """
+        time, model = super().mean_time(eps), self.estimate.model
+        for doubt in min(self._moments, key=lambda each: each.rate).bunching(eps):
+            warn_accuracy(doubt.replace("the probability is too high", "the mean time is too short"))
+        if isinstance(model, DynamicModel) and model.laws.targets:
+            warn_accuracy(
+                "The `random` inputs are drawn once, so the mean time is longer than 1 / frequency, perhaps by far: "
+                "ask for the probability of a MaxInTime over the lifetime."
+            )
+        return time
+
+    def _rows(self) -> dict[str, str]:
+        return {
+            "crossings": f"of z = {self.estimate.z:.8g}, once the process is stationary",
+            "rate I": f"{self.rate:.6g}",
+            "duration": f"{self.duration:.6g}, in which it became so",
+            "not checked": "the mesh, the time step and finite eps",
+        }
+
+    def __repr__(self) -> str:
+        return f"CrossingRate(z={self.estimate.z:.6g}, rate={self.rate:.6g}, duration={self.duration:.6g})"
