@@ -17,7 +17,9 @@ EVENTS = {
 
 def plate(event, cells: int) -> ldt.SPDE:
     space = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1)
-    u, v, (x, y) = fd.Function(space), fd.TestFunction(space), fd.SpatialCoordinate(space.mesh())
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    (x, y) = fd.SpatialCoordinate(space.mesh())
     return ldt.SPDE(
         u,
         stiff=-0.1 * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx,

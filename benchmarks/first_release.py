@@ -35,7 +35,8 @@ with tempfile.TemporaryDirectory() as folder:
         raise SystemExit
     subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
     for ranks in (1, 2):
-        (then, *old), (now, *new) = measure(Path(folder), ranks), measure(ROOT, ranks)
+        (then, *old) = measure(Path(folder), ranks)
+        (now, *new) = measure(ROOT, ranks)
         print(
             f"{ranks} rank(s): {now:.0f} s, {now / then:.2f} of {RELEASE}'s {then:.0f} s; "
             f"I = {new[0]:.6g} and {old[0]:.6g}, C = {new[1]:.5g} and {old[1]:.5g}",

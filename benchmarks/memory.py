@@ -15,7 +15,8 @@ def child(unknowns: int, steps: int, actions: int, snapshots: int) -> None:
     from .tools import fresh_noises, reaction_diffusion
 
     model = reaction_diffusion(unknowns, steps, imex=True, snapshots=snapshots or None)
-    noises, peaks = fresh_noises(model), []
+    noises = fresh_noises(model)
+    peaks = []
     model.value(next(noises))
     for _ in range(actions):
         model.hessian_action(next(noises))

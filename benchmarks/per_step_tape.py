@@ -13,10 +13,15 @@ STEPS = 500
 
 
 def per_step_tape(model):
-    space, step = model.space, 1 / STEPS
-    old, new, v = fd.Function(space), fd.Function(space), fd.TestFunction(space)
+    space = model.space
+    step = 1 / STEPS
+    old = fd.Function(space)
+    new = fd.Function(space)
+    v = fd.TestFunction(space)
     real = fd.FunctionSpace(space.mesh(), "R", 0)
-    a, b, (x,) = fd.Function(real), fd.Function(real), fd.SpatialCoordinate(space.mesh())
+    a = fd.Function(real)
+    b = fd.Function(real)
+    (x,) = fd.SpatialCoordinate(space.mesh())
     u = (old + new) / 2
     drift = -u * u.dx(0) * v - 0.04 * u.dx(0) * v.dx(0) + 0.04 * u.dx(0).dx(0) * v.dx(0)
     residual = ((new - old) * v - step * drift - np.sqrt(step / np.pi) * (a * fd.sin(x) + b * fd.cos(x)) * v) * fd.dx

@@ -5,7 +5,8 @@ from fenics_ldt.prefactor.low_rank import low_rank_sweep
 
 from .tools import fresh_noises, reaction_diffusion, timed, use_one_core
 
-STEPS, WIDTH = 20, 8
+STEPS = 20
+WIDTH = 8
 
 
 def costs(model):

@@ -7,7 +7,11 @@ from tests.support import problems
 
 from .tools import timed, use_one_core
 
-SAMPLES, STEPS, BATCH, Z, EPS = 100_000, 500, 5000, 1.0, 0.5
+SAMPLES = 100_000
+STEPS = 500
+BATCH = 5000
+Z = 1.0
+EPS = 0.5
 
 
 def drift(x, y):
@@ -15,16 +19,21 @@ def drift(x, y):
 
 
 def numpy_probability(heun: bool) -> float:
-    generator, h, hits = np.random.default_rng(0), 1 / STEPS, 0
+    generator = np.random.default_rng(0)
+    h = 1 / STEPS
+    hits = 0
     amplitudes = np.sqrt(EPS * h) * np.array([[1], [0.5]])
     for _ in range(SAMPLES // BATCH):
         x, y = np.zeros((2, BATCH))
         for _ in range(STEPS):
-            (a, b), (dx, dy) = drift(x, y), amplitudes * generator.standard_normal((2, BATCH))
-            x, y = x + h * a + dx, y + h * b + dy
+            (a, b) = drift(x, y)
+            (dx, dy) = amplitudes * generator.standard_normal((2, BATCH))
+            x = x + h * a + dx
+            y = y + h * b + dy
             if heun:
                 c, d = drift(x, y)
-                x, y = x + h / 2 * (c - a), y + h / 2 * (d - b)
+                x = x + h / 2 * (c - a)
+                y = y + h / 2 * (d - b)
         hits += np.count_nonzero(x + 2 * y >= Z)
     return hits / SAMPLES
 

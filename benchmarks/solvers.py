@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 SIDE = 316
 NEIGHBOURS = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (-1, -1))
-SERIAL, PARALLEL = ("petsc", "umfpack", "klu", "superlu"), ("mumps", "superlu_dist")
+SERIAL = ("petsc", "umfpack", "klu", "superlu")
+PARALLEL = ("mumps", "superlu_dist")
 
 
 def seconds(work, *arguments):
@@ -39,5 +40,6 @@ for package in PARALLEL if matrix.comm.size > 1 else SERIAL + PARALLEL:
         continue
     matrix.scale(1.0001)
     pc.setOperators(matrix)
-    again, solve = seconds(pc.setUp), np.median([seconds(pc.apply, rhs, solution) for _ in range(12)])
+    again = seconds(pc.setUp)
+    solve = np.median([seconds(pc.apply, rhs, solution) for _ in range(12)])
     PETSc.Sys.Print(f"{package}: a new factorisation {again:.2f} s, a solve {1e3 * solve:.0f} ms")

@@ -39,7 +39,8 @@ def heun(linear, nonlinear, forcing, observe, start, steps):
 
 
 def spectral_kdv(points, steps):
-    k, x = jnp.arange(points // 2 + 1), 2 * np.pi * jnp.arange(points) / points
+    k = jnp.arange(points // 2 + 1)
+    x = 2 * np.pi * jnp.arange(points) / points
     forcing = jnp.fft.rfft(jnp.stack([jnp.sin(x), jnp.cos(x)]) / np.sqrt(np.pi))
     return heun(
         -0.04 * k**2 + 0.04j * k**3,

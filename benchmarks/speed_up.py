@@ -74,11 +74,13 @@ def seconds_on(ranks, work):
 for name, case in CASES.items():
     if sys.argv[2:] and not any(part in name for part in sys.argv[2:]):
         continue
-    serial, parallel = case(fd.COMM_SELF), case(WORLD)
+    serial = case(fd.COMM_SELF)
+    parallel = case(WORLD)
     serial(), parallel()
     together = partial(seconds_on, [0, 1], lambda work=parallel: (work(), WORLD.barrier()))
     rounds = np.array([[seconds_on([n % 2], serial), together(), seconds_on([0, 1], serial)] for n in range(ROUNDS)])
-    (one, two, pair), ratios = rounds.mean(axis=0), rounds[:, 0] / rounds[:, 1]
+    (one, two, pair) = rounds.mean(axis=0)
+    ratios = rounds[:, 0] / rounds[:, 1]
     if WORLD.rank == 0:
         print(
             f"{name}: {one:.3g} s on one rank, {two:.3g} s on two, speed-up {one / two:.2f} "

@@ -15,7 +15,8 @@ from darcy import darcy
 
 
 def factorisation(model: ldt.RandomPDE) -> float:
-    trial, test = fd.TrialFunction(model.space), fd.TestFunction(model.space)
+    trial = fd.TrialFunction(model.space)
+    test = fd.TestFunction(model.space)
     matrix = fd.assemble((fd.inner(fd.grad(trial), fd.grad(test)) + trial * test) * fd.dx).petscmat
 
     def factorise() -> None:

@@ -34,7 +34,8 @@ def by_pyadjoint(cells: int = 32) -> ldt.TapedModel:
 use_one_core()
 for small in (darcy(8), darcy(8, taped=True), by_pyadjoint(8)):
     hessian_action(small)
-own, theirs = hessian_action(darcy(32, taped=True)), hessian_action(by_pyadjoint())
+own = hessian_action(darcy(32, taped=True))
+theirs = hessian_action(by_pyadjoint())
 print(f"Darcy, Hessian action: {1e3 * own:.2f} ms, and {1e3 * theirs:.0f} ms by pyadjoint, ratio {theirs / own:.0f}")
 reference, slowest = whole(by_pyadjoint)
 print(f"Darcy by pyadjoint, with set-up: {slowest:.1f} s; I = {reference.rate:.10g}, C = {reference.prefactor:.8g}")

@@ -39,9 +39,11 @@ def reaction_diffusion(unknowns, steps, imex=False, comm=fd.COMM_WORLD, dimensio
     cells = [round(unknowns ** (1 / dimension)) - 1] * dimension
     mesh = (fd.UnitSquareMesh if dimension == 2 else fd.UnitCubeMesh)(*cells, comm=comm)
     space = fd.FunctionSpace(mesh, "CG", 1)
-    u, v = fd.Function(space), fd.TestFunction(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
     x, y, *_ = fd.SpatialCoordinate(mesh)
-    diffusion, reaction = -0.01 * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, (u - u**3) * v * fd.dx
+    diffusion = -0.01 * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
+    reaction = (u - u**3) * v * fd.dx
     return ldt.SPDE(
         u,
         drift=reaction if imex else diffusion + reaction,

@@ -14,13 +14,21 @@ import fenics_ldt as ldt
 from fenics_ldt import plot
 
 options, _ = parser("bracket", __doc__, paraview=True).parse_known_args()
-poisson, density, tip, gauge = 0.3, 7800.0, [0.1, 0.03, 0.0], [0.03, 0.03, 0.02]
+poisson = 0.3
+density = 7800.0
+tip = [0.1, 0.03, 0.0]
+gauge = [0.03, 0.03, 0.02]
 
 mesh = ldt.read_mesh(MESHES / "bracket.msh")
-space, nodes = fd.VectorFunctionSpace(mesh, "CG", 1 if options.coarse else 2), fd.FunctionSpace(mesh, "CG", 1)
-u, trial, v = fd.Function(space, name="displacement"), fd.TrialFunction(space), fd.TestFunction(space)
-modulus, load = fd.Function(nodes, name="modulus"), fd.Constant(0.0, name="load")
-clamped, block = fd.DirichletBC(space, 0, mesh.boundaries["mount"]), fd.dx(mesh.regions["heater"], domain=mesh)
+space = fd.VectorFunctionSpace(mesh, "CG", 1 if options.coarse else 2)
+nodes = fd.FunctionSpace(mesh, "CG", 1)
+u = fd.Function(space, name="displacement")
+trial = fd.TrialFunction(space)
+v = fd.TestFunction(space)
+modulus = fd.Function(nodes, name="modulus")
+load = fd.Constant(0.0, name="load")
+clamped = fd.DirichletBC(space, 0, mesh.boundaries["mount"])
+block = fd.dx(mesh.regions["heater"], domain=mesh)
 
 
 def stress(displacement):
@@ -53,7 +61,8 @@ questions = {
     "stress": (ldt.PointValue(fd.sqrt(1.5 * fd.inner(fd.dev(stress(u)), fd.dev(stress(u)))), gauge), 2.5),
     "frequency": (squared_frequency**0.5 / (2 * np.pi), 0.82),
 }
-summary, (figure, axes) = {}, plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+summary = {}
+(figure, axes) = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 for ax, (name, (observable, factor)) in zip(axes, questions.items(), strict=True):
     model = bracket(observable)
     say(f"\nThe {name} is {model.noise_free_value():.4g} at the medians. Beyond {factor} times that:")

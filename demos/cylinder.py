@@ -13,13 +13,17 @@ import fenics_ldt as ldt
 from fenics_ldt import plot
 
 options, _ = parser("cylinder", __doc__, paraview=True).parse_known_args()
-viscosity, mean_speed, diameter, end = 1e-3, 0.2, 0.1, 0.5 if options.coarse else 1.0
+viscosity = 1e-3
+mean_speed = 0.2
+diameter = 0.1
+end = 0.5 if options.coarse else 1.0
 
 mesh = ldt.read_mesh(MESHES / "cylinder.msh")
 parts = mesh.boundaries
 space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
 w = fd.Function(space)
-(u, p), (v, q) = fd.split(w), fd.TestFunctions(space)
+(u, p) = fd.split(w)
+(v, q) = fd.TestFunctions(space)
 x, y = fd.SpatialCoordinate(mesh)
 bcs = [
     fd.DirichletBC(space.sub(0), fd.as_vector([6 * mean_speed * y * (0.41 - y) / 0.41**2, 0]), parts["inlet"]),
@@ -29,7 +33,8 @@ stokes = (-viscosity * fd.inner(fd.grad(u), fd.grad(v)) + p * fd.div(v) + q * fd
 convection = -fd.inner(fd.dot(fd.grad(u), u), v) * fd.dx
 fd.solve(stokes + convection == 0, w, bcs=bcs)
 
-normal, surface = fd.FacetNormal(mesh), fd.ds(parts["cylinder"])
+normal = fd.FacetNormal(mesh)
+surface = fd.ds(parts["cylinder"])
 force = (p * normal - viscosity * fd.dot(fd.grad(u), normal)) * 2 / (mean_speed**2 * diameter)
 drag = fd.assemble(force[0] * surface)
 say(f"Steady drag coefficient: {drag:.3f}")

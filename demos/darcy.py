@@ -15,9 +15,12 @@ from fenics_ldt import plot
 def darcy(cells: int, taped: bool = False, **callbacks) -> ldt.RandomPDE | ldt.TapedModel:
     space = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells), "CG", 1)
     log_permeability = fd.Function(space, name="log_permeability")
-    pressure, v, dx = fd.Function(space, name="pressure"), fd.TestFunction(space), fd.dx(degree=2)
+    pressure = fd.Function(space, name="pressure")
+    v = fd.TestFunction(space)
+    dx = fd.dx(degree=2)
     flux = -fd.exp(log_permeability) * fd.grad(pressure)
-    residual, outflow = -fd.inner(flux, fd.grad(v)) * dx, flux[0] * dx
+    residual = -fd.inner(flux, fd.grad(v)) * dx
+    outflow = flux[0] * dx
     bcs = [fd.DirichletBC(space, 1, 1), fd.DirichletBC(space, 0, 2)]
     medium = ldt.MaternNoise(space, length_scale=0.3, sigma=0.5, smoothness=3)
     if not taped:

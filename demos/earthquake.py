@@ -13,9 +13,16 @@ import fenics_ldt as ldt
 from fenics_ldt import plot
 
 options, _ = parser("earthquake", __doc__).parse_known_args()
-ground_frequency, ground_damping, bedrock_spectrum = 15.6, 0.6, 2e-3
-storeys, mass, dashpot, reach = 3, 1e5, 6e5, 0.08
-t, stiffness, intensity = fd.Constant(0.0), fd.Constant(0.0, name="stiffness"), fd.Constant(0.0, name="intensity")
+ground_frequency = 15.6
+ground_damping = 0.6
+bedrock_spectrum = 2e-3
+storeys = 3
+mass = 1e5
+dashpot = 6e5
+reach = 0.08
+t = fd.Constant(0.0)
+stiffness = fd.Constant(0.0, name="stiffness")
+intensity = fd.Constant(0.0, name="intensity")
 envelope = ldt.TimeSeries(t, [0, 2, 6, 10], [0, 1, 1, 0])
 
 
@@ -26,7 +33,8 @@ def kanai_tajimi(frequency: float) -> float:
 
 def motion(x):
     """x holds the floors' displacements relative to the ground, and then their velocities."""
-    places, speeds = [0, *(x[i] for i in range(storeys))], [0, *(x[storeys + i] for i in range(storeys))]
+    places = [0, *(x[i] for i in range(storeys))]
+    speeds = [0, *(x[storeys + i] for i in range(storeys))]
     shears = [
         stiffness * reach * fd.tanh((places[i + 1] - places[i]) / reach) + dashpot * (speeds[i + 1] - speeds[i])
         for i in range(storeys)

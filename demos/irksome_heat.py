@@ -13,8 +13,11 @@ from fenics_ldt import plot
 
 options, _ = parser("irksome_heat", __doc__).parse_known_args()
 space = fd.FunctionSpace(fd.UnitIntervalMesh(12 if options.coarse else 48), "CG", 2)
-u, force, v = fd.Function(space, name="temperature"), fd.Function(space), fd.TestFunction(space)
-t, dt = fd.Constant(0.0), fd.Constant(0.05)
+u = fd.Function(space, name="temperature")
+force = fd.Function(space)
+v = fd.TestFunction(space)
+t = fd.Constant(0.0)
+dt = fd.Constant(0.05)
 
 heat = (irksome.Dt(u) * v + 0.2 * u.dx(0) * v.dx(0) - 0.4 * fd.exp(u / (1 + 0.02 * u**2)) * v - force * v) * fd.dx
 stepper = irksome.TimeStepper(heat, irksome.RadauIIA(2), t, dt, u, bcs=fd.DirichletBC(space, 0, "on_boundary"))

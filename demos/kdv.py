@@ -17,7 +17,8 @@ from fenics_ldt import plot
 def kdv(cells: int, steps: int) -> ldt.SPDE:
     mesh = fd.PeriodicIntervalMesh(cells, 2 * np.pi)
     space = fd.FunctionSpace(mesh, "Hermite", 3)  # Continuous slopes make the third derivative conforming.
-    u, v = fd.Function(space), fd.TestFunction(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
     (x,) = fd.SpatialCoordinate(mesh)
     return ldt.SPDE(
         u,

@@ -21,7 +21,8 @@ def navier_stokes(cells: int, degree: int, steps: int) -> ldt.SPDE:
     corners[:] = np.pi * np.sinh(GRADING * (corners / np.pi - 1)) / np.sinh(GRADING)
     space = fd.VectorFunctionSpace(mesh, "Q", degree) * fd.FunctionSpace(mesh, "Q", degree - 1)
     w = fd.Function(space)
-    (u, p), (v, q) = fd.split(w), fd.TestFunctions(space)
+    (u, p) = fd.split(w)
+    (v, q) = fd.TestFunctions(space)
     dx = fd.dx(degree=2 * degree + 1)
     # Three step sizes, so three factorisations of the Stokes operator.
     knots = np.array([0, 3, 8, 16]) * steps // 16
@@ -49,10 +50,14 @@ def main() -> None:
     arguments.add_argument("--actions", type=int, help="also find the prefactor, with about this many Hessian actions")
     options, _ = arguments.parse_known_args()
     if options.coarse:
-        options.z, options.cells, options.degree, options.steps = [-5], 4, 2, 8
+        options.z = [-5]
+        options.cells = 4
+        options.degree = 2
+        options.steps = 8
     model = navier_stokes(options.cells, options.degree, options.steps)
 
-    summary, result = {}, None
+    summary = {}
+    result = None
     for z in options.z:
         # The rate's error is the square of this tolerance.
         settings = {"guess": result, "tolerance": 3e-3, "output": options.out}

@@ -13,11 +13,16 @@ import fenics_ldt as ldt
 from fenics_ldt import plot
 
 options, _ = parser("overheating", __doc__, paraview=True).parse_known_args()
-heat_capacity, conductivity, radiation, ambient, heating = 3.8e6, 20.0, 0.8 * 5.67e-8, 300.0, 1e7
+heat_capacity = 3.8e6
+conductivity = 20.0
+radiation = 0.8 * 5.67e-8
+ambient = 300.0
+heating = 1e7
 
 mesh = ldt.read_mesh(MESHES / "bracket.msh")
 space = fd.FunctionSpace(mesh, "CG", 1 if options.coarse else 2)
-temperature, v = fd.Function(space, name="temperature").assign(ambient), fd.TestFunction(space)
+temperature = fd.Function(space, name="temperature").assign(ambient)
+v = fd.TestFunction(space)
 power = fd.Constant(heating)
 
 model = ldt.SPDE(

@@ -12,13 +12,21 @@ import fenics_ldt as ldt
 from fenics_ldt import plot
 
 options, _ = parser("sizing", __doc__).parse_known_args()
-length, height, poisson, density, limit = 1.0, 0.25, 0.3, 7800.0, 1e-6
+length = 1.0
+height = 0.25
+poisson = 0.3
+density = 7800.0
+limit = 1e-6
 
 mesh = fd.RectangleMesh(*((8, 4) if options.coarse else (32, 8)), length, height, quadrilateral=True)
-space, nodes = fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 1)
-u, v, modulus = fd.Function(space, name="displacement"), fd.TestFunction(space), fd.Function(nodes, name="modulus")
+space = fd.VectorFunctionSpace(mesh, "CG", 2)
+nodes = fd.FunctionSpace(mesh, "CG", 1)
+u = fd.Function(space, name="displacement")
+v = fd.TestFunction(space)
+modulus = fd.Function(nodes, name="modulus")
 thickness = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="thickness").assign(0.02)
-weight, pull = fd.Constant(0.0, name="weight"), fd.Constant(0.0, name="pull")
+weight = fd.Constant(0.0, name="weight")
+pull = fd.Constant(0.0, name="pull")
 strain = fd.sym(fd.grad(u))
 stress = modulus / (1 + poisson) * (strain + poisson / (1 - poisson) * fd.tr(strain) * fd.Identity(2))
 

@@ -17,7 +17,8 @@ options, _ = parser("switching", __doc__).parse_known_args()
 
 def bar(length: float) -> ldt.SPDE:
     space = fd.FunctionSpace(fd.IntervalMesh(32 if options.coarse else 128, length), "CG", 1)
-    u, v = fd.Function(space).assign(-1), fd.TestFunction(space)
+    u = fd.Function(space).assign(-1)
+    v = fd.TestFunction(space)
     drift = (-u.dx(0) * v.dx(0) + (u - u**3) * v) * fd.dx
     return ldt.SPDE(u, drift=drift, noise=ldt.WhiteNoise(space), observable=u * fd.dx, times=[0, 1])
 

@@ -57,7 +57,8 @@ class Dynamics:
 
 class _Scaled:
     def __init__(self, field: VectorField, units: np.ndarray) -> None:
-        self._field, self._units = field, units
+        self._field = field
+        self._units = units
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return self._field.values(x * self._units) / self._units
@@ -87,14 +88,16 @@ class Formula:
     """A `VectorField` from expressions in the UFL vector `x`."""
 
     def __init__(self, expressions: Sequence[Any], x: Expr, comm: MPI.Comm) -> None:
-        state, self._size = fd.Constant(np.zeros(x.ufl_shape)), x.ufl_shape[0]
+        state = fd.Constant(np.zeros(x.ufl_shape))
+        self._size = x.ufl_shape[0]
         outputs = [ufl.replace(ufl.as_ufl(each), {x: state}) for each in expressions]
         self._function = PointFunction(outputs, comm, [state])
         self._point = self._function.point()
 
     def _points(self, x: np.ndarray) -> np.ndarray:
         points = np.empty((len(x), len(self._point)))
-        points[:], points[:, : self._size] = self._point, x
+        points[:] = self._point
+        points[:, : self._size] = x
         return points
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -104,7 +107,8 @@ class Formula:
         return np.array([self._function.slopes(each)[: self._size].T for each in self._points(x)])
 
     def curvatures(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
-        units, function = np.eye(len(self._point))[: self._size], self._function
+        units = np.eye(len(self._point))[: self._size]
+        function = self._function
         pairs = zip(self._points(x), p, strict=True)
         return np.array([[function.curvatures(w, unit)[: self._size] @ row for unit in units] for w, row in pairs])
 
@@ -116,8 +120,11 @@ class Coordinates:
     """
 
     def __init__(self, equation: Equation, terms: list[Term], time: float) -> None:
-        self.time, self._vector, self._comm = time, equation.workspace.vector(), equation.workspace.comm
-        self.new_vector, self._own = equation.workspace.vector, slice(*self._vector.getOwnershipRange())
+        self.time = time
+        self._vector = equation.workspace.vector()
+        self._comm = equation.workspace.comm
+        self.new_vector = equation.workspace.vector
+        self._own = slice(*self._vector.getOwnershipRange())
         self._vector.set(1.0)
         equation.boundary.zero(self._vector)
         free = np.flatnonzero(self.whole(self._vector))
@@ -130,7 +137,8 @@ class Coordinates:
         for jacobian in filter(None, (term.jacobian for term in terms)):
             equation.workspace.move(self._vector, time)
             stiffness -= self.matrix(jacobian.matrix()).toarray()
-        initial, stiffness = self.whole(self._vector), stiffness[np.ix_(free, free)]
+        initial = self.whole(self._vector)
+        stiffness = stiffness[np.ix_(free, free)]
         try:
             if equation.mass_term or np.abs(mass - mass.T).max() > 1e-12 * np.abs(mass).max():
                 raise linalg.LinAlgError
@@ -141,7 +149,8 @@ class Coordinates:
                 "eliminate any constraint."
             ) from None
         self.basis, self._inverse = np.zeros((2, len(self._lift), len(free)))
-        self.basis[free], self._inverse[free] = modes, mass @ modes
+        self.basis[free] = modes
+        self._inverse[free] = mass @ modes
         self.start = initial @ self._inverse
 
     def whole(self, vector: PETSc.Vec) -> np.ndarray:
@@ -173,8 +182,11 @@ class Forms:
     """A `VectorField` from a sum of 1-forms."""
 
     def __init__(self, terms: list[Term], coordinates: Coordinates, equation: Equation) -> None:
-        self._terms, self._coordinates, self._workspace = terms, coordinates, equation.workspace
-        self._state, self._work = coordinates.new_vector(), coordinates.new_vector()
+        self._terms = terms
+        self._coordinates = coordinates
+        self._workspace = equation.workspace
+        self._state = coordinates.new_vector()
+        self._work = coordinates.new_vector()
 
     def values(self, x: np.ndarray) -> np.ndarray:
         coordinates = self._coordinates
@@ -187,7 +199,8 @@ class Forms:
         return loads @ coordinates.basis
 
     def _matrices(self, derivatives: list[Any], x: np.ndarray, p: np.ndarray | None) -> np.ndarray:
-        coordinates, result = self._coordinates, np.zeros((*x.shape, x.shape[1]))
+        coordinates = self._coordinates
+        result = np.zeros((*x.shape, x.shape[1]))
         for index, point in enumerate(x):
             self._state.setArray(coordinates.state_of(point))
             self._workspace.move(self._state, coordinates.time)

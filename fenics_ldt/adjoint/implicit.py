@@ -60,7 +60,10 @@ class ImplicitPart:
         hints: SolverHints,
         constrained: bool,
     ) -> None:
-        self._workspace, self._boundary, self._options, self._hints = workspace, boundary, options, hints
+        self._workspace = workspace
+        self._boundary = boundary
+        self._options = options
+        self._hints = hints
         self._pivot = constrained or hints.nullspace is not None
         self._weight = fd.Constant(1.0)
         self._mass = mass
@@ -70,7 +73,8 @@ class ImplicitPart:
         self._jacobian = self.equation.jacobian
         self.is_linear = self.drift.curvature is None and not holds(self._jacobian.bilinear, workspace.state.function)
         self.is_constant = self.is_linear and not holds(self._jacobian.bilinear, workspace.time)
-        self.bilinear, self._is_steady = self._jacobian.bilinear, mass is None
+        self.bilinear = self._jacobian.bilinear
+        self._is_steady = mass is None
         is_random = workspace.is_random(self.bilinear)
         self.version: Callable[[], int] = lambda: workspace.draws if is_random else 0
         """A constant matrix is factorised again when this changes."""
@@ -133,7 +137,8 @@ class ImplicitPart:
         self._workspace.move(state, time)
         solver.update()
         if self.is_constant:
-            self._by_weight[weight], self._draw_of_weight[weight] = solver, draw
+            self._by_weight[weight] = solver
+            self._draw_of_weight[weight] = draw
         return solver
 
     def jacobian(self, state: PETSc.Vec, time: float, weight: float) -> LinearMap:
@@ -153,7 +158,8 @@ class ImplicitPart:
         """The one solver that serves all stages in turn."""
         if self._shared is None or not may_lag or self._shared_weight != weight:
             self.forget()  # The factorisation may fail.
-            self._shared, self._shared_weight = self.factorised(state, time, weight, self._shared), weight
+            self._shared = self.factorised(state, time, weight, self._shared)
+            self._shared_weight = weight
         return self._shared
 
     def solve(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float, solver: Solver | None = None) -> bool:

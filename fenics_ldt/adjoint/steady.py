@@ -23,8 +23,12 @@ from ..support.progress import report
 from .implicit import ImplicitPart
 from .sweeps import Noise
 
-_WEIGHT, _TIME = -1.0, 0.0  # With these, the equation of a stage that has no mass is R = rhs.
-_FIRST_LOAD_STEP, _LEAST_LOAD_STEP, _MOST_LOAD_STEPS = 0.25, 1e-4, 200
+# With these, the equation of a stage that has no mass is R = rhs.
+_WEIGHT = -1.0
+_TIME = 0.0
+_FIRST_LOAD_STEP = 0.25
+_LEAST_LOAD_STEP = 1e-4
+_MOST_LOAD_STEPS = 200
 _SINGULAR = 1e-2  # A solve leaves this share of a generic right-hand side only if the matrix is singular.
 
 
@@ -32,8 +36,11 @@ class SteadyEquation:
     """R(u, theta) = load. Derivatives are at the workspace's theta, with a `solver` for K at that state."""
 
     def __init__(self, implicit: ImplicitPart, boundary: Boundary, variables: Variables) -> None:
-        self.implicit, self._boundary, self._variables = implicit, boundary, variables
-        self._workspace, self._by_boundary = variables.workspace, BoundaryDependence(boundary, variables)
+        self.implicit = implicit
+        self._boundary = boundary
+        self._variables = variables
+        self._workspace = variables.workspace
+        self._by_boundary = BoundaryDependence(boundary, variables)
         self._dependence = variables.dependence(implicit.drift.form)
         self._rhs, *self._work = (self._workspace.vector() for _ in range(3))
 
@@ -62,13 +69,16 @@ class SteadyEquation:
 
     def _take_load_steps(self, state: PETSc.Vec, start: PETSc.Vec, load: PETSc.Vec) -> float:
         """Follow R(u) = (1 - s) R(start) from s = 0 to 1, with Dirichlet values that move alike. Returns the last s."""
-        implicit, reached = self.implicit, start.copy()
-        residual, lift = self._workspace.vector(), start.copy()
+        implicit = self.implicit
+        reached = start.copy()
+        residual = self._workspace.vector()
+        lift = start.copy()
         implicit.drift.evaluate(start, _TIME, residual)
         residual.axpy(-1.0, load)
         self._boundary.impose(lift, [(1.0, _TIME)])
         lift.axpy(-1.0, start)
-        share, step = 0.0, _FIRST_LOAD_STEP
+        share = 0.0
+        step = _FIRST_LOAD_STEP
         for count in range(1, _MOST_LOAD_STEPS + 1):
             step = min(step, 1 - share)
             try:
@@ -87,7 +97,8 @@ class SteadyEquation:
                 if step == 1 - share:
                     report(f"Newton's method needed {count} load steps")
                     return 1.0
-                share, step = share + step, 1.5 * step
+                share = share + step
+                step = 1.5 * step
                 state.copy(reached)
             elif (step := step / 3) < _LEAST_LOAD_STEP:
                 break
@@ -144,7 +155,9 @@ class SteadyEquation:
         variables: Variables | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Solve K^T adjoint = source. Return -adjoint . R_theta + reactions . g_theta, and the reactions."""
-        variables, work, reactions = variables or self._variables, source.copy(self._work[0]), np.empty(0)
+        variables = variables or self._variables
+        work = source.copy(self._work[0])
+        reactions = np.empty(0)
         boundary = self._by_boundary if variables is self._variables else BoundaryDependence(self._boundary, variables)
         self._boundary.zero(work)
         solver.solve_transpose(work, adjoint)
@@ -166,7 +179,8 @@ class SteadyEquation:
         out: PETSc.Vec,
     ) -> np.ndarray:
         """The change of `pull_back`, whose adjoint and reactions are the `multipliers`. It overwrites `source`."""
-        (adjoint, reactions), workspace = multipliers, self._workspace
+        (adjoint, reactions) = multipliers
+        workspace = self._workspace
         if curvature := self.implicit.drift.curvature:
             curvature.action(state, _TIME, adjoint).mult(tangent, self._work[0])
             source.axpy(-1.0, self._work[0])
@@ -186,8 +200,12 @@ class Steady:
     def __init__(
         self, equation: SteadyEquation, observable: Reading, variables: Variables, guess: np.ndarray, reads_state: bool
     ) -> None:
-        self._equation, self._observable, self._variables = equation, observable, variables
-        self._reads_state, self._is_solved, self._is_factorised = reads_state, False, False
+        self._equation = equation
+        self._observable = observable
+        self._variables = variables
+        self._reads_state = reads_state
+        self._is_solved = False
+        self._is_factorised = False
         vectors = [variables.workspace.vector() for _ in range(6)]
         self._state, self._start, self._adjoint, self._tangent, self._second_adjoint, self._rhs = vectors
         self._start.setArray(guess)
@@ -202,7 +220,9 @@ class Steady:
         return self._is_solved and self._equation.is_singular(self._state)
 
     def forward(self, noise: Noise, warm: bool = False) -> float:
-        warm, self._is_solved, self._is_factorised = warm and self._is_solved, False, False
+        warm = warm and self._is_solved
+        self._is_solved = False
+        self._is_factorised = False
         self._variables.set(noise[0][0])
         if self._reads_state:
             self._solve(warm)
@@ -260,7 +280,9 @@ class Steady:
         return self._tangent.array_r.copy()
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
-        state, tangent, rhs = self._state, self._tangent, self._rhs
+        state = self._state
+        tangent = self._tangent
+        rhs = self._rhs
         self.end_tangent(direction)
         out[0][0] = self._observable.hessian_action(state, _TIME, tangent, rhs, self._variables)
         if self._reads_state:

@@ -90,10 +90,8 @@ class Check:
 
 def check(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Check:
     eps = checks.positive_number("eps", eps)
-    samples, seed = (
-        checks.whole_number("samples", samples, least=2, most=limits.SAMPLES),
-        checks.whole_number("seed", seed, least=0),
-    )
+    samples = checks.whole_number("samples", samples, least=2, most=limits.SAMPLES)
+    seed = checks.whole_number("seed", seed, least=0)
     warn_of_strength(model.has_laws, eps)
     findings = {"formulas": _formulas(estimate, eps), "spectrum": _spectrum(estimate)}
     if any(each.spread for each in estimate.minima):
@@ -150,7 +148,8 @@ def _time_step(estimate: "Estimate", model: DynamicModel, eps: float) -> Finding
         with finer.session(estimate.parameters):
             require_room(finer, estimate.settings)
             event = Event(finer, estimate.z, finer.noise_free_value())
-            guesses, journal = [finer.resampled(x, model.times) for x in estimate.noises], Journal(None, finer.layout)
+            guesses = [finer.resampled(x, model.times) for x in estimate.noises]
+            journal = Journal(None, finer.layout)
             minima = find_minima(event, replace(estimate.settings, starts=1), guesses, journal, MPI.COMM_SELF)
     except Error as error:
         return Finding(False, f"with halved steps: {error}")
@@ -171,7 +170,8 @@ def _discrete(minimum: Minimum) -> Minimum:
 
 def _search_again(estimate: "Estimate", model: Model, eps: float, rounds: int, seed: int) -> tuple[Finding, "Estimate"]:
     """For extremes: every piece, time and place is searched afresh, from other samples."""
-    settings, journal = replace(estimate.settings, seed=estimate.settings.seed + seed + 1), Journal(None, model.layout)
+    settings = replace(estimate.settings, seed=estimate.settings.seed + seed + 1)
+    journal = Journal(None, model.layout)
     with model.session(estimate.parameters), held_warnings() as caught:
         try:
             event = Event(model, estimate.z, estimate.noise_free_value)
@@ -224,7 +224,8 @@ def _search(estimate: "Estimate", model: Model, eps: float, samples: int, seed: 
         except ConvergenceError as error:
             return Finding(False, str(error).rstrip(".")), estimate
         summarise(model, minima)
-    new, explorer = len(minima) - len(estimate.minima), search.explorer
+    new = len(minima) - len(estimate.minima)
+    explorer = search.explorer
     change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(estimate.minima, eps)
     text = f"{explorer.samples} samples of strong noise, {explorer.hits} in the event, led to "
     if new:

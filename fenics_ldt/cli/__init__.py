@@ -94,7 +94,9 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
 def main(arguments: Sequence[str] | None = None) -> int:
     own, petsc = split_arguments(sys.argv[1:] if arguments is None else arguments)
     options = _parser().parse_args(own)
-    before, sys.argv = sys.argv, [sys.argv[0], *petsc]  # Firedrake starts PETSc from sys.argv.
+    # Firedrake starts PETSc from sys.argv.
+    before = sys.argv
+    sys.argv = [sys.argv[0], *petsc]
     try:
         return import_module(f".{options.command}", __package__).run(options)
     except Error as error:

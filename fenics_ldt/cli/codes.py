@@ -2,7 +2,9 @@
 
 from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, StorageError
 
-SUCCESS, FAILURE, BAD_INPUT = 0, 1, 2
+SUCCESS = 0
+FAILURE = 1
+BAD_INPUT = 2
 _BY_ERROR = {ModelError: BAD_INPUT, ConvergenceError: 3, DegenerateInstantonError: 4, StorageError: 5}
 DOUBTFUL = 6
 

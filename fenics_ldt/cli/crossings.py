@@ -10,6 +10,7 @@ from .show import describe_frequency
 
 
 def run(options: Namespace) -> int:
-    strengths, (model,) = strengths_of(options), load(options)
+    strengths = strengths_of(options)
+    (model,) = load(options)
     say(describe_frequency(ldt.crossing_rate(model, options.z, output=options.out), strengths))
     return codes.SUCCESS

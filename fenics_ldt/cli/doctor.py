@@ -35,7 +35,8 @@ def _packages(packages: dict[str, tuple[str, str]], rows: dict[str, str], absent
             import_module(module)
             rows[distribution] = metadata.version(distribution)
         except Exception as error:
-            rows[distribution], complete = f"{absent} ({error}); {remedy}", False
+            rows[distribution] = f"{absent} ({error}); {remedy}"
+            complete = False
     return complete
 
 

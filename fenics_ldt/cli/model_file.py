@@ -46,7 +46,8 @@ def _require_readable_source(path: Path) -> None:
 
 def load(options: Namespace, *further: str) -> list[Any]:
     """The model, and the file's other names that are wanted."""
-    path, world = options.model, MPI.COMM_WORLD
+    path = options.model
+    world = MPI.COMM_WORLD
     warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr) if not world.rank else None
     if options.quiet:
         set_progress("quiet")

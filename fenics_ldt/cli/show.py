@@ -28,7 +28,8 @@ def describe(estimate: "ldt.Estimate", strengths: list[float]) -> str:
 def describe_frequency(result: "ldt.CrossingRate | ldt.Transition", strengths: list[float]) -> str:
     lines = [str(result)]
     for eps in strengths:
-        frequency, time = _power(result.log_frequency(eps)), result.mean_time(eps)
+        frequency = _power(result.log_frequency(eps))
+        time = result.mean_time(eps)
         lines.append(f"{'frequency':<12} {frequency}, and the mean time is {time:.5g}, at eps = {eps:g}")
     return "\n".join(lines)
 

@@ -25,12 +25,15 @@ from .finder import Finder
 from .flux import Flux
 from .screen import Screen
 
-_MINOR, _NEGLIGIBLE = (
-    -0.5,
-    -5.0,
-)  # The log of a gap's part in the variance. A tenth of the centres may go to minor ones.
-_FAR, _UNCOVERED = 1.8, 5.0  # Half the squared distance, in standard deviations.
-_FEWEST_CENTRES, _MOST_CENTRES, _SAMPLES_PER_CENTRE = 48, 500, 3
+# The log of a gap's part in the variance. A tenth of the centres may go to minor ones.
+_MINOR = -0.5
+_NEGLIGIBLE = -5.0
+# Half the squared distance, in standard deviations.
+_FAR = 1.8
+_UNCOVERED = 5.0
+_FEWEST_CENTRES = 48
+_MOST_CENTRES = 500
+_SAMPLES_PER_CENTRE = 3
 _TEMPER = 0.6  # Centres are sparser where the rate is higher, so each stands for more there.
 
 
@@ -74,10 +77,14 @@ def _cover(
     finder: Finder, screen: Screen, minima: list[Minimum], eps: float, most: int
 ) -> tuple[list[Instanton], bool]:
     """Further instantons, and whether they suffice. One covers the times and sites at which it nearly reaches z."""
-    places, model, least = screen.places, finder.model, min(each.instanton.rate for each in minima)
+    places = screen.places
+    model = finder.model
+    least = min(each.instanton.rate for each in minima)
     guesses = _guessed_rates(screen, minima)
     known: list[Instanton] = []
-    reach, nearest, factors = np.full(guesses.shape, -np.inf), np.zeros(guesses.shape, int), np.empty(guesses.shape)
+    reach = np.full(guesses.shape, -np.inf)
+    nearest = np.zeros(guesses.shape, int)
+    factors = np.empty(guesses.shape)
 
     def row_of(instanton: Instanton) -> int:
         if not (isinstance(model, DynamicModel) and instanton.pin and instanton.pin.time is not None):
@@ -86,16 +93,15 @@ def _cover(
 
     def note(instanton: Instanton) -> None:
         assert instanton.pin is not None
-        row, own = row_of(instanton), screen.reach(instanton.noise, instanton.pin.time)
+        row = row_of(instanton)
+        own = screen.reach(instanton.noise, instanton.pin.time)
         factor = instanton.rate / float(places.at(guesses[row], instanton.pin.site))
         if not known:
             factors[:] = 0.8 * factor
         is_nearer = own > reach
-        reach[is_nearer], nearest[is_nearer], factors[is_nearer & (own > 0.5)] = (
-            own[is_nearer],
-            len(known),
-            factor,
-        )
+        reach[is_nearer] = own[is_nearer]
+        nearest[is_nearer] = len(known)
+        factors[is_nearer & (own > 0.5)] = factor
         known.append(instanton)
 
     for minimum in minima:
@@ -103,7 +109,8 @@ def _cover(
     is_done = np.isinf(guesses)
     with Phase("centres for sampling") as phase:
         for number in range(2 * most):
-            rates, sources = np.where(is_done, 0, guesses) * factors, np.array([each.rate for each in known])[nearest]
+            rates = np.where(is_done, 0, guesses) * factors
+            sources = np.array([each.rate for each in known])[nearest]
             distances = _distances(sources, rates, reach, screen.samples) / eps
             excesses = np.where(is_done, np.inf, (rates - least) / eps).clip(0)
             # A gap raises the weights' variance by exp(2 distance), and a wide one loses no more than it holds.
@@ -113,7 +120,8 @@ def _cover(
             site, score = places.best(scores[row])
             if score < (_MINOR if len(known) >= most / 10 else _NEGLIGIBLE) or len(known) >= most:
                 break
-            source, index = known[int(places.at(nearest[row], site))], screen.indices and max(screen.indices[row], 1)
+            source = known[int(places.at(nearest[row], site))]
+            index = screen.indices and max(screen.indices[row], 1)
             starts = [source.noise]
             if index and screen.indices and isinstance(model, DynamicModel):
                 starts = [model.shifted(source.noise, max(screen.indices[row_of(source)], 1), index), source.noise]
@@ -138,7 +146,8 @@ def _cover(
 
 def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, eps: float, samples: int) -> Mixture:
     """The model must be in session."""
-    result, ranging = Mixture(), dict[int, list[Minimum]]()
+    result = Mixture()
+    ranging = dict[int, list[Minimum]]()
     with model.pinned(None):
         for minimum in minima:
             pin = minimum.instanton.pin
@@ -152,16 +161,15 @@ def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, e
             else:
                 result.add([minimum], [], eps)
         room = model.make_room(0) / model.layout.vector_bytes / 8
-        most, total = (
-            int(min(np.clip(samples // _SAMPLES_PER_CENTRE, _FEWEST_CENTRES, _MOST_CENTRES), room)),
-            formulas.total_log_probability(minima, eps),
-        )
+        most = int(min(np.clip(samples // _SAMPLES_PER_CENTRE, _FEWEST_CENTRES, _MOST_CENTRES), room))
+        total = formulas.total_log_probability(minima, eps)
         for number, own in ranging.items():
             assert isinstance(model, MappedModel)
             if formulas.total_log_probability(own, eps) < total - 7:
                 result.add(own, [], eps)
                 continue
-            sign, piece = float(np.sign(own[0].instanton.multiplier)), model.pieces().all[number]
+            sign = float(np.sign(own[0].instanton.multiplier))
+            piece = model.pieces().all[number]
             finder = Finder(model, z, sign, settings, Journal(None, model.layout))
             others, suffices = _cover(finder, Screen(finder, number, piece, piece.in_time), own, eps, most)
             result.add(own, others, eps)

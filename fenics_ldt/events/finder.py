@@ -28,8 +28,12 @@ class Finder:
     """Its methods leave the model pinned."""
 
     def __init__(self, model: MappedModel, z: float, sign: float, settings: Settings, journal: Journal) -> None:
-        self.model, self.z, self.sign, self.settings = model, z, sign, settings
-        self._journal, self._numbers = journal, count()
+        self.model = model
+        self.z = z
+        self.sign = sign
+        self.settings = settings
+        self._journal = journal
+        self._numbers = count()
 
     def event(self, pin: Pin, origin: float | None = None) -> Event:
         self.model.aim(pin)
@@ -83,7 +87,8 @@ class Finder:
 def _projected(event: Event, start: PETSc.Vec) -> PETSc.Vec:
     """The instanton of the event's linearisation, if that is nearly one of the event itself."""
     try:
-        gain, gradient = event.gain(start), event.gradient()
+        gain = event.gain(start)
+        gradient = event.gradient()
     except SolveFailure:
         return start
     other = gradient * ((event.goal - gain + gradient.dot(start)) / (gradient.dot(gradient) or 1.0))

@@ -124,9 +124,12 @@ class Flux:
         first, last = np.flatnonzero(self.inverse_rates > floor)[[0, -1]]
         t = self._refined(self.times[max(first - 1, 0) : last + 2])
         rates = 1 / np.maximum(CubicSpline(self.times, self.inverse_rates)(t), floor / 2)
-        betas, middles, lengths = np.sqrt(2 * rates / eps), (t[1:] + t[:-1]) / 2, np.diff(t)
+        betas = np.sqrt(2 * rates / eps)
+        middles = (t[1:] + t[:-1]) / 2
+        lengths = np.diff(t)
         factors = self._between_moments([each.log_factor(eps, method) for each in self.moments], t)
-        densities, twice = formulas.log_asymptote(betas) + factors, rates[1:] + rates[:-1]
+        densities = formulas.log_asymptote(betas) + factors
+        twice = rates[1:] + rates[:-1]
         # Speeds are in units of eps / lambda.
         multipliers = twice * np.interp(middles, self.times, self.scales)
         rough = multipliers**2 * np.interp(middles, self.times, self.roughness) / eps
@@ -160,7 +163,8 @@ class Flux:
         return np.bincount(nearest, np.exp(parts - logsumexp(parts)), len(self.moments))
 
     def doubts(self, minimum: Minimum, eps: float) -> list[str]:
-        best, doubts = self.best_moment(), []
+        best = self.best_moment()
+        doubts = []
         _, parts, points = self._log_parts(eps, "laplace")
         if logsumexp(parts) > points.max() + log(1.1):
             doubts += best.bunching(eps)

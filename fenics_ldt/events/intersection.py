@@ -21,7 +21,9 @@ from ..prefactor.eigenvalues import Determinant
 from .finder import Finder
 
 _ACTIVE = 1e-6
-_PUSH, _SAME_POINT, _MOST_STARTS = 0.3, 1e-3, 32
+_PUSH = 0.3
+_SAME_POINT = 1e-3
+_MOST_STARTS = 32
 
 
 @dataclass
@@ -53,7 +55,9 @@ class _Linearisation:
 
 class Intersection:
     def __init__(self, finder: Finder, pieces: list[int]) -> None:
-        self._finder, self._model, self._pieces = finder, finder.model, pieces
+        self._finder = finder
+        self._model = finder.model
+        self._pieces = pieces
 
     def _excess(self, piece: int, noise: PETSc.Vec) -> float:
         self._model.aim(Pin.of(piece))
@@ -66,7 +70,9 @@ class Intersection:
             return np.full(len(self._pieces), -inf)
 
     def _linearise(self, noise: PETSc.Vec) -> tuple[_Linearisation, np.ndarray]:
-        excesses, normals, slopes = [], [], []
+        excesses = []
+        normals = []
+        slopes = []
         for piece in self._pieces:
             excesses.append(self._excess(piece, noise))
             normals.append(self._finder.sign * self._model.gradient())
@@ -89,7 +95,8 @@ class Intersection:
         return self._finder.sign * float(weights.sum())
 
     def _newton_step(self, local: _Linearisation, excesses: np.ndarray, residual: float) -> PETSc.Vec:
-        multiplier, basis = self._aim(local), orthonormalised([local.normals[index] for index in local.active])
+        multiplier = self._aim(local)
+        basis = orthonormalised([local.normals[index] for index in local.active])
         step = local.correction(excesses)
 
         def curvature(x: PETSc.Vec) -> PETSc.Vec:
@@ -110,7 +117,8 @@ class Intersection:
         def merit(noise: PETSc.Vec, values: np.ndarray) -> float:
             return noise.dot(noise) / 2 + penalty * float((-values / local.slopes).clip(0).sum())
 
-        now, step = merit(local.noise, excesses), step * min(1.0, beta / (step.norm() or 1.0))
+        now = merit(local.noise, excesses)
+        step = step * min(1.0, beta / (step.norm() or 1.0))
         for number in range(tries):
             trial = local.noise + step * 0.5**number
             if merit(trial, values := self._excesses(trial)) < now or step.norm() < 1e-4 * beta:
@@ -122,7 +130,8 @@ class Intersection:
         return None
 
     def _solve(self, noise: PETSc.Vec) -> tuple[_Linearisation, int]:
-        settings, last = self._finder.settings, inf
+        settings = self._finder.settings
+        last = inf
         for iteration in range(settings.max_iterations):
             local, excesses = self._linearise(noise)
             if not len(local.active):  # The noise is far inside the event.
@@ -135,7 +144,8 @@ class Intersection:
             trial = self._line_search(local, excesses, self._newton_step(local, excesses, residual), 4)
             if trial is None and (trial := self._line_search(local, excesses, plain, 12)) is None:
                 break
-            noise, last = trial, residual
+            noise = trial
+            last = residual
             PETSc.garbage_cleanup(self._model.comm)
         raise ConvergenceError(
             f"No noise was found at which the branches {self._pieces} all reach z. They may exclude each other: check "
@@ -143,18 +153,23 @@ class Intersection:
         )
 
     def run(self, starts: list[PETSc.Vec]) -> list[Minimum]:
-        minima, seen, failures, pending = [], list[PETSc.Vec](), [], list(starts)
+        minima = []
+        seen = list[PETSc.Vec]()
+        failures = []
+        pending = list(starts)
         for _, start in zip(range(_MOST_STARTS), pending, strict=False):
             try:
                 local, iterations = self._solve(start)
             except ConvergenceError as failure:
                 failures.append(failure)
                 continue
-            noise, model = local.noise, self._model
+            noise = local.noise
+            model = self._model
             if any((noise - each).norm() < _SAME_POINT * noise.norm() for each in seen):
                 continue
             seen.append(noise)
-            multiplier, rate = self._aim(local), noise.dot(noise) / 2
+            multiplier = self._aim(local)
+            rate = noise.dot(noise) / 2
             assert model.pin is not None
             instanton = Instanton(model, noise, model.value(noise), rate, multiplier, iterations, pin=model.pin)
             normals = orthonormalised([local.normals[index] for index in local.active], [noise / noise.norm()])

@@ -18,7 +18,8 @@ from .space import HotSpots
 
 _LAGS = 3
 _LARGEST_RATIO = 2.5
-_UNRESOLVED_RATIO, _UNRESOLVED_TURN = 1.45, 0.6
+_UNRESOLVED_RATIO = 1.45
+_UNRESOLVED_TURN = 0.6
 
 
 class Crossing(NamedTuple):
@@ -37,7 +38,9 @@ def last_roughness(model: DynamicModel, instanton: Instanton, index: int) -> flo
 
 def _increments(model: DynamicModel, minimum: Minimum, index: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
     """The lags to the last few times, and the conditioned gradients of the observable's changes since."""
-    pin, lags, gradients = minimum.instanton.pin, [], []
+    pin = minimum.instanton.pin
+    lags = []
+    gradients = []
     assert pin is not None
     for earlier in range(index - 1, max(index - _LAGS - 1, 0), -1):
         model.aim(pin._replace(time=float(model.times[earlier])))
@@ -49,21 +52,27 @@ def _increments(model: DynamicModel, minimum: Minimum, index: int) -> tuple[np.n
 
 def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float, spots: HotSpots | None) -> Crossing:
     """At the first of these minima, which share their time."""
-    model, instanton = finder.model, minima[0].instanton
+    model = finder.model
+    instanton = minima[0].instanton
     assert isinstance(model, DynamicModel) and instanton.pin is not None and screen.indices is not None
     model.aim(instanton.pin)
     model.value(instanton.noise)
-    index, multiplier, places = model.stop, abs(instanton.multiplier), screen.places
+    index = model.stop
+    multiplier = abs(instanton.multiplier)
+    places = screen.places
     earlier = [each for each in screen.indices if each < index - 1] + [index - 1]
     shortfalls = finder.sign * (finder.z - model.profiles([*earlier, index]))
     history = places.at(shortfalls.T, instanton.pin.site)[:-1]
     own = last_roughness(model, instanton, index)
     lags, gradients = _increments(model, minima[0], index)
-    roughness, variance, is_resolved = own, 0.0, False
+    roughness = own
+    variance = 0.0
+    is_resolved = False
     if len(lags) > 1:
         squares = np.array([each.dot(each) for each in gradients])
         *_, variance, roughness = np.polyfit(lags / lags[0], squares / lags, len(lags) - 1)
-        variance, roughness = variance / lags[0], float(np.clip(roughness, 0, _LARGEST_RATIO * own))
+        variance = variance / lags[0]
+        roughness = float(np.clip(roughness, 0, _LARGEST_RATIO * own))
         is_resolved = roughness * lags[0] <= _UNRESOLVED_RATIO * squares[0]
         if model.has_white_field and model.reads_points and roughness * lags[0] > 0.1 * squares[0]:
             raise ModelError(
@@ -81,6 +90,7 @@ def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float,
     misses = history[peaks] / gap * np.sqrt(2 * instanton.rate / (1 - correlations**2))
     steepest = float((history / (model.times[index] - model.times[earlier])).max())
     recurrence = float(np.where(correlations > 0.3, misses, np.inf).min(initial=np.inf))
-    time, numbers = float(model.times[index]), list(map(without_vectors, minima))
+    time = float(model.times[index])
+    numbers = list(map(without_vectors, minima))
     is_resolved = is_resolved and (frequency * lags[0] < _UNRESOLVED_TURN)
     return Crossing(Moment(time, rate, numbers, roughness, frequency, recurrence, steepest), minima, bool(is_resolved))

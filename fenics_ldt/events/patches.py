@@ -12,7 +12,8 @@ from ..support.neighbours import kd_tree
 from .screen import Places
 from .surrogate import Surrogate, draw
 
-_LIKELIEST_SITES, _RANDOM_SITES = 400, 2000
+_LIKELIEST_SITES = 400
+_RANDOM_SITES = 2000
 _RELEVANT = 4.0  # Times the least rate.
 _NEIGHBOURS = (1, 3, 9, 19)  # By dimension.
 SPOT_RADIUS = 0.06  # Of the domain's diameter.
@@ -60,7 +61,9 @@ def patches(places: Places, surrogates: list[Surrogate], unvisited: np.ndarray) 
     """`unvisited` has guesses of the rate at the sites that no surrogate models, and infinity at the others."""
     sites = places.sites
     assert sites is not None
-    least, width, tables = min(each.minimum.instanton.rate for each in surrogates), sites.positions.shape[1], []
+    least = min(each.minimum.instanton.rate for each in surrogates)
+    width = sites.positions.shape[1]
+    tables = []
     modelled = np.full(len(unvisited), np.inf)
     for number, surrogate in enumerate(surrogates):
         # A rate below the least instanton's was looked for, and is an error of the linearisation.
@@ -73,10 +76,15 @@ def patches(places: Places, surrogates: list[Surrogate], unvisited: np.ndarray) 
     spots = kd_tree(_peaks(owned[:, 2:], owned[:, 0], sites.dimension, SPOT_RADIUS * sites.diameter))
     minima = []
     for surrogate, table in zip(surrogates, tables, strict=True):
-        rates, is_own, rate = table[:, 0], table[:, 1] > 0, surrogate.minimum.instanton.rate
+        rates = table[:, 0]
+        is_own = table[:, 1] > 0
+        rate = surrogate.minimum.instanton.rate
         if not is_own.any():
             continue
-        labels, factors, shares, missing = spots.query(table[:, 2 : 2 + width])[1], [], [], []
+        labels = spots.query(table[:, 2 : 2 + width])[1]
+        factors = []
+        shares = []
+        missing = []
         for eps in 2 * rate / INDICES**2:
             draws = draw(rates, table[:, 2 + width :], is_own, eps)
             log_weights = np.maximum(draws.log_weights - log_ndtr(-np.sqrt(2 * rates[is_own].min() / eps)), -30)

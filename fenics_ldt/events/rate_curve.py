@@ -15,7 +15,9 @@ class RateCurve:
     """
 
     def __init__(self, times: np.ndarray, references: list[np.ndarray]) -> None:
-        self._times, self._references, self._reference = times, references, references[0]
+        self._times = times
+        self._references = references
+        self._reference = references[0]
         self._chosen_at = 0
         gaps = np.sqrt(references[0])
         x, y = ((each - each.mean()) / (each.std() or 1.0) for each in (gaps, np.gradient(gaps, times)))
@@ -38,7 +40,8 @@ class RateCurve:
 
     def misses(self, known: dict[int, float], reference: np.ndarray | None = None) -> np.ndarray:
         """Of each inner node by the others, as a share of the largest 1 / I, and weighted by its own share cubed."""
-        top, misses = max(known.values()), []
+        top = max(known.values())
+        misses = []
         for index in sorted(known)[1:-1]:
             others = {other: value for other, value in known.items() if other != index}
             (value,) = self._fit(self._reference if reference is None else reference, others, np.array([index]))
@@ -48,7 +51,8 @@ class RateCurve:
     def __call__(self, known: dict[int, float]) -> np.ndarray:
         """1 / I at all times, from its values by index."""
         if len(known) >= max(4, 1.4 * self._chosen_at):
-            self._chosen_at, references = len(known), self._references
+            self._chosen_at = len(known)
+            references = self._references
             if np.count_nonzero(list(known.values())) >= _FEWEST_FOR_PHASES:
                 references = references + [self._with_phases(each, known) for each in references]
             self._reference = min(references, key=lambda each: self.misses(known, each).sum())

@@ -17,9 +17,11 @@ from ..support.progress import Phase
 from .finder import Finder
 
 _STREAM = 24
-_MANY_SAMPLES, _FEW_SAMPLES = 64, 32
+_MANY_SAMPLES = 64
+_FEW_SAMPLES = 32
 _REACH = 0.3  # Of the way to z: what a sample should cover where it covers most.
-_TIMES, _ENTRIES = (17, 129), 2_000_000
+_TIMES = (17, 129)
+_ENTRIES = 2_000_000
 _TIE = 1e-7
 _REMOTE = 1e6  # Times z and the least gap. A search's tolerance is a share of its gap, so it would not resolve z there.
 _FAINT = 1e-7  # An amplitude that moves no smooth model by `_JUMP` of the way to z.
@@ -30,7 +32,8 @@ class Places:
     """Choices among the sites that do not depend on the partition. Without sites, there is one place."""
 
     def __init__(self, sites: Sites | None) -> None:
-        self.sites, self.comm = sites, sites.comm if sites else MPI.COMM_SELF
+        self.sites = sites
+        self.comm = sites.comm if sites else MPI.COMM_SELF
         self.keys = sites.keys if sites else np.zeros(1, dtype=np.uint64)
 
     def largest(self, values: np.ndarray) -> float:
@@ -64,7 +67,9 @@ class Screen:
     """Tables are by the times at `indices`, and by this rank's sites."""
 
     def __init__(self, finder: Finder, number: int, piece: Piece, in_time: bool) -> None:
-        self._finder, self._model, model = finder, finder.model, finder.model
+        self._finder = finder
+        self._model = finder.model
+        model = finder.model
         model.aim(Pin.of(number))
         self.places = Places(model.sites())
         self.pin = Pin.of(number)._replace(site=self.places.best(np.zeros(len(self.places.keys)))[0])
@@ -89,7 +94,8 @@ class Screen:
 
     def values(self, noise: PETSc.Vec, time: float | None = None) -> np.ndarray:
         """The piece at this noise. If the model fails, it is tried until `time`, and taken to be at rest after that."""
-        model, table = self._model, self.origins.copy()
+        model = self._model
+        table = self.origins.copy()
         for end in dict.fromkeys([None, time]):
             model.aim(self.pin._replace(time=end))
             try:
@@ -141,11 +147,14 @@ class Screen:
     def rates(self) -> np.ndarray:
         """Of a Gaussian with the samples' mean square. They are good to about a quarter for a linear model."""
         self._require_no_pole()
-        amplitude, squares, count = self._amplitude(), np.zeros_like(self.gaps), 0
+        amplitude = self._amplitude()
+        squares = np.zeros_like(self.gaps)
+        count = 0
         with Phase("screening") as phase:
             for number in range(self.samples):
                 if (reach := self._sample(number, amplitude)) is not None:
-                    squares, count = squares + reach**2, count + 1
+                    squares = squares + reach**2
+                    count = count + 1
                 phase.update((number + 1) / self.samples, f"{number + 1} samples")
                 PETSc.garbage_cleanup(self._model.comm)
         if not self.places.largest(squares) > 1e-24:

@@ -17,10 +17,19 @@ from .patches import is_same_sheet, patches, sample_of_sites
 from .screen import Screen
 from .surrogate import Surrogate, draw
 
-_MOST_ANCHORS, _MOST_VISITS, _MOST_MOVES, _MOST_CLIMBS = 20, 80, 3, 6
-_RELEVANT, _PERHAPS_RELEVANT = 1.5, 2.1  # Times the least rate: for a known rate, and for the screen's guess.
-_WIDE_CORE, _NARROW_CORE = 0.6, 0.95  # The cosines down to which a surrogate is trusted, at best and at worst.
-_TOLERANCE, _MINOR_TOLERANCE = 0.02, 0.04  # Of a surrogate's rates, at the rim of its core.
+_MOST_ANCHORS = 20
+_MOST_VISITS = 80
+_MOST_MOVES = 3
+_MOST_CLIMBS = 6
+# Times the least rate: for a known rate, and for the screen's guess.
+_RELEVANT = 1.5
+_PERHAPS_RELEVANT = 2.1
+# The cosines down to which a surrogate is trusted, at best and at worst.
+_WIDE_CORE = 0.6
+_NARROW_CORE = 0.95
+# Of a surrogate's rates, at the rim of its core.
+_TOLERANCE = 0.02
+_MINOR_TOLERANCE = 0.04
 _SAME_PEAK = 0.75  # Of the way to z.
 _HOMOGENEOUS = 0.015
 _TYPICAL_INDEX = 5.0
@@ -30,17 +39,23 @@ class HotSpots:
     """An anchor is an instanton with its spectrum and its `Surrogate`. `index` is that of the time."""
 
     def __init__(self, finder: Finder, screen: Screen, index: int | None = None, is_minor: bool = False) -> None:
-        self._finder, self._places, self._is_minor, model = finder, screen.places, is_minor, finder.model
+        self._finder = finder
+        self._places = screen.places
+        self._is_minor = is_minor
+        model = finder.model
         self._pin = screen.pin_at(index)
         model.aim(self._pin)
         model.noise_free_value()
         self._origins = model.profiles()[0]
-        row, self._gaps = screen.row(index), finder.sign * (finder.z - self._origins)
-        self._guesses, self._samples = screen.rates[row] * (self._gaps / screen.gaps[row]) ** 2, screen.samples
+        row = screen.row(index)
+        self._gaps = finder.sign * (finder.z - self._origins)
+        self._guesses = screen.rates[row] * (self._gaps / screen.gaps[row]) ** 2
+        self._samples = screen.samples
         self._anchors: list[Surrogate] = []
         self._visited: list[tuple[PETSc.Vec, np.ndarray]] = []
         """Instantons, with the share of the way to z that they cover at each site."""
-        self._dismissed, self._core = np.zeros(len(self._gaps), dtype=bool), _NARROW_CORE
+        self._dismissed = np.zeros(len(self._gaps), dtype=bool)
+        self._core = _NARROW_CORE
         self._nonlinearity: float | None = None
         """A surrogate's relative error in the rate, over the cube of the sine between the two instantons."""
         self._failures: list[Exception] = []
@@ -95,7 +110,8 @@ class HotSpots:
         for minimum in found:
             if minimum.spread:
                 raise ModelError("`symmetry` does not serve a MaxInSpace with a family at each place: use sampling.")
-            surrogate, rate = Surrogate(self._finder, self._places, minimum), minimum.instanton.rate
+            surrogate = Surrogate(self._finder, self._places, minimum)
+            rate = minimum.instanton.rate
             is_new = (surrogate.cosines > self._core) & (surrogate.cosines > self._nearness())
             site, lowest = self._places.best(np.where(is_new, -surrogate.rates, -np.inf))
             if moves and -lowest < min(rate * (1 - (5e-3 if self._is_minor else 2e-4)), self._least() * (1 - 2e-4)):
@@ -136,7 +152,8 @@ class HotSpots:
 
     def _modelled_rates(self) -> np.ndarray:
         """Each from the anchor that is nearest."""
-        rates, nearness = np.full(len(self._gaps), np.inf), self._nearness()
+        rates = np.full(len(self._gaps), np.inf)
+        nearness = self._nearness()
         for anchor in self._anchors:
             rates = np.where(anchor.cosines >= nearness, np.minimum(rates, anchor.rates), rates)
         return rates
@@ -148,7 +165,8 @@ class HotSpots:
         best = min(self._anchors, key=lambda each: each.minimum.instanton.rate).minimum.instanton
         assert best.pin is not None
         guesses = self._guesses * min(best.rate / float(self._places.at(self._guesses, best.pin.site)), 1.0)
-        rates, nearness = self._modelled_rates(), self._nearness()
+        rates = self._modelled_rates()
+        nearness = self._nearness()
         errors = 2 * (1.0 if self._nonlinearity is None else self._nonlinearity) * (1 - nearness**2).clip(0) ** 1.5
         is_possible = guesses < _PERHAPS_RELEVANT * best.rate
         is_relevant = (rates < _RELEVANT * best.rate) | is_possible & (rates < _RELEVANT * best.rate * (1 + errors))
@@ -193,7 +211,8 @@ class HotSpots:
             self._cover(phase)
         for failure in self._failures[:1]:
             warn_accuracy(f"The search failed at a place that may matter, so a hot spot may be missing. {failure}")
-        unvisited, is_doubtful = self._open_rates(), self._dismissed & (self._nearness() <= self._core)
+        unvisited = self._open_rates()
+        is_doubtful = self._dismissed & (self._nearness() <= self._core)
         for anchor in self._anchors:
             anchor.rates = np.where(is_doubtful, np.maximum(anchor.rates, _RELEVANT * self._least()), anchor.rates)
         return patches(self._places, self._anchors, np.where(self._nearness() > 0, np.inf, unvisited))
@@ -205,9 +224,11 @@ class HotSpots:
 
     def _plateaus(self, guesses: list[PETSc.Vec], rounds: int | None) -> list[Minimum]:
         """Empty unless the rate is the same where the screen has it least and largest, and at three random sites."""
-        places, sites = self._places, self._places.sites
+        places = self._places
+        sites = self._places.sites
         assert sites is not None
-        (likeliest, low), (rarest, high) = places.best(-self._guesses), places.best(self._guesses)
+        (likeliest, low) = places.best(-self._guesses)
+        (rarest, high) = places.best(self._guesses)
         if not sites.dimension or high > -low * np.exp(10 * (2 / self._samples) ** 0.5):
             return []
         if places.largest(self._gaps) > (1 + _HOMOGENEOUS) * -places.largest(-self._gaps):
@@ -222,7 +243,8 @@ class HotSpots:
             if abs(tests[-1].rate / tests[0].rate - 1) > _HOMOGENEOUS:
                 return []
         assert tests[-1].pin is not None
-        site, point = tests[-1].pin.site, places.at(sites.positions, tests[-1].pin.site)
+        site = tests[-1].pin.site
+        point = places.at(sites.positions, tests[-1].pin.site)
         near = sites.around(point, 3**sites.dimension - 1)
         minima = self._finder.minima(self._event(site), tests[-1].noise, self._is_minor)
         if rounds is None and self._places.at(self._reach(mirror := -1.0 * minima[0].instanton.noise), site) > 0.5:
@@ -240,7 +262,8 @@ class HotSpots:
             is_rough = getattr(self._finder.model, "has_white_field", False)
             plateau = Plateau(turns * minimum.instanton.noise.norm(), sites.volume, spacing, offsets, point, is_rough)
             results.append(replace(minimum, spread=plateau))
-            self._near, self._anchors = near, [*self._anchors, surrogate]
+            self._near = near
+            self._anchors = [*self._anchors, surrogate]
         return results
 
     def speed_variance(self, speed: PETSc.Vec, profile: np.ndarray) -> float:
@@ -268,7 +291,8 @@ class HotSpots:
 def _turning_rates(angles: np.ndarray, offsets: np.ndarray, dimension: int) -> np.ndarray:
     """How fast the instanton turns with its site, along the principal axes: angle^2 = offset . metric offset."""
     along = offsets @ np.linalg.svd(offsets)[2][:dimension].T
-    pairs, squares = list(combinations_with_replacement(range(dimension), 2)), (along**2).sum(axis=1)
+    pairs = list(combinations_with_replacement(range(dimension), 2))
+    squares = (along**2).sum(axis=1)
     terms = np.column_stack([along[:, i] * along[:, j] for i, j in pairs])
     entries = np.linalg.lstsq(terms / squares[:, None], angles**2 / squares, rcond=1e-6)[0]
     metric = np.zeros((dimension, dimension))

@@ -20,7 +20,9 @@ from .finder import Finder
 from .screen import Places
 
 HALO = 0.35  # The least cosine c_j of a site that is modelled.
-_STREAM, _PROBES, _MOST_MODES = 25, 8, 40
+_STREAM = 25
+_PROBES = 8
+_MOST_MODES = 40
 _NUDGE = 2e-5
 _TOLERANCE = 1e-3  # Of a site's variance, and so of its rate.
 _COMPONENTS = 96
@@ -31,8 +33,13 @@ class Surrogate:
     """Arrays are by this rank's sites. Given `near`, it resolves the differences between those sites alone."""
 
     def __init__(self, finder: Finder, places: Places, minimum: Minimum, near: np.ndarray | None = None) -> None:
-        self._finder, self._places, self.minimum, model = finder, places, minimum, finder.model
-        noise, pin, layout = minimum.instanton.noise, minimum.instanton.pin, model.layout
+        self._finder = finder
+        self._places = places
+        self.minimum = minimum
+        model = finder.model
+        noise = minimum.instanton.noise
+        pin = minimum.instanton.pin
+        layout = model.layout
         assert pin is not None
         self._beta = noise.norm()
         model.aim(pin)
@@ -54,7 +61,8 @@ class Surrogate:
                 break
             field = self._change(conditioned(new[0], minimum))
             self._rest -= np.outer(field, new[0].mDot(probes)) / _PROBES**0.5
-            self._fields, self.modes = np.column_stack([self._fields, field]), self.modes + new
+            self._fields = np.column_stack([self._fields, field])
+            self.modes = self.modes + new
         self._normalise()
         model.aim(pin)
 
@@ -98,9 +106,11 @@ def draw(rates: np.ndarray, normals: np.ndarray, is_own: np.ndarray, eps: float)
     axes = axes[:, ::-1][:, : max(1, int((variances > 1e-7 * variances.max()).sum()))]
     axes = axes * np.where(np.cos(np.arange(len(axes))) @ axes < 0, -1, 1)
     kept = np.flatnonzero(betas**2 < betas[is_own].min() ** 2 + 40)
-    slopes, order = normals[:, 1:] @ axes, np.argsort(normals[:, 1:] @ axes[:, 0], kind="stable")
+    slopes = normals[:, 1:] @ axes
+    order = np.argsort(normals[:, 1:] @ axes[:, 0], kind="stable")
     chosen = order[np.searchsorted(np.cumsum(shares[order]), (np.arange(_COMPONENTS) + 0.382) / _COMPONENTS)]
-    centres, points = betas[chosen, None] * slopes[chosen], uniform_points(1 + axes.shape[1])
+    centres = betas[chosen, None] * slopes[chosen]
+    points = uniform_points(1 + axes.shape[1])
     xi = centres[(points[:, 0] * _COMPONENTS).astype(int)] + ndtri(points[:, 1:])
     log_ratios = logsumexp(xi @ centres.T - (centres**2).sum(axis=1) / 2, axis=1) - np.log(_COMPONENTS)
     tilts = -slopes[kept] / normals[kept, :1]

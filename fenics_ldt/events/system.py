@@ -88,12 +88,16 @@ def correlated(minima: list[Minimum]) -> list[Minimum]:
 
 class _System:
     def __init__(self, finder: Finder, guesses: list[PETSc.Vec], rounds: int) -> None:
-        self._finder, self._model, self._guesses = finder, finder.model, guesses
-        self._pieces, self._single = finder.model.pieces(), cache(self._of_piece)
+        self._finder = finder
+        self._model = finder.model
+        self._guesses = guesses
+        self._pieces = finder.model.pieces()
+        self._single = cache(self._of_piece)
         self._rounds = rounds or (None if finder.settings.starts == 1 else int(finder.model.is_small))
 
     def _of_piece(self, number: int) -> list[Minimum]:
-        finder, piece = self._finder, self._pieces.all[number]
+        finder = self._finder
+        piece = self._pieces.all[number]
         if len(self._pieces.all) > 1:
             report(f"branch {number + 1} of {len(self._pieces.all)}")
         if not piece.sense:
@@ -111,7 +115,8 @@ class _System:
     def _of_cut_set(self, cut: list[int]) -> list[Minimum]:
         if len(cut) == 1:
             return self._single(cut[0])
-        singles, flat = [], []
+        singles = []
+        flat = []
         for number in filter(self._is_short, cut):
             try:
                 singles += self._single(number)
@@ -121,7 +126,10 @@ class _System:
         return Intersection(self._finder, cut).run([each.noise for each in starts])
 
     def _require_order_kept(self, minimum: Minimum) -> None:
-        finder, model, noise, values = self._finder, self._model, minimum.instanton.noise, []
+        finder = self._finder
+        model = self._model
+        noise = minimum.instanton.noise
+        values = []
         for number, piece in enumerate(self._pieces.all):
             screen = Screen(finder, number, piece, piece.in_time)
             sense = piece.sense or 1
@@ -137,7 +145,8 @@ class _System:
     def run(self) -> list[Minimum]:
         cut_sets = self._pieces.cut_sets(self._finder.sign)
         require_answerable(self._pieces, cut_sets, self._finder.sign)
-        minima, failures = [], list[tuple[list[int], Error]]()
+        minima = []
+        failures = list[tuple[list[int], Error]]()
         for cut in cut_sets:
             try:
                 minima += self._of_cut_set(cut)

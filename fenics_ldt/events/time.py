@@ -22,9 +22,14 @@ from .rate_curve import RateCurve
 from .screen import Screen
 from .space import HotSpots
 
-_MOST_NODES, _MOST_MOMENTS, _MOST_PEAKS = 40, 9, 4
+_MOST_NODES = 40
+_MOST_MOMENTS = 9
+_MOST_PEAKS = 4
 _RELEVANT = 3.0  # Times the least rate.
-_TOLERANCE, _ROUGHNESS_TOLERANCE, _MOMENT_TOLERANCE = 5e-4, 0.05, 0.01  # Before the node that shows the error is added.
+# Before the node that shows the error is added.
+_TOLERANCE = 5e-4
+_ROUGHNESS_TOLERANCE = 0.05
+_MOMENT_TOLERANCE = 0.01
 _TYPICAL_INDEX = 4.0
 
 
@@ -45,8 +50,13 @@ class Track:
         self, finder: Finder, screen: Screen, seed: list[Minimum], spots: HotSpots | None, rivals: list["Track"]
     ) -> None:
         assert isinstance(finder.model, DynamicModel) and screen.indices is not None
-        self._finder, self._screen, self._model, self._rivals = finder, screen, finder.model, list(rivals)
-        self._times, self._seed, self._spots = finder.model.times, seed, spots
+        self._finder = finder
+        self._screen = screen
+        self._model = finder.model
+        self._rivals = list(rivals)
+        self._times = finder.model.times
+        self._seed = seed
+        self._spots = spots
         self._first = self._index(seed[0].instanton)
         self._nodes = {self._first: seed[0].instanton}
         self._inverse_rates = {self._first: 1 / seed[0].instanton.rate}
@@ -71,7 +81,9 @@ class Track:
         return self._model.shifted(self._nodes[source].noise, source, index), pin.site
 
     def _solve(self, index: int) -> Instanton:
-        (start, site), screen, places = self.start_at(index), self._screen, self._screen.places
+        (start, site) = self.start_at(index)
+        screen = self._screen
+        places = self._screen.places
         guesses = screen.rates[screen.row(index)]
         other, guess = places.best(-guesses)
         sites = [site, other] if -guess < 0.6 * places.at(guesses, site) else [site]
@@ -99,7 +111,8 @@ class Track:
         if any(each.holds(instanton) for each in self._rivals):
             self._inverse_rates[index] = 0.0
         else:
-            self._nodes[index], self._inverse_rates[index] = instanton, 1 / instanton.rate
+            self._nodes[index] = instanton
+            self._inverse_rates[index] = 1 / instanton.rate
 
     def holds(self, instanton: Instanton) -> bool:
         index = self._index(instanton)
@@ -112,7 +125,9 @@ class Track:
         return False
 
     def _references(self) -> list[np.ndarray]:
-        screen, instanton, last = self._screen, self._nodes[max(self._nodes)], max(self._nodes)
+        screen = self._screen
+        instanton = self._nodes[max(self._nodes)]
+        last = max(self._nodes)
         pin = min(self._nodes.values(), key=lambda each: each.rate).pin
         assert pin is not None
         gaps = screen.places.at(screen.gaps.T, pin.site)
@@ -141,9 +156,11 @@ class Track:
             indices | ({1} if 0 not in self._inverse_rates else set()), key=lambda x: abs(x - self._first)
         ):
             self._add(index)
-        self._curve, errors = RateCurve(self._times, self._references()), dict[tuple[int, int], float]()
+        self._curve = RateCurve(self._times, self._references())
+        errors = dict[tuple[int, int], float]()
         while True:
-            curve, known = self._curve(self._inverse_rates), sorted({*self._inverse_rates, *self._failures})
+            curve = self._curve(self._inverse_rates)
+            known = sorted({*self._inverse_rates, *self._failures})
             best = int(np.flatnonzero(curve >= curve.max() * (1 - 1e-6))[-1].clip(1))
             heights = {pair: curve[pair[0] : pair[1] + 1].max() / curve.max() for pair in pairwise(known)}
             # A rate that is higher may be less accurate by as much.
@@ -169,7 +186,8 @@ class Track:
             self._add(index)
             error = errors.get(pair, 0.0) if index == best and index != sum(pair) // 2 else 0.0
             if index in self._inverse_rates:
-                value, highest = self._inverse_rates[index], heights[pair] * curve.max()
+                value = self._inverse_rates[index]
+                highest = heights[pair] * curve.max()
                 error = max(error, abs(value - curve[index]) * curve.max() / max(highest, value) ** 2)
             if index in self._nodes and self._is_rough(index):
                 change = abs(expected / last_roughness(self._model, self._nodes[index], index) - 1)
@@ -185,10 +203,12 @@ class Track:
         return bool(rows[index - 1] > 0.05 * rows.max())
 
     def _examine(self, index: int, is_minor: bool) -> None:
-        instanton, spots = self._nodes[index], None
+        instanton = self._nodes[index]
+        spots = None
         assert instanton.pin is not None
         if index == self._first:
-            minima, spots = self._seed, self._spots
+            minima = self._seed
+            spots = self._spots
         elif self._screen.places.sites:
             source = min(self._crossings, key=lambda each: abs(each - index), default=self._first)
             others = self._crossings[source].minima if self._crossings else self._seed
@@ -259,13 +279,15 @@ class Track:
             least = min(each.rate for each in self._nodes.values())
             best = max(index for index, each in self._nodes.items() if each.rate <= least * (1 + 1e-6))
             self._take_moments(best, phase)
-        curve, everywhere = self._curve(self._inverse_rates), np.arange(len(self._times))
+        curve = self._curve(self._inverse_rates)
+        everywhere = np.arange(len(self._times))
         for index, failure in self._failures.items():
             if curve[index] * least > 1 / 2:
                 warn_accuracy(f"The rate at t = {self._times[index]:g} is interpolated, as it failed. {failure}")
         if not self._crossings[best].is_resolved:
             warn_accuracy("The observable changes too much within a time step for its crossings: take more `times`.")
-        nodes, known = sorted(self._nodes), sorted(self._crossings)
+        nodes = sorted(self._nodes)
+        known = sorted(self._crossings)
         gaps = np.sqrt(self._references()[0])
         scales = [abs(self._nodes[index].multiplier) / (2 * self._nodes[index].rate) * gaps[index] for index in nodes]
         ratios = [

@@ -10,7 +10,8 @@ import fenics_ldt as ldt
 
 mesh = UnitSquareMesh(24, 24)
 V = FunctionSpace(mesh, "CG", 1)
-u, v = Function(V), TestFunction(V)
+u = Function(V)
+v = TestFunction(V)
 
 model = ldt.SPDE(
     u,

@@ -21,7 +21,8 @@ import fenics_ldt as ldt
 
 mesh = PeriodicIntervalMesh(128, 2 * pi)
 V = FunctionSpace(mesh, "Hermite", 3)
-u, v = Function(V), TestFunction(V)
+u = Function(V)
+v = TestFunction(V)
 (x,) = SpatialCoordinate(mesh)
 
 model = ldt.SPDE(

@@ -11,8 +11,10 @@ import fenics_ldt as ldt
 
 mesh = UnitSquareMesh(16, 16)
 V = FunctionSpace(mesh, "CG", 1)
-u, v = Function(V, name="temperature"), TestFunction(V)
-conductivity, power = Function(V, name="conductivity"), Constant(0.0, name="power")
+u = Function(V, name="temperature")
+v = TestFunction(V)
+conductivity = Function(V, name="conductivity")
+power = Constant(0.0, name="power")
 thickness = Constant(1.0, name="thickness")
 
 model = ldt.RandomPDE(
@@ -26,4 +28,6 @@ model = ldt.RandomPDE(
     observable=ldt.MaxInSpace(u),
 )
 
-cost, variables = thickness, {thickness: (0.5, 3)}  # Only `design` reads these.
+# Only `design` reads these.
+cost = thickness
+variables = {thickness: (0.5, 3)}

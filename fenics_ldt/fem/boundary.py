@@ -60,7 +60,8 @@ class Boundary:
 
     def places(self, bc: fd.DirichletBC) -> tuple[np.ndarray, np.ndarray]:
         """The fixed entries that this condition has the last word on, and their indices in its own space."""
-        numbered, marks = fd.Function(bc.function_space()), fd.Function(self._workspace.space)
+        numbered = fd.Function(bc.function_space())
+        marks = fd.Function(self._workspace.space)
         set_owned_values(numbered, np.arange(1.0, len(owned_values(numbered)) + 1))
         fd.DirichletBC(bc.function_space(), numbered, bc.sub_domain).apply(marks)
         for later in self.bcs[max(index for index, each in enumerate(self.bcs) if each is bc) + 1 :]:
@@ -118,7 +119,8 @@ class BoundaryDependence:
     """
 
     def __init__(self, boundary: Boundary, variables: Variables) -> None:
-        self._boundary, self._variables = boundary, variables
+        self._boundary = boundary
+        self._variables = variables
         self._parts = [
             (NodalDependence(_data(bc), variables), *boundary.places(bc))
             for bc in boundary.bcs
@@ -163,5 +165,6 @@ class BoundaryDependence:
     def collect(self) -> np.ndarray:
         """The sum so far, which then starts again."""
         self._pull_back()
-        total, self._total = self._total, np.zeros(self._variables.size)
+        total = self._total
+        self._total = np.zeros(self._variables.size)
         return total

@@ -70,7 +70,9 @@ class MatrixForcing(Forcing):
     """N as a few columns, of which each rank passes its own rows."""
 
     def __init__(self, rows: np.ndarray, comm: MPI.Comm) -> None:
-        self._rows, self._comm, self._mine = rows, comm, share(comm, rows.shape[1])
+        self._rows = rows
+        self._comm = comm
+        self._mine = share(comm, rows.shape[1])
         self.keys = np.arange(rows.shape[1], dtype=np.uint64)[self._mine]
         self._modes: dict[str, list[PETSc.Vec]] = {}
 

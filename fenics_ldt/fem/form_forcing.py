@@ -21,7 +21,8 @@ class Source(Entries):
     generator: Generator
 
     def __init__(self, generator: Generator, load: Callable[[fd.Function], ufl.Form]) -> None:
-        self.generator, self.keys = generator, generator.keys
+        self.generator = generator
+        self.keys = generator.keys
         self.field = Field(generator.space)
         self.form = load(self.field.function)
 
@@ -30,7 +31,9 @@ class FormForcing(Forcing):
     """N(u, t, theta), at the workspace's state and time. Everything derives from Phi = p . N xi."""
 
     def __init__(self, sources: Sequence[Source], workspace: Workspace) -> None:
-        self._workspace, self._sources, self._places = workspace, sources, places_of(sources)
+        self._workspace = workspace
+        self._sources = sources
+        self._places = places_of(sources)
         self.keys = np.concatenate([source.keys for source in sources])
         self.form: ufl.Form = total(*(source.form for source in sources))
         self._load = VectorKernel(self.form)

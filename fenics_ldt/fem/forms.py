@@ -27,7 +27,8 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
 
     The result can be added to other forms, even if the mesh's regions overlap.
     """
-    pinned, groups = [], defaultdict(list)
+    pinned = []
+    groups = defaultdict(list)
     for integral in form.integrals():
         if {"quadrature_degree", "quadrature_rule"} & integral.metadata().keys():
             pinned.append(integral)

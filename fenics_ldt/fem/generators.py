@@ -45,7 +45,9 @@ class Amplitudes:
     """A few numbers, as a field that has them in every cell. So one kernel serves all modes."""
 
     def __init__(self, space: Space, count: int) -> None:
-        self.space, self._count, self._mine = cell_space(space, (count,)), count, share(space.comm, count)
+        self.space = cell_space(space, (count,))
+        self._count = count
+        self._mine = share(space.comm, count)
         self.keys = np.arange(count, dtype=np.uint64)[self._mine]
 
     def field(self, entries: np.ndarray) -> np.ndarray:
@@ -75,7 +77,8 @@ class Entries:
 
     def carrier(self, other: "Entries") -> Carrier | None:
         """The map from entries of the same noise on another mesh to these, or None if this rank has none."""
-        own, theirs = self.leaves(), other.leaves()
+        own = self.leaves()
+        theirs = other.leaves()
         if len(own) != len(theirs):
             return None
         carriers: list[Any] = [_carrier(*pair) for pair in zip(own, theirs, strict=True)]
@@ -100,7 +103,8 @@ def places_of(parts: Sequence[Entries]) -> list[slice]:
 
 
 def _carrier(leaf: Entries, other: Entries) -> Carrier | None:
-    own, theirs = leaf.generator, other.generator
+    own = leaf.generator
+    theirs = other.generator
     if own and theirs and type(own) is not type(theirs) and leaf.is_revised and other.is_revised:
         return _rough_carrier(own, theirs)
     if own is not theirs and isinstance(own, CholeskyGenerator):

@@ -302,7 +302,8 @@ def point_function(name: str, expression: ufl.core.expr.Expr, variables: Sequenc
 
     (size,) = expression.ufl_shape
     signature = ", ".join(f"const double *v{index}" for index in range(len(variables)))
-    source, call = "", ""
+    source = ""
+    call = ""
     if not isinstance(expression, ufl.classes.Zero):
         element = _point_element(size)
         kernel = tsfc.compile_expression_dual_evaluation(

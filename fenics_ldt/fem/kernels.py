@@ -54,7 +54,9 @@ class Workspace:
     ) -> None:
         self.space = space
         self.comm = space.comm
-        self.state, self.direction, self.adjoint = Field(space), Field(space), Field(space)
+        self.state = Field(space)
+        self.direction = Field(space)
+        self.adjoint = Field(space)
         self.time = time
         self.series = list(series)
         self.copies = {target: twin(target) for target in targets}
@@ -113,7 +115,8 @@ class Place:
         self._last: tuple[tuple[float, int], np.ndarray] | None = None
 
     def moves_to(self, state: PETSc.Vec, time: float) -> bool:
-        label, last = (time, self._workspace.draws), self._last
+        label = (time, self._workspace.draws)
+        last = self._last
         differs = last is None or last[0] != label or not np.array_equal(last[1], state.array_r)
         if moved := on_any_rank(self._workspace.comm, differs):
             self._last = label, state.array_r.copy()
@@ -122,7 +125,8 @@ class Place:
     @contextmanager
     def attempt(self) -> Iterator[None]:
         """If the work at a new place fails, the next look finds it new again."""
-        last, self._last = self._last, None
+        last = self._last
+        self._last = None
         yield
         self._last = last
 

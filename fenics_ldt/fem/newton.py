@@ -59,7 +59,9 @@ class Newton:
         return has_settled and (self._first_residual == inf or self._residual.norm() <= self._first_residual)
 
     def _settles(self, residual: Residual, x: PETSc.Vec, solve: Solve, refresh: Refresh, tolerance: float) -> bool:
-        previous, goal, scale = inf, 0.0, 0.0
+        previous = inf
+        goal = 0.0
+        scale = 0.0
         for iteration in range(self.iterations):
             size = self.correct_once(residual, x, solve)
             if not isfinite(size):
@@ -73,13 +75,15 @@ class Newton:
                     self._first_residual = self._residual.norm()
             if size <= goal or (self.absolute and self._residual.norm() <= self.absolute):
                 return True
-            rate, previous = size / previous, size
+            rate = size / previous
+            previous = size
             if rate > 0.5:
                 return size <= _ROUND_OFF * scale
             if 0 < 2 * size * rate <= goal:
                 return True
             if self._patience == 0 or (rate > 0 and log(goal / size) / log(rate) > self._patience):
-                solve, previous = refresh(x), inf
+                solve = refresh(x)
+                previous = inf
         return False
 
     def damped(self, residual: Residual, x: PETSc.Vec, refresh: Refresh) -> None:

@@ -24,9 +24,11 @@ class NodalData:
     """g: the entries of an expression's interpolant. For a mixed space, it lists the fields' components."""
 
     def __init__(self, expression: Expr, space: Space) -> None:
-        self.expression, self.parts = expression, [(expression, space.collapse())]
+        self.expression = expression
+        self.parts = [(expression, space.collapse())]
         if len(space) > 1:
-            entries, ends = components(expression), np.cumsum([0, *(part.value_size for part in space)])
+            entries = components(expression)
+            ends = np.cumsum([0, *(part.value_size for part in space)])
             self.parts = [
                 (shaped(entries[start:end], part.value_shape), part.collapse())
                 for part, start, end in zip(space, ends, ends[1:], strict=False)
@@ -44,7 +46,8 @@ class _Gradient:
     """Of covector . g by theta, for one field."""
 
     def __init__(self, expression: Expr | None, space: Space, variables: Variables) -> None:
-        self._variables, self._covector = variables, fd.Cofunction(space.dual())
+        self._variables = variables
+        self._covector = fd.Cofunction(space.dual())
         self._numbers = {place: _Interpolant(each, space) for place, each in variables.by_numbers(expression).items()}
         self._fields = [(place, _Interpolant(each, self._covector)) for place, each in variables.by_fields(expression)]
 
@@ -62,7 +65,8 @@ class NodalDependence:
     """How g depends on theta."""
 
     def __init__(self, data: NodalData, variables: Variables) -> None:
-        self._parts, self._variables = data.parts, variables
+        self._parts = data.parts
+        self._variables = variables
         self.exists = holds_any(data.expression, variables.members)
         self._sizes = [len(owned_values(fd.Function(space))) for _, space in data.parts]
         self.size = sum(self._sizes)

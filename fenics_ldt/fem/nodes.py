@@ -32,7 +32,8 @@ def node_positions(space: Space) -> np.ndarray:
 
 def bounding_box(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     corners = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    low, high = corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)
+    low = corners.min(axis=0, initial=np.inf)
+    high = corners.max(axis=0, initial=-np.inf)
     mesh.comm.Allreduce(MPI.IN_PLACE, low, op=MPI.MIN)
     mesh.comm.Allreduce(MPI.IN_PLACE, high, op=MPI.MAX)
     return low, high
@@ -72,7 +73,8 @@ def entry_keys(space: Space) -> np.ndarray:
     counts, _ = repeats(space.comm, keys)
     if not on_any_rank(space.comm, (counts > 1).any()):
         return keys
-    cells, largest = fd.Function(cell_space(space)), fd.Function(fd.FunctionSpace(space.mesh(), _scalar_element(space)))
+    cells = fd.Function(cell_space(space))
+    largest = fd.Function(fd.FunctionSpace(space.mesh(), _scalar_element(space)))
     cells.dat.data[:] = place_keys(space.mesh(), _cell_centres(space)) >> np.uint64(34)
     interpolate_largest(cells, largest)
     keys = np.where(counts > 1, hashing.mix(keys, _by_component(space, largest.dat.data_ro.round())), keys)

@@ -15,7 +15,8 @@ from .forms import Parameter, name_of
 from .internals import owned_values, set_owned_values
 
 _Made = TypeVar("_Made")
-_NUDGE, _WIDE_NUDGE = 1e-5, 5e-4
+_NUDGE = 1e-5
+_WIDE_NUDGE = 5e-4
 _centre: ContextVar["Parameters | None"] = ContextVar("centre", default=None)
 
 
@@ -66,7 +67,8 @@ def differenced(parameter: Parameter, value: Callable[[], float]) -> np.ndarray:
 class Parameters:
     def __init__(self, sources: Sequence[Parameter], comm: MPI.Comm, probes: Sequence[float] = ()) -> None:
         self.sources = list(sources)
-        self._comm, self._probes = comm, np.array(probes)
+        self._comm = comm
+        self._probes = np.array(probes)
         self._values = [owned_values(source) for source in sources]
         self.field_version = field_version()
 

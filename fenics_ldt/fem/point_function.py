@@ -63,7 +63,8 @@ class PointFunction:
     """`outputs` as a function of w: the entries of all their Constants, end to end. The `first` ones lead."""
 
     def __init__(self, outputs: Sequence[Expr], comm: MPI.Comm, first: Sequence[Parameter] = ()) -> None:
-        self._outputs, self._comm = list(outputs), comm
+        self._outputs = list(outputs)
+        self._comm = comm
         self.inputs = terminals(list(first), self._outputs)
         ends = np.cumsum([0, *(int(np.prod(each.ufl_shape)) for each in self.inputs)]).tolist()
         self.size = ends[-1]

@@ -19,7 +19,8 @@ def _label(on_facets: bool) -> str:
 
 def markers(mesh: Mesh, on_facets: bool) -> set[int]:
     """The boundary or region ids that the mesh has, on any rank."""
-    plex, label = mesh.topology_dm, _label(on_facets)
+    plex = mesh.topology_dm
+    label = _label(on_facets)
     local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return set().union(*mesh.comm.allgather(local))
 
@@ -32,7 +33,8 @@ def ids_of(integral: ufl.Integral) -> list[int]:
 
 def overlaps(mesh: Mesh, ids: set[int], on_facets: bool) -> set[tuple[int, int]]:
     """The pairs of these ids that share a cell or facet."""
-    plex, label = mesh.topology_dm, _label(on_facets)
+    plex = mesh.topology_dm
+    label = _label(on_facets)
     members = {each: plex.getStratumIS(label, each).indices for each in ids if plex.getStratumSize(label, each)}
     local = [(a, b) for a, b in combinations(sorted(members), 2) if np.isin(members[a], members[b]).any()]
     return set().union(*mesh.comm.allgather(local))
@@ -42,7 +44,8 @@ def without_overlapping_regions(integrals: list[ufl.Integral]) -> list[ufl.Integ
     """An integral over a region that overlaps another becomes one over all cells, masked by an indicator."""
     result = []
     for integral in integrals:
-        mesh, ids = integral.ufl_domain(), ids_of(integral) if integral.integral_type() == "cell" else []
+        mesh = integral.ufl_domain()
+        ids = ids_of(integral) if integral.integral_type() == "cell" else []
         if not ids or not any(set(pair) & set(ids) for pair in overlaps(mesh, markers(mesh, False), False)):
             result.append(integral)
             continue

@@ -12,7 +12,10 @@ class Series:
     def __init__(
         self, holder: fd.Constant | fd.Function, time: fd.Constant | fd.Function, times: np.ndarray, table: np.ndarray
     ) -> None:
-        self.holder, self.time, self.times, self._table = holder, time, times, table
+        self.holder = holder
+        self.time = time
+        self.times = times
+        self._table = table
         holder.time_series = self
         self.reset()
 

@@ -20,7 +20,9 @@ from .kernels import Workspace, twin
 
 # Iterative solves must be accurate enough for the Hessian to be symmetric.
 _KRYLOV_TOLERANCE = 1e-12
-_FIRST_ROOM, _MOST_ROOM = 100, 1600  # For MUMPS's fill-in from pivoting, in per cent.
+# For MUMPS's fill-in from pivoting, in per cent.
+_FIRST_ROOM = 100
+_MOST_ROOM = 1600
 _LEAST_FOR_CHOLESKY = 2000
 _NO_FACTORS = "the last factorisation failed"
 _FACTORISATIONS = ("lu", "cholesky")
@@ -71,7 +73,8 @@ class MatrixSolver:
         self._matrix: PETSc.Mat = None
         self._ksp: PETSc.KSP | None = None
         self._transposed: PETSc.KSP | None = None
-        self._room, self._has_worked = _FIRST_ROOM, False
+        self._room = _FIRST_ROOM
+        self._has_worked = False
         # With no monitor to serve, the factors are applied without the KSP's overhead.
         self._bare = takes_blocks(options) and workspace.mat_type == "aij"
         self._kind = options.values.get("pc_type", "lu")
@@ -123,9 +126,11 @@ class MatrixSolver:
             self._room *= 4
         if self._bare and not nullspace.handle:
             factors = self.ksp.pc.getFactorMatrix()
-            self.solve, self.solve_transpose = factors.solve, factors.solveTranspose
+            self.solve = factors.solve
+            self.solve_transpose = factors.solveTranspose
         else:
-            self.solve, self.solve_transpose = self._solve, self._solve_transpose
+            self.solve = self._solve
+            self.solve_transpose = self._solve_transpose
 
     def _set_up(self, matrix: PETSc.Mat) -> int:
         """PETSc's reason for a failure on any rank, or 0."""
@@ -229,7 +234,8 @@ class FormSolver:
         self._copies = [(each, twin(each)) for each in inputs]
         form = ufl.replace(form, dict(self._copies))
         space = form.arguments()[0].function_space()
-        self._rhs, self._solution = fd.Cofunction(space.dual()), fd.Function(space)
+        self._rhs = fd.Cofunction(space.dual())
+        self._solution = fd.Function(space)
         parameters = {"ksp_rtol": _KRYLOV_TOLERANCE}
         parameters.update((name, value) for name, value in options.values.items() if not name.startswith("snes"))
         bcs = [

@@ -48,7 +48,8 @@ class Derivative:
     """The derivative of a 1-form by the state. The form may hold the workspace's adjoint."""
 
     def __init__(self, form: ufl.Form, workspace: Workspace, symmetric: bool = False) -> None:
-        state, direction = workspace.state.function, workspace.direction.function
+        state = workspace.state.function
+        direction = workspace.direction.function
         self._workspace = workspace
         self.bilinear = derivative(form, state)
         self.matrix = MatrixKernel(self.bilinear)

@@ -61,7 +61,8 @@ def require_plain_state(name: str, source: object, u: fd.Function, remedy: str =
 
 
 def require_form(name: str, form: ufl.Form, rank: int, u: fd.Function) -> None:
-    space, mesh = u.function_space(), mesh_of(u.function_space())
+    space = u.function_space()
+    mesh = mesh_of(u.function_space())
     wanted = "a 1-form, with one test function, such as f * v * dx" if rank else "a 0-form, such as u * dx"
     checks.instance(name, form, ufl.Form, wanted)
     if form.empty():

@@ -46,11 +46,13 @@ class Variables:
     """Their entries lie end to end in arrays. A rank holds its own entries of a field, and all of a Constant."""
 
     def __init__(self, members: Sequence[Parameter], workspace: Workspace) -> None:
-        self.members, self.workspace = list(members), workspace
+        self.members = list(members)
+        self.workspace = workspace
         self._tangents = list(map(twin, members))
         sizes = [len(owned_values(member)) for member in members]
         ends = np.cumsum([0, *sizes]).tolist()
-        self.size, self.places = ends[-1], [slice(*ends[index : index + 2]) for index in range(len(members))]
+        self.size = ends[-1]
+        self.places = [slice(*ends[index : index + 2]) for index in range(len(members))]
         self._is_number = np.repeat(list(map(is_uniform, members)), sizes).astype(bool)
         self.direction = np.zeros(self.size)
         self.turns = 0
@@ -119,7 +121,8 @@ class _Gradient:
     """Of a 0-form by theta. One kernel serves all Constants, with a component of a cellwise test function for each."""
 
     def __init__(self, form: ufl.Form | None, variables: Variables) -> None:
-        self._variables, numbers = variables, variables.by_numbers(form)
+        self._variables = variables
+        numbers = variables.by_numbers(form)
         self._fields = [(place, VectorKernel(slope)) for place, slope in variables.by_fields(form)]
         self._places = list(numbers)
         if numbers:
@@ -144,7 +147,9 @@ class Dependence:
     """
 
     def __init__(self, form: ufl.Form, variables: Variables) -> None:
-        self._form, self._variables, self._workspace = form, variables, variables.workspace
+        self._form = form
+        self._variables = variables
+        self._workspace = variables.workspace
         self.exists = holds_any(form, variables.members)
 
     @cached_property

@@ -65,7 +65,8 @@ def write(
     path: Path, kind: str, record: Mapping[str, Any], layout: NoiseLayout, vectors: Vectors, version: int = 1
 ) -> None:
     """Write the file atomically: `path` is always whole."""
-    signature, pieces = layout.signature(), _gathered(layout, vectors)
+    signature = layout.signature()
+    pieces = _gathered(layout, vectors)
     with failing_together(layout.comm):
         try:
             if layout.comm.rank == 0:
@@ -126,7 +127,9 @@ class Reader:
     """An open file, as a context manager. Record and vectors belong together, even if the file is replaced."""
 
     def __init__(self, path: Path, kind: str, comm: MPI.Comm) -> None:
-        self.path, self._kind, self._comm = path, kind, comm
+        self.path = path
+        self._kind = kind
+        self._comm = comm
         self._stack = ExitStack()
         self._transfer: tuple[NoiseLayout, Transfer] | None = None
 
@@ -172,7 +175,8 @@ class Reader:
         return json.loads(file["record"][()])
 
     def require_layout(self, layout: NoiseLayout, remedy: str) -> None:
-        saved, own = self.record["layout"], layout.signature()
+        saved = self.record["layout"]
+        own = layout.signature()
         if saved != own:
             shapes = [" and ".join(f"{rows} x {columns}" for rows, columns, _ in each) for each in (saved, own)]
             cause = "lies on another mesh" if shapes[0] == shapes[1] else "has {} entries, not {}".format(*shapes)
@@ -199,7 +203,8 @@ class Reader:
             saved = NoiseLayout(self._comm, [NoiseBlock(rows, self._keys(i, width)) for i, (rows, width, _) in shapes])
             with self._damage():
                 self._transfer = saved, Transfer(saved, layout)
-        (saved, transfer), vectors = self._transfer, []
+        (saved, transfer) = self._transfer
+        vectors = []
         for index in range(self._comm.bcast(self._on_first_rank(lambda: len(self._file[f"{name}/0"])))):
             tables = [
                 self._scattered(f"{name}/{number}", (index,), np.empty(block.shape[::-1])).T.ravel()

@@ -54,7 +54,8 @@ class Journal:
         if self.folder is None:
             return False
         record = {**record, RECORD_ENTRY: field_version()}
-        began, written = time.monotonic(), True
+        began = time.monotonic()
+        written = True
         try:
             archive.write(self._path(name), "restart", record, self._layout, vectors or {})
         except StorageError as error:

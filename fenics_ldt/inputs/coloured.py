@@ -23,9 +23,13 @@ from ..support.memory import memory_per_rank, require_memory
 from .noise.base import Noise
 from .noise.callables import constants_in
 
-_FEWEST_FREQUENCIES, _REFERENCE_FREQUENCIES, _PROBED_FREQUENCIES = 16, 2**14, 64
+_FEWEST_FREQUENCIES = 16
+_REFERENCE_FREQUENCIES = 2**14
+_PROBED_FREQUENCIES = 64
 _LAGS = 129
-_ACCURACY, _WORTH_A_WARNING = 1e-4, 1e-3  # Of the covariance, as a share of the variance.
+# Of the covariance, as a share of the variance.
+_ACCURACY = 1e-4
+_WORTH_A_WARNING = 1e-3
 
 
 class Colour(Protocol):
@@ -97,7 +101,8 @@ class Coloured(Noise):
             raise ModelError("`noise` is Coloured already: pass the white one, and a `spectrum` for any other filter.")
         if (correlation_time is None) == (spectrum is None) or (spectrum is None) != (cutoff is None):
             raise ModelError("Coloured needs either `correlation_time`, or `spectrum` together with `cutoff`.")
-        self._correlation_time, self._spectrum = correlation_time, spectrum
+        self._correlation_time = correlation_time
+        self._spectrum = spectrum
         if spectrum is None:
             checks.positive_number("correlation_time", correlation_time)
         else:
@@ -174,7 +179,8 @@ class _OrnsteinUhlenbeck:
     (tau + h / 2) Y_(n+1) - (tau - h / 2) Y_n = sqrt(h) eta_n,    xi_n = sqrt(h) (Y_n + Y_(n+1)) / 2.
     """
 
-    is_stepwise, rows = True, 1
+    is_stepwise = True
+    rows = 1
 
     def __init__(self, tau: float, times: np.ndarray) -> None:
         sizes = np.diff(times)

@@ -49,7 +49,8 @@ class MatrixRoot:
         if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-10) or values.min() < -1e-10:
             raise ModelError("`covariance` is not symmetric and positive semi-definite: check its entries.")
         self._root = deviations[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        self._comm, self._mine = comm, share(comm, size)
+        self._comm = comm
+        self._mine = share(comm, size)
         self.keys = np.arange(size, dtype=np.uint64)[self._mine]
 
     def field(self, entries: np.ndarray) -> np.ndarray:
@@ -94,7 +95,8 @@ class _OperatorRoot:
     def __init__(self, operator: CovarianceOperatorBase, space: Space) -> None:
         if operator.function_space() != space:
             raise ModelError("`covariance` lies on another space than its control: build it on the control's space.")
-        self._operator, self._input = operator, fd.Function(space)
+        self._operator = operator
+        self._input = fd.Function(space)
         fields: list[Noise] = [WhiteField(part) for part in space.subspaces]
         self._white = ProjectedNoise(sum(fields[1:], fields[0]).bind(space), space)
         self.keys = self._white.keys
@@ -113,7 +115,8 @@ class _OperatorRoot:
         self._white.pair(self._smooth(self._white.riesz(adjoint)), out)
 
     def _require_adjoint(self, comm: MPI.Comm) -> None:
-        entries, back = hashing.normal(self.keys), np.empty(len(self.keys))
+        entries = hashing.normal(self.keys)
+        back = np.empty(len(self.keys))
         try:
             image = self.field(entries)
             self.transpose(image, back)

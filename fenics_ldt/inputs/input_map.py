@@ -40,7 +40,9 @@ class InputMap:
     def __init__(
         self, timeline: Timeline | None, laws: Laws, comm: MPI.Comm, transforms: list[Transform] | None = None
     ) -> None:
-        self.timeline, self.laws, self.comm = timeline, laws, comm
+        self.timeline = timeline
+        self.laws = laws
+        self.comm = comm
         self.transforms = laws.transforms(comm) if transforms is None else transforms
         self.blocks = list(timeline.blocks) if timeline else []
         self.first = len(self.blocks)
@@ -66,7 +68,8 @@ class Inputs:
     """The map at one eta. For samples of numbers and noises in time, tables may have a last axis."""
 
     def __init__(self, inputs: InputMap, tables: Sequence[np.ndarray]) -> None:
-        self._map, self._eta = inputs, tables
+        self._map = inputs
+        self._eta = tables
         self.gaussians = inputs.gaussians(tables)
         self._jets = [each.marginal(values) for each, values in zip(inputs.transforms, self.gaussians, strict=True)]
         self.tables = inputs.over_time(tables) + _as_table([value for value, _, _ in self._jets])
@@ -88,7 +91,8 @@ class Inputs:
         changes: Tables | None = None,
     ) -> None:
         """Given dF/dtables and the `changes` of a `tangent`, it adds the map's own curvature."""
-        inputs, weights = self._map, self._by_transform(covectors)
+        inputs = self._map
+        weights = self._by_transform(covectors)
         if inputs.timeline:
             inputs.timeline.transpose(covectors, out[: inputs.first])
         for index, (transform, (_, first, second)) in enumerate(zip(inputs.transforms, self._jets, strict=True)):

@@ -52,7 +52,8 @@ class Correlated:
         known: dict[int, Law] = {}
         for index, law in enumerate(laws):
             known[id(law)] = known.get(id(law)) or Law(f"`laws[{index}]`", law)
-        self.laws, matrix = [known[id(law)] for law in laws], checks.finite_array("correlation", correlation)
+        self.laws = [known[id(law)] for law in laws]
+        matrix = checks.finite_array("correlation", correlation)
         matrix = np.array([[1, matrix], [matrix, 1]]) if not matrix.ndim and len(laws) == 2 else matrix
         if matrix.shape != (len(laws),) * 2:
             raise ModelError(f"`correlation` has shape {matrix.shape}: pass a {len(laws)}-by-{len(laws)} matrix.")
@@ -86,7 +87,9 @@ class _NumberTransform(Entries):
     """Every rank has all the values. A last axis may hold several samples."""
 
     def __init__(self, laws: list[Law], factor: np.ndarray, comm: MPI.Comm) -> None:
-        self._factor, self._comm, self._mine = factor, comm, share(comm, len(laws))
+        self._factor = factor
+        self._comm = comm
+        self._mine = share(comm, len(laws))
         self.keys = np.arange(len(laws), dtype=np.uint64)[self._mine]
         indices = defaultdict(list)
         for index, law in enumerate(laws):
@@ -155,7 +158,8 @@ class Laws:
         laws = law.laws if isinstance(law, Correlated) else [Law(name, law)] * count
         if len(laws) != count or not count:
             raise ModelError(f"{name} is for {len(laws)} numbers, but its key has {count}: match them.")
-        self.numbers, self._laws = self.numbers + targets, self._laws + laws
+        self.numbers = self.numbers + targets
+        self._laws = self._laws + laws
         self._factors.append(law.factor if isinstance(law, Correlated) else np.eye(count))
 
     def _noises(self) -> list[Noise]:

@@ -17,8 +17,10 @@ from .rough_laws import SPACING, Coordinate, DenseTable, Smoothed, is_exact
 FARTHEST = 37.0
 """In standard deviations. Further out, the probability is below the smallest float."""
 _EDGES = np.array([0, 1, 2, 3, 4.5, 6.5, 9, 13, 18, 26, FARTHEST])
-_DEGREE, _DEPTH = 14, 14
-_ACCURACY, _CONSISTENT = 2e-14, 1e-7
+_DEGREE = 14
+_DEPTH = 14
+_ACCURACY = 2e-14
+_CONSISTENT = 1e-7
 _NODES = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2
 _SURVEYED = 6.5  # How far out a law is searched for rough spots. No data set has features beyond 4e-11.
 _MISFIT = 1e-6  # In deviations, of a piece's last coefficients. Its error is some ten times as large.
@@ -55,10 +57,12 @@ class Marginal(Protocol):
 
 
 class _Normal(Marginal):
-    support, reach = (-np.inf, np.inf), np.inf
+    support = (-np.inf, np.inf)
+    reach = np.inf
 
     def __init__(self, law: Any) -> None:
-        self._mean, self._deviation = law.mean(), law.std()
+        self._mean = law.mean()
+        self._deviation = law.std()
 
     def __call__(self, eta: np.ndarray) -> Jet:
         return self._mean + self._deviation * eta, np.full(eta.shape, self._deviation), np.zeros(eta.shape)
@@ -69,7 +73,8 @@ class _Lognormal(Marginal):
 
     def __init__(self, law: Any) -> None:
         given = {**dict(zip(("s", "loc", "scale"), law.args, strict=False)), **law.kwds}
-        self._width, self._scale = given["s"], given.get("scale", 1.0)
+        self._width = given["s"]
+        self._scale = given.get("scale", 1.0)
         self.support = given.get("loc", 0.0), np.inf
 
     def __call__(self, eta: np.ndarray) -> Jet:
@@ -89,7 +94,8 @@ class _TailTable:
     """
 
     def __init__(self, tail: Tail) -> None:
-        self._tail, self._spans = tail, 0
+        self._tail = tail
+        self._spans = 0
         self._pieces: list[Chebyshev] = []
         self.heeds_roughness = not is_earlier_field()
         """The files of earlier releases mean a law by its plain table."""
@@ -108,7 +114,8 @@ class _TailTable:
         """Halving pays where it leaves a kink in one half, or the error falls. Otherwise that is the law's own."""
         if not 1 < error < np.inf or depth == _DEPTH:
             return [piece]
-        (start, end), middle = piece.domain, piece.domain.mean()
+        (start, end) = piece.domain
+        middle = piece.domain.mean()
         halves = [self._fit(start, middle, method), self._fit(middle, end, method)]
         if min(each for _, each in halves) > error / 8:
             return [piece]
@@ -118,7 +125,8 @@ class _TailTable:
         """Whether it carries the normal density to the law's, as far as rounding lets that be seen."""
         start, end = piece.domain
         distances = start + (end - start) * np.linspace(0.02, 0.98, 7)
-        y, normal = piece(distances), stats.norm.logpdf(distances)
+        y = piece(distances)
+        normal = stats.norm.logpdf(distances)
         defect = np.abs(np.log(piece.deriv()(distances)) + self._tail.log_density(y) - normal)
         blur = self._tail.resolution(y).max() * _DEGREE**2 * (1 + end / (end - start))
         return bool(np.isfinite(y).all() and (blur > 0.1 or np.median(defect) <= _CONSISTENT + 10 * blur))
@@ -192,9 +200,11 @@ class _TailTable:
         y, slope, curvature = self._table(inside)
         beyond = distances - inside
         if self._tail.is_bounded:
-            y, curvature = y + slope * beyond, np.where(beyond > 0, 0.0, curvature)
+            y = y + slope * beyond
+            curvature = np.where(beyond > 0, 0.0, curvature)
         x, dx, ddx = self._tail.value(y)
-        first, second = dx * slope, dx * curvature + ddx * slope**2
+        first = dx * slope
+        second = dx * curvature + ddx * slope**2
         if self._tail.is_bounded:
             return x, first, second
         return x + first * beyond, first, np.where(beyond > 0, 0.0, second)
@@ -337,7 +347,9 @@ class Law:
     def __init__(self, name: str, law: Any) -> None:
         # It is not frozen, as that would build a user's own class again, without its data.
         is_whole = isinstance(law, stats.rv_continuous) and not law.shapes
-        self._name, self._law, family = name, law, getattr(law, "dist", law)
+        self._name = name
+        self._law = law
+        family = getattr(law, "dist", law)
         if isinstance(family, stats.rv_discrete) or "Discrete" in str(type(law).__mro__):
             raise ModelError(
                 f"{name} is discrete, so it has no most likely point to move to: estimate for each of its values and "
@@ -360,7 +372,8 @@ class Law:
 
     def marginal(self) -> Marginal:
         """For the Constants' present values."""
-        law, key = self._law, None
+        law = self._law
+        key = None
         try:
             if self._is_frozen:
                 key = list(map(float, law.args)), {name: float(value) for name, value in law.kwds.items()}
@@ -368,7 +381,8 @@ class Law:
                 return self._kept[1]
             with unchecked():
                 law = law.dist(*key[0], **key[1]) if key else law
-                median, (low, high) = float(law.median()), map(float, law.support())
+                median = float(law.median())
+                low, high = map(float, law.support())
         except (TypeError, ValueError):
             raise ModelError(f"{self._name} has arrays as parameters: give each number a law of its own.") from None
         if not low < median < high:

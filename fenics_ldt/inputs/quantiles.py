@@ -54,11 +54,13 @@ class Tail:
     """
 
     def __init__(self, law: Any, sign: float) -> None:
-        self._law, self.sign = law, sign
+        self._law = law
+        self.sign = sign
         is_frozen = hasattr(law, "ppf")
         lower, upper = (law.ppf, law.isf) if is_frozen else (law.icdf, law.iccdf)
         self._inverse: Callable[[np.ndarray], np.ndarray] = upper if sign > 0 else lower
-        self.bound, self._median = float(law.support()[sign > 0]), float(law.median())
+        self.bound = float(law.support()[sign > 0])
+        self._median = float(law.median())
         self.is_bounded = bool(np.isfinite(self.bound))
         self.scale = float(upper(0.25) - lower(0.25))
         self._nearest = max(np.spacing(abs(self.bound)) / 4, np.exp(-_LARGEST)) if self.is_bounded else 0.0

@@ -59,7 +59,8 @@ class RandomField:
 
     def __init__(self, noise: Noise, marginal: Any) -> None:
         checks.instance("noise", noise, Noise, "a noise, such as MaternNoise")
-        self.noise, self.law = noise, Law("`marginal`", marginal)
+        self.noise = noise
+        self.law = Law("`marginal`", marginal)
 
 
 class _Interpolated(Entries):
@@ -136,7 +137,9 @@ class _Projected(Entries):
     reached = True
 
     def __init__(self, noise: ModalNoise, space: Space) -> None:
-        self._noise, self._comm, loads = noise, space.comm, noise.loads(space)
+        self._noise = noise
+        self._comm = space.comm
+        loads = noise.loads(space)
         self._projection = ProjectedNoise(noise.bind(space), space)
         self._modes = np.column_stack([self._projection.riesz(load) for load in loads.T])
         self.keys = self._projection.keys
@@ -151,7 +154,8 @@ class _Projected(Entries):
         return (self._modes**2).sum(axis=1)
 
     def slopes(self, covector: np.ndarray, entries: np.ndarray, variables: Variables) -> np.ndarray:
-        slopes, adjoint = NoiseSlopes(self._noise, variables), variables.workspace.vector()
+        slopes = NoiseSlopes(self._noise, variables)
+        adjoint = variables.workspace.vector()
         adjoint.setArray(self._projection.riesz(covector))
         slopes.add(adjoint, entries, 1.0)
         return slopes.total
@@ -161,7 +165,8 @@ class FieldTransform(Joined):
     """From standard normal entries to a Function's values."""
 
     def __init__(self, target: fd.Function, law: Noise | RandomField) -> None:
-        self._target, self._space = target, target.function_space().collapse()
+        self._target = target
+        self._space = target.function_space().collapse()
         self._noise = law.noise if isinstance(law, RandomField) else law
         self._terms = list(map(self._term, self._noise.terms()))
         super().__init__(self._terms)

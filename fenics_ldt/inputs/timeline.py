@@ -38,7 +38,9 @@ class Timeline:
         comm: MPI.Comm,
         like: "Timeline | None" = None,
     ) -> None:
-        self._terms, self._owners, self._steps = terms, owners, len(times) - 1
+        self._terms = terms
+        self._owners = owners
+        self._steps = len(times) - 1
         self._colours: dict[int, Colour] = {
             index: term.colour(times, comm, like._colours[index] if like else None)
             for index, term in enumerate(terms)

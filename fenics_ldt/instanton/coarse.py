@@ -18,10 +18,12 @@ from .continuation import Continuation
 from .exploration import rises_towards
 from .starts import InitialGuesses, NoResponse, warn_of_ringing
 
-_COARSENING, _FEWEST_STEPS = 4, 4
+_COARSENING = 4
+_FEWEST_STEPS = 4
 _TOLERANCE = 1e-3
 _FAR = 0.3  # Of the way to z. The model's own steps try an image from a half.
-_LARGEST_MISS, _LEAST_COSINE = 0.2, 0.95
+_LARGEST_MISS = 0.2
+_LEAST_COSINE = 0.95
 
 
 class Starts(NamedTuple):
@@ -34,7 +36,8 @@ class Starts(NamedTuple):
 
 def first_starts(event: Event, settings: Settings, journal: Journal) -> Starts:
     """Coarse steps may have other instantons. So theirs count only if they are nearly the model's own."""
-    model, coarse_journal = event.model, journal.within("coarse")
+    model = event.model
+    coarse_journal = journal.within("coarse")
     warn_of_ringing(event)
     has_begun_without = journal.has("instanton-0") and not coarse_journal.has("instanton-0")
     is_suited = isinstance(model, FieldModel) and not model.is_small and model.stop >= _COARSENING * _FEWEST_STEPS
@@ -48,7 +51,8 @@ def first_starts(event: Event, settings: Settings, journal: Journal) -> Starts:
 
 def leads_nowhere(event: Event, coarse: Event, image: PETSc.Vec, instanton: PETSc.Vec) -> bool:
     """Whether on coarse steps the image is clearly no start: it is far from the event, or on the instanton's slope."""
-    own, model = event.model, coarse.model
+    own = event.model
+    model = coarse.model
     assert isinstance(own, DynamicModel) and isinstance(model, DynamicModel)
     with model.session():
         image, instanton = (model.resampled(each, own.times) for each in (image, instanton))
@@ -66,7 +70,9 @@ def _on_coarse_steps(
     coarse = model.with_times(np.union1d(model.times[model.stop :: -_COARSENING], model.times[[0, -1]]))
     model.release_memory()
     settings = replace(settings, tolerance=max(settings.tolerance, _TOLERANCE))
-    journal, instantons, forks = Journal(journal.folder, coarse.layout), [], []
+    journal = Journal(journal.folder, coarse.layout)
+    instantons = []
+    forks = []
     try:
         with warnings.catch_warnings(), coarse.session():
             warnings.simplefilter("ignore", AccuracyWarning)

@@ -46,7 +46,8 @@ class _QuadraticModel:
     """The gain to second order around a point, on the plane of its radius and one step along the sphere."""
 
     def __init__(self, event: Event, noise: PETSc.Vec, gain: float) -> None:
-        self._event, self.gain = event, gain
+        self._event = event
+        self.gain = gain
         self.unit = noise.copy()
         self.beta = self.unit.normalize()
         self._tangential_gradient = event.gradient()
@@ -59,12 +60,14 @@ class _QuadraticModel:
 
     def plan(self, radius: float, tolerance: float) -> None:
         """Choose the change of beta, and the step along the sphere that goes with it."""
-        event, gap = self._event, self._event.goal - self.gain
+        event = self._event
+        gap = self._event.goal - self.gain
         wanted = gap / self.radial_slope if self.radial_slope > 0 else np.sign(gap or -1.0) * inf
         mixed_curvature = event.hessian_action(self.unit)
         self._radial_curvature = mixed_curvature.dot(self.unit)
         mixed_curvature.axpy(-self._radial_curvature, self.unit)
-        longest, stiffness = min(radius, _LARGEST_TURN * self.beta), self.radial_slope / self.beta
+        longest = min(radius, _LARGEST_TURN * self.beta)
+        stiffness = self.radial_slope / self.beta
 
         def operator(direction: PETSc.Vec, out: PETSc.Vec) -> None:
             event.hessian_action(direction, out)
@@ -83,13 +86,15 @@ class _QuadraticModel:
                 break
         self._aims_at_goal = self._growth == wanted
         self._length = self.step.norm()
-        self._slope, self._cross_curvature = self._tangential_gradient.dot(self.step), mixed_curvature.dot(self.step)
+        self._slope = self._tangential_gradient.dot(self.step)
+        self._cross_curvature = mixed_curvature.dot(self.step)
         self._step_curvature = stiffness * self._length**2 - curvature
 
     def _predict(self, beta: float, turn: float) -> float:
         """The change of the gain at radius beta, in the direction unit + turn * step."""
         scale = beta / hypot(1.0, turn * self._length)
-        a, b = scale - self.beta, scale * turn
+        a = scale - self.beta
+        b = scale * turn
         return (
             self.radial_slope * a
             + self._slope * b
@@ -108,7 +113,8 @@ class _QuadraticModel:
                 beta = better
         noise = self.unit + self.step * turn
         noise.scale(beta / noise.norm())
-        change, radial = self._predict(beta, turn), self._predict(beta, 0.0)
+        change = self._predict(beta, turn)
+        radial = self._predict(beta, 0.0)
         scale = abs(radial) + abs(change - radial)
         return noise, change, scale, max(abs(beta - self.beta), share * self._length)
 
@@ -117,13 +123,16 @@ class Continuation:
     """`forks` collects starts on the other side of any saddle that an iteration slid off."""
 
     def __init__(self, event: Event, settings: Settings, journal: Journal) -> None:
-        self._event, self._settings, self._journal = event, settings, journal
+        self._event = event
+        self._settings = settings
+        self._journal = journal
         self.forks: list[PETSc.Vec] = []
 
     @logged("Instanton")
     def run(self, start: PETSc.Vec, name: str, iterations: int = 0) -> Instanton:
         """`iterations` were spent on the start."""
-        event, tolerance = self._event, self._settings.tolerance
+        event = self._event
+        tolerance = self._settings.tolerance
         noise, state = self._resume(name) or (start, _State(event.gain(start), start.norm() / 2, iterations))
         with Phase("instanton") as phase:
             while True:
@@ -154,7 +163,8 @@ class Continuation:
         if record is None:
             return None
         state = _State(**{key: record[key] for key in asdict(_State(0.0, 0.0))})
-        (noise,), self.forks = record["noise"], record["forks"]
+        (noise,) = record["noise"]
+        self.forks = record["forks"]
         try:
             same = abs(self._event.gain(noise) - state.gain) <= 1e-7 * self._event.goal
         except SolveFailure:
@@ -198,7 +208,8 @@ class Continuation:
             raise self._failure(f"{failure}.", noise, state) from None
         if local.met_saddle and local.angle < 1e-2 and len(self.forks) < _MOST_FORKS:
             self.forks.append(noise - local.step)
-        share, cause = 1.0, "the observable does not follow its derivatives, so the model may not be smooth"
+        share = 1.0
+        cause = "the observable does not follow its derivatives, so the model may not be smooth"
         while True:
             trial, predicted, scale, length = local.trial(share)
             try:
@@ -227,7 +238,8 @@ class Continuation:
 
     def _update(self, state: _State, gain: float, residual: float, is_short: bool) -> None:
         goal = self._event.goal
-        state.gain, state.iterations = gain, state.iterations + 1
+        state.gain = gain
+        state.iterations = state.iterations + 1
         gained = gain - state.best_gain > 1e-2 * min(abs(state.best_gain), goal - state.best_gain)
         state.without_gain = 0 if gained or gain > goal * (1 - 1e-3) else state.without_gain + 1
         state.best_gain = min(gain, goal) if gained else state.best_gain

@@ -25,7 +25,8 @@ def maximise_tilted(model: Model, multiplier: float, start: PETSc.Vec, settings:
     with Phase("fixed multiplier") as phase:
         for iteration in range(settings.max_iterations):
             model.value(point.noise)
-            slope, size = multiplier * model.gradient() - point.noise, point.noise.norm()
+            slope = multiplier * model.gradient() - point.noise
+            size = point.noise.norm()
             residual = slope.norm() / (max(size, first_size) or 1.0)
             if residual <= settings.tolerance:
                 return point
@@ -33,7 +34,8 @@ def maximise_tilted(model: Model, multiplier: float, start: PETSc.Vec, settings:
                 break
             phase.update(log(residual) / log(settings.tolerance), f"iteration {iteration}, residual {residual:.1e}")
             step, curvature, _ = trusted_step(operator, slope, radius, min(0.03, max(residual, 1e-4)) * slope.norm())
-            noise, length = point.noise + step, step.norm()
+            noise = point.noise + step
+            length = step.norm()
             try:
                 trial = Iterate(noise, model.value(noise))
                 gained = multiplier * (trial.value - point.value) - step.dot(point.noise) - length**2 / 2

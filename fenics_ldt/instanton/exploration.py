@@ -16,8 +16,10 @@ from ..support.parallel import pooled
 
 _NEAR = 0.95  # The cosine beyond which two directions lead to one instanton.
 _STRENGTHS = (0.4, 0.7, 1.0, 1.5)  # Times the best instanton's norm: its event is then 2.5 to 0.7 deviations out.
-_SAMPLES_PER_STRENGTH, _CLIMBS_PER_STRENGTH = 12, 3
-_MOST_TRIALS, _TESTED_TRIALS = 16, (3, 8)
+_SAMPLES_PER_STRENGTH = 12
+_CLIMBS_PER_STRENGTH = 3
+_MOST_TRIALS = 16
+_TESTED_TRIALS = (3, 8)
 _REACH = (1.0, 1.1, 1.25, 1.5)  # An instanton further out than this has more than twice the rate.
 _WAYPOINTS = (0.1, 0.4, 0.75)
 _MOST_REFLECTIONS = 8
@@ -30,7 +32,9 @@ class Samples:
     """Numbered samples of the noise at one strength, with their gains. A failed one has NaN."""
 
     def __init__(self, event: Event, sampler: Sampler, strength: float, count: int, *stream: int) -> None:
-        self._sampler, self._strength, self._stream = sampler, strength, stream
+        self._sampler = sampler
+        self._strength = strength
+        self._stream = stream
         parts = np.array_split(np.arange(count), -(-count // sampler.batch_size))
         # Samples that make one batch are kept. More would take too much memory, so they are drawn again.
         self._kept = self._columns(parts[0]) if len(parts) == 1 else None
@@ -87,12 +91,14 @@ def reflections(noise: PETSc.Vec, model: Model) -> Iterator[PETSc.Vec]:
 
 def rises_towards(event: Event, noise: PETSc.Vec, gain: float, instanton: PETSc.Vec) -> bool:
     """Whether the gain rises all along the sphere from `noise` towards the instanton, so that no valley parts them."""
-    radius, end = noise.norm(), instanton * (noise.norm() / instanton.norm())
+    radius = noise.norm()
+    end = instanton * (noise.norm() / instanton.norm())
     if noise.dot(end) < -0.5 * radius**2:
         return False
     for share in _WAYPOINTS:
         between = (1 - share) * noise + share * end
-        gain, before = event.gain_or_nan(between * (radius / between.norm())), gain
+        before = gain
+        gain = event.gain_or_nan(between * (radius / between.norm()))
         if not gain > before:
             return False
     return True
@@ -120,7 +126,8 @@ class Explorer:
     """`known` are directions that need no further look. Each climb adds where it ended."""
 
     def __init__(self, event: Event, seed: int) -> None:
-        self._event, self._seed = event, seed
+        self._event = event
+        self._seed = seed
         self.known: list[PETSc.Vec] = []
         self.samples = self.hits = 0
 
@@ -130,7 +137,8 @@ class Explorer:
         count = max(_SAMPLES_PER_STRENGTH, min(sampler.batch_size, 64))
         for number, strength in enumerate(_STRENGTHS):
             samples = Samples(self._event, sampler, strength * radius, count, self._seed, *stream, number)
-            self.samples, self.hits = self.samples + count, self.hits + len(samples.hits)
+            self.samples = self.samples + count
+            self.hits = self.hits + len(samples.hits)
             for index in samples.leading(_CLIMBS_PER_STRENGTH):
                 try:
                     end = self._climb(samples.noise(index), radius, index in samples.hits)
@@ -156,7 +164,9 @@ class Explorer:
         if all(is_near(each, self.known) for each in points):
             return None
         point = max(points, key=lambda each: np.nan_to_num(event.gain_or_nan(each), nan=-np.inf))
-        gain, share, target = event.gain(point), 1.0, None
+        gain = event.gain(point)
+        share = 1.0
+        target = None
         for trials in range(_MOST_TRIALS):
             if is_near(point, self.known) or (trials in _TESTED_TRIALS and self._rises(point, gain)):
                 return None
@@ -168,7 +178,10 @@ class Explorer:
             trial = (1 - share) / radius * point + share * target
             trial.scale(radius / (trial.norm() or 1.0))
             if (reached := event.gain_or_nan(trial)) > gain:
-                point, gain, share, target = trial, reached, min(1.5 * share, 1.0), None
+                point = trial
+                gain = reached
+                share = min(1.5 * share, 1.0)
+                target = None
             else:
                 share /= 3
         return None if is_near(point, self.known) else point

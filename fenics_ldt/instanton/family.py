@@ -27,7 +27,8 @@ from .continuation import Continuation
 _TURN = 0.3  # Radians, between the tangents of neighbours.
 _RISE = 0.03  # Of the rate, between neighbours.
 _FAR = 2.5  # Times the least rate: the family is not followed beyond.
-_MOST_POINTS, _SPHERE_POINTS = 1500, 400
+_MOST_POINTS = 1500
+_SPHERE_POINTS = 400
 _EXACT = 1e-7
 
 
@@ -59,7 +60,9 @@ class Family:
     """The one through an instanton, whose eigenvectors with an eigenvalue near 1 are the `tangents`."""
 
     def __init__(self, event: Event, settings: Settings, instanton: Instanton, tangents: list[PETSc.Vec]) -> None:
-        self._event, self._settings, self._dimension = event, settings, len(tangents)
+        self._event = event
+        self._settings = settings
+        self._dimension = len(tangents)
         self._points = [_Point(instanton, tangents)]
         axes = np.eye(len(tangents))
         diagonals = [(a + sign * b) / 2**0.5 for a, b in combinations(axes, 2) for sign in (1, -1)]
@@ -72,7 +75,8 @@ class Family:
 
     def _tangents(self, instanton: Instanton, normals: list[PETSc.Vec]) -> list[PETSc.Vec]:
         """The response to a shift of the slice: t + (Id - A)^-1 A t, with the inverse taken within it."""
-        model, fixed = self._event.model, self._unit(instanton.noise) + normals
+        model = self._event.model
+        fixed = self._unit(instanton.noise) + normals
         model.value(instanton.noise)
 
         def curvature(x: PETSc.Vec) -> PETSc.Vec:
@@ -90,7 +94,8 @@ class Family:
         return target
 
     def _neighbour(self, point: _Point, direction: np.ndarray) -> _Point:
-        target, model = self._target(point, direction), self._event.model
+        target = self._target(point, direction)
+        model = self._event.model
         normals = orthonormalised(point.tangents, self._unit(target))
         target.scale(point.noise.norm() / target.norm())
         settings = replace(self._settings, tolerance=max(self._settings.tolerance, 1e-5))
@@ -123,7 +128,8 @@ class Family:
             return
         chords = [each.noise - first.noise for each in points]
         basis = first.tangents + orthonormalised([chords[0]], first.tangents)
-        places, squares = np.array([each.mDot(basis) for each in chords]), np.array([each.dot(each) for each in chords])
+        places = np.array([each.mDot(basis) for each in chords])
+        squares = np.array([each.dot(each) for each in chords])
         if len(basis) > self._dimension and np.allclose((places**2).sum(axis=1), squares, rtol=1e-5, atol=0):
             radii = squares / (2 * places[:, -1])
             if np.ptp(radii) < 2e-3 * radii.mean():
@@ -180,20 +186,23 @@ class Family:
 
     def _cell(self, point: _Point) -> float:
         """Its volume, from the neighbours' distances along the family."""
-        chords, reach = self._distances(point.noise), 1.2 * self._step
+        chords = self._distances(point.noise)
+        reach = 1.2 * self._step
         near = np.flatnonzero((chords > 0.1 * self._step) & (chords < 2.2 * self._step))
         places = np.array([(self._points[index].noise - point.noise).mDot(point.tangents) for index in near])
         lengths = np.linalg.norm(places := places.reshape(len(near), self._dimension), axis=1)
         arcs = chords[near] / np.sinc(np.arccos((lengths / chords[near]).clip(0, 1)) / pi)
         axes = np.vstack([np.eye(self._dimension), -np.eye(self._dimension)])
-        normals, ends = np.vstack([places / lengths[:, None], axes]), np.append(arcs / 2, [reach] * len(axes))
+        normals = np.vstack([places / lengths[:, None], axes])
+        ends = np.append(arcs / 2, [reach] * len(axes))
         if self._dimension == 1:
             return float(ends[normals[:, 0] > 0].min() + ends[normals[:, 0] < 0].min())
         corners = HalfspaceIntersection(np.column_stack([normals, -ends]), np.zeros(self._dimension)).intersections
         return float(ConvexHull(corners, qhull_options="QJ").volume)
 
     def orbit(self) -> Orbit:
-        rates, d = np.array([each.instanton.rate for each in self._points]), self._dimension
+        rates = np.array([each.instanton.rate for each in self._points])
+        d = self._dimension
         if self._sphere:
             return Orbit(d, np.array([2 * pi ** ((d + 1) / 2) / gamma((d + 1) / 2) * self._sphere[2] ** d]), rates, 0.0)
         near = rates[self._distances(self._best().noise) < 1.2 * self._step]
@@ -202,7 +211,8 @@ class Family:
     def members(self) -> list[Instanton]:
         if self._sphere is None:
             return [each.instanton for each in self._points]
-        (centre, basis, radius), members = self._sphere, []
+        (centre, basis, radius) = self._sphere
+        members = []
         for weights in hashing.normal(np.arange(_SPHERE_POINTS)[:, None], np.arange(len(basis))):
             members.append(replace(self._points[0].instanton, noise=centre.copy()))
             members[-1].noise.maxpy(radius * weights / np.linalg.norm(weights), basis)

@@ -32,18 +32,24 @@ from .survey import Survey
 
 _DEGENERATE = 1e-3  # An eigenvalue this close to 1 is a symmetry, up to the discretisation.
 _NEARLY_DEGENERATE = 0.05
-_SOFT, _RIPPLED = 0.1, 0.3  # With `symmetry`: a tangent's eigenvalue is this near 1 or, on a coarse mesh, above this.
+# With `symmetry`: a tangent's eigenvalue is this near 1 or, on a coarse mesh, above this.
+_SOFT = 0.1
+_RIPPLED = 0.3
 _SAME_POINT = 1e-3
 _PUSH = 0.3
 _MOST_SEARCHES = 64
 _MOST_ROUNDS = 24
 _RIVAL = 1.5
-_DEFAULT_STREAM, _CHECK_STREAM = 16, 17
+_DEFAULT_STREAM = 16
+_CHECK_STREAM = 17
 
 
 class Search:
     def __init__(self, event: Event, settings: Settings, journal: Journal, groups: MPI.Comm) -> None:
-        self._event, self._settings, self._journal, self._groups = event, settings, journal, groups
+        self._event = event
+        self._settings = settings
+        self._journal = journal
+        self._groups = groups
         # Groups repeat the common work, so one alone writes it down.
         self._shared_journal = journal if groups.rank == 0 else journal.within(f"group-{groups.rank}")
         self._alike_groups = numbered_alike(event.model, groups)
@@ -83,7 +89,8 @@ class Search:
 
     def beyond(self, minima: list[Minimum], rounds: int) -> list[Minimum]:
         """These minima and any others that fresh samples lead to, by rising rate."""
-        self._minima, self._seen = list(minima), [each.instanton for each in minima]
+        self._minima = list(minima)
+        self._seen = [each.instanton for each in minima]
         self.explorer.known += [each.noise for each in self._seen]
         self._families = [traced(self._event, self._settings, x) for x in minima if isinstance(x.spread, Orbit)]
         self._try_mirror_image()
@@ -117,7 +124,8 @@ class Search:
         try:
             return continuation.run(start, f"instanton-{name}", self._spent.get(name, 0)), continuation.forks
         except ConvergenceError as failure:
-            places, known = [start, *([failure.last_iterate.noise] if failure.last_iterate else [])], self._noises()
+            known = self._noises()
+            places = [start, *([failure.last_iterate.noise] if failure.last_iterate else [])]
             if not is_blind or any(is_another_mode(self._event, each, known) for each in places):
                 self.failures.append(failure)
             return None, []
@@ -146,14 +154,16 @@ class Search:
 
     def _examine(self, name: str, instanton: Instanton) -> bool:
         """Sort a stationary point into minima, saddles and degenerate ones. False if it is known."""
-        noise, model = instanton.noise, self._event.model
+        noise = instanton.noise
+        model = self._event.model
         apart = np.clip(20 * self._settings.tolerance, _SAME_POINT, _PUSH / 2) * noise.norm()
         if any((noise - known.noise).norm() < apart for known in self._seen):
             return False
         if any(family.holds(noise) for family in self._families):
             return False
         self._seen.append(instanton)
-        journal, held = self._shared_journal, sum(len(each.curvature.vectors) for each in self._minima)
+        journal = self._shared_journal
+        held = sum(len(each.curvature.vectors) for each in self._minima)
         is_recognised = recognise(model, journal, f"model-{name}", f"spectrum-{name}", typical_amplitude(noise), noise)
         model.value(noise)
         arguments = self._settings, journal, f"spectrum-{name}", held, is_recognised, self._alike_groups
@@ -175,7 +185,8 @@ class Search:
 
     def _follow_family(self, name: str, instanton: Instanton, spectrum: Spectrum) -> bool:
         """Whether the instanton lies on a family, which is then kept as one minimum."""
-        event, top = self._event, spectrum.values.max(initial=0.0)
+        event = self._event
+        top = spectrum.values.max(initial=0.0)
         if not _RIPPLED < top < 1 + _SOFT:
             return False
         family = Family(event, self._settings, instanton, [x for value, x in spectrum.pairs() if value > top - _SOFT])
@@ -245,7 +256,8 @@ class Search:
                 if number >= rounds + _MOST_ROUNDS or len(self._minima) > _MOST_SEARCHES:
                     self._give_up()
                     return
-                known, best = self._rivals(), self._best()
+                known = self._rivals()
+                best = self._best()
                 for index, start in enumerate(self.explorer.starts(best.noise.norm(), stream, number)):
                     self._try(f"sample{number}s{index}", start, is_blind=True)
                     self._follow_pending()
@@ -255,7 +267,9 @@ class Search:
 
     def _try_random_starts(self) -> None:
         """Starts on the best instanton's sphere, weighted towards directions that the observable feels."""
-        groups, layout, best = self._groups, self._event.model.layout, self._best()
+        groups = self._groups
+        layout = self._event.model.layout
+        best = self._best()
         found = []
         with collective_errors(groups):
             for index in range(1 + groups.rank, self._settings.starts or 1, groups.size):

@@ -29,7 +29,8 @@ def warn_of_ringing(event: Event) -> None:
 
 class InitialGuesses:
     def __init__(self, event: Event, seed: int) -> None:
-        self._event, self._seed = event, seed
+        self._event = event
+        self._seed = seed
         self._layout = event.model.layout
         self._zero = self._layout.vector(0.0)
         self._moved = False
@@ -57,7 +58,8 @@ class InitialGuesses:
         )
 
     def _along_gradient(self) -> list[PETSc.Vec | None]:
-        direction, goal = self._event.gradient(), self._event.goal
+        direction = self._event.gradient()
+        goal = self._event.goal
         slope = direction.normalize()
         if slope == 0:
             return []
@@ -69,7 +71,8 @@ class InitialGuesses:
         return [self._line_search(direction, length, slope, image.dot(direction))]
 
     def _along_eigenvectors(self) -> list[PETSc.Vec | None]:
-        event, model = self._event, self._event.model
+        event = self._event
+        model = self._event.model
         probe = event.hessian_action(self._layout.vector(self._layout.normal(self._seed, 1)))
         scale = probe.norm()
         if scale == 0:
@@ -113,7 +116,8 @@ class InitialGuesses:
     def _line_search(self, direction: PETSc.Vec, length: float, slope: float, curvature: float) -> PETSc.Vec | None:
         """The longest step along `direction` that gains about what the derivatives promise, or more."""
         for _ in range(40):
-            noise, promised = direction * length, slope * length + curvature * length**2 / 2
+            noise = direction * length
+            promised = slope * length + curvature * length**2 / 2
             try:
                 gain = self._event.gain(noise)
                 if abs(gain - promised) > 0.01 * promised and not self._is_smooth(noise):

@@ -11,7 +11,8 @@ from .failures import ROUND_OFF, NoStart, remedy_for
 
 _STREAM = 15
 _DOUBLINGS = range(-3, 7)
-_MANY_SAMPLES, _FEW_SAMPLES = 32, 4
+_MANY_SAMPLES = 32
+_FEW_SAMPLES = 4
 _ENOUGH_HITS = 3
 _LEVEL = 0.05  # Of the distance left to z.
 _WAY_OUT = "ldt.subset_simulation needs no instanton."
@@ -19,9 +20,12 @@ _WAY_OUT = "ldt.subset_simulation needs no instanton."
 
 class Survey:
     def __init__(self, event: Event, failure: Error, seed: int) -> None:
-        self._event, self._failure, model = event, failure, event.model
+        self._event = event
+        self._failure = failure
+        model = event.model
         self._last = getattr(failure, "last_iterate", None)
-        scale, sampler = (self._last and self._last.noise.norm()) or 1.0, model.sampler()
+        scale = (self._last and self._last.noise.norm()) or 1.0
+        sampler = model.sampler()
         count = max(_MANY_SAMPLES if model.is_small else _FEW_SAMPLES, min(sampler.batch_size, 1024))
         self.hits: list[PETSc.Vec] = []
         self._count = 0
@@ -31,7 +35,8 @@ class Survey:
         with Phase("sampling, as no instanton was found") as phase:
             for number, power in enumerate(_DOUBLINGS):
                 samples = Samples(event, sampler, scale * 2.0**power, count, seed, _STREAM, number)
-                self._count, self._eps = self._count + count, (scale * 2.0**power) ** 2
+                self._count = self._count + count
+                self._eps = (scale * 2.0**power) ** 2
                 self._highest.append(np.fmax.reduce([-np.inf, *samples.gains]))
                 phase.update((number + 1) / len(_DOUBLINGS), f"{self._count} samples, {len(samples.hits)} hits")
                 self._note_failures(samples)
@@ -74,7 +79,8 @@ class Survey:
 
     def explained(self) -> Error:
         """The failure, with what the samples show."""
-        failure, model = self._failure, self._event.model
+        failure = self._failure
+        model = self._event.model
         if isinstance(failure, NoStart):
             return failure
         if self._last is not None and np.isfinite(self._event.gain_or_nan(self._last.noise)):

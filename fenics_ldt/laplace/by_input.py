@@ -73,7 +73,8 @@ def summarise(model: Model, minima: Iterable[Minimum]) -> None:
 
 def in_words(summary: dict[str, Any]) -> str:
     """The inputs that matter most, with their values at the design point."""
-    shares, values = summary["importance"], summary["design_point"]
+    shares = summary["importance"]
+    values = summary["design_point"]
     parts = [
         name + (f" = {_shown(values[name])}" if name in values else "") + f" ({shares[name]:.0%} of I)"
         for name in sorted(shares, key=lambda name: -shares[name])[:_MOST_SHOWN]

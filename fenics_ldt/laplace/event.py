@@ -48,7 +48,9 @@ class Event:
     """G = sign * (F - origin) >= goal, so that both tails are a climb."""
 
     def __init__(self, model: Model, z: float, origin: float) -> None:
-        self.model, self.z, self.origin = model, z, origin
+        self.model = model
+        self.z = z
+        self.origin = origin
         self.sign = tail_sign(z, origin)
         self.goal = abs(z - origin)
 

@@ -17,11 +17,13 @@ class Packed:
 
     def __init__(self, layout: NoiseLayout, found: Instanton | Minimum) -> None:
         minimum = found if isinstance(found, Minimum) else Minimum(found, Curvature(np.empty(0), [], Remainder()))
-        curvature, self._minimum = minimum.curvature, without_vectors(minimum)
+        curvature = minimum.curvature
+        self._minimum = without_vectors(minimum)
         self._parcel = Parcel.of(layout, [minimum.instanton.noise, *curvature.vectors, *curvature.excluded])
 
     def unpack(self, model: Model) -> Minimum:
-        minimum, (noise, *vectors) = self._minimum, self._parcel.vectors(model.layout)
+        minimum = self._minimum
+        (noise, *vectors) = self._parcel.vectors(model.layout)
         count = len(minimum.curvature.values)
         curvature = replace(minimum.curvature, vectors=vectors[:count], excluded=vectors[count:])
         return replace(minimum, instanton=replace(minimum.instanton, model=model, noise=noise), curvature=curvature)

@@ -34,7 +34,8 @@ def nearest_multipliers(bounds: np.ndarray, correlation: np.ndarray) -> np.ndarr
 
 def _in_turn(bounds: np.ndarray, root: np.ndarray, shifts: np.ndarray) -> float:
     points = uniform_points(len(bounds))
-    x, logs = np.zeros_like(points), np.zeros(len(points))
+    x = np.zeros_like(points)
+    logs = np.zeros(len(points))
     for i, shift in enumerate(shifts):
         tails = log_ndtr(shift - (bounds[i] - x[:, :i] @ root[i, :i]) / root[i, i])
         x[:, i] = shift - ndtri_exp(np.log(points[:, i]) + tails)
@@ -52,7 +53,9 @@ def log_intersection(bounds: np.ndarray, correlation: np.ndarray) -> float:
 
 def log_union(logs: np.ndarray, correlation: np.ndarray, may_overlap: np.ndarray) -> float:
     """Of half-spaces with these log probabilities: the sum of each one's part that lies in no likelier one."""
-    order, bounds, parts = np.argsort(-logs, kind="stable"), -ndtri_exp(np.minimum(logs, -1e-12)), []
+    order = np.argsort(-logs, kind="stable")
+    bounds = -ndtri_exp(np.minimum(logs, -1e-12))
+    parts = []
     for place, own in enumerate(order):
         earlier = order[:place][may_overlap[own, order[:place]]]
         if not len(earlier) or logs[own] < logs.max() - 15:

@@ -13,7 +13,8 @@ class Block:
     """`width` columns with the layout of `template`, and the arithmetic of a PETSc Vec."""
 
     def __init__(self, template: PETSc.Vec, width: int) -> None:
-        self.template, self.width = template, width
+        self.template = template
+        self.width = width
         self.matrix = PETSc.Mat().create(template.comm)
         self.matrix.setSizes((template.getSizes(), (None, width)))
         self.matrix.setType(_DENSE_TYPES.get(template.getType().removeprefix("seq").removeprefix("mpi"), "dense"))
@@ -84,7 +85,8 @@ def by_column(function: Callable[[PETSc.Vec, PETSc.Vec], object], x: Columns, ou
     if not isinstance(x, Block):
         function(x, out)
         return
-    source, result = x.template.duplicate(), out.template.duplicate()
+    source = x.template.duplicate()
+    result = out.template.duplicate()
     for column, target in zip(x.array.T, out.array.T, strict=True):
         source.setArray(column)
         function(source, result)

@@ -17,7 +17,8 @@ def look_up(comm: MPI.Comm, keys: np.ndarray, values: np.ndarray, wanted: np.nda
     """The row of `values` for each wanted key, on whichever rank it is. No rank holds all keys."""
     offers = comm.alltoall([(keys[part], values[part]) for part in _by_home(comm, keys)])
     known, rows = (np.concatenate(parts) for parts in zip(*offers, strict=True))
-    order, asked = np.argsort(known), _by_home(comm, wanted)
+    order = np.argsort(known)
+    asked = _by_home(comm, wanted)
     questions = comm.alltoall([wanted[part] for part in asked])
     if on_any_rank(comm, not np.array_equal(np.sort(np.concatenate(questions)), np.unique(known))):
         raise ValueError("its noise entries are not this model's")

@@ -30,7 +30,8 @@ class _Shell:
     """PETSc would wrap an exception in its own. So all ranks keep it, and zeros end their iteration together."""
 
     def __init__(self, operator: Operator, comm: MPI.Comm) -> None:
-        self._operator, self._comm = operator, comm
+        self._operator = operator
+        self._comm = comm
         self.error: BaseException | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -61,8 +62,12 @@ class Spectrum:
         prefix: str,
         memory: float,
     ) -> None:
-        self.layout, self.excluded, self.seed = layout, excluded, seed
-        self._operator, self._tolerance, self._prefix = operator, tolerance, prefix
+        self.layout = layout
+        self.excluded = excluded
+        self.seed = seed
+        self._operator = operator
+        self._tolerance = tolerance
+        self._prefix = prefix
         self.capacity = int((memory / max(layout.vector_bytes, 1) - vectors_needed(0)) / 3)
         """How many pairs can be found within `memory` bytes per rank."""
         self.values = np.empty(0)
@@ -145,8 +150,10 @@ class Spectrum:
         """Whether the pairs are this operator's and, if `thorough`, its dominant ones. It costs no counted action."""
         if not self.vectors:
             return True
-        before, weights = self.actions, np.sign(hashing.normal(np.arange(len(self.vectors))))
-        mixture, image = self.layout.vector(0.0), self.layout.vector()
+        before = self.actions
+        weights = np.sign(hashing.normal(np.arange(len(self.vectors))))
+        mixture = self.layout.vector(0.0)
+        image = self.layout.vector()
         mixture.maxpy(weights, self.vectors)
         self.apply(mixture, image)
         errors = weights * np.asarray(image.mDot(self.vectors)) - self.values
@@ -158,13 +165,16 @@ class Spectrum:
         return bool(fits)
 
     def _merge(self, values: Sequence[float], vectors: list[PETSc.Vec], count: int) -> None:
-        merged, vectors = np.concatenate([self.values, values]), self.vectors + vectors
+        merged = np.concatenate([self.values, values])
+        vectors = self.vectors + vectors
         order = np.argsort(-np.abs(merged), kind="stable")[:count]
-        self.values, self.vectors = merged[order], [vectors[index] for index in order]
+        self.values = merged[order]
+        self.vectors = [vectors[index] for index in order]
         PETSc.garbage_cleanup(self.layout.comm)
 
     def _solve(self, count: int, basis: int, tolerance: float, stream: int) -> tuple[list[float], list[PETSc.Vec]]:
-        layout, shell = self.layout, _Shell(self.apply, self.layout.comm)
+        layout = self.layout
+        shell = _Shell(self.apply, self.layout.comm)
         matrix = PETSc.Mat().createPython([(layout.local_size, layout.size)] * 2, shell, comm=layout.comm)
         matrix.setVecType(layout.vec_type)
         matrix.setUp()

@@ -14,7 +14,8 @@ class Transfer:
     """Carries arrays in the layout `source` to vectors in `target`, which has the same keys in other places."""
 
     def __init__(self, source: NoiseLayout, target: NoiseLayout) -> None:
-        self._target, comm = target, target.comm
+        self._target = target
+        comm = target.comm
         pairs = list(zip(source.blocks, target.blocks, strict=True))
         self._scatter: PETSc.Scatter | None = None
         if not on_any_rank(comm, not all(np.array_equal(theirs.keys, own.keys) for theirs, own in pairs)):

@@ -22,15 +22,21 @@ def trusted_step(operator: Operator, rhs: PETSc.Vec, radius: float, tolerance: f
 
     PETSc's KSPSTCG does the same, but does not return the curvature that shortened steps need.
     """
-    step, image, residual, direction = rhs.duplicate(), rhs.duplicate(), rhs.copy(), rhs.copy()
+    step = rhs.duplicate()
+    image = rhs.duplicate()
+    residual = rhs.copy()
+    direction = rhs.copy()
     step.zeroEntries()
-    square, curvature, met_saddle = residual.dot(residual), 0.0, False
+    square = residual.dot(residual)
+    curvature = 0.0
+    met_saddle = False
     for _ in range(_MOST_ITERATIONS):
         if sqrt(square) <= tolerance:
             break
         operator(direction, image)
         rayleigh = direction.dot(image)
-        along, size = step.dot(direction), direction.dot(direction)
+        along = step.dot(direction)
+        size = direction.dot(direction)
         to_edge = (sqrt(max(along**2 + size * (radius**2 - step.dot(step)), 0.0)) - along) / size
         met_saddle = rayleigh <= 0
         length = to_edge if met_saddle else min(square / rayleigh, to_edge)
@@ -39,6 +45,7 @@ def trusted_step(operator: Operator, rhs: PETSc.Vec, radius: float, tolerance: f
         if length == to_edge:
             break
         residual.axpy(-length, image)
-        square, previous = residual.dot(residual), square
+        previous = square
+        square = residual.dot(residual)
         direction.aypx(square / previous, residual)
     return TrustedStep(step, curvature, met_saddle)

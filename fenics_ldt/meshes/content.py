@@ -96,7 +96,8 @@ class Numbering:
     """Finds nodes or elements by the numbers that the file gives them, which may have gaps."""
 
     def __init__(self, numbers: np.ndarray, kind: str = "node") -> None:
-        self.kind, self.order = kind, np.argsort(numbers, kind="stable")
+        self.kind = kind
+        self.order = np.argsort(numbers, kind="stable")
         self.sorted = numbers[self.order]
         if len(twice := self.sorted[1:][np.diff(self.sorted) == 0]):
             raise Refusal(f"defines the {kind} {int(twice[0])} twice: number the {kind}s uniquely")

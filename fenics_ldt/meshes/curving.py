@@ -28,7 +28,8 @@ class Curvature:
     def moved(self, places: np.ndarray) -> np.ndarray:
         """The true places of some cells' nodes. They are matched within their cell, so a crack stays open."""
         cells = self.centres.query(places.mean(axis=1))[1]
-        straight, result = self.straight[cells], np.empty_like(places)
+        straight = self.straight[cells]
+        result = np.empty_like(places)
         for node in range(places.shape[1]):
             nearest = np.sum((straight - places[:, node, None]) ** 2, axis=2).argmin(axis=1)
             result[:, node] = self.curved[cells, nearest]
@@ -82,5 +83,6 @@ def tangled_cells(mesh: Mesh) -> int:
     with pyadjoint.stop_annotating():
         determinant = fd.Function(space).interpolate(fd.JacobianDeterminant(mesh))
     values = determinant.dat.data_ro_with_halos[space.cell_node_map().values].real
-    low, high = values.min(axis=1), values.max(axis=1)
+    low = values.min(axis=1)
+    high = values.max(axis=1)
     return mesh.comm.allreduce(int(np.sum(np.minimum(-low, high) > 1e-6 * (high - low))))

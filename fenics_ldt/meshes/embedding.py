@@ -9,7 +9,8 @@ _FLAT = 1e-8  # Relative to the mesh's size. CAD kernels leave such noise in a p
 
 
 def geometric_dimension(content: Content, cells: Cells, requested: int | None) -> int:
-    points, own = content.points[np.unique(cells.nodes)], cells.shape.dimension
+    points = content.points[np.unique(cells.nodes)]
+    own = cells.shape.dimension
     extents = np.ptp(points, axis=0)
     tolerance = _FLAT * extents.max()
     needed = max(own, int(np.flatnonzero(extents > tolerance).max(initial=0)) + 1)

@@ -50,10 +50,13 @@ class Labels:
 
 def resolve(content: Content, cells: Cells) -> tuple[Labels, Labels]:
     """The boundaries and the regions."""
-    dimension, dimensions = cells.shape.dimension, element_dimensions(content)
+    dimension = cells.shape.dimension
+    dimensions = element_dimensions(content)
     side_of = _sides_of_elements(content, cells, dimensions)
     stray = (dimensions == dimension - 1) & (side_of < 0)
-    boundaries, regions, unused = [], [], []
+    boundaries = []
+    regions = []
+    unused = []
     for group in content.groups:
         if np.any((group.elements < 0) | (group.elements >= content.count)):
             raise damaged(f"the set {group.name!r} has an element that the file lacks")
@@ -100,7 +103,8 @@ def _found(indices: np.ndarray) -> np.ndarray:
 
 def _sides_of_elements(content: Content, cells: Cells, dimensions: np.ndarray) -> np.ndarray:
     """For each element of the file, an index into `cells.sides`, or -1."""
-    width, side_of = cells.sides.shape[1], np.full(content.count, -1)
+    width = cells.sides.shape[1]
+    side_of = np.full(content.count, -1)
     blocks = [block for block in content.blocks if block.shape.dimension == cells.shape.dimension - 1]
     rows = [np.empty((0, width), dtype=np.int64)]
     for block in blocks:
@@ -118,7 +122,8 @@ def _sides_of_elements(content: Content, cells: Cells, dimensions: np.ndarray) -
 def _exterior_sides(content: Content, cells: Cells, group: Group) -> list[np.ndarray]:
     if not len(group.nodes) and not len(group.skin):
         return []
-    shape, exterior = cells.shape, cells.exterior
+    shape = cells.shape
+    exterior = cells.exterior
     cell, local = np.divmod(exterior, len(shape.sides))
     held = np.zeros(len(content.points), dtype=bool)
     held[group.nodes] = True

@@ -20,7 +20,8 @@ def write(path: Path, content: Content, cells: Cells, boundaries: Labels) -> Non
     number = np.zeros(len(content.points), dtype=np.int32)
     number[used] = np.arange(1, len(used) + 1)
     nodes = np.empty(len(used), dtype=[("number", "i4"), ("place", "f8", 3)])
-    nodes["number"], nodes["place"] = number[used], content.points[used]
+    nodes["number"] = number[used]
+    nodes["place"] = content.points[used]
     side = next(each for each in SHAPES[:4] if each.corners == cells.sides.shape[1])
     runs: list[tuple[int, list[int], np.ndarray]] = [(cells.shape.gmsh_type, [], cells.corners)]
     runs += [(side.gmsh_type, [tag], cells.sides[sides]) for tag, sides in boundaries.members.items()]

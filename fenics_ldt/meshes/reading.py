@@ -83,9 +83,11 @@ def read_mesh(
     if path.suffix.lower() in (".h5", ".hdf5", ".cgns") and (request.facet_tags or request.cell_tags or merge_nodes):
         raise ModelError(f"{path} is read as it is: leave out `facet_tags`, `cell_tags` and `merge_nodes`.")
     if path.suffix.lower() in (".h5", ".hdf5"):
-        mesh, summary = _from_checkpoint(path, comm, options), Summary(str(path))
+        mesh = _from_checkpoint(path, comm, options)
+        summary = Summary(str(path))
     elif path.suffix.lower() == ".cgns":
-        mesh, summary = _from_cgns(path, comm, options), Summary(str(path))
+        mesh = _from_cgns(path, comm, options)
+        summary = Summary(str(path))
     else:
         mesh, summary = _from_elements(request, comm, options)
     mesh.boundaries = summary.boundaries
@@ -102,7 +104,8 @@ def _paths(name: str, given: FilePath | Sequence[FilePath] | None) -> list[Path]
 
 def _from_elements(request: Request, comm: MPI.Comm, options: dict[str, Any]) -> tuple[Mesh, Summary]:
     regions: dict[int, np.ndarray] = {}
-    summary, table = Summary(""), None
+    summary = Summary("")
+    table = None
     with tempfile.TemporaryDirectory() as folder:
         with collective_errors(comm):
             if comm.rank == 0:

@@ -195,7 +195,8 @@ class Model(ABC):
             self.parameters = None
             self._forget_point()
             self._rebuild()
-            self.parameters, self._built_with = present, self.options.values
+            self.parameters = present
+            self._built_with = self.options.values
         self.layout.vec_type = self.options.values.get("vec_type", "standard")
 
     @logged("Forward")
@@ -213,7 +214,9 @@ class Model(ABC):
             If a solve fails. The model can still be used at other noises.
         """
         with self.session():
-            point, distance, size = noise.array_r.copy(), np.inf, 0.0
+            point = noise.array_r.copy()
+            distance = np.inf
+            size = 0.0
             if self._point is not None:
                 change = point - self._point
                 distance, size = np.sqrt(summed(self.comm, np.array([change @ change, point @ point])))
@@ -224,7 +227,8 @@ class Model(ABC):
             value = self._forward(self.layout.split(point), bool(distance < _NEARBY * size))
             if not isfinite(value):
                 raise SolveFailure("the observable is not finite")
-            self._point, self._value = point, value
+            self._point = point
+            self._value = value
             return value
 
     @logged("Gradient")
@@ -386,7 +390,8 @@ class Sampler:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.layout = model.layout
-        self.team, self.teams = model.comm, MPI.COMM_SELF
+        self.team = model.comm
+        self.teams = MPI.COMM_SELF
 
     def array(self, vector: PETSc.Vec) -> np.ndarray:
         """A vector of the model, in this sampler's layout."""

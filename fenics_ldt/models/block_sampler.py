@@ -9,7 +9,8 @@ from ..adjoint.sweeps import Noise
 from ..errors import SolveFailure
 from .base import Model, Sampler
 
-_WIDEST, _MOST_ENTRIES = 16, 2**23
+_WIDEST = 16
+_MOST_ENTRIES = 2**23
 
 
 class BlockSampler(Sampler):
@@ -19,7 +20,8 @@ class BlockSampler(Sampler):
         super().__init__(model)
         # Not by `width`, which depends on the memory and the ranks: a seed must give the same samples on any.
         self.batch_size = int(np.clip(_MOST_ENTRIES // model.layout.size, 1, _WIDEST))
-        self._observe, self._width = observe, width
+        self._observe = observe
+        self._width = width
 
     def values(self, noises: np.ndarray) -> np.ndarray:
         if min(self._width, noises.shape[1]) == 1:

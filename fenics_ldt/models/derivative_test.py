@@ -10,7 +10,8 @@ from .base import Model
 _STREAM = 21
 _STEPS = (1e-4, 1e-6, 1e-2, 1e-8)  # A kink needs a short one, and a loose solve a long one.
 _AMPLITUDES = (0.5, 0.05, 1e-3, 1e-5)
-_AGREEMENT, _ROUNDING = 1e-3, 1e-11
+_AGREEMENT = 1e-3
+_ROUNDING = 1e-11
 
 
 def wrong_derivative(model: Model, with_hessian: bool) -> Literal["gradient", "Hessian"] | None:
@@ -27,17 +28,20 @@ def wrong_derivative(model: Model, with_hessian: bool) -> Literal["gradient", "H
 def _test(
     model: Model, point: PETSc.Vec, direction: PETSc.Vec, amplitude: float, with_hessian: bool
 ) -> Literal["gradient", "Hessian"] | None:
-    value, gradient = model.value(point), model.gradient().copy()
+    value = model.value(point)
+    gradient = model.gradient().copy()
     try:
         image = model.hessian_action(direction) if with_hessian else None
     except SolveFailure:
         raise
     except Exception:  # pyadjoint's second-order methods fail in many ways.
         image = None
-    has_slope, has_curvature = False, not with_hessian
+    has_slope = False
+    has_curvature = not with_hessian
     for step in _STEPS:
         sides = [(model.value(point + direction * x), model.gradient().copy()) for x in (step, -step)]
-        slope, change = (sides[0][0] - sides[1][0]) / (2 * step), (sides[0][1] - sides[1][1]) / (2 * step)
+        slope = (sides[0][0] - sides[1][0]) / (2 * step)
+        change = (sides[0][1] - sides[1][1]) / (2 * step)
         allowed = _AGREEMENT * amplitude * gradient.norm() + _ROUNDING * abs(value) / max(step, _STEPS[0])
         has_slope |= abs(slope - gradient.dot(direction)) <= allowed
         if image is not None:

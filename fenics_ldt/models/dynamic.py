@@ -146,7 +146,8 @@ class DynamicModel(MappedModel):
     def shifted(self, noise: PETSc.Vec, source: int, target: int) -> PETSc.Vec:
         """Noise that ends at the time with index `source`, delayed so that it ends at `target`."""
         values = noise.array_r.copy()
-        table, roots = self.layout.split(values)[0], np.sqrt(np.diff(self.times))[:, None]
+        table = self.layout.split(values)[0]
+        roots = np.sqrt(np.diff(self.times))[:, None]
         middles = (self.times[1:] + self.times[:-1]) / 2
         rows = np.searchsorted(self.times, middles + self.times[source] - self.times[target]) - 1
         table[:] = ((rows >= 0) & (rows < source))[:, None] * roots * (table / roots)[rows.clip(0, source - 1)]
@@ -202,7 +203,9 @@ class DynamicModel(MappedModel):
         """
         with self.session():
             twin = copy.copy(self)
-            twin.times, twin.counts, twin._in_session = checks.time_grid(times), Counter(), False
+            twin.times = checks.time_grid(times)
+            twin.counts = Counter()
+            twin._in_session = False
             twin._kept = {}
             twin._require_covered_times()
             twin._lay_out(InputMap(twin._timeline(), self.laws, self.comm, self.inputs.transforms))
@@ -213,7 +216,8 @@ class DynamicModel(MappedModel):
     def resampled(self, noise: PETSc.Vec, times: np.ndarray, delay: float = 0.0) -> PETSc.Vec:
         """Noise on the grid `times`, carried to this model's grid as a piecewise linear force, after any `delay`."""
         times = times + delay
-        rows, columns = len(times) - 1, len(self.layout.blocks[0].keys)
+        rows = len(times) - 1
+        columns = len(self.layout.blocks[0].keys)
         force = noise.array_r[: rows * columns].reshape(rows, columns) / np.sqrt(np.diff(times))[:, None]
         place = np.interp((self.times[1:] + self.times[:-1]) / 2, (times[1:] + times[:-1]) / 2, np.arange(rows))
         below = place.astype(int)
@@ -228,7 +232,8 @@ class DynamicModel(MappedModel):
         return self.times[np.unique(np.linspace(0, len(self.times) - 1, most).round().astype(int))]
 
     def instant(self, t: float, name: str = "t") -> Instant:
-        time, times = checks.finite_number(name, t), self.times
+        time = checks.finite_number(name, t)
+        times = self.times
         slack = 1e-9 * (times[-1] - times[0])
         if not times[0] - slack <= time <= times[-1] + slack:
             raise ModelError(f"`{name}` is {time:g}: pass a time between {times[0]:g} and {times[-1]:g}.")
@@ -251,7 +256,8 @@ class DynamicModel(MappedModel):
 
     def tangents(self, instants: Sequence[Instant], directions: Iterable[PETSc.Vec]) -> Iterator[list[np.ndarray]]:
         """`states` along each direction, with a block of them in each sweep."""
-        waiting, width = iter(directions), self.block_width()
+        waiting = iter(directions)
+        width = self.block_width()
         while block := list(islice(waiting, width)):
             if len(block) == 1:
                 yield self.states(instants, block[0])

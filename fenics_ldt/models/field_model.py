@@ -52,7 +52,8 @@ class FieldModel(DynamicModel, MeshModel):
     ) -> None:
         validation.require_state(u)
         super().__init__(u.comm, options, random)
-        self.u, self.space = u, u.function_space()
+        self.u = u
+        self.space = u.function_space()
         self.state_size = self.space.dim()
         self.times = checks.time_grid(times)
         self._snapshots = None if snapshots is None else checks.whole_number("snapshots", snapshots)
@@ -77,7 +78,8 @@ class FieldModel(DynamicModel, MeshModel):
             stack.callback(set_owned_values, self._time, owned_values(self._time))
 
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        forcing, initial = self._equation.forcing, self._equation.initial_noise
+        forcing = self._equation.forcing
+        initial = self._equation.initial_noise
         owners = [index for index, term in enumerate(self._terms) for _ in term.white().terms()]
         sizes = [len(leaf.keys) for leaf in forcing.leaves()]
         return forcing.keys, np.repeat(owners, sizes).astype(int), initial.keys if initial else None
@@ -143,7 +145,8 @@ class FieldModel(DynamicModel, MeshModel):
 
     def load_square(self, forcing: Forcing, entries: np.ndarray) -> np.ndarray:
         """N^T D^-1 N on columns, with D the `state_weights`: its leading eigenvectors move the state most."""
-        loads, weights = self._equation.workspace.columns(entries.shape[1]), self.state_weights()
+        loads = self._equation.workspace.columns(entries.shape[1])
+        weights = self.state_weights()
         forcing.load(entries, loads)
         loads.array[:] /= np.where(weights > 0, weights, np.inf)[:, None]
         forcing.pull_back(loads, 1.0, result := np.empty_like(entries))
@@ -157,7 +160,8 @@ class FieldModel(DynamicModel, MeshModel):
         return super().work() + _STEP_OVERHEAD * (len(self.times) - 1)
 
     def entries(self) -> Sequence[Entries | None]:
-        initial, timeline = self._equation.initial_noise, self.inputs.timeline
+        initial = self._equation.initial_noise
+        timeline = self.inputs.timeline
         assert timeline is not None
         own = timeline.entries(self._equation.forcing.leaves(), initial.forcing if initial else None)
         return [*own, *super().entries()[len(own) :]]

@@ -15,7 +15,8 @@ Fingerprint: TypeAlias = list[list[float]]
 """For each generic noise: its number, its amplitude, and F there."""
 
 _STREAM = 13
-_MANY_POINTS, _FEW_POINTS = 12, 2
+_MANY_POINTS = 12
+_FEW_POINTS = 2
 _WORK = 50_000  # Shared among the points, so that a restart saves more than it costs.
 _SHRINKINGS = 6
 _ACCURACY = 1e-6  # Of the spread of F: solvers on two partitions agree better.

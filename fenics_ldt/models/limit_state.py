@@ -31,7 +31,8 @@ class _Formula:
     """Implements `Differentiable`, on one table that holds x. Derivatives are of the first output."""
 
     def __init__(self, function: PointFunction, count: int) -> None:
-        self._function, self._count = function, count
+        self._function = function
+        self._count = count
         self.output = 0
 
     def values(self, tables: Noise) -> np.ndarray:
@@ -123,7 +124,8 @@ class LimitState(MappedModel):
         joint = laws if isinstance(laws, Correlated) else Correlated(laws, np.eye(count))
         x = fd.Constant(np.zeros(count), name="x")
         super().__init__(comm, Options(None, options_prefix), {x: joint})
-        tree, reader = unfolded(as_observable("function", function), point_variable(count)), _Reader(x)
+        tree = unfolded(as_observable("function", function), point_variable(count))
+        reader = _Reader(x)
         require_timeless(tree, "LimitState")
         self._pieces = WeightedPieces(tree, reader) if has_extremes(tree) else None
         self._expression = self._pieces.whole if self._pieces else tree.expand(reader, None)

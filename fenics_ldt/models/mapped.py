@@ -58,12 +58,14 @@ class MappedModel(Model):
 
     def _observe(self, observable: Observable | None, *formulas: object) -> None:
         """Take note of what the observable is made of."""
-        self.observable, self.has_extremes = observable, has_extremes(observable)
+        self.observable = observable
+        self.has_extremes = has_extremes(observable)
         functions = [each.formula for each in observable.walk() if isinstance(each, Combined)] if observable else []
         self.has_kinks = has_kinks(*formulas, *functions, *(observable.expressions() if observable else []))
 
     def aim(self, pin: Pin | None) -> None:
-        before, self.pin = self.pin, pin
+        before = self.pin
+        self.pin = pin
         if pin == before:
             return
         if self._point is None or pin is None or before is None or pin.time != before.time:
@@ -74,7 +76,8 @@ class MappedModel(Model):
         self._apply_pin()
         with suppress(SolveFailure):  # The next `value` will report it.
             if np.isfinite(value := self.sweeps.observe()):
-                self._point, self._value = point, value
+                self._point = point
+                self._value = value
 
     def pieces(self) -> Pieces:
         assert self.observable is not None
@@ -111,7 +114,8 @@ class MappedModel(Model):
         return self.laws.probes()
 
     def _lay_out(self, inputs: InputMap) -> None:
-        self.inputs, self.layout = inputs, NoiseLayout(self.comm, inputs.blocks)
+        self.layout = NoiseLayout(self.comm, inputs.blocks)
+        self.inputs = inputs
 
     def _inputs_at(self, noise: PETSc.Vec) -> Inputs:
         return self.inputs(self.layout.split(noise.array_r.copy()))
@@ -179,11 +183,14 @@ class MappedModel(Model):
 
     def _number_squares(self, noise: PETSc.Vec, is_elliptical: bool) -> np.ndarray:
         entries = self.layout.split(noise.array_r)[self.inputs.first][0]
-        whitened, correlated = joined(self.comm, entries) ** 2, self.inputs.transforms[0].gaussian(entries) ** 2
+        whitened = joined(self.comm, entries) ** 2
+        correlated = self.inputs.transforms[0].gaussian(entries) ** 2
         return correlated * whitened.sum() / (correlated.sum() or 1.0) if is_elliptical else whitened
 
     def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
-        laws, tables, squares = self.laws, self.layout.split(noise.array_r), []
+        laws = self.laws
+        tables = self.layout.split(noise.array_r)
+        squares = []
         if laws.numbers:
             parts = np.split(
                 self._number_squares(noise, is_elliptical), np.cumsum(list(map(size_of, laws.numbers)))[:-1]

@@ -31,7 +31,8 @@ from .balanced import BalancedModel
 from .mesh_checks import require_hints, require_observables, require_targets
 from .on_mesh import MeshModel
 
-_SOLVES_PER_FACTORISATION, _OVERHEAD = 30, 500
+_SOLVES_PER_FACTORISATION = 30
+_OVERHEAD = 500
 
 
 class RandomPDE(BalancedModel, MeshModel):
@@ -110,12 +111,14 @@ class RandomPDE(BalancedModel, MeshModel):
     ) -> None:
         validation.require_state(u)
         super().__init__(u.comm, Options(solver_parameters, options_prefix), random)
-        self.u, self.space = u, u.function_space()
+        self.u = u
+        self.space = u.function_space()
         self._memory = None if memory is None else checks.positive_number("memory", memory)
         validation.require_form("residual", residual, 1, u)
         if residual.empty() or derivative(residual, u) is None:
             raise ModelError("`residual` does not hold `u`: write the whole equation in it, as for solve(F == 0, u).")
-        self._residual, self._observable = residual, as_observable("observable", observable)
+        self._residual = residual
+        self._observable = as_observable("observable", observable)
         self._bcs = validation.dirichlet_conditions(bcs, u)
         self._hints = SolverHints(nullspace, near_nullspace, appctx, transpose_nullspace)
         require_hints(self._hints)
@@ -144,12 +147,14 @@ class RandomPDE(BalancedModel, MeshModel):
         workspace.mat_type = self.options.mat_type
         if workspace.mat_type != "aij":
             workspace.prototype.setType(self.options.values.get("vec_type", "standard"))
-        boundary, pivot = Boundary(self._bcs, workspace), len(self.space) > 1
+        boundary = Boundary(self._bcs, workspace)
+        pivot = len(self.space) > 1
         implicit = ImplicitPart(
             None, workspace.own(self._residual), workspace, boundary, self.options, self._hints, pivot
         )
         variables = Variables(list(workspace.copies.values()), workspace)
-        observable, reads_state = bind(self._observable, workspace)[0], holds(self._observable.expressions(), self.u)
+        observable = bind(self._observable, workspace)[0]
+        reads_state = holds(self._observable.expressions(), self.u)
         self._bound = observable, variables
         self._balance = implicit.balance
         equation = SteadyEquation(implicit, boundary, variables)

@@ -107,13 +107,16 @@ class SDE(DynamicModel):
         self.times = checks.time_grid(times)
         self._theta = _IMPLICITNESS[checks.one_of("scheme", scheme, _IMPLICITNESS)]
         self._given = given = SDETerms(initial, drift, sigma, observable, running, initial_noise, time, self.laws)
-        self.state_size, self._terms = given.size, given.terms
-        self._series, self._earlier_times = given.series, given.earlier_times
+        self.state_size = given.size
+        self._terms = given.terms
+        self._series = given.series
+        self._earlier_times = given.earlier_times
         self._require_covered_times()
         self._kernels = SDEKernels(given.outputs, given.w, given.time, given.tabulated, comm)
         self.is_steep = self._kernels.is_steep
         self._start = Start(given.start, given.size, given.spread, self.laws.numbers, comm)
-        self._time, self.has_running = given.time, running is not None
+        self._time = given.time
+        self.has_running = running is not None
         self._observe(given.observable, given.outputs[-1])
         if given.pieces:
             self._whole = self._along_paths([given.whole], list(given.peaks))
@@ -197,11 +200,14 @@ class SDE(DynamicModel):
         return values
 
     def dynamics(self) -> Dynamics:
-        given, n, x = self._given, self.state_size, self._given.x
+        given = self._given
+        n = self.state_size
+        x = self._given.x
         varies = [any(x in ufl.algorithms.extract_coefficients(ufl.as_ufl(e)) for e in each) for each in given.sigma.T]
         fixed = given.sigma[:, ~np.array(varies, dtype=bool)]
         numbers = Formula([*given.start[:n], *fixed.ravel()], x, self.comm).values(np.zeros((1, n)))[0]
-        sigma, modes = numbers[n:].reshape(fixed.shape), given.sigma.T[np.array(varies, dtype=bool)]
+        sigma = numbers[n:].reshape(fixed.shape)
+        modes = given.sigma.T[np.array(varies, dtype=bool)]
         drift, *varying = (Formula(each, x, self.comm) for each in (given.drift, *modes))
         return balanced(Dynamics(drift, sigma @ sigma.T, list(varying), numbers[:n]))
 

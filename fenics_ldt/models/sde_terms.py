@@ -33,7 +33,8 @@ class _Reader:
     """A reading before the end is a symbol. `earlier` lists each with its expression and its time."""
 
     def __init__(self, name: str, x: Expr) -> None:
-        self._name, self._x = name, x
+        self._name = name
+        self._x = x
         self.time: Parameter | None = None
         self.earlier: list[tuple[fd.Constant, Expr, float]] = []
         self.peaks: dict[fd.Constant, Expr] = {}
@@ -85,13 +86,16 @@ class SDETerms:
         x = internals.point_variable(n)
         rates = _expressions("drift", drift or (lambda _: [0] * n), x, n)
         matrix = self._read_sigma(sigma, x)
-        self.x, self.drift, self.sigma = x, rates, matrix
+        self.x = x
+        self.drift = rates
+        self.sigma = matrix
         final, integrand = self._read_observables(observable, running, x, time)
         self.expressions = [self.start, rates, integrand, final, list(matrix.ravel()), [g for _, g, _ in self._earlier]]
         for field in (each for each in terminals(self.expressions, laws.targets) if not is_uniform(each)):
             raise ModelError(f"An SDE cannot hold the field '{name_of(field)}': use a Constant, or an SPDE.")
         laws.require_used(self.expressions)
-        self.time, self.series = clock_of(time, self.expressions), series_in(self.expressions)
+        self.time = clock_of(time, self.expressions)
+        self.series = series_in(self.expressions)
         if any(each is self.time for each in terminals(self.start, laws.targets)):
             raise ModelError("`initial` or `random` holds `time` or a TimeSeries: write them without.")
         self._augment(x, rates, integrand, matrix, final, laws.numbers)
@@ -122,7 +126,8 @@ class SDETerms:
             reader = _Reader(name, x)
             reader.time = time
             if name == "observable":
-                self.observable, self.peaks = tree, reader.peaks
+                self.observable = tree
+                self.peaks = reader.peaks
                 self.pieces = WeightedPieces(tree, reader) if tree and has_extremes(tree) else None
             elif earlier_times(tree):
                 raise ModelError("`running` holds an At, which has a time of its own: move it to `observable`.")
@@ -130,14 +135,16 @@ class SDETerms:
                 require_smooth_running(tree)
             smooth = self.pieces.smooth if self.pieces and name == "observable" else None
             expressions.append(smooth if smooth is not None else tree.expand(reader, None) if tree else ufl.zero())
-            self._earlier, self.earlier_times = self._earlier + reader.earlier, self.earlier_times + earlier_times(tree)
+            self.earlier_times = self.earlier_times + earlier_times(tree)
+            self._earlier = self._earlier + reader.earlier
         return expressions
 
     def _augment(
         self, x: Expr, rates: list[Expr], integrand: Expr, matrix: np.ndarray, final: Expr, targets: list[Parameter]
     ) -> None:
         """A reading's component takes its share of g(x_n) as the load of step n, and the observable adds the last."""
-        n, count = self.size, sum(map(size_of, targets))
+        n = self.size
+        count = sum(map(size_of, targets))
         total = n + count + len(self._earlier)
         self.w = internals.point_variable(total + matrix.shape[1])
         w = iter(components(self.w))

@@ -45,7 +45,9 @@ from .block_sampler import BlockSampler
 from .field_model import FieldModel
 from .spde_terms import SCHEMES, SPDETerms
 
-_WIDEST_BLOCK, _WORK_COLUMNS, _SHARE_FOR_BLOCKS = 16, 16, 0.1
+_WIDEST_BLOCK = 16
+_WORK_COLUMNS = 16
+_SHARE_FOR_BLOCKS = 0.1
 _DENSE_FACTORS = 8000  # In 3D, factors of this size are mostly dense blocks, which many columns pass at little cost.
 
 
@@ -183,9 +185,12 @@ class SPDE(BalancedModel, FieldModel):
             hints=SolverHints(nullspace, near_nullspace, appctx, transpose_nullspace),
             laws=self.laws,
         )
-        self._terms, self._initial_key = noise.terms() if noise else [], initial_noise
-        self._series, self._earlier_times = given.series, earlier_times(given.observable)
-        self._time, self.has_running = given.time, running is not None
+        self._terms = noise.terms() if noise else []
+        self._initial_key = initial_noise
+        self._series = given.series
+        self._earlier_times = earlier_times(given.observable)
+        self._time = given.time
+        self.has_running = running is not None
         self._observe(given.observable)
         self.is_steep = any(may_be_steep(form, u) for form in (given.drift, given.stiff) if form is not None)
         self._require_covered_times()
@@ -228,7 +233,8 @@ class SPDE(BalancedModel, FieldModel):
         return bridge_trace(self._equation, self.sweeps, self.inputs.timeline.is_white)
 
     def dynamics(self) -> Dynamics:
-        equation, u = self._equation, self.u
+        equation = self._equation
+        u = self.u
         terms = [equation.implicit.drift, *filter(None, [equation.explicit])]
         coordinates = Coordinates(equation, terms, float(self.times[0]))
         varying = [each for each in self._terms if isinstance(each, ModalNoise) and holds(each.forms, u)]
@@ -270,10 +276,13 @@ class SPDE(BalancedModel, FieldModel):
         return BlockSampler(self, lambda noise: observe_paths(self._equation, times, self.inputs(noise).tables), width)
 
     def ringing(self) -> float:
-        equation, last = self._equation, self.stop
+        equation = self._equation
+        last = self.stop
         if equation.scheme is not schemes.MIDPOINT or equation.observable is None or last < 4:
             return 0.0
-        indices, state, values = range(last - 4, last + 1), equation.workspace.vector(), []
+        indices = range(last - 4, last + 1)
+        state = equation.workspace.vector()
+        values = []
         for index, array in zip(indices, self.sweeps.states(indices), strict=True):
             state.setArray(array)
             values.append(equation.observable.value(state, float(self.times[index])))
@@ -287,7 +296,9 @@ class SPDE(BalancedModel, FieldModel):
         )
 
     def _slopes(self, parameter: Parameter) -> np.ndarray:
-        given, equation, trajectory = self._given, self._equation, self.sweeps
+        given = self._given
+        equation = self._equation
+        trajectory = self.sweeps
         variables = self._for_session("variables", parameter, lambda: Variables([parameter], equation.workspace))
         # `StepDependence` would miss what shapes a noise, so `NoiseSlopes` takes the noise's place in it.
         dependence = StepDependence(replace(equation, modes=None), variables)

@@ -59,7 +59,8 @@ class SPDETerms:
         checks.instance("noise", self.noise, Noise | None, "a noise, such as ModalNoise([f * v * dx])")
         checks.instance("initial_noise", self.initial_noise, Noise | None, "a noise, such as MaternNoise")
         self._check_forms()
-        self.time, self.series = clock_of(self.time, self.expressions()), series_in(self.expressions())
+        self.series = series_in(self.expressions())
+        self.time = clock_of(self.time, self.expressions())
         if holds(self.mass, self.time):
             raise ModelError("`mass` holds `time`: divide the equation by that factor instead.")
         require_hints(self.hints)
@@ -108,7 +109,8 @@ class SPDETerms:
 
     def _check_initial(self) -> None:
         """A random `u` or `u.sub(i)` is a random initial state."""
-        u, parts = self.u, [self.u.sub(index) for index in range(_count_of_parts(self.u))]
+        u = self.u
+        parts = [self.u.sub(index) for index in range(_count_of_parts(self.u))]
         if self.initial is None and holds_any([u, *parts], self.laws.targets):
             pieces = [entry for part in parts for entry in components(part)]
             self.initial = u if holds(self.laws.targets, u) else shaped(pieces, u.ufl_shape)
@@ -125,7 +127,8 @@ class SPDETerms:
         is_plain = self.is_mass_linear and not workspace.is_random(mass) and _vanishes(mass, workspace)
         weights = self._mass_matrix(mass, is_plain, workspace, options)
         constrained = on_any_rank(space.comm, (weights.getDiagonal().array_r == 0).any())
-        boundary, white = Boundary(self.bcs, workspace), self.noise and self.noise.white()
+        boundary = Boundary(self.bcs, workspace)
+        white = self.noise and self.noise.white()
         implicit = workspace.own(self.drift if self.stiff is None else self.stiff)
         modes = FormForcing(white.sources(workspace), workspace) if white and self._varies(white) else None
         observable, earlier = bind(self.observable, workspace) if self.observable else (None, [])

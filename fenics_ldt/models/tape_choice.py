@@ -23,7 +23,8 @@ class TapeChoice:
     """`given` are the controls' values when they were taped, and `last` those of the functional's last call."""
 
     def __init__(self, functional: Any, comm: MPI.Comm, memory: float) -> None:
-        self._functional, self._comm = functional, comm
+        self._functional = functional
+        self._comm = comm
         self.last = [as_array(control.tape_value()) for control in functional.controls]
         is_intact = [control.control.block_variable is control.block_variable for control in functional.controls]
         pairs = zip(functional.controls, self.last, is_intact, strict=True)

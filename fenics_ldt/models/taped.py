@@ -114,7 +114,8 @@ class TapedModel(BalancedModel):
         self._is_differentiated = self._is_stale = False
         with pyadjoint.stop_annotating():
             choice = TapeChoice(reduced_functional, self.comm, self._budget())
-            self._replay, self._means = choice.replay, self._read_means(mean, choice)
+            self._replay = choice.replay
+            self._means = self._read_means(mean, choice)
             self._compiled = choice.compiled
         tape = getattr(reduced_functional, "tape", None)
         if not isinstance(self._replay, CompiledReplay) and tape is not None and internals.is_checkpointed(tape):
@@ -198,7 +199,8 @@ class TapedModel(BalancedModel):
         for index, (control, given) in enumerate(
             zip(self._functional.controls, self._per_control("mean", mean), strict=True)
         ):
-            values, others = choice.given[index].copy(), (choice.last[index], as_array(control.control))
+            values = choice.given[index].copy()
+            others = (choice.last[index], as_array(control.control))
             is_intact = control.control.block_variable is control.block_variable
             if given is None and any(differ(self.comm, values, each, 1e-12) for each in others[: 1 + is_intact]):
                 warn_accuracy(
@@ -308,7 +310,8 @@ class TapedModel(BalancedModel):
         return [Share(index, f"control_{index}", square) for index, square in enumerate(squares)]
 
     def _move(self, point: np.ndarray, warm: bool = False) -> float:
-        self._replayed, self._is_differentiated = None, False
+        self._replayed = None
+        self._is_differentiated = False
         value = self._replay.value(self._coloured(self.layout.split(point), self._means), warm)
         self._replayed = point
         return value
@@ -316,7 +319,8 @@ class TapedModel(BalancedModel):
     def _derivative(self, point: np.ndarray) -> list[np.ndarray]:
         if self._replayed is not point:
             self._move(point, self._replayed is not None)
-        derivatives, self._is_differentiated = self._replay.gradient(), True
+        derivatives = self._replay.gradient()
+        self._is_differentiated = True
         return derivatives
 
     def _forward(self, noise: Tables, warm: bool) -> float:

@@ -45,9 +45,11 @@ from .derivative_test import wrong_derivative
 from .field_model import FieldModel
 from .mesh_checks import require_observables
 
-_ARRAYS_PER_SLOT, _OBJECT_BYTES = 4, 500
+_ARRAYS_PER_SLOT = 4
+_OBJECT_BYTES = 500
 _OPERATION_OVERHEAD = 500  # The calls of one take as long as solving for this many unknowns.
-_STREAM, _AMPLITUDES = 23, (1.0, 0.1, 1e-3, 0.0)
+_STREAM = 23
+_AMPLITUDES = (1.0, 0.1, 1e-3, 0.0)
 
 
 class TapedSPDE(BalancedModel, FieldModel):
@@ -136,11 +138,18 @@ class TapedSPDE(BalancedModel, FieldModel):
             for name, each in (("observable", observable), ("running", running))
         }
         require_observables(self._observables, u, self.laws)
-        self._step, self._force, self._noise, self._initial_noise, self._dt = step, force, noise, initial_noise, dt
+        self._step = step
+        self._force = force
+        self._noise = noise
+        self._initial_noise = initial_noise
+        self._dt = dt
         holders = filter(None, [noise, initial_noise, *self._observables.values()])
         self._expressions = [list(each.expressions()) for each in holders]
-        self._time, self._series = clock_of(time, self._expressions), series_in(self._expressions)
-        self._terms, self._initial_key, self.takes_any_steps = noise.terms(), initial_noise, dt is not None
+        self._time = clock_of(time, self._expressions)
+        self._series = series_in(self._expressions)
+        self._terms = noise.terms()
+        self._initial_key = initial_noise
+        self.takes_any_steps = dt is not None
         self._earlier_times = earlier_times(self._observables["observable"])
         self.has_running = running is not None
         self._observe(self._observables["observable"])
@@ -215,7 +224,8 @@ class TapedSPDE(BalancedModel, FieldModel):
         self._drop_sweeps()
         assert self._recording is not None
         self._recording.renew()
-        workspace, white = Workspace(self.space, self._time, self.u, (), self._series), self._noise.white()
+        workspace = Workspace(self.space, self._time, self.u, (), self._series)
+        white = self._noise.white()
         loads = Workspace(self._force.function_space(), self._time, None, (), self._series)
         varies = holds(white.expressions(), self._time)
         forcing = FormForcing(white.sources(loads), loads) if varies else white.bind(loads.space)
@@ -268,15 +278,20 @@ class TapedSPDE(BalancedModel, FieldModel):
     def _compare(self, is_first: bool = False) -> list[str]:
         """Along the present path. It returns any doubts."""
         assert self._recording is not None
-        recording, equation, start = self._recording, self._equation, self._equation.workspace.vector()
+        recording = self._recording
+        equation = self._equation
+        start = self._equation.workspace.vector()
         equation.start(self.sweeps.noise, float(self.times[0]), start)
-        state, run, first = start.array_r.copy(), Run(equation.program), None
+        state = start.array_r.copy()
+        run = Run(equation.program)
+        first = None
         doubts: list[str] = []
         for index, (time, size) in enumerate(zip(self.times[: self.stop], np.diff(self.times), strict=False)):
             point = self._arguments(
                 index, state, equation.force.field(self.sweeps.noise[0][index], time + size / 2) / size**0.5
             )
-            state, first = run.forward(point), first or point
+            state = run.forward(point)
+            first = first or point
             if is_first and index == min(1, len(self.times) - 2):
                 recording.require_no_hidden_state(first, point)
             if index or not is_first or len(self.times) == 2:
@@ -292,7 +307,8 @@ class TapedSPDE(BalancedModel, FieldModel):
         return doubts + super().doubts()
 
     def _choose_storage(self, budget: float, snapshots: int | None) -> Storage:
-        program, steps = self._equation.program, len(self.times) - 1
+        program = self._equation.program
+        steps = len(self.times) - 1
         if self._factor_bytes is None:
             run = Run(program)
             program.prepare(False)
@@ -301,7 +317,9 @@ class TapedSPDE(BalancedModel, FieldModel):
             sizes = [8 * len(values) + _OBJECT_BYTES for values in run.values.values()]
             self._step_bytes = _ARRAYS_PER_SLOT * self.comm.allreduce(sum(sizes), op=MPI.MAX)
             self._factor_bytes = program.factor_bytes() if program.result in run.values else 0.0
-        step, factors, state = self._step_bytes, self._factor_bytes, self._bytes_per_state()
+        step = self._step_bytes
+        factors = self._factor_bytes
+        state = self._bytes_per_state()
         base = 2 * (step + factors)
         if snapshots is None:
             if base + steps * (step + factors) <= budget:

@@ -24,8 +24,11 @@ class WholeSampler(Sampler):
         self, model: Model, inputs: InputMap, layout: NoiseLayout, observe: Callable[[Noise], np.ndarray]
     ) -> None:
         super().__init__(model)
-        self.team, self.teams, self.layout = MPI.COMM_SELF, model.comm, layout
-        self._inputs, self._observe = inputs, observe
+        self.team = MPI.COMM_SELF
+        self.teams = model.comm
+        self.layout = layout
+        self._inputs = inputs
+        self._observe = observe
         size = max(layout.size, inputs.blocks[0].rows)
         self.batch_size = 64 * int(np.clip(_BATCH_ENTRIES // (64 * size), 1, 64))
 

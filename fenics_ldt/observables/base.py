@@ -319,7 +319,8 @@ class At(Observable):
     """
 
     def __init__(self, observable: Operand, t: float) -> None:
-        self._observable, self.t = as_observable("observable", observable), checks.finite_number("t", t)
+        self._observable = as_observable("observable", observable)
+        self.t = checks.finite_number("t", t)
 
     def operands(self) -> list[Observable]:
         return [self._observable]

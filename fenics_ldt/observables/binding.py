@@ -80,7 +80,9 @@ class Extremal:
 
     def __init__(self, observable: Observable, reader: _Reader, workspace: Workspace) -> None:
         pieces = Pieces(observable).all
-        self._whole, self._peaks, self._work = reader.compose(observable), reader.peaks, workspace.vector()
+        self._whole = reader.compose(observable)
+        self._peaks = reader.peaks
+        self._work = workspace.vector()
         self._pieces = [reader.compose(each.observable, each.in_space is None) for each in pieces]
         self._sites = [reader.sites[each.in_space] if each.in_space else None for each in pieces]
         self.is_smooth = all(each.is_smooth for each in self._pieces)
@@ -119,7 +121,8 @@ class Extremal:
     def profile(self, state: PETSc.Vec, time: float) -> np.ndarray:
         """The pinned piece at each of this rank's sites."""
         assert self._pin is not None
-        piece, sites = self._pieces[self._pin.piece], self._sites[self._pin.piece]
+        piece = self._pieces[self._pin.piece]
+        sites = self._sites[self._pin.piece]
         if sites is None:
             return np.array([piece.value(state, time)])
         assert isinstance(piece, Composite)
@@ -162,7 +165,9 @@ def profile_change(
     reading: Reading, state: PETSc.Vec, change: np.ndarray, time: float, variables: Variables | None
 ) -> np.ndarray:
     """The change of `profile` with a small change of the state, and with the `variables`' direction."""
-    theta, moved, sides = variables.values() if variables else np.empty(0), state.duplicate(), []
+    theta = variables.values() if variables else np.empty(0)
+    moved = state.duplicate()
+    sides = []
     try:
         for sign in (1.0, -1.0):
             if variables:

@@ -18,9 +18,11 @@ class Composite:
     def __init__(self, phi: Expr, pairs: list[tuple[fd.Constant, Reading]], workspace: Workspace) -> None:
         # A last input that phi ignores keeps it a function, even if it is a plain number.
         self._phi = PointFunction([ufl.as_ufl(phi)], workspace.comm, [*(each for each, _ in pairs), fd.Constant(0.0)])
-        self._workspace, self._readings = workspace, [reading for _, reading in pairs]
+        self._workspace = workspace
+        self._readings = [reading for _, reading in pairs]
         self.is_smooth = all(each.is_smooth for each in self._readings)
-        self._place, self._work = Place(workspace), workspace.vector()
+        self._place = Place(workspace)
+        self._work = workspace.vector()
         self._gradients = [workspace.vector() for _ in pairs]
         self._has_gradients = False
         self._slopes: tuple[Variables, np.ndarray] | None = None
@@ -28,7 +30,8 @@ class Composite:
     def _move(self, state: PETSc.Vec, time: float) -> np.ndarray:
         """The arguments of phi."""
         if self._place.moves_to(state, time):
-            self._has_gradients, self._slopes = False, None
+            self._has_gradients = False
+            self._slopes = None
             with self._place.attempt():
                 self._values = [reading.value(state, time) for reading in self._readings]
         self._workspace.set_time(time)
@@ -89,7 +92,8 @@ class Composite:
         self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
     ) -> np.ndarray | float:
         """With y' the readings' derivatives, this is y'^T phi'' y' direction + phi' . y'' direction."""
-        point, count = self._move(state, time), len(self._readings)
+        point = self._move(state, time)
+        count = len(self._readings)
         change = np.zeros(len(point))
         change[:count] = [gradient.dot(direction) for gradient in self._by_state(state, time)]
         if variables:

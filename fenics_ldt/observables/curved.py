@@ -16,7 +16,8 @@ _FITTED_VERTICES = {1: 4, 2: 12}
 def _surface_vertices(mesh: Mesh) -> tuple[np.ndarray, int]:
     """This rank's vertices of the mesh if it is a manifold, or else of its boundary; and that surface's dimension."""
     space = lagrange(mesh, "CG", 1)
-    vertices, dimension = node_positions(space), mesh.topological_dimension
+    vertices = node_positions(space)
+    dimension = mesh.topological_dimension
     if dimension < mesh.geometric_dimension:
         return vertices, dimension
     marks = fd.Function(space)

@@ -24,11 +24,13 @@ def _by_cell(expression: ufl.core.expr.Expr, mesh: Mesh, degree: int) -> np.ndar
 
 def _locate(element: ReferenceElement, nodes: np.ndarray, point: np.ndarray) -> dict[int, tuple[float, np.ndarray]]:
     """For each cell near the point: the point's distance from it, and its reference coordinates."""
-    low, high = nodes.min(axis=1), nodes.max(axis=1)
+    low = nodes.min(axis=1)
+    high = nodes.max(axis=1)
     extent = (high - low).max(axis=1, keepdims=True)
     found = {}
     for cell in np.flatnonzero(((low - extent / 4 <= point) & (point <= high + extent / 4)).all(axis=1)):
-        reference, corners = element.centre.copy(), nodes[cell] - point
+        reference = element.centre.copy()
+        corners = nodes[cell] - point
         for _ in range(20):
             jacobian = element.gradients(reference) @ corners
             step = np.linalg.lstsq(jacobian.T, element.values(reference) @ corners, rcond=None)[0]
@@ -90,6 +92,7 @@ def _periodic_images(mesh: Mesh, weight: ufl.core.expr.Expr, measure: ufl.Measur
     """The point's coordinates in each cell that has all the vertices whose hats reach it."""
     hats = fd.FunctionSpace(mesh, "CG", 1)
     barycentric = fd.Function(hats, val=fd.assemble(weight * fd.TestFunction(hats) * measure).dat.data_ro_with_halos)
-    shares, nodes = _by_cell(barycentric, mesh, 1), _by_cell(fd.SpatialCoordinate(mesh), mesh, 1)
+    shares = _by_cell(barycentric, mesh, 1)
+    nodes = _by_cell(fd.SpatialCoordinate(mesh), mesh, 1)
     touching = np.abs(shares.sum(axis=(1, 2)) - 1) < _ON_CELL
     return [image for images in mesh.comm.allgather((shares * nodes).sum(axis=1)[touching]) for image in images]

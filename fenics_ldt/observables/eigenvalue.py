@@ -67,7 +67,8 @@ class Eigenvalue(Leaf):
         self.space = a.arguments()[0].function_space()
         if any(each.function_space() != self.space for form in (a, m) for each in form.arguments()):
             raise ModelError("`a` and `m` lie on different spaces: take all trial and test functions from one.")
-        self.forms, self.index = (a, m), checks.whole_number("index", index, least=0)
+        self.forms = (a, m)
+        self.index = checks.whole_number("index", index, least=0)
         self.bcs = [bc.reconstruct(g=0) for bc in dirichlet_conditions(bcs, fd.Function(self.space))]
 
     def own_expressions(self) -> list[object]:
@@ -126,20 +127,27 @@ class _BoundEigenvalue:
     is_smooth = False
 
     def __init__(self, observable: Eigenvalue, workspace: Workspace) -> None:
-        self._workspace, self._space, self._index = workspace, observable.space, observable.index
+        self._workspace = workspace
+        self._space = observable.space
+        self._index = observable.index
         modes = Workspace(self._space, None)
-        self._boundary, self._vector = Boundary(observable.bcs, modes), modes.vector
+        self._boundary = Boundary(observable.bcs, modes)
+        self._vector = modes.vector
         if self._index >= (count := round(self._boundary.free.sum())):
             raise ModelError(f"`index` is {self._index}, but the pencil has {count} eigenvalues: refine the mesh.")
         a, m = map(workspace.own, observable.forms)
         self._kernels = MatrixKernel(a), MatrixKernel(m)
-        self._x, self._y = Field(self._space), Field(self._space)
-        self._value, self._kappa = fd.Constant(0.0), fd.Constant(0.0)
-        x, y = self._x.function, self._y.function
+        self._x = Field(self._space)
+        self._y = Field(self._space)
+        self._value = fd.Constant(0.0)
+        self._kappa = fd.Constant(0.0)
+        x = self._x.function
+        y = self._y.function
         self._defect = fd.action(a, x) - self._value * fd.action(m, x)
         self._phi = Functional(fd.action(self._defect, y) - self._kappa * fd.action(fd.action(m, x), x), workspace)
         self._defect_changes: dict[int, tuple[Variables | None, VectorKernel]] = {}
-        self._place, self._work = Place(workspace), workspace.vector()
+        self._place = Place(workspace)
+        self._work = workspace.vector()
         self._pencil: Pencil | None = None
         self._hint: float | None = None
         """From the first solve alone, so that a sample does not depend on the last."""
@@ -221,7 +229,8 @@ class _BoundEigenvalue:
     def _mass_change(self, state: PETSc.Vec, time: float, direction: PETSc.Vec, variables: Variables | None) -> float:
         """m'(x, x)"""
         if self._kept is None or self._kept[0] is not variables:
-            phi, gradient = self._choose(self._vector(), -1.0), self._workspace.vector()
+            phi = self._choose(self._vector(), -1.0)
+            gradient = self._workspace.vector()
             phi.gradient(state, time, gradient)
             self._kept = variables, gradient, phi.slopes(state, time, variables) if variables else np.empty(0)
         _, gradient, slopes = self._kept
@@ -230,7 +239,9 @@ class _BoundEigenvalue:
     def hessian_action(
         self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
     ) -> np.ndarray | float:
-        pencil, defect, change = self._move(state, time), self._vector(), self._vector()
+        pencil = self._move(state, time)
+        defect = self._vector()
+        change = self._vector()
         rows = self._choose(self._mode, 0.0).hessian_action(state, time, direction, out, variables)
         self._defect_change(variables)(defect)
         pencil.solve_reduced(self._index, defect, change)

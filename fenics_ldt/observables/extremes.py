@@ -167,7 +167,8 @@ class MaxInSpace(Leaf, Extreme):
         meshes = {mesh_of(each.function_space()) for each in terminals(expression) if not is_uniform(each)}
         if len(meshes) != 1:
             raise ModelError("`expression` must hold the state u, and only fields on the mesh of u.")
-        self.expression, self.on = expression, on(domain=meshes.pop())
+        self.expression = expression
+        self.on = on(domain=meshes.pop())
 
     def own_expressions(self) -> list[object]:
         return [self.expression]

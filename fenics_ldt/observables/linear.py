@@ -30,7 +30,8 @@ def separated(kind: str, expression: Expr) -> tuple[Expr, list[tuple[fd.Constant
 
     UFL's `expand_indices` would do, but it breaks once a package such as Irksome has added a type to UFL.
     """
-    expression, tensors = expand_derivatives(expression), {}
+    expression = expand_derivatives(expression)
+    tensors = {}
     for node in unique_pre_traversal(expression):
         if isinstance(node, ufl.classes.GeometricQuantity) and not isinstance(node, ufl.SpatialCoordinate):
             is_normal = isinstance(node, ufl.FacetNormal)  # Firedrake cannot interpolate that.
@@ -51,7 +52,8 @@ class Row:
     is_smooth = True
 
     def __init__(self, form: ufl.Form, workspace: Workspace) -> None:
-        self._row, self._kernel = workspace.vector(), VectorKernel(derivative(form, workspace.state.function))
+        self._row = workspace.vector()
+        self._kernel = VectorKernel(derivative(form, workspace.state.function))
         self.renew()
 
     def renew(self) -> None:

@@ -91,7 +91,9 @@ class Pieces:
         medians: Mapping[Parameter, Any] | None = None,
         clock: Parameter | None = None,
     ) -> None:
-        self._medians, self._clock, self._count = medians, clock, 0
+        self._medians = medians
+        self._clock = clock
+        self._count = 0
         self.is_certain = True
         """Whether the arithmetic around the extremes is known to keep their order."""
         self._root = self._resolve(observable)

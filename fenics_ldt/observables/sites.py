@@ -65,16 +65,22 @@ class Sites:
     """`keys` name this rank's sites alike on any partition. Two ranks may share one."""
 
     def __init__(self, observable: MaxInSpace, workspace: Workspace) -> None:
-        self._workspace, self.comm, mesh = workspace, workspace.comm, mesh_of(workspace.space)
+        self._workspace = workspace
+        self.comm = workspace.comm
+        mesh = mesh_of(workspace.space)
         outer, pairs = separated("MaxInSpace", workspace.own(observable.expression))
         if ufl.algorithms.extract_type(outer, ufl.SpatialCoordinate):
             x = ufl.SpatialCoordinate(mesh)
             place = [(fd.Constant(0.0), x[axis]) for axis in range(len(x))]
-            outer, pairs = ufl.replace(outer, {x: ufl.as_vector([symbol for symbol, _ in place])}), pairs + place
-        self.expression, self.symbols, fields = outer, [pair[0] for pair in pairs], [pair[1] for pair in pairs]
+            outer = ufl.replace(outer, {x: ufl.as_vector([symbol for symbol, _ in place])})
+            pairs = pairs + place
+        self.expression = outer
+        self.symbols = [pair[0] for pair in pairs]
+        fields = [pair[1] for pair in pairs]
         degree = max(int(np.max(estimate_total_polynomial_degree(each))) for each in fields)
         self._delta = fd.Function(_cellwise(mesh, degree))
-        weight, measure = 1 / abs(fd.JacobianDeterminant(mesh)), fd.dx(domain=mesh, degree=2 * degree)
+        weight = 1 / abs(fd.JacobianDeterminant(mesh))
+        measure = fd.dx(domain=mesh, degree=2 * degree)
         test = fd.TestFunction(_cellwise(mesh, degree, (len(fields),)))
         self._moments = VectorKernel(fd.inner(ufl.as_vector(fields), test) * weight * measure)
         self.readings = [linear_reading(each * self._delta * weight * measure, workspace) for each in fields]
@@ -88,7 +94,8 @@ class Sites:
         self._site: int | None = None
 
     def _lay_out(self, lattice: Space, on: ufl.Measure, is_continuous: bool) -> None:
-        element, positions = ReferenceElement(self._delta.function_space()), node_positions(lattice)
+        element = ReferenceElement(self._delta.function_space())
+        positions = node_positions(lattice)
         keys = place_keys(lattice.mesh(), positions) if is_continuous else position_keys(lattice)
         inside = np.flatnonzero(_within(lattice, on))
         self.keys, first = np.unique(keys[inside], return_index=True)
@@ -141,7 +148,8 @@ class SiteMaximum:
     is_smooth = True
 
     def __init__(self, sites: Sites) -> None:
-        self._sites, self._function = sites, PointFunction([sites.expression], sites.comm, sites.symbols)
+        self._sites = sites
+        self._function = PointFunction([sites.expression], sites.comm, sites.symbols)
 
     def value(self, state: PETSc.Vec, time: float) -> float:
         fields = self._sites.fields(state, time)

@@ -76,7 +76,8 @@ def tail(
     matplotlib.axes.Axes
         Those that were drawn on.
     """
-    eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
+    eps = checks.positive_number("eps", eps)
+    method = checks.one_of("method", method, formulas.METHODS)
     found = sorted(filter(None, [estimates] if isinstance(estimates, Estimate) else estimates), key=lambda each: each.z)
     samples = sorted([samples] if isinstance(samples, SampledProbability) else samples, key=lambda each: each.z)
     ax = _axes(ax)
@@ -112,7 +113,8 @@ def spectrum(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
         Those that were drawn on.
     """
     require_estimate(estimate)
-    ax, values = _axes(ax), estimate.eigenvalues
+    ax = _axes(ax)
+    values = estimate.eigenvalues
     order = np.arange(1, len(values) + 1)
     for chosen, marker, label in ((values > 0, "o", r"$\mu_i > 0$"), (values < 0, "x", r"$\mu_i < 0$")):
         ax.loglog(order[chosen], np.abs(values[chosen]), marker, markersize=5, label=label)
@@ -145,7 +147,8 @@ def history(estimate: Estimate, eps: float = 1.0, *, method: str = "laplace", ax
         Those that were drawn on.
     """
     require_estimate(estimate)
-    probabilities, ax = estimate.probability_by(None, eps, method), _axes(ax)
+    probabilities = estimate.probability_by(None, eps, method)
+    ax = _axes(ax)
     is_shown = probabilities > 1e-6 * probabilities[-1]
     ax.semilogy(estimate.times[is_shown], probabilities[is_shown], label=rf"$\varepsilon$ = {eps:g}")
     ax.set(xlabel="time $t$", ylabel="probability of a crossing by $t$", xlim=estimate.times[[0, -1]])
@@ -165,7 +168,8 @@ def _scalar(expression: Expr, component: Component) -> Expr:
 
 def _corners(functions: Sequence[fd.Function], component: Component) -> meshes.Corners:
     source = fd.Function(functions[0].function_space())
-    sampling, scalar = meshes.Sampling(mesh_of(source.function_space())), _scalar(source, component)
+    sampling = meshes.Sampling(mesh_of(source.function_space()))
+    scalar = _scalar(source, component)
     values = []
     for function in functions:
         set_owned_values(source, owned_values(function))
@@ -320,7 +324,8 @@ def tube(
     """
     require_estimate(estimate)
     model: DynamicModel = estimate.model_for("plot.tube", DynamicModel)
-    eps, component = checks.positive_number("eps", eps), checks.whole_number("component", component, least=0)
+    eps = checks.positive_number("eps", eps)
+    component = checks.whole_number("component", component, least=0)
     ax = _axes(ax)
     if isinstance(model, FieldModel):
         t = estimate.event_time(model) if t is None else t
@@ -328,14 +333,19 @@ def tube(
         if corners.mesh.geometric_dimension > 1:
             corners.values = np.sqrt(eps * corners.values.clip(0))
             return _draw(ax, corners, "standard deviation", view, cut)
-        (along, variances), centres = corners.along_line(), _corners([estimate.state(t)], component).along_line()[1]
-        labels, axis = [f"$t$ = {t:g}"], "$x$"
+        (along, variances) = corners.along_line()
+        centres = _corners([estimate.state(t)], component).along_line()[1]
+        labels = [f"$t$ = {t:g}"]
+        axis = "$x$"
     else:
         along = model.some_times(_TUBE_TIMES)
-        centres, variances = np.transpose(estimate.path(along)), np.array([estimate.variance(each) for each in along]).T
-        labels, axis = [f"$x_{{{index}}}$" for index in range(len(centres))], "time $t$"
+        centres = np.transpose(estimate.path(along))
+        variances = np.array([estimate.variance(each) for each in along]).T
+        labels = [f"$x_{{{index}}}$" for index in range(len(centres))]
+        axis = "time $t$"
     for centre, variance, label in zip(centres, variances, labels, strict=True):
-        (line,), width = ax.plot(along, centre, label=label), 2 * np.sqrt(eps * variance.clip(0))
+        (line,) = ax.plot(along, centre, label=label)
+        width = 2 * np.sqrt(eps * variance.clip(0))
         ax.fill_between(along, centre - width, centre + width, color=line.get_color(), alpha=0.25, linewidth=0)
     ax.set(xlabel=axis, ylabel="instanton and two standard deviations")
     ax.legend()

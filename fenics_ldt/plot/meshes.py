@@ -44,7 +44,9 @@ class Corners:
 class Sampling:
     def __init__(self, mesh: Mesh) -> None:
         space = lagrange(mesh, "DG", 3 if mesh.geometric_dimension == 1 else 1, variant="equispaced")
-        self._mesh, self._target, self._count = mesh, fd.Function(space), space.finat_element.space_dimension()
+        self._mesh = mesh
+        self._target = fd.Function(space)
+        self._count = space.finat_element.space_dimension()
 
     def values(self, expression: Expr) -> np.ndarray:
         with pyadjoint.stop_annotating():
@@ -101,7 +103,8 @@ def _draw_solid(ax: Axes, triangles: np.ndarray, view: tuple[float, float]) -> S
 
 def draw(ax: Axes, corners: Corners, label: str, view: tuple[float, float], cut: np.ndarray | None) -> None:
     """The first expression. Of a solid, its surface, once the cells between `cut` and the viewer are gone."""
-    mesh, cells = corners.mesh, np.concatenate([corners.positions, corners.values[0][..., None]], axis=2)
+    mesh = corners.mesh
+    cells = np.concatenate([corners.positions, corners.values[0][..., None]], axis=2)
     if mesh.topological_dimension == 1:
         seen = cells[..., :3] @ camera(view)[:2].T if mesh.geometric_dimension == 3 else cells[..., :2]
         colours = ax.add_collection(LineCollection(seen, array=cells[..., -1].mean(axis=1), linewidths=3))

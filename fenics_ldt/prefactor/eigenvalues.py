@@ -87,11 +87,16 @@ class Determinant:
         """
         self.spectrum = spectrum = scaled_hessian(model, multiplier, noise, settings.seed, excluded)
         self._excluded = list(excluded)
-        self._model, self._multiplier, self._noise = model, multiplier, noise
-        self._settings, self._journal, self._name = settings, journal, name
+        self._model = model
+        self._multiplier = multiplier
+        self._noise = noise
+        self._settings = settings
+        self._journal = journal
+        self._name = name
         self._tolerance = settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
         self._most = max(_FIRST_BATCH, spectrum.capacity - held // 3)
-        self._groups, self._spent = groups, 0
+        self._groups = groups
+        self._spent = 0
         self._saved = SavedPairs(journal, name)
         self._last_batch_actions = self._saved.restore(spectrum)
         if not spectrum.fits(thorough=not is_recognised):
@@ -101,7 +106,8 @@ class Determinant:
         spectrum = self.spectrum
         if len(spectrum.values) >= count or not spectrum.remaining:
             return
-        began, expected = spectrum.actions, 30 + _ACTIONS_PER_EIGENVALUE * (count - len(spectrum.values))
+        began = spectrum.actions
+        expected = 30 + _ACTIONS_PER_EIGENVALUE * (count - len(spectrum.values))
 
         def show() -> None:
             known = len(spectrum.values)
@@ -132,7 +138,8 @@ class Determinant:
         return self.spectrum.values
 
     def finish(self) -> Curvature:
-        spectrum, model = self.spectrum, self._model
+        spectrum = self.spectrum
+        model = self._model
         if not spectrum.remaining:
             remainder = Remainder()
         elif self._settings.determinant == "riccati" and not self._excluded:
@@ -168,7 +175,8 @@ class Determinant:
     def _by_cheaper_route(self) -> Remainder:
         """A mode of the state covers all times, where an eigenvector covers one pattern. So the recursion is cheaper,
         unless a few more probes would do."""
-        model, settings = self._model, self._settings
+        model = self._model
+        settings = self._settings
         is_free = settings.determinant == "auto" and settings.eigenvalues is None and self._noise is not None
         is_free = is_free and not self._excluded
         if not (is_free and isinstance(model, FieldModel) and model.is_markov and ranks.fits(model, ranks.FIRST_RANK)):
@@ -186,7 +194,9 @@ class Determinant:
 
     def _by_riccati(self, pilot: Remainder, is_optional: bool = False) -> Remainder:
         """The second-order formulas need the square trace too, which the `pilot` probes give well enough."""
-        model, whole, error = self._model, 0.0, inf
+        model = self._model
+        whole = 0.0
+        error = inf
         if isinstance(model, FieldModel):
             ladder = ranks.Ranks(model, self._multiplier, self._noise, self._settings.seed, self._groups)
             sweeps = ladder.rising(self._tolerance, self._budget(), self._journal, self._name)
@@ -195,12 +205,15 @@ class Determinant:
             if is_optional and ladder.is_out_of_memory:
                 pilot = self._balance(pilot)
         elif isinstance(model, DynamicModel):
-            whole, error = dense_sweep(model, self._multiplier, self._noise).log_determinant, 0.0
+            whole = dense_sweep(model, self._multiplier, self._noise).log_determinant
+            error = 0.0
         known = float(np.log1p(-self.spectrum.values).sum())
         return pilot.fitted_to(whole - known, error) if error <= pilot.error and error < inf else pilot
 
     def _probe(self, count: int) -> Remainder:
-        spectrum, began, count = self.spectrum, self.spectrum.actions, 2 * ceil(count / 2)
+        spectrum = self.spectrum
+        began = self.spectrum.actions
+        count = 2 * ceil(count / 2)
 
         def show() -> None:
             phase.update((spectrum.actions - began) / count, f"{spectrum.actions - began} of {count} probes")
@@ -214,7 +227,8 @@ class Determinant:
         if self._settings.eigenvalues is not None:
             return self._probe(max(_PILOT_PROBES, self._settings.eigenvalues // 2)).without_insignificant_trace()
         while spectrum.remaining:
-            remainder, pilot = pilot or self._probe(_PILOT_PROBES), None
+            remainder = pilot or self._probe(_PILOT_PROBES)
+            pilot = None
             spent = last = _PILOT_PROBES
             while remainder.prefactor_error > self._tolerance:
                 budget = self._budget()
@@ -226,7 +240,8 @@ class Determinant:
                     return remainder
                 # Rounds differ in size, and so in their signs.
                 last = 2 * ceil(min(max(needed, last + 2), budget) / 2)
-                remainder, spent = remainder.pooled_with(self._probe(last)), spent + last
+                remainder = remainder.pooled_with(self._probe(last))
+                spent = spent + last
             else:
                 return remainder
             self._grow(self._next_count())
@@ -234,7 +249,8 @@ class Determinant:
 
     def _eigenvalues_pay(self, remainder: Remainder, spent: int, needed: int, budget: int) -> bool:
         """Predict the next batch's effect from the power law |mu_k| ~ k^-p that the square trace implies."""
-        known, count = len(self.spectrum.values), self._next_count()
+        known = len(self.spectrum.values)
+        count = self._next_count()
         # Clustered and multiple eigenvalues cost more, as the last batch will have shown.
         usual_cost = _ACTIONS_PER_EIGENVALUE * (count - known) + 2 * _PILOT_PROBES
         cost = max(usual_cost, self._last_batch_actions) + _PILOT_PROBES

@@ -72,12 +72,20 @@ class _Recursion:
     def __init__(
         self, model: FieldModel, multiplier: float, noise: PETSc.Vec, rank: int, seed: int, groups: MPI.Comm
     ) -> None:
-        self._model, self._comm, self._groups, self._rank, self._seed = model, model.comm, groups, rank, seed
-        self._multiplier, self._unit, self._weights = multiplier, multiplier / noise.norm(), model.state_weights()
+        self._model = model
+        self._comm = model.comm
+        self._groups = groups
+        self._rank = rank
+        self._seed = seed
+        self._multiplier = multiplier
+        self._unit = multiplier / noise.norm()
+        self._weights = model.state_weights()
         self._bases: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self.probes = probes = _probe_count(rank)
         self.columns = _Columns(np.zeros((len(self._weights), probes)), np.zeros(probes), np.zeros((0, 0)))
-        self.log_determinant, self.sign, self.products = 0.0, 1.0, np.zeros((probes, probes))
+        self.log_determinant = 0.0
+        self.sign = 1.0
+        self.products = np.zeros((probes, probes))
 
     def _signs(self, *labels: np.ndarray | int) -> np.ndarray:
         return np.sign(hashing.uniform(self._seed, _STREAM, self._rank, *labels, np.arange(self.probes)) - 0.5)
@@ -87,7 +95,8 @@ class _Recursion:
 
         Their loads come with them.
         """
-        forcing, comm = step.forcing, self._comm
+        forcing = step.forcing
+        comm = self._comm
         assert forcing is not None
         if id(forcing) not in self._bases:
             count = comm.allreduce(len(forcing.keys))
@@ -102,13 +111,17 @@ class _Recursion:
     def _append_noise(self, step: ColumnStep, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Add columns for the step's noise, the gradient's among them. Return all columns' noises and loads."""
         assert step.forcing is not None
-        comm, old, (basis, loads) = self._comm, self.columns, self._noise_basis(step)
-        known, others = len(old.core), np.zeros((len(basis), self.probes))
+        comm = self._comm
+        old = self.columns
+        (basis, loads) = self._noise_basis(step)
+        known = len(old.core)
+        others = np.zeros((len(basis), self.probes))
         other_loads = np.zeros((len(loads), self.probes))
         if basis.shape[1] < comm.allreduce(len(basis)):
             others = np.column_stack([step.gradient, self._signs(0, index, step.forcing.keys[:, None])])
             others -= basis @ summed(comm, basis.T @ others)
-            rest, others = others[:, :1], others[:, 1:]
+            rest = others[:, :1]
+            others = others[:, 1:]
             square, whole = summed(comm, np.array([np.vdot(rest, rest), step.gradient @ step.gradient]))
             if square > 1e-16 * whole:
                 rest = rest / sqrt(square)
@@ -128,10 +141,13 @@ class _Recursion:
 
     def _condition(self) -> None:
         """On s = 0. It comes before the observable's curvature, which alone may be singular."""
-        columns, known = self.columns, len(self.columns.core)
-        covariances, offsets = columns.core @ columns.along[:known], columns.along[known:].copy()
+        columns = self.columns
+        known = len(self.columns.core)
+        covariances = columns.core @ columns.along[:known]
+        offsets = columns.along[known:].copy()
         variance = columns.along[:known] @ covariances
-        self.log_determinant, self.sign = self.log_determinant + log(abs(variance)), self.sign * np.sign(variance)
+        self.log_determinant = self.log_determinant + log(abs(variance))
+        self.sign = self.sign * np.sign(variance)
         self.products -= np.outer(offsets, offsets) / variance
         columns.shift_probes(-np.outer(covariances, offsets) / variance)
         columns.core = columns.core - np.outer(covariances, covariances) / variance
@@ -150,15 +166,19 @@ class _Recursion:
     def step(self, step: ColumnStep, index: int) -> None:
         if step.forcing is None:
             self._condition()
-            noises, loads = np.empty((0, len(self.columns.along))), self.columns.states
+            noises = np.empty((0, len(self.columns.along)))
+            loads = self.columns.states
         else:
             noises, loads = self._append_noise(step, index)
-        columns, known = self.columns, len(self.columns.core)
+        columns = self.columns
+        known = len(self.columns.core)
         columns.states, curvature = self._apply(step, columns.states, noises, loads)
         curvature *= self._multiplier
-        tilt, mixed = np.eye(known) - columns.core @ curvature[:known, :known], curvature[:known, known:]
+        tilt = np.eye(known) - columns.core @ curvature[:known, :known]
+        mixed = curvature[:known, known:]
         sign, size = np.linalg.slogdet(tilt)
-        self.log_determinant, self.sign = self.log_determinant + size, self.sign * sign
+        self.log_determinant = self.log_determinant + size
+        self.sign = self.sign * sign
         columns.core = np.linalg.solve(tilt, columns.core)
         shift = columns.core @ mixed
         self.products += curvature[known:, known:] + mixed.T @ shift
@@ -168,8 +188,10 @@ class _Recursion:
 
     def _cut(self, index: int) -> None:
         """Keep what is correlated with s, any negative variance that a pole has left, and the leading modes."""
-        columns, known = self.columns, len(self.columns.core)
-        states, along = columns.states[:, :known], columns.along[:known]
+        columns = self.columns
+        known = len(self.columns.core)
+        states = columns.states[:, :known]
+        along = columns.along[:known]
         weighted = np.sqrt(self._weights)[:, None] * states
         gram = summed(self._comm, weighted.T @ weighted)
         is_first = self._comm.rank == self._groups.rank == 0
@@ -193,7 +215,8 @@ def _split(core: np.ndarray, along: np.ndarray, gram: np.ndarray, rank: int) -> 
     exact = covariances[:, None] / sqrt(abs(variance)) if variance else np.empty((len(core), 0))
     values, axes = np.linalg.eigh((core + core.T) / 2 - np.sign(variance) * exact @ exact.T)
     floor = 1e-13 * max(np.abs(values).max(initial=0.0), 1.0)
-    root, below = (axes * np.sqrt(np.where(values > floor, values, 0))) @ axes.T, values < -floor
+    root = (axes * np.sqrt(np.where(values > floor, values, 0))) @ axes.T
+    below = values < -floor
     negative = axes[:, below] * np.sqrt(-values[below]) @ canonical_rotation(axes[:, below])
     sizes, modes = np.linalg.eigh(root @ gram @ root)
     # Equal modes stay together, since any choice among them would be arbitrary.
@@ -208,7 +231,8 @@ def low_rank_sweep(
     model: FieldModel, multiplier: float, noise: PETSc.Vec, rank: int, seed: int, groups: MPI.Comm = MPI.COMM_SELF
 ) -> LowRankSweep:
     """At the model's present point. `groups` must be numbered alike."""
-    recursion, times = _Recursion(model, multiplier, noise, rank, seed, groups), model.times_of_linear_steps()
+    recursion = _Recursion(model, multiplier, noise, rank, seed, groups)
+    times = model.times_of_linear_steps()
     singularities = []
     with Phase("Riccati") as phase:
         for index, step in enumerate(model.column_steps()):
@@ -217,7 +241,9 @@ def low_rank_sweep(
             singularities += [float(times[index])] if step.forcing and recursion.sign != before else []
             PETSc.garbage_cleanup(model.comm)
             phase.update((index + 1) / len(times), f"rank {rank}, step {index + 1} of {len(times)}")
-    products, probes, columns = recursion.products, recursion.probes, recursion.columns
+    products = recursion.products
+    probes = recursion.probes
+    columns = recursion.columns
     square = float((products[~np.eye(probes, dtype=bool)] ** 2).mean())
     deviation = (1 + _FEW_PROBES_MARGIN * _FEWEST_PROBES / probes) * sqrt(2 * square / probes)
     rest = Remainder(float(products.trace()) / probes, square, deviation, sqrt(square))

@@ -21,7 +21,8 @@ def hessian_traces(steps: Iterable[LinearStep]) -> tuple[float, float]:
     covariances = weighted_covariances = np.zeros((1, 1, 1))
     for transitions, curvatures in _batches(steps):
         n = transitions.shape[1]
-        by_state, by_noise = transitions[:, :, :n], transitions[:, :, n:]
+        by_state = transitions[:, :, :n]
+        by_noise = transitions[:, :, n:]
         covariances = _recursion(by_state, by_noise @ _transposed(by_noise), covariances[-1])
         joint = np.tile(np.eye(transitions.shape[2]), (len(transitions), 1, 1))
         joint[:, :n, :n] = covariances[:-1]

@@ -59,8 +59,14 @@ class Ranks:
     """Works at the model's present point. `groups` must be numbered alike."""
 
     def __init__(self, model: FieldModel, multiplier: float, noise: PETSc.Vec, seed: int, groups: MPI.Comm) -> None:
-        self._model, self._multiplier, self._noise, self._seed, self._groups = model, multiplier, noise, seed, groups
-        self.rank, self.spent, self.is_out_of_memory = 0, 0.0, False
+        self._model = model
+        self._multiplier = multiplier
+        self._noise = noise
+        self._seed = seed
+        self._groups = groups
+        self.rank = 0
+        self.spent = 0.0
+        self.is_out_of_memory = False
         self.last: LowRankSweep | None = None
 
     def sweep(self, rank: int) -> LowRankSweep:
@@ -71,7 +77,8 @@ class Ranks:
 
     def rising(self, tolerance: float, budget: float, journal: Journal, name: str) -> Iterator[tuple[float, float]]:
         """Pairs of log det and its error, until C meets `tolerance`, or memory or the `budget` of actions runs out."""
-        model, choices = self._model, [FIRST_RANK]
+        model = self._model
+        choices = [FIRST_RANK]
         while rank := next((each for each in choices if cost(model, each) <= budget and fits(model, each)), 0):
             entry = self._groups.bcast(journal.read(f"{name}-riccati-{rank}"))
             if entry is None:
@@ -81,7 +88,8 @@ class Ranks:
             report(f"Riccati at rank {rank}: log det = {value:.5g} +- {error:.2g}")
             self.spent += cost(model, rank)
             yield value, error
-            excess, budget = expm1(min(error / 2, 700)) / tolerance, budget - cost(model, rank)
+            excess = expm1(min(error / 2, 700)) / tolerance
+            budget = budget - cost(model, rank)
             if excess <= 1 or rank > max(model.state_size, *model.layout.columns):
                 return
             # A long stride must leave the means for one more.

@@ -27,7 +27,8 @@ class ExactRemainder:
     def __init__(self, spectrum: Spectrum, steps: Iterable[LinearStep], multiplier: float) -> None:
         self._spectrum = spectrum
         trace, square_trace = hessian_traces(steps)
-        self._trace, self._square_trace = multiplier * trace, multiplier**2 * square_trace
+        self._trace = multiplier * trace
+        self._square_trace = multiplier**2 * square_trace
         for vector in spectrum.excluded:
             image = vector.duplicate()
             spectrum.apply(vector, image)
@@ -47,7 +48,8 @@ def probed_remainder(spectrum: Spectrum, count: int, journal: Journal, name: str
     variance. What is left of it is the square sum of the others within a colour. The two probes
     share the diagonal, so their difference measures just that, entry by entry.
     """
-    layout, pairs = spectrum.layout, ceil(count / 2)
+    layout = spectrum.layout
+    pairs = ceil(count / 2)
     colours = layout.colours(pairs)
     signs = [np.sign(layout.normal(spectrum.seed, 4, pairs, copy)).astype(np.int8) for copy in range(2)]
     name = f"{name}-probes-{len(spectrum.values)}-{pairs}"
@@ -63,7 +65,8 @@ def probed_remainder(spectrum: Spectrum, count: int, journal: Journal, name: str
 
     images = spectrum.images(probes())
     for colour in range(done, pairs):
-        mine, diagonals = colours == colour, []
+        mine = colours == colour
+        diagonals = []
         for each in signs:
             probe, image = next(images)
             spectrum.deflate(image)

@@ -55,14 +55,19 @@ def require_room(model: DynamicModel) -> None:
 @logged("Riccati")
 def dense_sweep(model: DynamicModel, multiplier: float, noise: PETSc.Vec) -> DenseSweep:
     """The state is extended by s = e . (change of the noise), on which the event conditions: s = 0."""
-    n, unit, times = model.state_size, multiplier / noise.norm(), model.times_of_linear_steps()
+    n = model.state_size
+    unit = multiplier / noise.norm()
+    times = model.times_of_linear_steps()
     covariance = np.zeros((n + 1, n + 1))
-    log_determinant, sign, singularities = 0.0, 1.0, []
+    log_determinant = 0.0
+    sign = 1.0
+    singularities = []
     with Phase("Riccati") as phase:
         for index, (transition, curvature, gradient) in enumerate(model.linear_steps()):
             if index == len(times) - 1:
                 # Conditioning comes before the observable's curvature, which alone may be singular.
-                log_determinant, sign = (log_determinant + log(abs(covariance[0, 0])), sign * np.sign(covariance[0, 0]))
+                log_determinant = log_determinant + log(abs(covariance[0, 0]))
+                sign = sign * np.sign(covariance[0, 0])
                 covariance -= np.outer(covariance[0], covariance[0]) / covariance[0, 0]
             joint = np.eye(len(curvature) + 1)
             joint[: n + 1, : n + 1] = covariance
@@ -77,9 +82,12 @@ def dense_sweep(model: DynamicModel, multiplier: float, noise: PETSc.Vec) -> Den
                 warn_accuracy(
                     f"The Riccati recursion met a singularity at t = {times[index]:g}: change `times` slightly."
                 )
-            log_determinant, sign = log_determinant + step_log, sign * step_sign
+            log_determinant = log_determinant + step_log
+            sign = sign * step_sign
             extended = np.zeros((n + 1, len(joint)))
-            extended[0, 0], extended[0, n + 1 :], extended[1:, 1:] = 1.0, unit * gradient, transition
+            extended[0, 0] = 1.0
+            extended[0, n + 1 :] = unit * gradient
+            extended[1:, 1:] = transition
             covariance = extended @ lu_solve((factors, pivots), joint @ extended.T, check_finite=False)
             covariance = (covariance + covariance.T) / 2
             phase.update((index + 1) / len(times), f"t = {times[index]:.4g}")

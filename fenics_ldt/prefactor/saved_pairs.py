@@ -14,9 +14,11 @@ class SavedPairs:
     """A chain of files. Each names its parent, since two jobs in one folder may find different bases."""
 
     def __init__(self, journal: Journal, name: str) -> None:
-        self._journal, self._name = journal, name
+        self._journal = journal
+        self._name = name
         self._vectors: list[PETSc.Vec] = []
-        self._batches, self._token = 0, None
+        self._batches = 0
+        self._token = None
 
     def _entry(self, batch: int) -> str:
         return f"{self._name}-batch-{batch}" if batch else self._name
@@ -30,8 +32,11 @@ class SavedPairs:
                 break
             known = self._vectors + saved["vectors"]
             self._vectors = [known[index] for index in saved.get("order", range(len(known)))]
-            self._batches, self._token, cost = batch + 1, saved.get("token", ""), saved["last_batch_actions"]
-            spectrum.values, spectrum.vectors = np.array(saved["values"]), self._vectors
+            self._batches = batch + 1
+            self._token = saved.get("token", "")
+            cost = saved["last_batch_actions"]
+            spectrum.values = np.array(saved["values"])
+            spectrum.vectors = self._vectors
             spectrum.actions = saved["actions"]
         return cost
 
@@ -46,4 +51,6 @@ class SavedPairs:
         record = {"values": spectrum.values, "actions": spectrum.actions, "last_batch_actions": cost}
         record.update(order=[places[id(vector)] for vector in spectrum.vectors], parent=self._token, token=token)
         if self._journal.write(self._entry(self._batches), record, {"vectors": new}):
-            self._vectors, self._batches, self._token = spectrum.vectors, self._batches + 1, token
+            self._vectors = spectrum.vectors
+            self._batches = self._batches + 1
+            self._token = token

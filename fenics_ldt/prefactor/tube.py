@@ -20,7 +20,8 @@ from ..support.options import logged
 from .eigenvalues import scaled_hessian
 
 _FEWEST_EIGENVALUES = 32
-_FIRST_MODES, _MOST_MODES = 16, 128
+_FIRST_MODES = 16
+_MOST_MODES = 128
 _DRAWS = 16
 _TOLERANCE = 1e-3
 _WORTH_A_WARNING = 0.05
@@ -55,7 +56,8 @@ def _conditioned(
 
 def conditioned(noise: PETSc.Vec, minimum: Minimum) -> PETSc.Vec:
     """S noise, from the eigenpairs that the minimum has."""
-    own, curvature = minimum.instanton.noise, minimum.curvature
+    own = minimum.instanton.noise
+    curvature = minimum.curvature
     return _conditioned(noise.copy(), [own / own.norm(), *curvature.excluded], curvature.values, curvature.vectors)
 
 
@@ -63,10 +65,13 @@ class Tube:
     """Works at the model's present point, which must be the minimum."""
 
     def __init__(self, model: DynamicModel, minimum: Minimum, seed: int, may_add_eigenvalues: bool) -> None:
-        self._model, self._seed = model, seed
-        instanton, curvature = minimum.instanton, minimum.curvature
+        self._model = model
+        self._seed = seed
+        instanton = minimum.instanton
+        curvature = minimum.curvature
         spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, seed, curvature.excluded)
-        spectrum.values, spectrum.vectors = curvature.values, curvature.vectors
+        spectrum.values = curvature.values
+        spectrum.vectors = curvature.vectors
         if may_add_eigenvalues and curvature.remainder.largest > _TOLERANCE:
             spectrum.grow(min(_FEWEST_EIGENVALUES, spectrum.capacity))
         self._spectrum = spectrum
@@ -111,7 +116,8 @@ class Tube:
         while True:
             spectrum.grow(min(wanted, model.state_size))
             kept = min(count or len(spectrum.values), model.state_size)
-            variances, vectors = scale * np.maximum(spectrum.values[:kept], 0.0), spectrum.vectors[:kept]
+            variances = scale * np.maximum(spectrum.values[:kept], 0.0)
+            vectors = spectrum.vectors[:kept]
             noises = (self._rest(vectors, index) for index in range(_DRAWS))
             draws = [state for (state,) in model.tangents([t], noises)]
             rest = sum(map(square, draws))

@@ -70,7 +70,8 @@ def converge(
     """
     checks.instance("build", build, Callable, "a function that returns a model for each level")
     checks.instance("levels", levels, Iterable, "a list, such as [8, 16, 32]")
-    levels, z = list(islice(levels, limits.REFINEMENTS + 1)), checks.finite_number("z", z)
+    levels = list(islice(levels, limits.REFINEMENTS + 1))
+    z = checks.finite_number("z", z)
     if not 2 <= len(levels) <= limits.REFINEMENTS:
         raise ModelError(f"`levels` must have at least 2 entries, and has a limit of {limits.REFINEMENTS}.")
     settings_from({"tail": tail, **options})

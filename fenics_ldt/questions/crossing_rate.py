@@ -37,7 +37,9 @@ from ..support.progress import report
 from .estimate import settings_from
 
 _MOST_DOUBLINGS = 9
-_SETTLED_RATE, _SETTLED_PREFACTOR = 3e-3, 0.03  # Changes by a doubling. Relaxation leaves about their squares.
+# Changes by a doubling. Relaxation leaves about their squares.
+_SETTLED_RATE = 3e-3
+_SETTLED_PREFACTOR = 0.03
 _NO_CHANGE = 1e-7
 _BEYOND = "If z lies beyond a saddle, use ldt.transition."
 
@@ -56,10 +58,8 @@ def _at_end(
         require_answerable(pieces, cut_sets, sign)
         if max(map(len, cut_sets)) > 1:
             raise ModelError("`crossing_rate` does not serve branches that must all fail: use ldt.subset_simulation.")
-        finder, rounds = (
-            Finder(model, z, sign, settings, journal),
-            None if settings.starts == 1 else int(model.is_small),
-        )
+        finder = Finder(model, z, sign, settings, journal)
+        rounds = None if settings.starts == 1 else int(model.is_small)
         for (number,) in cut_sets:
             piece: Piece = pieces.all[number]
             screen = Screen(finder, number, piece, in_time=True)
@@ -114,7 +114,8 @@ def crossing_rate(
         If the result does not settle, or z lies beyond a saddle.
     """
     require_model(model)
-    z, settings = checks.finite_number("z", z), settings_from(options)
+    z = checks.finite_number("z", z)
+    settings = settings_from(options)
     if not isinstance(model, DynamicModel):
         raise ModelError(f"`crossing_rate` needs time steps, which a {type(model).__name__} lacks: use ldt.estimate.")
     if model.depends_on_time or model.has_running or earlier_times(model.observable):
@@ -123,11 +124,15 @@ def crossing_rate(
             "estimate a MaxInTime instead."
         )
     require_room(model, settings)
-    times, last, present, changes = model.times, None, model, list[float]()
+    times = model.times
+    last = None
+    present = model
+    changes = list[float]()
     for _ in range(_MOST_DOUBLINGS + 1):
         report(f"duration {np.ptp(times):g}")
         present.release_memory()
-        previous, present = present, model.with_times(times)
+        previous = present
+        present = model.with_times(times)
         guesses: list[PETSc.Vec] = []
         if last and previous.layout.signature()[1:] == present.layout.signature()[1:]:
             with present.session():
@@ -150,7 +155,8 @@ def crossing_rate(
         if last and abs(result.estimate.multiplier) < 0.05 * abs(last.estimate.multiplier):
             break
         # The longest step fills the added time, so any shorter ones stay at the end.
-        step, last = np.diff(times).max(), result
+        step = np.diff(times).max()
+        last = result
         added = step * np.arange(round(np.ptp(times) / step))
         times = np.concatenate([times[0] + added, times + step * len(added)])
     raise ConvergenceError(

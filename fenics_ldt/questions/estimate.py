@@ -190,11 +190,13 @@ def find_instanton(
         If no instanton is found.
     """
     require_model(model)
-    z, settings = checks.finite_number("z", z), settings_from(options)
+    z = checks.finite_number("z", z)
+    settings = settings_from(options)
     if model.has_extremes:
         return estimate(model, z, guess=guess, output=output, **options)
     with model.session():
-        before, guesses = model.counts.copy(), guessed_noises(guess, model)
+        before = model.counts.copy()
+        guesses = guessed_noises(guess, model)
         journal = open_task(output, model, "estimate", z, settings.seed, bool(guesses))
         event = Event(model, z, model.noise_free_value())
         try:

@@ -46,7 +46,8 @@ def moment_generating_function(
         If there is no maximum, so that the mean may be infinite.
     """
     require_model(model)
-    multiplier, settings = checks.finite_number("multiplier", multiplier), settings_from(options)
+    multiplier = checks.finite_number("multiplier", multiplier)
+    settings = settings_from(options)
     if settings.determinant == "riccati":
         raise ModelError("determinant='riccati' conditions on a level, which this has none of: leave it out.")
     require_room(model, settings)

@@ -80,11 +80,10 @@ def importance_sampling(
         If an argument is wrong, or the estimate was loaded without its model.
     """
     require_estimate(estimate)
-    eps, confidence = checks.positive_number("eps", eps), checks.fraction("confidence", confidence)
-    samples, seed = (
-        checks.whole_number("samples", samples, most=limits.SAMPLES),
-        checks.whole_number("seed", seed, least=0),
-    )
+    eps = checks.positive_number("eps", eps)
+    confidence = checks.fraction("confidence", confidence)
+    samples = checks.whole_number("samples", samples, most=limits.SAMPLES)
+    seed = checks.whole_number("seed", seed, least=0)
     paths = checks.whole_number("paths", paths, least=0)
     is_complement = sign_of(tail or estimate.tail) * estimate.multiplier < 0
     if paths and is_complement:

@@ -53,6 +53,8 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
     )
     parameters = model.parameters if model else None
     result = Estimate(record["z"], record["noise_free_value"], minima, settings, record["counts"], parameters)
-    result.versions, result.eps, result.fingerprint = record["versions"], record["eps"], record.get("fingerprint")
+    result.versions = record["versions"]
+    result.eps = record["eps"]
+    result.fingerprint = record.get("fingerprint")
     result.field_version = version
     return result

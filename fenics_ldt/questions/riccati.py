@@ -94,11 +94,17 @@ def riccati(
     with estimate.at_instanton("riccati"):
         if is_dense:
             whole = dense.dense_sweep(model, estimate.multiplier, estimate.noise)
-            value, error, rank, times, covariance = whole.log_determinant, 0.0, None, whole[2], whole.covariance.copy
+            value = whole.log_determinant
+            error = 0.0
+            rank = None
+            times = whole[2]
+            covariance = whole.covariance.copy
         else:
             assert isinstance(model, FieldModel)
             sweep, rank = _at_low_rank(estimate, model, rank, tolerance, groups)
-            value, error, times = sweep.log_determinant, expm1(min(sweep.error / 2, 700)), sweep.singularities
+            value = sweep.log_determinant
+            error = expm1(min(sweep.error / 2, 700))
+            times = sweep.singularities
             covariance = partial(_whole_covariance, sweep, model.comm)
         bridge = estimate.multiplier * model.bridge_trace()
     return RiccatiResult(exp((bridge - log(2 * estimate.rate) - value) / 2), exp(value), error, rank, times, covariance)
@@ -117,6 +123,7 @@ def _at_low_rank(
     if ladder.last.error == inf and ladder.rank >= model.state_size:
         raise dense.true_singularity()
     if (error := expm1(min(ladder.last.error / 2, 700))) > (_WORTH_A_WARNING if rank else tolerance):
-        size, limit = f"by {error:.2%}" if error < 10 else "without bound", "`rank`" if rank else "the model's `memory`"
+        size = f"by {error:.2%}" if error < 10 else "without bound"
+        limit = "`rank`" if rank else "the model's `memory`"
         warn_accuracy(f"At rank {ladder.rank} the prefactor is uncertain {size}: raise {limit}.")
     return ladder.last, ladder.rank

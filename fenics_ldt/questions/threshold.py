@@ -120,18 +120,21 @@ def threshold(
         If no such level is found.
     """
     require_model(model)
-    probability, eps = checks.fraction("probability", probability), checks.positive_number("eps", eps)
+    probability = checks.fraction("probability", probability)
+    eps = checks.positive_number("eps", eps)
     if probability >= 0.5:
         raise ModelError(f"`probability` is {probability:g}, which is not rare: pass that of the other `tail`.")
     sign = sign_of(tail)
-    method, settings = checks.one_of("method", method, formulas.METHODS), settings_from(options)
+    method = checks.one_of("method", method, formulas.METHODS)
+    settings = settings_from(options)
     require_room(model, settings)
     warn_of_strength(model.has_laws, eps)
     with model.session():
         resume_any_earlier_task(output, model, "estimate")
         origin = model.noise_free_value()
         gain = _first_gain(model, origin, sign, -ndtri(probability) * sqrt(eps), settings.seed)
-        below, above = 0.0, float("inf")
+        below = 0.0
+        above = float("inf")
         last: tuple[float, float] | None = None
         guesses: list[PETSc.Vec] = []
         failure = ConvergenceError("")
@@ -142,7 +145,9 @@ def threshold(
             except NoStart:
                 raise
             except ConvergenceError as error:
-                above, gain, failure = gain, (below + gain) / 2, error
+                above = gain
+                gain = (below + gain) / 2
+                failure = error
                 continue
             excess = formulas.total_log_probability(result.minima, eps, method) - log(probability)
             report(f"threshold z = {result.z:.8g}: log P is {excess:+.2e} from its target")
@@ -159,7 +164,8 @@ def threshold(
             slope = abs(result.multiplier) / (eps * beta)
             if last and (secant := (last[1] - shortfall) / (gain - last[0])) > slope / 10:
                 slope = secant
-            last, gain = (gain, shortfall), gain + shortfall / slope
+            last = (gain, shortfall)
+            gain = gain + shortfall / slope
             if not below < gain < above:
                 gain = (below + above) / 2
     raise ConvergenceError(

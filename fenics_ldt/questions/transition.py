@@ -69,7 +69,8 @@ def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: i
     --------
     >>> ldt.transition(double_well, towards=[1]).mean_time(eps=0.05)
     """
-    model, seed = _require_autonomous(model), checks.whole_number("seed", seed, least=0)
+    model = _require_autonomous(model)
+    seed = checks.whole_number("seed", seed, least=0)
     with model.session(), np.errstate(over="ignore", invalid="ignore"):
         dynamics = model.dynamics()
         if not (dynamics.modes or dynamics.diffusion.any()):
@@ -81,13 +82,15 @@ def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: i
         if np.linalg.norm(end.x - start.x) <= 1e-5 * (size or 1.0):
             raise ModelError("`towards` comes to the same rest as the initial state: pass a state in another basin.")
         landscape = Landscape(dynamics, start, end, seed)
-        saddles, memory = landscape.saddles(), model.comm.allreduce(memory_per_rank(model.comm), op=min) / 2
+        saddles = landscape.saddles()
+        memory = model.comm.allreduce(memory_per_rank(model.comm), op=min) / 2
         if not any(each.onwards.end is end for each in saddles):
             raise ConvergenceError(
                 "The saddles that were found lead to a third state, or to a blow-up, and none to `towards`. For a "
                 "switch in several stages, ask for each with the next state as `towards`."
             )
-        found, failures = [], []
+        found = []
+        failures = []
         for saddle in saddles:
             try:
                 found += channels(landscape, saddle, memory)

@@ -55,7 +55,8 @@ def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verificati
         If the model fails at every noise that is tried.
     """
     require_model(model)
-    amplitude, seed = (checks.positive_number("amplitude", amplitude), checks.whole_number("seed", seed, least=0))
+    amplitude = checks.positive_number("amplitude", amplitude)
+    seed = checks.whole_number("seed", seed, least=0)
     with model.pinned(None):
         results = [_verify_piece(model, pin, amplitude, seed) for pin in _pins(model, amplitude, seed)]
     result = min(results, key=lambda each: (each.passed, each.hessian_order))
@@ -90,15 +91,15 @@ def _verify(model: Model, amplitude: float, seed: int) -> Verification:
     def random(stream: int) -> PETSc.Vec:
         return model.layout.vector(amplitude * model.layout.normal(seed, 12, stream))
 
-    point, first, second = random(0), random(1), random(2)
+    point = random(0)
+    first = random(1)
+    second = random(2)
     value = model.value(point)
     # A part along the gradient keeps the change of the observable clear of rounding errors.
     first.axpy(np.copysign(amplitude, model.gradient().dot(first)) / (model.gradient().norm() or 1.0), model.gradient())
-    slope, image_first, image_second = (
-        model.gradient().dot(first),
-        model.hessian_action(first),
-        model.hessian_action(second),
-    )
+    slope = model.gradient().dot(first)
+    image_first = model.hessian_action(first)
+    image_second = model.hessian_action(second)
     products = image_first.dot(second), image_second.dot(first)
     scale = max(amplitude * image_first.norm(), amplitude * image_second.norm(), *map(abs, products), 1e-3 * abs(slope))
     asymmetry = abs(products[0] - products[1]) / (scale or 1.0)

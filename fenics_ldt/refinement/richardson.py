@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-_LOWEST_ORDER, _HIGHEST_ORDER = 0.5, 12.0
+_LOWEST_ORDER = 0.5
+_HIGHEST_ORDER = 12.0
 _HIGHEST_TRUSTED_ORDER = 2.5  # A higher one may come from two errors that cancel.
-_SAFETY, _BLIND_SAFETY = 1.25, 3.0
+_SAFETY = 1.25
+_BLIND_SAFETY = 3.0
 
 
 class Limit(NamedTuple):
@@ -22,7 +24,8 @@ class Limit(NamedTuple):
 
 def extrapolate(values: Sequence[float], resolutions: Sequence[float], noise: float) -> Limit:
     """From the last three values, at 1 / h = `resolutions`. Changes below `noise` mean nothing."""
-    changes, spacings = np.diff(values[-3:]), resolutions[-1] / np.array(resolutions[-3:], dtype=float)
+    changes = np.diff(values[-3:])
+    spacings = resolutions[-1] / np.array(resolutions[-3:], dtype=float)
     last = float(changes[-1])
 
     def rest(order: float) -> float:

@@ -40,7 +40,8 @@ class Convergence:
         self._rate = extrapolate([each.rate for each in estimates], self._resolutions, accuracy)
         self._prefactor = self._extrapolate_prefactor([each.minima[0].log_prefactor for each in estimates])
         self.rate, self.rate_error, self.order = self._rate[:3]
-        self.prefactor, self.prefactor_error = exp(self._prefactor.value), _relative(self._prefactor.error)
+        self.prefactor = exp(self._prefactor.value)
+        self.prefactor_error = _relative(self._prefactor.error)
         self.prefactor_order = self._prefactor.order
 
     def _extrapolate_prefactor(self, logs: list[float]) -> Limit:
@@ -59,7 +60,8 @@ class Convergence:
 
     def _limit(self, eps: float, method: str) -> tuple[float, float]:
         """log P of the rare side, and its error. What is left of log P beside I converges as C does."""
-        eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
+        eps = checks.positive_number("eps", eps)
+        method = checks.one_of("method", method, formulas.METHODS)
         logs = [formulas.total_log_probability(each.minima, eps, method) + each.rate / eps for each in self.estimates]
         rest = self._extrapolate_prefactor(logs)
         return rest.value - self.rate / eps, rest.error + self.rate_error / eps

@@ -33,7 +33,11 @@ class Covariance:
         s: Instant,
         rank: int | None,
     ) -> None:
-        self._model, self._tube, self._t, self._s, self._rank = model, tube, t, s, rank
+        self._model = model
+        self._tube = tube
+        self._t = t
+        self._s = s
+        self._rank = rank
 
     def _covector(self, probe: Probe) -> np.ndarray:
         space = self._model.space
@@ -62,7 +66,8 @@ class Covariance:
 
     @cached_property
     def factors(self) -> list[tuple[fd.Function, fd.Function]]:
-        modes, model = self._modes, self._model
+        modes = self._modes
+        model = self._model
         with self._tube():
             right = [state for (state,) in model.tangents([self._s], modes.directions)]
             return [tuple(map(model.present_state, pair)) for pair in zip(modes.states, right, strict=True)]

@@ -26,7 +26,10 @@ class CrossingRate(Frequency):
     """
 
     def __init__(self, moments: list[Moment], estimate: Estimate, duration: float) -> None:
-        self._moments, self.estimate, self.rate, self.duration = moments, estimate, estimate.rate, duration
+        self._moments = moments
+        self.estimate = estimate
+        self.rate = estimate.rate
+        self.duration = duration
 
     def _log_frequency(self, eps: float) -> float:
         minima = self.estimate.minima
@@ -49,7 +52,8 @@ class CrossingRate(Frequency):
 
         It warns if crossings come in bunches, since the true time is then longer.
         """
-        time, model = super().mean_time(eps), self.estimate.model
+        time = super().mean_time(eps)
+        model = self.estimate.model
         for doubt in min(self._moments, key=lambda each: each.rate).bunching(eps):
             warn_accuracy(doubt.replace("the probability is too high", "the mean time is too short"))
         if isinstance(model, DynamicModel) and model.laws.targets:

@@ -70,12 +70,14 @@ class Estimate(Fluctuations):
         parameters: Parameters | None,
     ) -> None:
         super().__init__(minima[0].instanton, z, noise_free_value, counts, parameters)
-        self.minima, self.settings = minima, settings
+        self.minima = minima
+        self.settings = settings
         curvature = minima[0].curvature
         self.eigenvalues = curvature.values[: settings.eigenvalues].copy()
         self.log_determinant = float(curvature.log_determinant().real)
         self.determinant = exp(min(self.log_determinant, 709))
-        self.prefactor, self.prefactor_error = minima[0].prefactor, curvature.remainder.prefactor_error
+        self.prefactor = minima[0].prefactor
+        self.prefactor_error = curvature.remainder.prefactor_error
         self.step_factor = exp(min(curvature.bridge_trace / 2, 709))
         self.versions = result_file.library_versions()
         self.eps = [1.0]
@@ -143,9 +145,11 @@ class Estimate(Fluctuations):
 
     def log_probability(self, eps: float = 1.0, method: str = "laplace") -> float:
         """The natural logarithm of `probability`, for the same `eps` and `method`. It cannot underflow."""
-        eps, method = checks.positive_number("eps", eps), checks.one_of("method", method, formulas.METHODS)
+        eps = checks.positive_number("eps", eps)
+        method = checks.one_of("method", method, formulas.METHODS)
         warn_of_strength(self.has_laws, eps)
-        result, beta = formulas.total_log_probability(self.minima, eps, method), sqrt(2 * self.rate / eps)
+        result = formulas.total_log_probability(self.minima, eps, method)
+        beta = sqrt(2 * self.rate / eps)
         laplace = formulas.total_log_probability(self.minima, eps)
         if beta < _NOT_RARE and (method == "laplace" or result >= 0):
             warn_accuracy(
@@ -346,7 +350,8 @@ class Estimate(Fluctuations):
         """
         is_whole = self.minima[0].curvature.remainder.whole_error is not None
         route = "riccati" if is_whole else self.settings.determinant
-        settings, minima = replace(self.settings, eigenvalues=eigenvalues, determinant=route), []
+        settings = replace(self.settings, eigenvalues=eigenvalues, determinant=route)
+        minima = []
         with self.at_instanton("extend", Model) as model:
             require_room(model, settings)
             for minimum in self.minima:

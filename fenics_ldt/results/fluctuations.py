@@ -74,7 +74,8 @@ class Fluctuations(Solution):
             A matrix for an SDE, and an operator for an SPDE.
         """
         model: DynamicModel = self.model_for("covariance", DynamicModel)
-        first, second = model.instant(t), model.instant(t if s is None else s, "s")
+        first = model.instant(t)
+        second = model.instant(t if s is None else s, "s")
         if isinstance(model, FieldModel):
             rank = None if rank is None else checks.whole_number("rank", rank)
             return Covariance(model, partial(self._fluctuations, [first, second]), first, second, rank)
@@ -149,7 +150,8 @@ class Fluctuations(Solution):
         numpy.ndarray or list of lists of firedrake.Function
             Indexed by path and time.
         """
-        spread, seed = sqrt(checks.positive_number("eps", eps)), checks.whole_number("seed", seed, least=0)
+        spread = sqrt(checks.positive_number("eps", eps))
+        seed = checks.whole_number("seed", seed, least=0)
         model: DynamicModel = self.model_for("draw_paths", DynamicModel)
         with self._fluctuations(instants := model.instants(times), "draw_paths") as tube:
             model.require_room_for_paths(checks.whole_number("count", count), len(instants), "count")

@@ -39,7 +39,8 @@ def is_plain(minimum: Minimum) -> bool:
 
 
 def as_record(minimum: Minimum) -> dict[str, Any]:
-    instanton, curvature = minimum.instanton, minimum.curvature
+    instanton = minimum.instanton
+    curvature = minimum.curvature
     remainder = asdict(curvature.remainder)
     record = {
         **{each.name: getattr(instanton, each.name) for each in fields(instanton) if each.repr},

@@ -74,7 +74,8 @@ def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
     if model is None:
         return minima
     for index, minimum in enumerate(minima):
-        minimum.instanton.model, curvature = model, minimum.curvature
+        minimum.instanton.model = model
+        curvature = minimum.curvature
         (minimum.instanton.noise,) = file.vectors(f"instantons/{index}/noise", model.layout)
         curvature.vectors = file.vectors(f"instantons/{index}/eigenvectors", model.layout)
         curvature.excluded = [] if is_plain(minimum) else file.vectors(f"instantons/{index}/excluded", model.layout)
@@ -95,7 +96,8 @@ def _difference(record: dict[str, Any], minima: list[Minimum], model: Model) -> 
 
 def _difference_at(record: dict[str, Any], minimum: Minimum, model: Model) -> str | None:
     """Compare the models by what they do at and around the instanton, which does not depend on how they are written."""
-    instanton, curvature = minimum.instanton, minimum.curvature
+    instanton = minimum.instanton
+    curvature = minimum.curvature
     times = getattr(model, "times", None)
     if times is not None and not np.allclose(times, record["times"] or np.nan, rtol=0, atol=1e-12 * np.ptp(times)):
         return "its `times` differ"
@@ -109,5 +111,7 @@ def _difference_at(record: dict[str, Any], minimum: Minimum, model: Model) -> st
     if (instanton.multiplier * model.gradient() - instanton.noise).norm() > slack * instanton.noise.norm():
         return "its instanton is not stationary here"
     spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, 0, curvature.excluded)
-    spectrum.values, spectrum.vectors, fingerprint = curvature.values, curvature.vectors, record.get("fingerprint")
+    spectrum.values = curvature.values
+    spectrum.vectors = curvature.vectors
+    fingerprint = record.get("fingerprint")
     return None if spectrum.fits(thorough=not fingerprint) else "its eigenvectors do not fit this model's Hessian"

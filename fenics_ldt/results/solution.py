@@ -58,10 +58,18 @@ class Solution:
         counts: dict[str, int],
         parameters: Parameters | None,
     ) -> None:
-        self.model, self.noise, self._value = instanton.model, instanton.noise, instanton.value
-        self.rate, self.multiplier, self.iterations = (instanton.rate, instanton.multiplier, instanton.iterations)
-        self._saved_inputs, self._pin = instanton.inputs or {}, instanton.pin
-        self.z, self.noise_free_value, self.counts, self.parameters = z, noise_free_value, counts, parameters
+        self.model = instanton.model
+        self.noise = instanton.noise
+        self._value = instanton.value
+        self.rate = instanton.rate
+        self.multiplier = instanton.multiplier
+        self.iterations = instanton.iterations
+        self._saved_inputs = instanton.inputs or {}
+        self._pin = instanton.pin
+        self.z = z
+        self.noise_free_value = noise_free_value
+        self.counts = counts
+        self.parameters = parameters
         self.field_version = parameters.field_version if parameters else LATEST
 
     def __repr__(self) -> str:
@@ -90,7 +98,8 @@ class Solution:
         """The model, with the parameters of this estimate, moved to the dominant instanton."""
         model: Any = self.model_for(request, kind)
         with model.session(self.parameters), model.pinned(self._pin):
-            value, expected = model.value(self.noise), self._value
+            value = model.value(self.noise)
+            expected = self._value
             if abs(value - expected) > 1e-4 * abs(self.z - self.noise_free_value):
                 raise ModelError(f"`{request}`: the model has changed since this estimate. Run ldt.estimate again.")
             yield model

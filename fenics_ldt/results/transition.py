@@ -13,8 +13,10 @@ from ..transitions.landscape import Landscape, Rest
 from .frequency import Frequency
 
 _NOT_RARE = 2.0  # I / eps
-_NOTABLE_ERROR, _NOTABLE_SHARE = 0.02, 0.05
-_LARGEST_EIGENVALUE, _LARGEST_SOFTENING = 0.9, 0.5
+_NOTABLE_ERROR = 0.02
+_NOTABLE_SHARE = 0.05
+_LARGEST_EIGENVALUE = 0.9
+_LARGEST_SOFTENING = 0.5
 _LEAST_LOSS = 3.0  # Of the rate over one oscillation, in units of eps.
 
 
@@ -22,8 +24,12 @@ def _softening(landscape: Landscape, rest: Rest, index: int) -> float:
     """The relative change of one of its eigenvalues over one deviation of that mode, at eps = 1."""
     if len(rest.values) <= index or rest.values[index].imag:
         return 0.0
-    right, left, rate = rest.right[:, index].real, rest.left[:, index].real, abs(rest.values[index].real)
-    left, step, dynamics = left / (left @ right), 1e-2 * landscape.size, landscape.dynamics
+    right = rest.right[:, index].real
+    left = rest.left[:, index].real
+    rate = abs(rest.values[index].real)
+    left = left / (left @ right)
+    step = 1e-2 * landscape.size
+    dynamics = landscape.dynamics
     variance = left @ dynamics.diffusions(rest.x[None])[0] @ left / (2 * rate)
     behind, ahead = dynamics.drift.values(rest.x + np.outer([-step, step], right))
     # The other modes follow this one, along a curved valley.
@@ -60,7 +66,9 @@ class Transition(Frequency):
     def __init__(self, model: DynamicModel, landscape: Landscape, found: list[Channel], others: list[Channel]) -> None:
         state = landscape.dynamics.state_of
         self._channels = found = sorted(found, key=lambda each: each.rate)
-        self._others, best, self._slowest = others, found[0], landscape.start.values[0]
+        self._others = others
+        best = found[0]
+        self._slowest = landscape.start.values[0]
         self._softenings = [
             max(
                 _softening(landscape, *pair)
@@ -68,14 +76,18 @@ class Transition(Frequency):
             )
             for each in found
         ]
-        self.rate, self.prefactor_error = float(best.rate), float(best.prefactor_error)
+        self.rate = float(best.rate)
+        self.prefactor_error = float(best.prefactor_error)
         self.prefactor = sum(exp(each.log_prefactor) for each in found if each.rate <= (1 + 1e-4) * best.rate)
         saddles = {id(each.saddle): each.saddle.rest.x for each in found}.values()
         self.saddles: list[State] = [model.present_state(state(x)) for x in saddles]
         self.start, self.end = (model.present_state(state(each.x)) for each in (landscape.start, landscape.end))
-        self.saddle, down, self.model = self.saddles[0], best.saddle.onwards, model
+        self.saddle = self.saddles[0]
+        down = best.saddle.onwards
+        self.model = model
         stride = -(-len(best.times) // 400)
-        times, points = best.times[:-1:stride] - best.times[-1], best.points[:-1:stride]
+        times = best.times[:-1:stride] - best.times[-1]
+        points = best.points[:-1:stride]
         self.times = np.concatenate([times, [0.0], down.times[1:]])
         self.path = model.present_paths([list(map(state, [*points, best.saddle.rest.x, *down.points[1:]]))])[0]
 

@@ -76,10 +76,13 @@ def log_history(minima: list[Minimum], times: np.ndarray, eps: float, method: st
 
 def in_rows(minima: list[Minimum]) -> dict[str, str]:
     """For printing. Shares are at the eps for which the event is five standard deviations out."""
-    best, eps, rows = minima[0], 2 * minima[0].instanton.rate / TYPICAL_INDEX**2, {}
+    best = minima[0]
+    eps = 2 * minima[0].instanton.rate / TYPICAL_INDEX**2
+    rows = {}
     spreads = [best.spread]
     if isinstance(best.spread, Flux):
-        time, last = best.spread.likeliest_time(), best.spread.times[-1]
+        time = best.spread.likeliest_time()
+        last = best.spread.times[-1]
         kind = "none, as the process is stationary" if best.spread.is_stationary() else f"{time:.6g}"
         rows["likeliest t"] = kind + (", the last" if time == last and not best.spread.is_stationary() else "")
         spreads.append(best.spread.best_moment().minima[0].spread)

@@ -71,18 +71,21 @@ def run_batches(
 ) -> Tally:
     """`batch(number, size)` depends on its number alone, so the sum does not depend on who ran it."""
     teams = sampler.teams
-    worker, workers = groups.rank * teams.size + teams.rank, groups.size * teams.size
+    worker = groups.rank * teams.size + teams.rank
+    workers = groups.size * teams.size
 
     def run(number: int) -> Tally:
         return batch(number, min(sampler.batch_size, samples - number * sampler.batch_size))
 
-    total, done = Tally(), 0
+    total = Tally()
+    done = 0
     with collective_errors(groups):
         saved = journal.read("tally") if groups.rank == 0 else None
         if saved and not np.isclose(batch(0, 1).witness or 0.0, saved["tally"]["witness"], 1e-7, 0, equal_nan=True):
             raise journal.foreign("its first sample gives another value of the observable")
     if saved := groups.bcast(saved):
-        total, done = Tally(**saved["tally"]), saved["done"]
+        total = Tally(**saved["tally"])
+        done = saved["done"]
         if saved.get("batch_size") or isinstance(sampler, BlockSampler):  # Its first release took single samples.
             sampler.batch_size = saved.get("batch_size", 1)
     count = ceil(samples / sampler.batch_size)
@@ -90,7 +93,8 @@ def run_batches(
     with Phase(name) as phase:
         while done < count:
             # A round ends by the clock, so that a slow worker leaves its batches to be shared out again.
-            deadline, results = time.monotonic() + _SECONDS_PER_ROUND, []
+            deadline = time.monotonic() + _SECONDS_PER_ROUND
+            results = []
             waiting = (number for number in range(done, count) if number not in ahead)
             with collective_errors(groups), collective_errors(teams):
                 for number in islice(waiting, worker, None, workers):

@@ -31,7 +31,8 @@ class Level:
 
 class Chains:
     def __init__(self, layout: NoiseLayout, seed: int) -> None:
-        self._layout, self._seed = layout, seed
+        self._layout = layout
+        self._seed = seed
         self.levels: list[Level] = []
 
     def innovations(self, level: int, position: int, chains: np.ndarray) -> np.ndarray:
@@ -43,7 +44,8 @@ class Chains:
 
     def samples(self, indices: np.ndarray) -> np.ndarray:
         """The noises at these flat indices of the last level, as columns."""
-        x, weight = np.zeros((self._layout.local_size, len(indices))), np.ones(len(indices))
+        x = np.zeros((self._layout.local_size, len(indices)))
+        weight = np.ones(len(indices))
         for number in range(len(self.levels) - 1, 0, -1):
             level = self.levels[number]
             chains, positions = np.divmod(indices, level.values.shape[1])

@@ -112,11 +112,10 @@ def monte_carlo(
         If an argument is wrong, or `output` belongs to another model.
     """
     require_model(model)
-    levels, eps = checks.finite_vector("z", z, limits.LEVELS), checks.positive_number("eps", eps)
-    samples, seed = (
-        checks.whole_number("samples", samples, most=limits.SAMPLES),
-        checks.whole_number("seed", seed, least=0),
-    )
+    levels = checks.finite_vector("z", z, limits.LEVELS)
+    eps = checks.positive_number("eps", eps)
+    samples = checks.whole_number("samples", samples, most=limits.SAMPLES)
+    seed = checks.whole_number("seed", seed, least=0)
     confidence = checks.fraction("confidence", confidence)
     warn_of_strength(model.has_laws, eps)
     with model.session(), model.exact_laws():

@@ -15,13 +15,15 @@ from ..observables.pieces import Pin
 
 _OVERSHOOT = 0.5826  # Of a random walk, in deviations of its step (Siegmund, 1979).
 _NOTABLE = log(1.5)
-_STREAM, _TIMES = 29, 64
+_STREAM = 29
+_TIMES = 64
 
 
 def _shift(model: DynamicModel, number: int, z: float, eps: float) -> float:
     """The overshoot of one piece, as a share of its distance from z."""
     model.aim(Pin.of(number))
-    places, indices = Places(model.sites()), range(max(len(model.times) - _TIMES, 0), len(model.times))
+    places = Places(model.sites())
+    indices = range(max(len(model.times) - _TIMES, 0), len(model.times))
     model.aim(Pin.of(number)._replace(site=places.best(np.zeros(len(places.keys)))[0]))
     model.noise_free_value()
     origins = model.profiles(indices)

@@ -56,7 +56,10 @@ class _Component:
 class ImportanceSampler:
     def __init__(self, model: Model, mixture: Mixture, z: float, eps: float, seed: int) -> None:
         minima = mixture.centres
-        self._model, self._z, self._eps, self._seed = model, z, eps, seed
+        self._model = model
+        self._z = z
+        self._eps = eps
+        self._seed = seed
         self._sign = np.sign(minima[0].instanton.multiplier)
         self._sampler = model.sampler()
         self._sampler.level = z
@@ -85,7 +88,8 @@ class ImportanceSampler:
             log_weights = -np.logaddexp.reduce(np.log(self._shares)[:, None] + ratios, axis=0)
             x *= sqrt(self._eps)
             values = watch.values(x[:, :size])
-            hit, failed = self._sign * (values - self._z) >= 0, np.isnan(values)
+            hit = self._sign * (values - self._z) >= 0
+            failed = np.isnan(values)
             parts = (log_weights[hit], 2 * log_weights[hit], log_weights[failed])
             return Tally(
                 int(hit.sum()),
@@ -103,7 +107,8 @@ class ImportanceSampler:
     def _result(self, tally: Tally, samples: int, confidence: float) -> SampledProbability:
         log_sum, log_square_sum, log_failed = tally.log_sums
         log_probability = min(float(log_sum - log(samples)), 0.0)
-        probability, quantile = exp(log_probability), float(ndtri((1 + confidence) / 2))
+        probability = exp(log_probability)
+        quantile = float(ndtri((1 + confidence) / 2))
         effective = exp(2 * log_sum - log_square_sum) if tally.hits else 0.0
         relative = sqrt(max(samples / effective - 1, 0.0) / (samples - 1)) if tally.hits and samples > 1 else inf
         error = probability * relative if relative < inf else inf
@@ -127,10 +132,13 @@ class ImportanceSampler:
         """Add the states of the first hits, which are drawn again from their numbers."""
         model = self._model
         assert isinstance(model, DynamicModel)
-        paths, batch, drawn = [], -1, np.empty(0)
+        paths = []
+        batch = -1
+        drawn = np.empty(0)
         for number, place, _ in tally.first_hits:
             if number != batch:
-                batch, drawn = int(number), sqrt(self._eps) * self._draw(int(number))
+                batch = int(number)
+                drawn = sqrt(self._eps) * self._draw(int(number))
             with model.exact_laws():
                 model.value(self._sampler.vector(drawn[:, int(place)]))
                 paths.append(model.states(instants))

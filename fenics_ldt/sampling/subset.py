@@ -39,8 +39,12 @@ class _Simulation:
     def __init__(
         self, model: Model, z: float, sign: float, eps: float, seed: int, groups: MPI.Comm, journal: Journal
     ) -> None:
-        self._sampler, self._sign, self._spread = model.sampler(), sign, sqrt(eps)
-        self._groups, self._journal, self._sampler.level = groups, journal, z
+        self._sampler = model.sampler()
+        self._sign = sign
+        self._spread = sqrt(eps)
+        self._groups = groups
+        self._journal = journal
+        self._sampler.level = z
         self.watch = Watch(self._sampler)
         self.chains = Chains(self._sampler.layout, seed)
         self.survivors: list[np.ndarray] = []
@@ -64,7 +68,8 @@ class _Simulation:
         journal = self._journal.within(name.replace(" ", "-"))
         rows = np.array(run_batches(self._sampler, count, batch, self._groups, journal, name=name).rows)
         failures = int(np.isneginf(rows).sum())
-        self.solves, self.failures = self.solves + rows.size, self.failures + failures
+        self.solves = self.solves + rows.size
+        self.failures = self.failures + failures
         self.failed_probability += exp(self.log_probability) * failures / rows.size
         return rows
 
@@ -80,11 +85,15 @@ class _Simulation:
         self.log_probability += log(len(self.survivors[-1]) / values.size)
 
     def next_level(self, bound: float, samples: int) -> Level:
-        last, seeds, number = self.chains.levels[-1], self.survivors[-1], len(self.chains.levels)
-        length, step = max(round(samples / len(seeds)), 2), _next_step(last)
+        last = self.chains.levels[-1]
+        seeds = self.survivors[-1]
+        number = len(self.chains.levels)
+        length = max(round(samples / len(seeds)), 2)
+        step = _next_step(last)
 
         def proposals(chains: np.ndarray) -> np.ndarray:
-            x, rows = self.chains.samples(seeds[chains]), np.empty((len(chains), length - 1))
+            x = self.chains.samples(seeds[chains])
+            rows = np.empty((len(chains), length - 1))
             for position in range(1, length):
                 rho = self.chains.step_sizes(number, position, chains, step)
                 trial = np.sqrt(1 - rho**2) * x + rho * self.chains.innovations(number, position, chains)
@@ -100,7 +109,8 @@ class _Simulation:
 
     def error(self) -> tuple[float, float]:
         """The standard deviation of log P, and its degrees of freedom. Each level adds what it adds to a window."""
-        terms, freedoms = [], []
+        terms = []
+        freedoms = []
         for last, survivors in enumerate(self.survivors):
             first = max(last - _LAG, 0)
             variance, freedom = self.chains.spread(last, first, survivors)
@@ -183,15 +193,19 @@ def subset_simulation(
         If an argument is wrong, or `output` belongs to another model.
     """
     require_model(model)
-    z, eps = checks.finite_number("z", z), checks.positive_number("eps", eps)
+    z = checks.finite_number("z", z)
+    eps = checks.positive_number("eps", eps)
     samples = checks.whole_number("samples", samples, least=_FEWEST_SAMPLES, most=limits.SAMPLES_PER_LEVEL)
-    seed, confidence = checks.whole_number("seed", seed, least=0), checks.fraction("confidence", confidence)
+    seed = checks.whole_number("seed", seed, least=0)
+    confidence = checks.fraction("confidence", confidence)
     warn_of_strength(model.has_laws, eps)
     with model.session(), model.exact_laws():
         groups = across_groups(ensemble, model, z, eps, samples, seed, tail)
         sign = sampled_side(model, z, tail)
         journal = open_sampling(output, model, groups, "subset", eps, z, eps, samples, seed, sign)
-        simulation, goal, bounds = _Simulation(model, z, sign, eps, seed, groups, journal), sign * z, []
+        simulation = _Simulation(model, z, sign, eps, seed, groups, journal)
+        goal = sign * z
+        bounds = []
         level = simulation.first_level(samples)
         while (bound := _next_bound(level.values, goal)) is not None:
             if bound == goal or simulation.log_probability < _LOG_SMALLEST:
@@ -217,12 +231,15 @@ def _result(simulation: _Simulation, z: float, goal: float, eps: float, confiden
         simulation.keep(goal)
     deviation, freedom = simulation.error()
     # The estimate is unbiased and about lognormal, so its logarithm lies low by half its variance.
-    centre, width = simulation.log_probability + deviation**2 / 2, stdtrit(freedom, (1 + confidence) / 2) * deviation
-    low, high = exp(min(centre - width, simulation.log_probability)), exp(min(centre + width, 0.0))
+    centre = simulation.log_probability + deviation**2 / 2
+    width = stdtrit(freedom, (1 + confidence) / 2) * deviation
+    low = exp(min(centre - width, simulation.log_probability))
+    high = exp(min(centre + width, 0.0))
     if not hits:
         bound = high * wilson_interval(0, len(values), confidence)[1]
         return replace(plain, interval=(0.0, min(bound + simulation.failed_probability, 1.0)))
-    probability, relative = exp(simulation.log_probability), sqrt(np.expm1(deviation**2))
+    probability = exp(simulation.log_probability)
+    relative = sqrt(np.expm1(deviation**2))
     return replace(
         plain,
         probability=probability,

@@ -26,10 +26,15 @@ from ..models.base import Model
 from ..prefactor.tube import conditioned
 from ..support.progress import Phase
 
-_STEP, _SHORT_STEP = 5e-3, 1e-3  # Of |eta|, for second and for first differences.
-_STREAM, _GROUPS = 26, 4
+# Of |eta|, for second and for first differences.
+_STEP = 5e-3
+_SHORT_STEP = 1e-3
+_STREAM = 26
+_GROUPS = 4
 _ROUNDS = ((12, 2), (48, 8), (192, 32))  # Eigenvectors, and probes in each group.
-_TOLERANCE, _WORTH_A_WARNING, _NEGLIGIBLE = 3e-3, 0.03, 1e-4
+_TOLERANCE = 3e-3
+_WORTH_A_WARNING = 0.03
+_NEGLIGIBLE = 1e-4
 
 
 class Derivative:
@@ -38,9 +43,14 @@ class Derivative:
     def __init__(
         self, model: Model, minimum: Minimum, slopes: Callable[[], np.ndarray], size: Callable[[np.ndarray], float]
     ) -> None:
-        self._model, self._minimum, self._slopes, self._size = model, minimum, slopes, size
-        self._noise, self._multiplier = minimum.instanton.noise, minimum.instanton.multiplier
-        self._beta, self._unit = self._noise.norm(), self._noise / self._noise.norm()
+        self._model = model
+        self._minimum = minimum
+        self._slopes = slopes
+        self._size = size
+        self._noise = minimum.instanton.noise
+        self._multiplier = minimum.instanton.multiplier
+        self._beta = self._noise.norm()
+        self._unit = self._noise / self._noise.norm()
         model.aim(minimum.instanton.pin)
         self._gradient, self._own = self._at(self._noise)
 
@@ -78,7 +88,8 @@ class Derivative:
 
     def _traces(self, directions: Iterable[PETSc.Vec], factor: float) -> tuple[PETSc.Vec, np.ndarray]:
         """T_eta and T_theta, if M is the sum of the directions' outer products."""
-        by_noise, by_theta = 0.0 * self._noise, 0.0 * self._own
+        by_noise = 0.0 * self._noise
+        by_theta = 0.0 * self._own
         for direction in directions:
             step = _STEP * self._beta / max(direction.norm(PETSc.NormType.INFINITY), min(direction.norm(), 1.0), 1e-3)
             for sign in (1.0, -1.0):
@@ -91,10 +102,12 @@ class Derivative:
 
     def _through_instanton(self, r: PETSc.Vec, tau: float = 0.0) -> np.ndarray:
         """r . deta + tau dlambda / lambda"""
-        beta, bent = self._beta, self._bent
+        beta = self._beta
+        bent = self._bent
         y = self._solve(r - bent * (tau / beta), 1.0)
         radial = r.dot(self._unit) + tau * (1 - bent.dot(self._unit)) / beta + y.dot(bent)
-        result, along = -self._multiplier / beta * radial * self._own, y - self._unit * (tau / beta)
+        result = -self._multiplier / beta * radial * self._own
+        along = y - self._unit * (tau / beta)
         if length := along.norm():
             step = _SHORT_STEP * beta / length
             ahead, behind = (self._at(self._noise + along * (sign * step))[1] for sign in (1.0, -1.0))
@@ -107,9 +120,11 @@ class Derivative:
 
     def _root(self, entries: np.ndarray, taken: int, factor: float) -> PETSc.Vec:
         """M^(1/2) on the complement of the first eigenvectors: to first order in the eigenvalues that are unknown."""
-        curvature, x = self._minimum.curvature, self._model.layout.vector(entries)
+        curvature = self._minimum.curvature
+        x = self._model.layout.vector(entries)
         remove_components(x, [self._unit, *curvature.vectors[:taken]])
-        rest, known = x.copy(), curvature.vectors[taken:]
+        rest = x.copy()
+        known = curvature.vectors[taken:]
         if known:
             remove_components(rest, known)
             x.maxpy(((1 - factor * curvature.values[taken:]) ** -0.5 - 1) * x.mDot(known), known)
@@ -124,7 +139,8 @@ class Derivative:
             own = np.arange(*self._noise.getOwnershipRange())
             units = [self._root(1.0 * (own == index), taken, factor) for index in range(layout.size)]
             return self._part(units, factor), 0.0
-        colours, probes = layout.colours(count), []
+        colours = layout.colours(count)
+        probes = []
         for group, colour in product(range(_GROUPS), range(count)):
             probes.append(
                 self._root(np.sign(layout.normal(_STREAM, count, group)) * (colours == colour), taken, factor)
@@ -133,18 +149,22 @@ class Derivative:
         return parts.mean(axis=0), self._size(parts.std(axis=0, ddof=1)) / sqrt(_GROUPS)
 
     def whole(self, eps: float, method: str) -> np.ndarray:
-        minimum, curvature, result = self._minimum, self._minimum.curvature, self.leading(eps, method)
+        minimum = self._minimum
+        curvature = self._minimum.curvature
+        result = self.leading(eps, method)
         if not (factor := formulas.curvature_weight(minimum, eps, method)):
             return result
         self._model.value(self._noise)
         self._bent = self._multiplier * self._model.hessian_action(self._unit)
         tau = (curvature.log_determinant(factor * (1 - 1e-6)) - curvature.log_determinant(factor * (1 + 1e-6))).real
         turning = self._solve(self._bent, factor) * (-factor / self._beta)
-        result, done = result + self._through_instanton(turning, tau / 4e-6), 0
+        result = result + self._through_instanton(turning, tau / 4e-6)
+        done = 0
         with Phase("derivative of the prefactor") as phase:
             for number, (taken, count) in enumerate(_ROUNDS):
                 pairs = zip(curvature.values[done:taken], curvature.vectors[done:taken], strict=True)
-                result, done = result + self._part((x / sqrt(1 - factor * mu) for mu, x in pairs), factor), taken
+                result = result + self._part((x / sqrt(1 - factor * mu) for mu, x in pairs), factor)
+                done = taken
                 rest, error = self._rest(taken, count, factor)
                 share = error / max(self._size(result + rest), _NEGLIGIBLE / _TOLERANCE)
                 phase.update((number + 1) / len(_ROUNDS), f"error {share:.1%}")

@@ -33,7 +33,9 @@ if TYPE_CHECKING:
 _SMALLEST_SHARE = 1e-3
 _LARGEST_OVERLAP = 0.01
 _NOTABLE_BRIDGE = 2e-3
-_LONGEST_STEP, _LARGEST_CHANGE = 0.01, 0.5  # Of a Constant's value, and of log P.
+# Of a Constant's value, and of log P.
+_LONGEST_STEP = 0.01
+_LARGEST_CHANGE = 0.5
 _MOST_SHORTENINGS = 6
 _SCATTER = 2e-3  # Of log P, as an integral over time or space adapts.
 
@@ -46,7 +48,10 @@ class Derivatives:
     """Of the rare side's log P. Arrays hold this rank's entries of the parameters, end to end."""
 
     def __init__(self, estimate: "Estimate", parameters: list[Parameter], eps: float, method: str) -> None:
-        self._estimate, self._parameters, self._eps, self._method = estimate, parameters, eps, method
+        self._estimate = estimate
+        self._parameters = parameters
+        self._eps = eps
+        self._method = method
         self._model: Model = estimate.model_for("log_probability_derivative", Model)
         logs = [formulas.log_probability(each, eps, method) for each in estimate.minima]
         self.log_probability = formulas.total_log_probability(estimate.minima, eps, method)
@@ -67,7 +72,8 @@ class Derivatives:
 
     def _size(self, slopes: np.ndarray) -> float:
         """About the change of log P if the parameters change by their own size."""
-        comm, total = self._model.comm, 0.0
+        comm = self._model.comm
+        total = 0.0
         values = list(map(owned_values, self._parameters))
         parts = np.split(slopes, np.cumsum(list(map(len, values)))[:-1])
         for parameter, own, part in zip(self._parameters, values, parts, strict=True):
@@ -87,7 +93,10 @@ class Derivatives:
 
     def _difference(self, parameter: Parameter, index: int, step: float, value: Callable[[Event], float]) -> float:
         """Between a step above and a step below one entry of a Constant. NaN if that leaves the instanton's reach."""
-        model, estimate, values, sides = self._model, self._estimate, owned_values(parameter), []
+        model = self._model
+        estimate = self._estimate
+        values = owned_values(parameter)
+        sides = []
         with using_field_version(estimate.field_version):
             centre = Parameters([parameter], model.comm)
         with centre.reinstated(), centre.restored(), nudging(centre), unremarked():
@@ -124,7 +133,8 @@ class Derivatives:
         return [each for each in self._estimate.noises if each.size == self._model.layout.size]
 
     def _log_probability(self, event: Event) -> float:
-        settings, journal = replace(self._estimate.settings, starts=1), Journal(None, self._model.layout)
+        settings = replace(self._estimate.settings, starts=1)
+        journal = Journal(None, self._model.layout)
         minima = find_minima(event, settings, self._guesses(), journal, MPI.COMM_SELF)
         return formulas.total_log_probability(minima, self._eps, self._method)
 
@@ -176,7 +186,8 @@ def log_probability_derivative(
     estimate: "Estimate", parameter: Parameter, eps: float, method: str
 ) -> float | np.ndarray | fd.Cofunction:
     checks.instance("parameter", parameter, fd.Constant | fd.Function, "a Constant or Function that the model holds")
-    derivatives, model = Derivatives(estimate, [parameter], eps, method), estimate.model_for("derivative", Model)
+    derivatives = Derivatives(estimate, [parameter], eps, method)
+    model = estimate.model_for("derivative", Model)
     is_read = is_uniform(parameter) and estimate.parameters and holds(estimate.parameters.sources, parameter)
     if not (model.has_parameter_derivatives or is_read):
         raise ModelError(f"`parameter` must be a Constant that this {type(model).__name__} reads at each call.")

@@ -17,7 +17,8 @@ from .failures import collective_errors
 def load(source: str, flags: Sequence[str], comm: MPI.Comm) -> ctypes.CDLL:
     """Rank 0 compiles, and sends the library to the others, which may share no folder with it."""
     with tempfile.TemporaryDirectory() as folder:
-        library, content = Path(folder, "library.so"), b""
+        library = Path(folder, "library.so")
+        content = b""
         with collective_errors(comm):
             if comm.rank == 0:
                 content = _compiled(source, flags, library)

@@ -70,7 +70,8 @@ def address_space_left() -> float:
     """Bytes that `ulimit -v` and `ulimit -d` still allow this process: infinite without them."""
     left = inf
     for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
-        limit, used = resource.getrlimit(kind)[0], 0
+        limit = resource.getrlimit(kind)[0]
+        used = 0
         if limit != resource.RLIM_INFINITY:
             with suppress(OSError, IndexError):
                 used = 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])

@@ -54,10 +54,16 @@ class Action:
     """Of a minimum, after one more Newton step."""
 
     def __init__(self, dynamics: Dynamics, saddle: Rest, path: Path, stiffness: float, is_tied: bool) -> None:
-        self._dynamics, self._saddle, self._stiffness, self._is_tied = dynamics, saddle, stiffness, is_tied
-        self.path, x, h = path, path.points, path.step
+        self._dynamics = dynamics
+        self._saddle = saddle
+        self._stiffness = stiffness
+        self._is_tied = is_tied
+        self.path = path
+        x = path.points
+        h = path.step
         normal = saddle.left[:, 0].real
-        self._normal, self._unit = normal / np.linalg.norm(normal), np.eye(len(normal))
+        self._normal = normal / np.linalg.norm(normal)
+        self._unit = np.eye(len(normal))
         self._end = stiffness * (self._unit if is_tied else np.outer(self._normal, self._normal))
         drift = dynamics.drift.values(x)
         self._residuals = np.diff(x, axis=0) - h * (drift[1:] + drift[:-1]) / 2
@@ -70,7 +76,8 @@ class Action:
                 return
             self._weights = _transposed(self._roots) @ self._roots
             self.momenta = _apply(self._weights, self._residuals)
-            self.value, miss = float((self.momenta * self._residuals).sum() / 2), x[-1] - saddle.x
+            self.value = float((self.momenta * self._residuals).sum() / 2)
+            miss = x[-1] - saddle.x
             self.merit = self.value + miss @ self._end @ miss / 2
 
     def moved(self, change: np.ndarray) -> "Action":
@@ -84,20 +91,29 @@ class Action:
 
     def _linearise(self, momenta: np.ndarray) -> None:
         """r_n changes by `_before` dx_n + `_after` dx_(n+1). Second derivatives are weighted with these `momenta`."""
-        x, h, drift, p = self.path.points, self.path.step, self._dynamics.drift, self.momenta
-        jacobians, ends = drift.jacobians(x), np.pad(momenta, ((0, 1), (0, 0)))
-        self._before, self._after = -self._unit - h / 2 * jacobians[:-1], self._unit - h / 2 * jacobians[1:]
+        x = self.path.points
+        h = self.path.step
+        drift = self._dynamics.drift
+        p = self.momenta
+        jacobians = drift.jacobians(x)
+        ends = np.pad(momenta, ((0, 1), (0, 0)))
+        self._before = -self._unit - h / 2 * jacobians[:-1]
+        self._after = self._unit - h / 2 * jacobians[1:]
         self._curvature = -h / 2 * drift.curvatures(x[1:], ends[1:] + ends[:-1])
         self._coupling = self._before
         for mode in self._dynamics.modes:
-            column, slopes = mode.values(x[:-1]), mode.jacobians(x[:-1])
-            xi, turning = (column * p).sum(axis=1)[:, None, None], _apply(_transposed(slopes), p)
+            column = mode.values(x[:-1])
+            slopes = mode.jacobians(x[:-1])
+            xi = (column * p).sum(axis=1)[:, None, None]
+            turning = _apply(_transposed(slopes), p)
             self._before = self._before - h * xi * slopes
             self._coupling = self._coupling - h * (xi * slopes + column[:, :, None] * turning[:, None, :])
             second = xi * mode.curvatures(x[:-1], p) + turning[:, :, None] * turning[:, None, :]
             self._curvature[:-1] -= h * second[1:]
-        early, late = self._roots @ self._coupling, self._roots @ self._after
-        self._diagonal, self._below = _transposed(late) @ late, (_transposed(late) @ early)[1:]
+        early = self._roots @ self._coupling
+        late = self._roots @ self._after
+        self._diagonal = _transposed(late) @ late
+        self._below = (_transposed(late) @ early)[1:]
         self._diagonal[:-1] += (_transposed(early) @ early)[1:]
         self._diagonal[-1] += self._end
         speeds = (x[2:] - x[:-2]) / (2 * h)
@@ -131,7 +147,8 @@ class Action:
 
     def _search(self, change: np.ndarray) -> tuple["Action", np.ndarray] | None:
         for length in 0.5 ** np.arange(16):
-            trial, momenta = self.moved(length * change), self._predicted(length * change)
+            trial = self.moved(length * change)
+            momenta = self._predicted(length * change)
             if self.merit <= trial.merit < np.inf:  # Where the noise does not act, the valley is narrow and curved.
                 trial = trial.moved(-self._solve(self._pulled_back(trial.momenta - momenta)))
             if trial.merit < self.merit:
@@ -163,15 +180,18 @@ class Action:
         """lambda is too small to read off the last momentum, so the adjoint carries the plane's normal back to where
         the momenta are large. Returns its log, and the share of them that it does not explain."""
         carry = -np.linalg.solve(_transposed(self._after[:-1]), _transposed(self._before[1:]))
-        adjoints, logs = np.empty_like(self.momenta), np.zeros(len(self.momenta))
+        adjoints = np.empty_like(self.momenta)
+        logs = np.zeros(len(self.momenta))
         adjoints[-1] = np.linalg.solve(self._after[-1].T, self._normal)
         for index in range(len(carry) - 1, -1, -1):
             adjoint = carry[index] @ adjoints[index + 1]
             size = float(adjoint @ adjoint) ** 0.5
-            adjoints[index], logs[index] = adjoint / size, logs[index + 1] + log(size)
+            adjoints[index] = adjoint / size
+            logs[index] = logs[index + 1] + log(size)
         adjoints *= np.exp(logs - logs.max())[:, None]
         loads = _apply(self._variances, adjoints)
-        along, square = (loads * self._settled_momenta).sum(), (loads * adjoints).sum()
+        along = (loads * self._settled_momenta).sum()
+        square = (loads * adjoints).sum()
         return log(abs(along) / square) - logs.max(), abs(1 - along**2 / (2 * self.value * square)) ** 0.5
 
     def log_prefactor(self) -> tuple[float, float]:
@@ -180,14 +200,17 @@ class Action:
         J is the Jacobian from states to noise, and the determinant is at fixed end and pin.
         """
         roots = np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum() * len(self._after) / len(self._roots)
-        jacobian, (multiplier, error) = np.linalg.slogdet(self._after)[1].sum() + roots, self._log_multiplier()
+        jacobian = np.linalg.slogdet(self._after)[1].sum() + roots
+        (multiplier, error) = self._log_multiplier()
         fluctuations = np.log(self._factor[0]).sum() - log(self._stiffness)
         return float(jacobian - fluctuations - multiplier + log(self._speed / (2 * pi))), error
 
     def largest_eigenvalue(self) -> float:
         """Of a minimum: the share of the action's positive part that its second derivatives cancel, at most."""
-        x, ratio = np.cos(np.arange(self.momenta.size)).reshape(self.momenta.shape) + 1, 0.0
+        x = np.cos(np.arange(self.momenta.size)).reshape(self.momenta.shape) + 1
+        ratio = 0.0
         for _ in range(30):
             image = x - self._solve(_apply(self._curvature, x))
-            ratio, x = float(np.linalg.norm(image) / np.linalg.norm(x)), image / np.linalg.norm(image)
+            ratio = float(np.linalg.norm(image) / np.linalg.norm(x))
+            x = image / np.linalg.norm(image)
         return 1 - 1 / ratio

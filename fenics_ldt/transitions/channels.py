@@ -17,10 +17,17 @@ from .action import Action, Path
 from .landscape import Landscape, Saddle
 
 _STEP = 0.3  # Of the path's shortest time scale, on the coarsest grid.
-_NEAR, _RELAXATIONS = 0.05, 7.5  # From this share of the way, each end has so many of its slowest times to settle.
-_FIRST_FLOOR, _LEAST_FLOOR, _ADDED = 0.1, 1e-12, 1e-4
-_BEND, _SAME_PATH = 0.3, 0.02
-_FEWEST_LEVELS, _MOST_LEVELS, _TOLERANCE = 3, 5, 3e-3
+# From this share of the way, each end has so many of its slowest times to settle.
+_NEAR = 0.05
+_RELAXATIONS = 7.5
+_FIRST_FLOOR = 0.1
+_LEAST_FLOOR = 1e-12
+_ADDED = 1e-4
+_BEND = 0.3
+_SAME_PATH = 0.02
+_FEWEST_LEVELS = 3
+_MOST_LEVELS = 5
+_TOLERANCE = 3e-3
 _ARRAYS = 16
 
 
@@ -40,7 +47,8 @@ class Channel:
 
 def _is_gradient(landscape: Landscape, saddle: Saddle) -> bool:
     """Whether b = -a grad V / 2 with a constant and invertible a. Then b' a is symmetric everywhere."""
-    dynamics, a = landscape.dynamics, landscape.dynamics.diffusion
+    dynamics = landscape.dynamics
+    a = landscape.dynamics.diffusion
     variances = np.linalg.eigvalsh(a)
     if dynamics.modes or variances[0] <= 1e-10 * variances[-1]:
         return False
@@ -58,7 +66,9 @@ def _is_gradient(landscape: Landscape, saddle: Saddle) -> bool:
 
 def _eyring_kramers(landscape: Landscape, saddle: Saddle) -> Channel:
     """I = V(saddle) - V(start), and k_0 = mu sqrt(det b'(start) / |det b'(saddle)|) / 2 pi."""
-    start, rest, back = landscape.start, saddle.rest, saddle.back
+    start = landscape.start
+    rest = saddle.rest
+    back = saddle.back
     chord = rest.x - start.x
     weights = -2 * linalg.solve(landscape.dynamics.diffusion, chord, assume_a="pos")
     rate = quad(lambda s: landscape.dynamics.drift.values((start.x + s * chord)[None])[0] @ weights, 0, 1, epsabs=0)[0]
@@ -69,8 +79,12 @@ def _eyring_kramers(landscape: Landscape, saddle: Saddle) -> Channel:
 
 class _Paths:
     def __init__(self, landscape: Landscape, saddle: Saddle, memory: float) -> None:
-        self._dynamics, self._saddle, self._start, self._memory = landscape.dynamics, saddle, landscape.start, memory
-        self._rest, self._distance = saddle.rest, float(np.linalg.norm(saddle.rest.x - landscape.start.x))
+        self._dynamics = landscape.dynamics
+        self._saddle = saddle
+        self._start = landscape.start
+        self._memory = memory
+        self._rest = saddle.rest
+        self._distance = float(np.linalg.norm(saddle.rest.x - landscape.start.x))
         variances = np.linalg.eigvalsh(self._dynamics.diffusions(saddle.back.points))
         self._variance = float(variances.max())
         self._floor = 0.0 if variances.min() > 1e-2 * self._variance else _FIRST_FLOOR * self._variance
@@ -88,7 +102,8 @@ class _Paths:
 
     def _regridded(self, times: np.ndarray, points: np.ndarray, floor: float) -> Path:
         """With time for both ends to settle, and steps that resolve it."""
-        spline, (first, last) = CubicSpline(times, points), self._window(times, points)
+        spline = CubicSpline(times, points)
+        (first, last) = self._window(times, points)
         speed, acceleration = (np.linalg.norm(spline(times[2:-2], order), axis=1).max() for order in (1, 2))
         pace = max(self._rest.values[0].real, abs(self._start.values[0]), acceleration / speed)
         steps = ceil((last - first) * pace / _STEP)
@@ -140,15 +155,23 @@ class _Paths:
 
     def channel(self, coarse: Path) -> Channel | None:
         """Halve the steps and extrapolate. The order is 2, or 1 under multiplicative noise."""
-        path, steps, rows, mismatch, eigenvalue = coarse, [], [], 0.0, 0.0
-        value, errors = np.zeros(2), np.full(2, inf)
+        path = coarse
+        steps = []
+        rows = []
+        mismatch = 0.0
+        eigenvalue = 0.0
+        value = np.zeros(2)
+        errors = np.full(2, inf)
         for level in range(_MOST_LEVELS):
             if (action := self._minimised(path)) is None:
                 break
-            (prefactor, mismatch), eigenvalue, path = action.log_prefactor(), action.largest_eigenvalue(), action.path
+            (prefactor, mismatch) = action.log_prefactor()
+            eigenvalue = action.largest_eigenvalue()
+            path = action.path
             steps.append((path.step / coarse.step) ** (1 if self._dynamics.modes else 2))
             rows.append([action.value + action.added, prefactor])
-            last, value = value, np.polyfit(steps, rows, level)[-1]
+            last = value
+            value = np.polyfit(steps, rows, level)[-1]
             errors = np.abs(value - last) if level else errors
             times = np.arange(len(path.points), dtype=float)
             is_enough = level + 1 >= _FEWEST_LEVELS and max(20 * errors[0] / value[0], errors[1]) < _TOLERANCE
@@ -174,7 +197,8 @@ class _Paths:
 def channels(landscape: Landscape, saddle: Saddle, memory: float) -> list[Channel]:
     if _is_gradient(landscape, saddle):
         return [_eyring_kramers(landscape, saddle)]
-    paths, coarse = _Paths(landscape, saddle, memory), list[Path]()
+    paths = _Paths(landscape, saddle, memory)
+    coarse = list[Path]()
     bends = [_BEND * each for each in landscape.bends(saddle.rest.x - landscape.start.x)[:4]] or [0 * saddle.rest.x]
     with Phase("paths to the saddle") as phase:
         for number, bend in enumerate(bends):

@@ -15,9 +15,16 @@ from ..support import hashing
 from ..support.progress import Phase
 
 _MOST_STEPS = 20_000
-_ARRIVED, _SAME, _NEAR, _ESCAPED = 2e-3, 1e-4, 0.15, 1e3  # Of the distance between the two states.
-_BISECTIONS, _MOST_ROUNDS = 10, 5
-_MODES, _BEND, _JITTER = 3, 0.5, 1e-2
+# Of the distance between the two states.
+_ARRIVED = 2e-3
+_SAME = 1e-4
+_NEAR = 0.15
+_ESCAPED = 1e3
+_BISECTIONS = 10
+_MOST_ROUNDS = 5
+_MODES = 3
+_BEND = 0.5
+_JITTER = 1e-2
 _NEUTRAL = 1e-4
 
 
@@ -31,7 +38,9 @@ class Rest:
     def __post_init__(self) -> None:
         values, left, right = linalg.eig(self.jacobian, left=True)
         order = np.argsort(-values.real, kind="stable")
-        self.values, self.left, self.right = values[order], left[:, order], right[:, order]
+        self.values = values[order]
+        self.left = left[:, order]
+        self.right = right[:, order]
         self.unstable = int((self.values.real > 0).sum())
         self.slowest = float(np.abs(self.values.real).min())
 
@@ -77,7 +86,8 @@ def _zero_near(dynamics: Dynamics, x: np.ndarray, radius: float) -> Rest | None:
     """By Newton's method, unless that leaves the radius."""
     y = x
     for _ in range(40):
-        drift, jacobian = dynamics.drift.values(y[None])[0], dynamics.drift.jacobians(y[None])[0]
+        drift = dynamics.drift.values(y[None])[0]
+        jacobian = dynamics.drift.jacobians(y[None])[0]
         if not (np.isfinite(drift).all() and np.isfinite(jacobian).all()):
             return None
         y = y - (step := np.linalg.lstsq(jacobian, drift, rcond=1e-14)[0])
@@ -111,13 +121,18 @@ def attractor(dynamics: Dynamics, x: np.ndarray, size: float, name: str) -> Rest
 
 class Landscape:
     def __init__(self, dynamics: Dynamics, start: Rest, end: Rest, seed: int) -> None:
-        self.dynamics, self.start, self.end, self._seed = dynamics, start, end, seed
+        self.dynamics = dynamics
+        self.start = start
+        self.end = end
+        self._seed = seed
         self.size = float(np.linalg.norm(end.x - start.x))
         self.failures = 0
         """The lines on whose crossing of the basin's edge no saddle was found."""
 
     def orbit(self, x: np.ndarray, tolerance: float = 1e-5) -> Orbit:
-        times, points, end = [], [], None
+        times = []
+        points = []
+        end = None
         for time, y in _steps(self.dynamics, x, self.size, tolerance):
             times.append(time)
             points.append(y)
@@ -130,12 +145,14 @@ class Landscape:
 
     def bends(self, chord: np.ndarray) -> list[np.ndarray]:
         """Across a chord, the directions in which the start fluctuates most, with both signs and a little of all."""
-        a, size = self.dynamics.diffusions(self.start.x[None])[0], len(chord)
+        a = self.dynamics.diffusions(self.start.x[None])[0]
+        size = len(chord)
         a = a + 1e-3 * (np.abs(a).max() or 1.0) * np.eye(size)
         across = np.eye(size) - np.outer(chord, chord) / (chord @ chord)
         covariance = across @ linalg.solve_continuous_lyapunov(self.start.jacobian, -a) @ across
         variances, modes = np.linalg.eigh(covariance)
-        root, bends = modes * np.sqrt(variances.clip(0) / (variances.max() or 1.0)) @ modes.T, []
+        root = modes * np.sqrt(variances.clip(0) / (variances.max() or 1.0)) @ modes.T
+        bends = []
         for number, mode in enumerate(islice(modes.T[::-1], min(_MODES, size - 1))):
             bend = mode + 10 * _JITTER * root @ hashing.normal(self._seed, 27, number, np.arange(size))
             bends += [sign * np.linalg.norm(chord) * bend for sign in (1.0, -1.0)]
@@ -164,7 +181,9 @@ class Landscape:
 
     def _edge_state(self, bend: np.ndarray) -> Rest | None:
         """Bisect a curve between the two states for the edge of the start's basin, where orbits go to a saddle."""
-        low, high, inside = 0.0, 1.0, None
+        low = 0.0
+        high = 1.0
+        inside = None
         for _ in range(_MOST_ROUNDS):
             for _ in range(_BISECTIONS):
                 s = low + (high - low) * 0.4996  # The middle may be a state of rest.
@@ -181,7 +200,9 @@ class Landscape:
 
     def saddles(self) -> list[Saddle]:
         """Those on the edge of the start's basin that a few curves lead to."""
-        bends, seen, saddles = self.bends(self.end.x - self.start.x), list[np.ndarray](), list[Saddle]()
+        bends = self.bends(self.end.x - self.start.x)
+        seen = list[np.ndarray]()
+        saddles = list[Saddle]()
         curves = [_JITTER * bends[0] if bends else 0 * self.start.x, *(_BEND * each for each in bends)]
         with Phase("saddles") as phase:
             for number, bend in enumerate(curves):

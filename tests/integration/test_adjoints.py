@@ -28,7 +28,8 @@ def random_like(control, seed, size=1.0):
 )
 def test_taylor_orders_away_from_the_taped_point(build):
     functional = build().reduced_functional()
-    point, direction = random_like(functional.controls[0], 1, 0.5), random_like(functional.controls[0], 3)
+    point = random_like(functional.controls[0], 1, 0.5)
+    direction = random_like(functional.controls[0], 3)
     assert taylor_test(functional, point, direction) > 1.9
     functional(point)
     slope = direction._ad_dot(functional.derivative())
@@ -39,17 +40,20 @@ def test_taylor_orders_away_from_the_taped_point(build):
 
 def per_step_tape(parts, times):
     """The implicit midpoint rule, with one taped solve per step and one control per noise entry."""
-    u, t = parts["u"], parts["time"]
+    u = parts["u"]
+    t = parts["time"]
     space = u.function_space()
     real = fd.FunctionSpace(space.mesh(), "R", 0)
     _, y = fd.SpatialCoordinate(space.mesh())
-    old, controls = u.copy(deepcopy=True), []
+    old = u.copy(deepcopy=True)
+    controls = []
     fd.DirichletBC(space, 0, 1).apply(old)
     with pyadjoint.set_working_tape() as tape:
         pyadjoint.continue_annotation()
         try:
             for start, end in pairwise(times):
-                new, noise = fd.Function(space), [fd.Function(real) for _ in parts["noise"].forms]
+                new = fd.Function(space)
+                noise = [fd.Function(real) for _ in parts["noise"].forms]
                 controls += map(Control, noise)
                 drift = fd.replace(parts["drift"], {u: (old + new) / 2, t: fd.Constant((start + end) / 2)})
                 load = sum(
@@ -68,7 +72,8 @@ def per_step_tape(parts, times):
 
 
 def test_block_agrees_with_a_per_step_tape():
-    parts, times = problems.reaction_parts(fd.UnitSquareMesh(4, 4)), grid(3) ** 1.2
+    parts = problems.reaction_parts(fd.UnitSquareMesh(4, 4))
+    times = grid(3) ** 1.2
     tape, real = per_step_tape(parts, times)
     point, direction = np.random.default_rng(0).standard_normal((2, 9))
 
@@ -106,7 +111,8 @@ def test_all_ways_of_storing_give_the_same_estimate(imex):
 
 
 def test_a_small_budget_chooses_revolve_and_lagged_factors_stay_exact():
-    small, large = problems.reaction(48, 30, memory=4.5e6), problems.reaction(48, 30)
+    small = problems.reaction(48, 30, memory=4.5e6)
+    large = problems.reaction(48, 30)
     assert (small.storage.way, large.storage.way) == ("revolve", "matrices")
     assert small.storage.size <= 4.5e6
     results = []
@@ -144,7 +150,8 @@ def test_verify_notices_inexact_solves():
 
 def test_norms_are_right_while_a_sweep_s_arrays_are_still_held(monkeypatch):
     """A first compilation can leave the sweep's frames in a reference cycle."""
-    model, held = problems.model_sde(5), []
+    model = problems.model_sde(5)
+    held = []
     for name in ("_backward", "_second_order"):
         sweep = getattr(model, name)
         monkeypatch.setattr(model, name, lambda *arrays, sweep=sweep: (held.append(arrays), sweep(*arrays)))

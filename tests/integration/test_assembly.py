@@ -19,5 +19,6 @@ def test_kernels_equal_assemble(direct, monkeypatch):
 @pytest.mark.parametrize("imex", [False, True])
 def test_a_large_model_with_and_without_kept_matrices(imex):
     parts = {**problems.reaction_parts(fd.UnitSquareMesh(125, 125), imex), "times": problems.grid(2, 0.2)}
-    model, plain = ldt.SPDE(**parts), ldt.SPDE(**parts, snapshots=1, solver_parameters={"pc_type": "lu"})
+    model = ldt.SPDE(**parts)
+    plain = ldt.SPDE(**parts, snapshots=1, solver_parameters={"pc_type": "lu"})
     assert derivatives(model) == approx(derivatives(plain), rel=1e-9)

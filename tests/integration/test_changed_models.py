@@ -72,7 +72,9 @@ def test_a_moved_mesh_moves_neither_the_point_nor_the_kernel():
 
 @pytest.mark.parametrize("kind", ["kernel", "spectrum"])
 def test_a_constant_inside_a_python_function(kind):
-    u, variance, plain = problems.interval(8)[0], fd.Constant(1.0), np.ones(1)
+    u = problems.interval(8)[0]
+    variance = fd.Constant(1.0)
+    plain = np.ones(1)
 
     def value(*_):
         return float(variance) * plain[0]
@@ -96,7 +98,8 @@ def test_a_part_of_the_state_that_would_not_evolve_is_refused(name, mixed):
     mesh = fd.UnitIntervalMesh(4)
     scalars = fd.FunctionSpace(mesh, "CG", 1)
     space = scalars * scalars if mixed else fd.VectorFunctionSpace(mesh, "CG", 1, dim=2)
-    w, v = fd.Function(space), fd.TestFunction(space)
+    w = fd.Function(space)
+    v = fd.TestFunction(space)
     parts = {"drift": -w[0] * v[0] * fd.dx, "noise": ldt.ModalNoise(v[1] * fd.dx), "observable": w[0] * fd.dx}
     frozen = {
         "bcs": lambda: fd.DirichletBC(space.sub(0), 2 * w.sub(1), 1),
@@ -182,7 +185,8 @@ def test_sizes_past_a_limit_are_refused(sde_estimate, name):
 def test_overlapping_ids_count_a_plain_integral_once():
     base = fd.UnitSquareMesh(4, 4)
     x = fd.SpatialCoordinate(base)[0]
-    cells, facets = fd.FunctionSpace(base, "DG", 0), fd.FunctionSpace(base, "HDiv Trace", 0)
+    cells = fd.FunctionSpace(base, "DG", 0)
+    facets = fd.FunctionSpace(base, "HDiv Trace", 0)
     marks = [fd.Function(cells).interpolate(fd.conditional(each, 1, 0)) for each in (x < 0.75, x > 0.25)]
     rim = fd.Function(facets)
     fd.DirichletBC(facets, 1, "on_boundary").apply(rim)

@@ -17,7 +17,8 @@ from tests.support.problems import brownian, grid
 def test_the_heat_equation_converges_to_its_exact_tail(cells):
     result = ldt.converge(lambda n: ldt.SPDE(**{**problems.heat_parts(n), "times": grid(n)}), 4, cells, starts=1)
     variance = 1 - np.exp(-2)
-    truth, finest = norm.sf(4 / np.sqrt(variance)), result.estimates[-1].probability(1, "form")
+    truth = norm.sf(4 / np.sqrt(variance))
+    finest = result.estimates[-1].probability(1, "form")
     missed = abs(result.probability(1, "form") / truth - 1)
     assert missed < abs(finest / truth - 1) / 10 and missed < result.error(1, "form") < 4 * abs(finest / truth - 1)
     assert abs(result.rate - 8 / variance) < result.rate_error / 10
@@ -85,7 +86,9 @@ def test_levels_with_other_modes_start_afresh():
 
 def test_the_bar_covers_sums_of_two_powers():
     """Terms of opposite sign can mimic a high order."""
-    generator, resolutions, covered = np.random.default_rng(0), np.array([8, 16, 32]), 0
+    generator = np.random.default_rng(0)
+    resolutions = np.array([8, 16, 32])
+    covered = 0
     for first, second in generator.normal(size=(400, 2)):
         limit = extrapolate(list(first / resolutions + 4 * second / resolutions**2), list(resolutions), 0)
         covered += abs(limit.value) <= limit.error or not limit.is_regular

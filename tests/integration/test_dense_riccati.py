@@ -15,7 +15,8 @@ def test_riccati_with_a_mass_matrix_and_a_curved_observable(reaction_estimate):
     assert result.determinant == approx(np.linalg.det(np.eye(36) - problems.dense_hessian(reaction_estimate)))
     variance = reaction_estimate.variance(1)
     assert variance.dat.data_ro == approx(result.covariance.diagonal(), rel=1e-8)
-    covariance, space = reaction_estimate.covariance(1), reaction_estimate.model.space
+    covariance = reaction_estimate.covariance(1)
+    space = reaction_estimate.model.space
     load = fd.assemble(fd.TestFunction(space) * fd.dx)
     assert covariance.apply(load).dat.data_ro == approx(result.covariance @ load.dat.data_ro, abs=1e-10)
     low_rank = sum(np.outer(left.dat.data_ro, right.dat.data_ro) for left, right in covariance.factors)

@@ -15,7 +15,8 @@ from tests.support.approx import approx
 
 
 def parabola():
-    d1, d2 = fd.Constant(6.0, name="d1"), fd.Constant(20.0, name="d2")
+    d1 = fd.Constant(6.0, name="d1")
+    d2 = fd.Constant(20.0, name="d2")
     model = ldt.LimitState(lambda x: x[0] + x[1] ** 2 / (2 * d2) - d1, [stats.norm()] * 2)
     return model, d1, d2
 
@@ -55,7 +56,8 @@ def test_a_way_to_fail_that_the_optimiser_walks_into():
 
 
 def test_a_corner_whose_curvature_is_a_variable():
-    d1, d2 = fd.Constant(5.0), fd.Constant(20.0)
+    d1 = fd.Constant(5.0)
+    d2 = fd.Constant(20.0)
     model = ldt.LimitState(lambda x: ldt.MinOf(x[0] + x[2] ** 2 / (2 * d2) - d1, x[1] - d1), [stats.norm()] * 3)
     best = ldt.design(model, 0, 1e-6, cost=d1 + 0.01 * d2, variables={d1: (1, 6), d2: (3, 50)})
     sizes = np.linspace(3, 4, 10_001)
@@ -72,14 +74,16 @@ def test_a_start_that_a_bounded_law_keeps_from_failing():
 
 
 def test_a_constant_of_a_taped_model():
-    space, gain = fd.FunctionSpace(fd.UnitIntervalMesh(1), "DG", 0), fd.Constant([2e11, 0.0])
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(1), "DG", 0)
+    gain = fd.Constant([2e11, 0.0])
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
         control = fd.Function(space)
         value = fd.assemble((2e11 / gain[0] * control - 1e4 * gain[1]) * fd.dx)
         functional = ReducedFunctional(value, Control(control))
         pyadjoint.pause_annotation()
-    model, hazard = ldt.TapedModel(functional), stats.norm.pdf(4) / stats.norm.sf(4)
+    model = ldt.TapedModel(functional)
+    hazard = stats.norm.pdf(4) / stats.norm.sf(4)
     slopes = ldt.estimate(model, 4).log_probability_derivative(gain, method="form")
     assert slopes == approx([-hazard * 4 / 2e11, -hazard * 1e4], rel=1e-3)
     best = ldt.design(model, 4, 1e-6, cost=gain[0], variables={gain: ([1e11, 0], [4e11, 0])}, method="form")
@@ -87,7 +91,8 @@ def test_a_constant_of_a_taped_model():
 
 
 def test_a_system():
-    a, b = fd.Constant(6.0), fd.Constant(6.0)
+    a = fd.Constant(6.0)
+    b = fd.Constant(6.0)
     model = ldt.LimitState(lambda x: ldt.MaxOf(x[0] / a, x[1] / b), [stats.norm()] * 2)
     best = ldt.design(model, 1, 1e-6, cost=a + 3 * b, variables={a: (2, 9), b: (2, 9)}, method="breitung")
     exact = optimize.minimize_scalar(
@@ -99,7 +104,8 @@ def test_a_system():
 def test_a_thickness_field_and_its_restart(tmp_path):
     model, area = problems.tapered_bar()
     arguments = {"cost": area * fd.dx, "variables": {area: (0.1, 5)}, "method": "form", "output": tmp_path}
-    best, spent = ldt.design(model, 1, 1e-6, **arguments), model.counts["gradients"]
+    best = ldt.design(model, 1, 1e-6, **arguments)
+    spent = model.counts["gradients"]
     roots = np.sqrt(
         1 - fd.Function(area.function_space()).interpolate(area.function_space().mesh().coordinates[0]).dat.data_ro
     )

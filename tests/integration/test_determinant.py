@@ -43,7 +43,9 @@ def predator_prey(steps, **options):
 def test_probed_error_bar_covers_the_truth(build, z):
     estimate = ldt.estimate(build(), z)
     values = np.linalg.eigvalsh(problems.dense_hessian(estimate))
-    truth, covered, bars = np.log1p(-values).sum(), 0, []
+    truth = np.log1p(-values).sum()
+    covered = 0
+    bars = []
     assert abs(estimate.log_determinant - truth) / 2 <= estimate.prefactor_error + 1e-12
     with estimate.at_instanton("test") as model:
         spectrum = scaled_hessian(model, estimate.multiplier, estimate.noise, 0)
@@ -95,7 +97,8 @@ def test_predator_and_prey_converges_to_the_same_limit():
 def test_multiplicative_spde_against_importance_sampling(imex):
     u, v, x = problems.interval(8)
     u.assign(1)
-    diffusion, reaction = -0.1 * u.dx(0) * v.dx(0) * fd.dx, -0.2 * u**2 * v * fd.dx
+    diffusion = -0.1 * u.dx(0) * v.dx(0) * fd.dx
+    reaction = -0.2 * u**2 * v * fd.dx
     model = ldt.SPDE(
         u,
         drift=reaction if imex else reaction + diffusion,

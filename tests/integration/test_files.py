@@ -28,7 +28,8 @@ DATA = Path(__file__).parents[1] / "data"
 @contextmanager
 def full_disk(size):
     """Writes beyond `size` bytes fail, by the kernel's own limit."""
-    handler, limits = signal.signal(signal.SIGXFSZ, signal.SIG_IGN), resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
     try:
         yield
@@ -40,7 +41,8 @@ def full_disk(size):
 def test_round_trip_with_and_without_the_model(reaction_estimate, tmp_path):
     path = tmp_path / "new folder" / "résultat [1].h5"
     reaction_estimate.save(path)
-    bare, whole = ldt.load(str(path)), ldt.load(path, problems.reaction())
+    bare = ldt.load(str(path))
+    whole = ldt.load(path, problems.reaction())
     for loaded in (bare, whole):
         assert str(loaded) == str(reaction_estimate)
         assert loaded.probability(0.05, "tvedt") == reaction_estimate.probability(0.05, "tvedt")
@@ -59,7 +61,8 @@ def test_format_version_1():
 
 def test_format_version_2():
     model = problems.brownian(ldt.MaxOf(ldt.MaxInTime(lambda x: x[0]), ldt.MinOf(lambda x: -x[0], lambda x: 9 * x[1])))
-    estimate, single = ldt.load(DATA / "system_v2.h5", model), stats.norm.sf(5)
+    estimate = ldt.load(DATA / "system_v2.h5", model)
+    single = stats.norm.sf(5)
     assert estimate.probability(0.04) == approx(single * (2 + stats.norm.sf(5 / 9)), rel=5e-3)
     assert list(estimate.branches(0.04)) == [(0,), (1, 2)] and estimate.state() == approx([1, 0])
     spots = ldt.load(DATA / "spots_v2.h5")
@@ -132,7 +135,8 @@ def test_more_eigenvalues_do_not_repeat_the_old_ones(sde_estimate, tmp_path):
     model = sde_estimate.model
     fresh = ldt.estimate(model, 3, eigenvalues=44)
     ldt.estimate(model, 3, eigenvalues=40, output=tmp_path).save(tmp_path / "a.h5")
-    loaded, before = ldt.load(tmp_path / "a.h5", model), model.counts["Hessian actions"]
+    loaded = ldt.load(tmp_path / "a.h5", model)
+    before = model.counts["Hessian actions"]
     assert loaded.extend(44).eigenvalues == approx(fresh.eigenvalues, abs=1e-9)
     assert model.counts["Hessian actions"] - before < 0.5 * fresh.counts["Hessian actions"]
     again = ldt.estimate(model, 3, eigenvalues=44, output=tmp_path)
@@ -186,7 +190,8 @@ def test_only_a_dead_writer_s_draft_is_removed(sde_estimate, tmp_path):
     path = tmp_path / "a.h5"
     script = "import os, pathlib; from fenics_ldt.files.atomic import draft_of\n"
     python("-c", script + "with draft_of(pathlib.Path('a.h5')) as draft: draft.touch(); os._exit(0)", cwd=tmp_path)
-    elsewhere, old = tmp_path / ".a.h5.0123abcd-7-01.partial", tmp_path / ".a.h5.0123abcd.partial"
+    elsewhere = tmp_path / ".a.h5.0123abcd-7-01.partial"
+    old = tmp_path / ".a.h5.0123abcd.partial"
     elsewhere.touch(), old.touch()
     os.utime(old, (0, 0))
     assert len(list(tmp_path.iterdir())) == 3

@@ -14,7 +14,9 @@ from tests.support.processes import ROOT
 
 def expansion(space, shapes, on=fd.dx, expression=lambda u: u, mean=0.0):
     """u = mean + the sum of standard normal numbers times the shapes, whose nodal values are returned too."""
-    u, v, amplitudes = fd.Function(space), fd.TestFunction(space), fd.Constant(np.zeros(len(shapes)))
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    amplitudes = fd.Constant(np.zeros(len(shapes)))
     fields = [fd.Function(space).interpolate(each) for each in shapes]
     model = ldt.RandomPDE(
         u,
@@ -27,10 +29,12 @@ def expansion(space, shapes, on=fd.dx, expression=lambda u: u, mean=0.0):
 
 def exceedance(rows, z, draws=40_000):
     """P(max of rows @ x >= z), from a mixture of the rows' own events (Owen, Maximov and Chertkov, 2019)."""
-    rng, sizes = np.random.default_rng(1), np.linalg.norm(rows, axis=1).clip(1e-12)
+    rng = np.random.default_rng(1)
+    sizes = np.linalg.norm(rows, axis=1).clip(1e-12)
     singles = stats.norm.sf(z / sizes)
     chosen = rng.choice(len(rows), draws, p=singles / singles.sum())
-    units, x = (rows / sizes[:, None])[chosen], rng.normal(size=(draws, rows.shape[1]))
+    units = (rows / sizes[:, None])[chosen]
+    x = rng.normal(size=(draws, rows.shape[1]))
     x += units * (stats.norm.isf(rng.random(draws) * singles[chosen]) - (units * x).sum(axis=1))[:, None]
     return singles.sum() * np.mean(1 / (x @ rows.T >= z * (1 - 1e-12)).sum(axis=1))
 
@@ -77,7 +81,9 @@ def test_several_hot_spots_and_a_corner():
 
 def test_a_boundary_of_an_unstructured_mesh():
     mesh = ldt.read_mesh(ROOT / "meshes" / "cylinder.msh")
-    space, (x, y), wall = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh), mesh.boundaries["cylinder"]
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    (x, y) = fd.SpatialCoordinate(mesh)
+    wall = mesh.boundaries["cylinder"]
     model, rows = expansion(space, [1 + x + y, 12 * (x - 0.2), 9 * (y - 0.2)], on=fd.ds(wall))
     exact = exceedance(rows[fd.DirichletBC(space, 0, wall).nodes], 8)
     assert ldt.estimate(model, 8).probability(method="breitung") == approx(exact, rel=0.03)
@@ -85,7 +91,8 @@ def test_a_boundary_of_an_unstructured_mesh():
 
 def test_a_homogeneous_field_has_rice_s_formula():
     mesh = fd.PeriodicIntervalMesh(48, 2 * np.pi)
-    (x,), numbers = fd.SpatialCoordinate(mesh), (2, 3, 5)
+    (x,) = fd.SpatialCoordinate(mesh)
+    numbers = (2, 3, 5)
     waves = [wave(k * x) / np.sqrt(3) for k in numbers for wave in (fd.sin, fd.cos)]
     estimate = ldt.estimate(expansion(fd.FunctionSpace(mesh, "CG", 3), waves)[0], 5)
     assert estimate.probability() == approx(np.sqrt(np.mean(np.square(numbers))) * np.exp(-12.5), rel=1e-2)
@@ -95,8 +102,12 @@ def test_a_homogeneous_field_has_rice_s_formula():
 @pytest.mark.parametrize("degree", [1, 2])
 def test_stresses_of_a_random_plate(degree):
     mesh = fd.UnitDiskMesh(2)
-    space, nodes = fd.VectorFunctionSpace(mesh, "CG", degree), fd.FunctionSpace(mesh, "CG", 1)
-    u, v, modulus, load = fd.Function(space), fd.TestFunction(space), fd.Function(nodes), fd.Constant([0.0, 0.0])
+    space = fd.VectorFunctionSpace(mesh, "CG", degree)
+    nodes = fd.FunctionSpace(mesh, "CG", 1)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    modulus = fd.Function(nodes)
+    load = fd.Constant([0.0, 0.0])
     stress = modulus * (fd.sym(fd.grad(u)) + 0.5 * fd.div(u) * fd.Identity(2))
     model = ldt.RandomPDE(
         u,
@@ -136,7 +147,9 @@ def test_mistakes():
 def test_four_corners_that_a_lognormal_source_correlates(seed):
     """One corner's linearisation reaches the others, but makes them look far too safe."""
     space = fd.FunctionSpace(fd.UnitSquareMesh(12, 12), "CG", 1)
-    u, v, source = fd.Function(space), fd.TestFunction(space), fd.Function(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    source = fd.Function(space)
     model = ldt.RandomPDE(
         u,
         residual=(fd.inner(fd.grad(u), fd.grad(v)) - 10 * fd.exp(source) * v) * fd.dx,

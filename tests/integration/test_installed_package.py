@@ -10,7 +10,8 @@ from tests.support.processes import ENVIRONMENT, ROOT, python
 
 
 def test_a_wheel_runs_outside_the_checkout(tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
+    source = tmp_path / "source"
+    site = tmp_path / "site"
     shutil.copytree(ROOT / "fenics_ldt", source / "fenics_ldt")
     for name in ("setup.cfg", "pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, source)

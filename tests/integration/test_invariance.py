@@ -53,7 +53,8 @@ def test_units_do_not_matter(scaled_models, scaling):
 def test_user_s_objects_survive_success_and_failure():
     parts = problems.reaction_parts(fd.UnitSquareMesh(6, 6))
     parts["time"].assign(42)
-    initial, options = parts["u"].dat.data_ro.copy(), PETSc.Options().getAll()
+    initial = parts["u"].dat.data_ro.copy()
+    options = PETSc.Options().getAll()
     with pyadjoint.set_working_tape() as tape:
         pyadjoint.continue_annotation()
         try:
@@ -72,9 +73,12 @@ def test_user_s_objects_survive_success_and_failure():
 
 
 def test_changed_constants_take_effect_and_old_estimates_keep_theirs():
-    parts, rate, amplitude = problems.heat_parts(16, 2), fd.Constant(1.0), fd.Constant(1.0)
+    parts = problems.heat_parts(16, 2)
+    rate = fd.Constant(1.0)
+    amplitude = fd.Constant(1.0)
     parts.update(stiff=rate * parts["drift"], drift=0, noise=ldt.ModalNoise(amplitude * parts["noise"].forms[0]))
-    model, other = ldt.SPDE(**parts), ldt.SPDE(**problems.heat_parts(16, 2))
+    model = ldt.SPDE(**parts)
+    other = ldt.SPDE(**problems.heat_parts(16, 2))
     first = ldt.estimate(model, 3)
     halfway = first.state(0.5).dat.data_ro.copy()
     rate.assign(2), amplitude.assign(3)

@@ -38,7 +38,8 @@ def test_the_error_bar_holds_and_is_not_idle(build, z):
 def test_a_pole_is_passed():
     """Without the constraint, the running part alone would be unstable after t = pi / 4."""
     space = fd.VectorFunctionSpace(fd.UnitIntervalMesh(1), "DG", 0, dim=2)
-    u, v = fd.Function(space), fd.TestFunction(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
     model = ldt.SPDE(
         u,
         drift=fd.Constant(0) * u[0] * v[0] * fd.dx,
@@ -87,7 +88,8 @@ def test_revolve_gives_the_same_sweep_without_storing_the_steps():
 
 def test_riccati_at_low_rank_has_the_dense_covariance():
     estimate = ldt.estimate(problems.field_model(steps=8), 2, starts=1)
-    whole, cut = ldt.riccati(estimate), ldt.riccati(estimate, prefactor_tolerance=1e-4)
+    whole = ldt.riccati(estimate)
+    cut = ldt.riccati(estimate, prefactor_tolerance=1e-4)
     assert (whole.rank, whole.prefactor_error) == (None, 0) and cut.rank >= 8 and cut.prefactor_error < 1e-4
     assert cut.prefactor == approx(whole.prefactor, rel=1e-4)
     assert cut.covariance == approx(whole.covariance, abs=0.01 * whole.covariance.max())

@@ -48,7 +48,8 @@ def test_groups_overlap_and_have_signs(name):
     "path", [*sorted(DATA.glob("periodic*")), *sorted(ROOT.glob("meshes/*.msh"))], ids=lambda p: p.name
 )
 def test_the_numbering_is_firedrakes(path):
-    ours, theirs = ldt.read_mesh(path), fd.Mesh(str(path))
+    ours = ldt.read_mesh(path)
+    theirs = fd.Mesh(str(path))
     assert np.array_equal(ours.coordinates.dat.data_ro, theirs.coordinates.dat.data_ro)
     assert np.array_equal(ours.coordinates.cell_node_map().values, theirs.coordinates.cell_node_map().values)
     assert ours.topology.name == theirs.topology.name

@@ -17,9 +17,11 @@ from tests.support.problems import brownian, grid
 def hot_spots(count, steps=2):
     """The cells end as independent normal numbers, and F >= 1 about when any of them exceeds 4."""
     space = fd.FunctionSpace(fd.IntervalMesh(count, float(count)), "DG", 0)
-    u, v = fd.Function(space), fd.TestFunction(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
     u.dat.data[:] = means = 0.02 * np.arange(count)
-    drift, observable = fd.Constant(0) * u * v * fd.dx, fd.exp(8 * (u - 4)) * fd.dx
+    drift = fd.Constant(0) * u * v * fd.dx
+    observable = fd.exp(8 * (u - 4)) * fd.dx
     model = ldt.SPDE(u, drift=drift, noise=ldt.WhiteNoise(space), observable=observable, times=grid(steps))
     return model, 1 - norm.cdf(4 - means).prod()
 
@@ -76,7 +78,8 @@ def test_a_reliability_problem_is_within_a_third_or_objected_to(name):
             assert "unreachable" not in str(error) and "subset_simulation" in str(error)
             assert name == "RP25"
             return
-        ratio, trusted = estimate.probability(1) / reliability.probability(name), estimate.check(1).ok
+        ratio = estimate.probability(1) / reliability.probability(name)
+        trusted = estimate.check(1).ok
     assert trusted == (name in ("RP22", "RP75", "RP111", "four branches"))
     if trusted:
         assert ratio == approx(1, rel=1 / 3)

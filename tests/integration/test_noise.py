@@ -12,13 +12,15 @@ from tests.support.approx import approx
 
 def load_matrix(noise, space):
     """N, column by column, after a check of its transpose."""
-    forcing, out = noise.bind(space), space.dof_dset.layout_vec.duplicate()
+    forcing = noise.bind(space)
+    out = space.dof_dset.layout_vec.duplicate()
     columns = []
     for unit in np.eye(len(forcing.keys)):
         out.zeroEntries()
         forcing.add_load(unit, 1.0, out)
         columns.append(out.array_r.copy())
-    matrix, back = np.array(columns).T, np.empty(len(columns))
+    matrix = np.array(columns).T
+    back = np.empty(len(columns))
     out.setArray(np.random.default_rng(0).random(out.size))
     forcing.transpose(out, 2.0, back)
     assert back == approx(2 * out.array_r @ matrix, abs=1e-10 * np.abs(back).max())
@@ -118,7 +120,8 @@ def test_kernel_noise_reports_the_variance_captured():
     space = fd.FunctionSpace(fd.UnitIntervalMesh(200), "CG", 1)
     with pytest.warns(ldt.AccuracyWarning, match="81%"):
         ldt.KernelNoise(space, np.minimum, rank=1)
-    noise, exact = ldt.KernelNoise(space, np.minimum, rank=3), 1 / ((np.arange(3) + 0.5) * np.pi) ** 2
+    noise = ldt.KernelNoise(space, np.minimum, rank=3)
+    exact = 1 / ((np.arange(3) + 0.5) * np.pi) ** 2
     assert noise.eigenvalues == approx(exact, rel=1e-3)
     assert noise.variance_captured == approx(2 * exact.sum(), rel=1e-4)
     with pytest.raises(ldt.ModelError, match="negative eigenvalue"):
@@ -134,7 +137,8 @@ def test_noise_on_a_subdomain_of_one_field_of_a_mixed_space():
     vectors = fd.VectorFunctionSpace(mesh, "CG", 1)
     space = fd.FunctionSpace(mesh, "CG", 1) * vectors
     matrix = load_matrix(ldt.KernelNoise(space.sub(1), lambda x, y: 1 + x[0] * y[0], rank=5, on=fd.dx(7)), space)
-    x, weights = node_positions(vectors)[:, 0], mass(vectors, fd.dx(7))
+    x = node_positions(vectors)[:, 0]
+    weights = mass(vectors, fd.dx(7))
     assert not matrix[:25].any()
     assert matrix[25:] @ matrix[25:].T == approx(weights @ np.kron(1 + np.outer(x, x), np.eye(2)) @ weights, abs=1e-12)
 
@@ -144,7 +148,8 @@ def test_fourier_covariance(dimension, solenoidal):
     lengths = np.array([2 * np.pi, 5, 7])[:dimension]
     build = (fd.PeriodicIntervalMesh, fd.PeriodicRectangleMesh, fd.PeriodicBoxMesh)[dimension - 1]
     space = fd.VectorFunctionSpace(build(*[4] * dimension, *lengths), "CG", 1)
-    points, expected = node_positions(space), 0
+    points = node_positions(space)
+    expected = 0
     for integers in np.ndindex((7,) * dimension):
         k = 2 * np.pi * (np.array(integers) - 3) / lengths
         if k @ k <= 4 and (k.any() or not solenoidal):
@@ -157,7 +162,8 @@ def test_fourier_covariance(dimension, solenoidal):
 def test_noises_add():
     parts = problems.heat_parts()
     space = parts["u"].function_space()
-    first, both = (load_matrix(parts["noise"], space), load_matrix(parts["noise"] + ldt.WhiteNoise(space), space))
+    first = load_matrix(parts["noise"], space)
+    both = load_matrix(parts["noise"] + ldt.WhiteNoise(space), space)
     assert both @ both.T == approx(first @ first.T + mass(space))
 
 

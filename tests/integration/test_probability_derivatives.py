@@ -12,7 +12,8 @@ from tests.support.problems import grid
 
 
 def differenced(model, z, parameter, eps=1.0, method="laplace", direction=1.0, step=1e-3, **options):
-    values, logs = parameter.dat.data_ro.copy(), []
+    values = parameter.dat.data_ro.copy()
+    logs = []
     for sign in (1, -1):
         parameter.dat.data[...] = values + sign * step * direction
         logs.append(ldt.estimate(model, z, starts=1, **options).log_probability(eps, method))

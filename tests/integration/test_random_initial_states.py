@@ -13,7 +13,8 @@ from tests.support.problems import brownian, grid
 def test_random_initial_state_and_running_observable_of_an_sde():
     """F = X_1 + int X dt, with X = 2 xi + B, has the variance 16 + 7/3."""
     model = brownian(lambda x: x[0], size=1, steps=200, initial_noise=[[2]], running=lambda x: x[0])
-    estimate, variance = ldt.estimate(model, 20), 16 + 7 / 3
+    estimate = ldt.estimate(model, 20)
+    variance = 16 + 7 / 3
     assert estimate.rate == approx(200 / variance, rel=1e-6)
     assert estimate.state(0) == approx([20 * 8 / variance], rel=1e-6)
     assert estimate.variance(0) == approx([4 - 64 / variance], rel=1e-5)

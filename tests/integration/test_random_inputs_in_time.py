@@ -15,12 +15,16 @@ from tests.support.problems import grid, relaxing
 def everything(scheme="sdirk2", **options):
     """Random targets, records and earlier readings in every place that an SPDE has, and its fixed parameters."""
     u, v, x = problems.interval(4)
-    space, t = u.function_space(), fd.Constant(0.0)
-    a, b, field = fd.Constant(0.0), fd.Constant(0.0), fd.Function(space).assign(1)
+    space = u.function_space()
+    t = fd.Constant(0.0)
+    a = fd.Constant(0.0)
+    b = fd.Constant(0.0)
+    field = fd.Function(space).assign(1)
     fixed = {name: fd.Constant(value) for name, value in {"gain": 0.5, "length": 0.6, "tau": 0.3, "sigma": 0.4}.items()}
     fixed["shape"] = fd.Function(space).interpolate(1 + x)
     record = ldt.TimeSeries(t, [0, 0.4, 1], [0, 1, 0.5])
-    diffusion, reaction = -0.2 * a * field * u.dx(0) * v.dx(0) * fd.dx, (b * record - a * u**3) * v * fd.dx
+    diffusion = -0.2 * a * field * u.dx(0) * v.dx(0) * fd.dx
+    reaction = (b * record - a * u**3) * v * fd.dx
     gauge = ldt.PointValue(u * field, 0.6)
     colour = ldt.MaternNoise(space, fixed["length"], sigma=fixed["sigma"] * (1 + t) * a)
     model = ldt.SPDE(
@@ -47,11 +51,13 @@ def everything(scheme="sdirk2", **options):
 def test_derivatives_of_everything(scheme):
     model, _ = everything(scheme)
     assert ldt.verify(model, amplitude=0.5)
-    point, numbers = model.layout.vector(model.layout.normal(1) / 2), []
+    point = model.layout.vector(model.layout.normal(1) / 2)
+    numbers = []
     for each in (model, everything(scheme, snapshots=1)[0]):
         numbers.append([each.value(point), *each.gradient().array_r, *each.hessian_action(point).array_r])
     assert numbers[1] == approx(numbers[0], rel=1e-8, abs=1e-11)
-    covector, instant = np.cos(np.arange(5)), model.instant(0.5)
+    covector = np.cos(np.arange(5))
+    instant = model.instant(0.5)
     with model.session():
         assert model.tangent_transpose(covector, instant).dot(point) == approx(
             covector @ model.states([instant], point)[0]
@@ -60,12 +66,14 @@ def test_derivatives_of_everything(scheme):
 
 def test_sensitivities_of_everything():
     model, fixed = everything()
-    solution, direction = ldt.find_instanton(model, 2), np.cos(np.arange(5))
+    solution = ldt.find_instanton(model, 2)
+    direction = np.cos(np.arange(5))
     before = model.counts["forward solves"]
     slopes = {name: solution.sensitivity(parameter) for name, parameter in fixed.items()}
     assert model.counts["forward solves"] <= before + 1
     for name, parameter in fixed.items():
-        change, values = (direction if name == "shape" else 1.0), []
+        change = direction if name == "shape" else 1.0
+        values = []
         for sign in (1, -2, 1):
             parameter.dat.data[...] += sign * 1e-5 * change
             values.append(model.value(solution.noise))
@@ -103,7 +111,10 @@ def test_readings_before_the_end(kind):
 
 @pytest.mark.parametrize("scheme", ["trapezoidal", "euler", "backward_euler"])
 def test_an_sde_with_everything(scheme):
-    a, b, t, gain = fd.Constant(0.0), fd.Constant([0.0, 0.0]), fd.Constant(0.0), fd.Constant(0.7)
+    a = fd.Constant(0.0)
+    b = fd.Constant([0.0, 0.0])
+    t = fd.Constant(0.0)
+    gain = fd.Constant(0.7)
     record = ldt.TimeSeries(t, [0, 0.4, 1], [[0, 1], [1, 2], [0.5, 0]])
     model = ldt.SDE(
         initial=[gain * a * b[0], 0.2],
@@ -127,7 +138,9 @@ def test_an_sde_with_everything(scheme):
 
 def test_decay_at_a_random_rate_without_noise():
     """F = start exp(-rate), whose logarithm is normal."""
-    start, rate, (u, v, _) = fd.Constant(0.0), fd.Constant(0.0), problems.interval(2)
+    start = fd.Constant(0.0)
+    rate = fd.Constant(0.0)
+    (u, v, _) = problems.interval(2)
     common = {"random": {start: stats.lognorm(0.3), rate: stats.norm(1, 0.4)}, "times": grid(200)}
     for model in (
         ldt.SDE(initial=[start], drift=lambda x: -rate * x, observable=lambda x: x[0], **common),
@@ -139,7 +152,8 @@ def test_decay_at_a_random_rate_without_noise():
 
 def test_the_state_as_a_target_is_a_random_start():
     u, v, _ = problems.interval(8)
-    noise, common = ldt.MaternNoise(u.function_space(), 0.4), {"observable": ldt.PointValue(u, 0.5), "times": grid(5)}
+    noise = ldt.MaternNoise(u.function_space(), 0.4)
+    common = {"observable": ldt.PointValue(u, 0.5), "times": grid(5)}
     drift = -(0.1 * u.dx(0) * v.dx(0) + u**3 * v / 9) * fd.dx
     first, second = (
         ldt.estimate(ldt.SPDE(u, drift=drift, **options, **common), 1.5, starts=1)
@@ -159,7 +173,8 @@ def test_an_envelope_on_a_field_without_drift():
 
 def test_records_of_functions():
     u, v, x = problems.interval(4)
-    t, times = fd.Constant(0.0), np.linspace(0, 1, 201)
+    t = fd.Constant(0.0)
+    times = np.linspace(0, 1, 201)
     shape = fd.Function(u.function_space()).interpolate(x)
     records = [fd.Function(u.function_space(), val=time**2 * shape.dat.data_ro) for time in times]
     source = ldt.TimeSeries(t, times, records)

@@ -23,7 +23,8 @@ def bar():
 def test_a_bar_with_lognormal_data_is_exact():
     """Its end moves by load / stiffness."""
     u, v, _ = problems.interval(4)
-    load, stiffness = fd.Constant(7.0), fd.Constant(7.0)
+    load = fd.Constant(7.0)
+    stiffness = fd.Constant(7.0)
     model = ldt.RandomPDE(
         u,
         residual=stiffness * u.dx(0) * v.dx(0) * fd.dx - load * v * fd.ds(2),
@@ -43,7 +44,8 @@ def test_every_input_in_every_place(bar):
     estimate, parts, _ = bar
     assert ldt.verify(estimate.model)
     assert estimate.check()
-    shares, (k, pair, source) = estimate.importance(), parts["random"]
+    shares = estimate.importance()
+    (k, pair, source) = parts["random"]
     assert shares[k] + shares[pair] + shares[source] == approx(1) and min(shares.values()) > 0
     values = estimate.design_point
     u = fd.Function(parts["u"].function_space())
@@ -69,7 +71,8 @@ def test_sensitivities(bar):
 
 def test_sweeps_files_and_restarts(bar, tmp_path):
     estimate, parts, _ = bar
-    model, k = estimate.model, next(iter(parts["random"]))
+    model = estimate.model
+    k = next(iter(parts["random"]))
     first, again = (ldt.sweep(model, [2, 2.5], output=tmp_path) for _ in range(2))
     assert again.prefactors == approx(first.prefactors) and first[1].prefactor == approx(estimate.prefactor, rel=1e-6)
     assert again[1].counts["Hessian actions"] < first[1].counts["Hessian actions"]
@@ -100,7 +103,8 @@ def test_refinement_carries_a_field_to_the_next_mesh():
 @pytest.mark.parametrize("family", [("CG", 1), ("CG", 2), ("DG", 0)])
 def test_a_translation_field_has_its_law_at_each_node(family):
     u, v, x = problems.interval(6)
-    field, law = fd.Function(fd.FunctionSpace(u.function_space().mesh(), *family)), stats.gamma(3, scale=2)
+    field = fd.Function(fd.FunctionSpace(u.function_space().mesh(), *family))
+    law = stats.gamma(3, scale=2)
     noise = ldt.MaternNoise(field.function_space(), 0.3, sigma=3 + x, smoothness=0.5)
     point = 0.25 if family[0] == "DG" else 0.5
     for each in (noise, noise + ldt.KernelNoise(field.function_space(), lambda x, y: 1 + x[0] * y[0], 2)):
@@ -144,8 +148,11 @@ def test_load_steps_reach_what_newton_cannot():
 def string(cells=24, index=0):
     """With a random density, and a tension that comes from the state."""
     u, v, x = problems.interval(cells, 2)
-    space, load, density = u.function_space(), fd.Constant(0.0), fd.Function(u.function_space())
-    trial, ends = fd.TrialFunction(space), fd.DirichletBC(space, 0, "on_boundary")
+    space = u.function_space()
+    load = fd.Constant(0.0)
+    density = fd.Function(u.function_space())
+    trial = fd.TrialFunction(space)
+    ends = fd.DirichletBC(space, 0, "on_boundary")
     eigenvalue = ldt.Eigenvalue(u * trial.dx(0) * v.dx(0) * fd.dx, density * trial * v * fd.dx, bcs=ends, index=index)
     return u, {"residual": (u - load) * v * fd.dx, "observable": eigenvalue}, load, density, x
 
@@ -154,7 +161,8 @@ def string(cells=24, index=0):
 def test_eigenvalues_of_a_string(index):
     u, arguments, load, density, _ = string(index=index)
     density.assign(2)
-    model, nominal = ldt.RandomPDE(u, **arguments, random={load: stats.lognorm(0.2)}), (np.pi * (index + 1)) ** 2 / 2
+    model = ldt.RandomPDE(u, **arguments, random={load: stats.lognorm(0.2)})
+    nominal = (np.pi * (index + 1)) ** 2 / 2
     assert ldt.estimate(model, nominal / 3).rate == approx((np.log(3) / 0.2) ** 2 / 2, rel=1e-4)
     field = ldt.RandomField(ldt.MaternNoise(u.function_space(), 0.3), stats.lognorm(0.3))
     assert ldt.verify(ldt.RandomPDE(u, **arguments, random={load: stats.gamma(20), density: field}))
@@ -162,7 +170,8 @@ def test_eigenvalues_of_a_string(index):
 
 @pytest.fixture(params=["petsc", "mumps"])
 def each_factorisation(request):
-    options, name = fd.PETSc.Options(), "ldt_eigenvalue_pc_factor_mat_solver_type"
+    options = fd.PETSc.Options()
+    name = "ldt_eigenvalue_pc_factor_mat_solver_type"
     options[name] = request.param
     yield
     del options[name]
@@ -171,8 +180,10 @@ def each_factorisation(request):
 @pytest.mark.usefixtures("each_factorisation")
 def test_an_eigenvalue_beyond_a_rigid_motion_and_a_buckling_factor():
     u, v, x = problems.interval(30, 2)
-    trial, k = fd.TrialFunction(u.function_space()), fd.Constant(0.0)
-    stiffness, ends = k * trial.dx(0) * v.dx(0) * fd.dx, fd.DirichletBC(u.function_space(), 0, "on_boundary")
+    trial = fd.TrialFunction(u.function_space())
+    k = fd.Constant(0.0)
+    stiffness = k * trial.dx(0) * v.dx(0) * fd.dx
+    ends = fd.DirichletBC(u.function_space(), 0, "on_boundary")
     exact = {
         ldt.Eigenvalue(stiffness, trial * v * fd.dx, index=1): np.pi**2,
         ldt.Eigenvalue(stiffness - 20 * trial * v * fd.dx, trial * v * fd.dx, bcs=ends): np.pi**2 - 20,
@@ -187,7 +198,10 @@ def test_an_eigenvalue_beyond_a_rigid_motion_and_a_buckling_factor():
 
 def test_a_multiple_eigenvalue_warns():
     space = fd.VectorFunctionSpace(fd.UnitIntervalMesh(8), "CG", 2, dim=2)
-    u, trial, v, k = fd.Function(space), fd.TrialFunction(space), fd.TestFunction(space), fd.Constant(0.0)
+    u = fd.Function(space)
+    trial = fd.TrialFunction(space)
+    v = fd.TestFunction(space)
+    k = fd.Constant(0.0)
     forms = k * fd.inner(trial.dx(0), v.dx(0)) * fd.dx, fd.inner(trial, v) * fd.dx
     for index in (0, 1):
         observable = ldt.Eigenvalue(*forms, bcs=fd.DirichletBC(space, 0, "on_boundary"), index=index)

@@ -62,7 +62,8 @@ def test_reaction_iterations_stay_level_under_refinement():
 
 def test_ornstein_uhlenbeck_is_exact():
     model = ldt.SDE(initial=0, drift=lambda x: [-2 * x[0]], sigma=1, observable=lambda x: x[0], times=grid(1000))
-    estimate, variance = ldt.estimate(model, 2), (1 - np.exp(-4)) / 4
+    estimate = ldt.estimate(model, 2)
+    variance = (1 - np.exp(-4)) / 4
     assert estimate.rate == approx(2 / variance, rel=1e-6)
     assert estimate.determinant == approx(1, abs=1e-12)
     assert not estimate.eigenvalues.any()
@@ -120,7 +121,8 @@ def test_spde_with_uniform_fields_is_the_model_sde():
     mesh = fd.UnitIntervalMesh(2)
     space = fd.FunctionSpace(mesh, "CG", 1) * fd.FunctionSpace(mesh, "CG", 1)
     u = fd.Function(space)
-    (x, y), (v, w) = fd.split(u), fd.TestFunctions(space)
+    (x, y) = fd.split(u)
+    (v, w) = fd.TestFunctions(space)
     model = ldt.SPDE(
         u,
         drift=((-x - x * y) * v + (-4 * y + x**2) * w) * fd.dx,

@@ -15,7 +15,8 @@ from tests.support.problems import model_sde
 @pytest.mark.parametrize("count", [1, 70, 2000])
 def test_compiled_normals_are_the_hashed_ones(count):
     compiled = model_sde(100, initial_noise=np.eye(2)).sampler().layout
-    labels, plain = np.arange(count) + 5, NoiseLayout(MPI.COMM_SELF, compiled.blocks)
+    labels = np.arange(count) + 5
+    plain = NoiseLayout(MPI.COMM_SELF, compiled.blocks)
     np.testing.assert_allclose(compiled.normals(labels, 3, 4), plain.normals(labels, 3, 4), rtol=1e-13)
 
 

@@ -12,7 +12,8 @@ from tests.support.problems import grid
 
 def difference(estimate, parameter, direction=1.0):
     """dI along a direction, from two further instantons."""
-    start, rates = parameter.dat.data_ro.copy(), []
+    start = parameter.dat.data_ro.copy()
+    rates = []
     for step in (1e-4, -1e-4):
         parameter.dat.data[...] = start + step * direction
         rates.append(ldt.find_instanton(estimate.model, estimate.z, guess=estimate).rate)
@@ -21,7 +22,8 @@ def difference(estimate, parameter, direction=1.0):
 
 
 def test_sensitivities_of_an_sde():
-    a, pair = fd.Constant(1.0), fd.Constant([0.5, 2.0])
+    a = fd.Constant(1.0)
+    pair = fd.Constant([0.5, 2.0])
     model = problems.model_sde(
         100,
         drift=lambda x: [-a * x[0] - x[0] * x[1], -4 * x[1] + a * x[0] ** 2],
@@ -40,9 +42,11 @@ def test_sensitivities_of_an_sde():
 def test_sensitivities_of_an_spde(imex):
     u, v, x = problems.interval(6)
     u.interpolate(x / 5)
-    everywhere, edge = fd.Constant(1.2), fd.Constant(0.1)
+    everywhere = fd.Constant(1.2)
+    edge = fd.Constant(0.1)
     conductivity = fd.Function(u.function_space()).interpolate(0.1 + x / 10)
-    diffusion, reaction = -conductivity * u.dx(0) * v.dx(0) * fd.dx, -everywhere * u**3 * v * fd.dx
+    diffusion = -conductivity * u.dx(0) * v.dx(0) * fd.dx
+    reaction = -everywhere * u**3 * v * fd.dx
     model = ldt.SPDE(
         u,
         drift=reaction if imex else reaction + diffusion,

@@ -94,7 +94,8 @@ def test_max_value_gets_a_hint():
 
 def test_branches_of_a_steady_pde(tmp_path):
     u, v, _ = problems.interval(8, 2)
-    left, right = fd.Constant(0.0), fd.Constant(0.0)
+    left = fd.Constant(0.0)
+    right = fd.Constant(0.0)
     parts = {
         "residual": u.dx(0) * v.dx(0) * fd.dx,
         "bcs": [fd.DirichletBC(u.function_space(), *pair) for pair in ((left, 1), (right, 2))],

@@ -23,7 +23,8 @@ FIELDSPLIT = {
 @pytest.mark.parametrize("imex", [False, True])
 def test_incompressible_flow_with_direct_and_fieldsplit_solvers(imex):
     parts = problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex)
-    direct, split = ldt.SPDE(**parts), ldt.SPDE(**parts, solver_parameters=FIELDSPLIT)
+    direct = ldt.SPDE(**parts)
+    split = ldt.SPDE(**parts, solver_parameters=FIELDSPLIT)
     assert ldt.verify(direct)
     assert derivatives(split) == approx(derivatives(direct), abs=1e-9)
     assert not imex or ldt.verify(split)
@@ -34,7 +35,8 @@ def test_incompressible_flow_with_direct_and_fieldsplit_solvers(imex):
 
 def test_pressure_is_right_at_the_final_time():
     """A uniform force t (1, 0) in a closed box is balanced by the pressure t x."""
-    parts, t = problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex=False), fd.Constant(0.0)
+    parts = problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex=False)
+    t = fd.Constant(0.0)
     space = parts["u"].function_space()
     parts["drift"] += t * fd.TestFunctions(space)[0][0] * fd.dx
     pressure = fd.split(parts["u"])[1]
@@ -100,8 +102,10 @@ def test_a_failing_linear_solver_is_named():
 def test_discontinuous_galerkin_with_facet_terms():
     mesh = fd.PeriodicUnitIntervalMesh(8)
     space = fd.FunctionSpace(mesh, "DG", 1)
-    (x,), n = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)[0]
-    u, v = fd.Function(space).interpolate(1 + x * (1 - x)), fd.TestFunction(space)
+    (x,) = fd.SpatialCoordinate(mesh)
+    n = fd.FacetNormal(mesh)[0]
+    u = fd.Function(space).interpolate(1 + x * (1 - x))
+    v = fd.TestFunction(space)
     flux = fd.avg(u**2 / 2) * n("+") + 2 * fd.jump(u)
     model = ldt.SPDE(
         u,

@@ -12,8 +12,11 @@ from tests.support.problems import grid
 def allen_cahn(steps, scheme, field=False):
     mesh = fd.UnitSquareMesh(8, 8)
     space = fd.FunctionSpace(mesh, "CG", 1)
-    u, v, (x, y) = fd.Function(space).assign(-1), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
-    diffusion, reaction = -0.05 * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx, (u - u**3) * v * fd.dx
+    u = fd.Function(space).assign(-1)
+    v = fd.TestFunction(space)
+    (x, y) = fd.SpatialCoordinate(mesh)
+    diffusion = -0.05 * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
+    reaction = (u - u**3) * v * fd.dx
     modes = ldt.ModalNoise([each * v * fd.dx for each in (1, fd.cos(np.pi * x), fd.cos(np.pi * y))])
     return ldt.SPDE(
         u,
@@ -47,8 +50,10 @@ def test_allen_cahn_is_right_at_fifty_steps(scheme, field):
 def test_stiff_modes_are_no_worse_for_it(scheme, decay):
     """dx = y^2 / 100 dt + dB and dy = -decay y dt + dW. To first order, log C gains the mean of int y^2 / 100."""
     space = fd.VectorFunctionSpace(fd.UnitIntervalMesh(1), "DG", 0, dim=2)
-    u, v = fd.Function(space), fd.TestFunction(space)
-    linear, square = -fd.Constant(decay) * u[1] * v[1] * fd.dx, u[1] ** 2 / 100 * v[0] * fd.dx
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    linear = -fd.Constant(decay) * u[1] * v[1] * fd.dx
+    square = u[1] ** 2 / 100 * v[0] * fd.dx
     model = ldt.SPDE(
         u,
         drift=square if scheme == "imex" else linear + square,

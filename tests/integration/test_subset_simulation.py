@@ -20,7 +20,8 @@ def test_reliability_problems(name):
 
 @pytest.mark.parametrize("name", ["RP25", "RP31", "RP54"])
 def test_the_interval_is_honest_and_no_wider_than_it_must_be(name):
-    model, truth = reliability.model(name), reliability.probability(name)
+    model = reliability.model(name)
+    truth = reliability.probability(name)
     with ldt.quiet(), warnings.catch_warnings(action="ignore"):
         results = [ldt.subset_simulation(model, 0, samples=2000, seed=seed, tail="lower") for seed in range(100)]
     logs, widths = np.log([[each.probability, each.interval[1] / each.interval[0]] for each in results]).T

@@ -55,7 +55,8 @@ def test_field_and_scalar_controls_with_each_kind_of_covariance():
     scalar = fd.Function(fd.FunctionSpace(space.mesh(), "R", 0), val=1)
     functional = ReducedFunctional(fd.assemble((x * field + scalar) * fd.dx), [Control(field), Control(scalar)])
     with pyadjoint.stop_annotating():
-        load, operator = fd.assemble(x * v * fd.dx), AutoregressiveCovariance(space, L=0.1, sigma=2, m=2)
+        load = fd.assemble(x * v * fd.dx)
+        operator = AutoregressiveCovariance(space, L=0.1, sigma=2, m=2)
         variances = {
             None: load.dat.data_ro @ load.dat.data_ro,
             ldt.WhiteNoise(space): 1 / 3,
@@ -70,7 +71,8 @@ def test_field_and_scalar_controls_with_each_kind_of_covariance():
 def test_a_checkpointed_tape(tape):
     def decay(steps):
         u, v, x = problems.interval(4)
-        control, new = Control(u.interpolate(x)), fd.Function(u.function_space())
+        control = Control(u.interpolate(x))
+        new = fd.Function(u.function_space())
         old = fd.Function(u.function_space()).assign(u)
         solver = fd.NonlinearVariationalSolver(
             fd.NonlinearVariationalProblem((new - old + 0.05 * new**3) * v * fd.dx, new),

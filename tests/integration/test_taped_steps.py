@@ -46,7 +46,9 @@ def test_revolve_has_exact_hessians_in_memory_that_does_not_grow(burgers, tmp_pa
 
 def test_other_noises_and_observables():
     u, force, _, _ = problems.burgers_parts(6)
-    v, t, dt = fd.TestFunction(u.function_space()), fd.Constant(0.0), fd.Constant(1.0)
+    v = fd.TestFunction(u.function_space())
+    t = fd.Constant(0.0)
+    dt = fd.Constant(1.0)
     scale = fd.Constant(1.0)
 
     def step():
@@ -75,9 +77,11 @@ def test_other_noises_and_observables():
 def test_irksome(tableau):
     """With Dirichlet values that move, whose stage form holds the state."""
     u, v, x = problems.interval(8)
-    space, force = u.function_space(), fd.Function(u.function_space())
+    space = u.function_space()
+    force = fd.Function(u.function_space())
     t, dt = (fd.Function(fd.FunctionSpace(space.mesh(), "R", 0), val=value) for value in (0.0, 0.1))
-    drift, bcs = -(0.2 * u.dx(0) * v.dx(0) + u**3 * v) * fd.dx, fd.DirichletBC(space, t / 2, 1)
+    drift = -(0.2 * u.dx(0) * v.dx(0) + u**3 * v) * fd.dx
+    bcs = fd.DirichletBC(space, t / 2, 1)
     stepper = irksome.TimeStepper((irksome.Dt(u) - force) * v * fd.dx - drift, tableau, t, dt, u, bcs=bcs)
     common = {"noise": ldt.ModalNoise([x * v * fd.dx, x**2 * v * fd.dx]), "observable": u * fd.dx, "time": t}
     model = ldt.TapedSPDE(u, step=stepper.advance, force=force, dt=dt, times=grid(16), **common)
@@ -95,16 +99,17 @@ def test_irksome(tableau):
 def test_pressure_projection():
     """Chorin's scheme, against the same steps by Firedrake itself."""
     mesh = fd.UnitSquareMesh(3, 3)
-    velocities, pressures = fd.VectorFunctionSpace(mesh, "CG", 2), fd.FunctionSpace(mesh, "CG", 1)
+    velocities = fd.VectorFunctionSpace(mesh, "CG", 2)
+    pressures = fd.FunctionSpace(mesh, "CG", 1)
     u, tentative, force, p = (fd.Function(each) for each in [velocities] * 3 + [pressures])
-    w, v, q, r = (
-        fd.TrialFunction(velocities),
-        fd.TestFunction(velocities),
-        fd.TrialFunction(pressures),
-        fd.TestFunction(pressures),
-    )
-    (x, y), h = fd.SpatialCoordinate(mesh), 0.1
-    walls, constants = fd.DirichletBC(velocities, 0, "on_boundary"), fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
+    w = fd.TrialFunction(velocities)
+    v = fd.TestFunction(velocities)
+    q = fd.TrialFunction(pressures)
+    r = fd.TestFunction(pressures)
+    (x, y) = fd.SpatialCoordinate(mesh)
+    h = 0.1
+    walls = fd.DirichletBC(velocities, 0, "on_boundary")
+    constants = fd.VectorSpaceBasis(constant=True, comm=mesh.comm)
     momentum = (fd.inner((w - u) / h + fd.grad(w) * u - force, v) + 0.05 * fd.inner(fd.grad(w), fd.grad(v))) * fd.dx
 
     def step():
@@ -114,7 +119,8 @@ def test_pressure_projection():
         u.project(tentative - h * fd.grad(p), solver_parameters={"ksp_type": "preonly", "pc_type": "lu"})
 
     mode = fd.as_vector([4 * y, -4 * x * y])
-    noise, observable = ldt.ModalNoise(fd.inner(mode, v) * fd.dx), u[0] * y * fd.dx
+    noise = ldt.ModalNoise(fd.inner(mode, v) * fd.dx)
+    observable = u[0] * y * fd.dx
     model = ldt.TapedSPDE(u, step=step, force=force, noise=noise, observable=observable, times=grid(3, 0.3))
     assert ldt.verify(model)
     solution = ldt.find_instanton(model, 0.1)
@@ -126,8 +132,11 @@ def test_pressure_projection():
 
 def refused_steps():
     u, _, _ = problems.interval(3)
-    force, memory = fd.Function(u.function_space()), fd.Function(u.function_space(), name="memory")
-    t, clock, calls = fd.Constant(0.0), fd.Constant(1.0), []
+    force = fd.Function(u.function_space())
+    memory = fd.Function(u.function_space(), name="memory")
+    t = fd.Constant(0.0)
+    clock = fd.Constant(1.0)
+    calls = []
 
     def two_step():
         memory.assign(u + 0.3 * memory)

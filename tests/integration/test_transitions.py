@@ -21,7 +21,8 @@ def maier_stein(b):
 
 def allen_cahn(length=1.0, cells=32, noise=None):
     space = fd.FunctionSpace(fd.IntervalMesh(cells, length), "CG", 1)
-    u, v = fd.Function(space).assign(-1), fd.TestFunction(space)
+    u = fd.Function(space).assign(-1)
+    v = fd.TestFunction(space)
     return ldt.SPDE(
         u,
         drift=(-u.dx(0) * v.dx(0) + (u - u**3) * v) * fd.dx,
@@ -93,7 +94,8 @@ def test_a_rotation_that_keeps_the_potential(turning, stiffness, coupling):
 @pytest.mark.parametrize("friction", [0.5, 3])
 def test_kramers_with_inertia(friction):
     model = sde(lambda x: [x[1], x[0] - x[0] ** 3 - friction * x[1]], [-1, 0], [[0], [(2 * friction) ** 0.5]])
-    result, unstable = ldt.transition(model, [1, 0]), (friction**2 / 4 + 1) ** 0.5 - friction / 2
+    result = ldt.transition(model, [1, 0])
+    unstable = (friction**2 / 4 + 1) ** 0.5 - friction / 2
     assert (result.rate, result.prefactor) == approx((0.25, unstable * 2**0.5 / (2 * np.pi)), rel=3e-3)
 
 
@@ -123,7 +125,9 @@ def test_a_long_bar_switches_from_either_end():
 def test_a_field_with_transport_that_averages_out():
     """On a circle, transport is a change of frame."""
     space = fd.FunctionSpace(fd.PeriodicIntervalMesh(12, 2), "CG", 1)
-    u, v, speed = fd.Function(space).assign(-1), fd.TestFunction(space), fd.Constant(0.0)
+    u = fd.Function(space).assign(-1)
+    v = fd.TestFunction(space)
+    speed = fd.Constant(0.0)
     drift = (-u.dx(0) * v.dx(0) + (u - u**3 - speed * u.dx(0)) * v) * fd.dx
     model = ldt.SPDE(u, drift=drift, noise=ldt.WhiteNoise(space), observable=u * fd.dx, times=[0, 1])
     still = ldt.transition(model, 1)
@@ -140,7 +144,10 @@ def test_a_field_with_one_multiplicative_mode():
 
 
 def test_mistakes():
-    well, t = (lambda x: [x[0] - x[0] ** 3]), fd.Constant(0.0)
+    def well(x):
+        return [x[0] - x[0] ** 3]
+
+    t = fd.Constant(0.0)
     cases = [
         (sde(well, [-1]), [-0.5], "same rest"),
         (sde(well, [-1]), [1, 0], "2 entries"),

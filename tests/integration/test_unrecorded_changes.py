@@ -11,7 +11,8 @@ from tests.support.approx import approx
 from tests.support.problems import grid
 
 pytestmark = pytest.mark.usefixtures("tape")
-FREE, HELD = 16 / 3, 6.4
+FREE = 16 / 3
+HELD = 6.4
 """The rates of F = u0 / 4 + u1 / 2 + u2 / 4 = 2, as it is and with u2 = 0."""
 
 

@@ -28,7 +28,9 @@ def rate(functional, z, **options):
 
 
 def test_a_constant_that_is_reassigned_in_a_loop():
-    load, t, total = cell().assign(1.0), fd.Constant(0.0), 0.0
+    load = cell().assign(1.0)
+    t = fd.Constant(0.0)
+    total = 0.0
     for step in range(1, 5):
         t.assign(step / 4)
         total += 0.25 * fd.assemble(t * load * fd.dx)
@@ -42,7 +44,9 @@ def test_a_constant_that_is_reassigned_in_a_loop():
     ("annotate", "message"), [(True, "before its first assignment"), (False, "not on the tape.*block")]
 )
 def test_a_constant_whose_values_are_lost(annotate, message):
-    load, t, total = cell().assign(1.0), fd.Constant(1.0), 0.0
+    load = cell().assign(1.0)
+    t = fd.Constant(1.0)
+    total = 0.0
     for _ in range(3):
         total += fd.assemble(t * load * fd.dx)
         t.assign(float(t) + 1, annotate=annotate)
@@ -51,7 +55,8 @@ def test_a_constant_whose_values_are_lost(annotate, message):
 
 
 def test_a_constant_that_changes_after_the_taping():
-    load, gain = cell(), fd.Constant(0.0).assign(2.0)
+    load = cell()
+    gain = fd.Constant(0.0).assign(2.0)
     functional = ReducedFunctional(fd.assemble(gain * load * fd.dx), Control(load))
     model = ldt.TapedModel(functional)
     first = ldt.estimate(model, 8)
@@ -72,7 +77,8 @@ def test_a_dirichlet_control_under_a_solver_object(is_squared):
 
 
 def test_an_adjfloat_that_enters_a_function():
-    a, b = AdjFloat(1.0), AdjFloat(1.0)
+    a = AdjFloat(1.0)
+    b = AdjFloat(1.0)
     assert rate(ReducedFunctional(fd.assemble(cell().assign(a) * fd.dx) + b, [Control(a), Control(b)]), 8) == approx(9)
     lost = ReducedFunctional(fd.assemble(cell().interpolate(a) * fd.dx) + b, [Control(a), Control(b)])
     with pytest.raises(ldt.ModelError, match=r"Control 0 does not reach.*block"):
@@ -82,7 +88,10 @@ def test_an_adjfloat_that_enters_a_function():
 def test_a_checkpointed_tape_with_a_coefficient_that_is_used_later(tape):
     space = cell().function_space()
     tape.enable_checkpointing(Revolve(4, 2))
-    a, b, k, u = fd.Function(space).assign(1.0), fd.Function(space).assign(1.0), fd.Function(space), fd.Function(space)
+    a = fd.Function(space).assign(1.0)
+    b = fd.Function(space).assign(1.0)
+    k = fd.Function(space)
+    u = fd.Function(space)
     controls = [Control(a), Control(b)]
     for step in tape.timestepper(iter(range(4))):
         if step == 0:
@@ -112,7 +121,8 @@ def test_a_sample_outside_a_function_s_domain_fails(callbacks):
 def test_a_nonlinear_point_evaluation():
     u, v, _ = problems.interval(4)
     mesh = u.function_space().mesh()
-    g, gauge = fd.Function(fd.FunctionSpace(mesh, "DG", 0)), fd.FunctionSpace(fd.VertexOnlyMesh(mesh, [[0.3]]), "DG", 0)
+    g = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    gauge = fd.FunctionSpace(fd.VertexOnlyMesh(mesh, [[0.3]]), "DG", 0)
     fd.solve(fd.exp(g) * u.dx(0) * v.dx(0) * fd.dx - v * fd.ds(2) == 0, u, bcs=fd.DirichletBC(u.function_space(), 0, 1))
     value = fd.assemble(fd.assemble(fd.interpolate(fd.exp(g) * u.dx(0) ** 3, gauge)) * fd.dx)
     assert rate(ReducedFunctional(value, Control(g)), 4, covariance=0.04, hessian="exact") == approx(
@@ -122,13 +132,15 @@ def test_a_nonlinear_point_evaluation():
 
 def test_functions_that_change_off_the_tape():
     g, v, _ = problems.interval(6)
-    trial, ends = fd.TrialFunction(g.function_space()), fd.DirichletBC(g.function_space(), 0, "on_boundary")
+    trial = fd.TrialFunction(g.function_space())
+    ends = fd.DirichletBC(g.function_space(), 0, "on_boundary")
     problem = fd.LinearEigenproblem(fd.exp(g) * trial.dx(0) * v.dx(0) * fd.dx, trial * v * fd.dx, bcs=ends)
     solver = fd.LinearEigensolver(problem, 1)
     solver.solve()
     with pytest.warns(ldt.AccuracyWarning, match="does not tape eigensolvers"):
         ldt.TapedModel(ReducedFunctional(fd.assemble(fd.exp(g) * solver.eigenfunction(0)[0] ** 2 * fd.dx), Control(g)))
-    load, total = cell(), 0.0
+    load = cell()
+    total = 0.0
     record = fd.Function(load.function_space(), name="record")
     for step in range(3):
         record.dat.data[:] = 1 + step
@@ -165,7 +177,8 @@ def test_blocks_of_the_user_s_own():
 
 
 def test_pyadjoint_stays_out_of_the_log(caplog):
-    a, unused = AdjFloat(1.0), AdjFloat(1.0)
+    a = AdjFloat(1.0)
+    unused = AdjFloat(1.0)
     functional = ReducedFunctional(a**3, [Control(a), Control(unused)], eval_cb_post=lambda *_: None)
     assert rate(functional, 27) == approx(2)
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
@@ -190,9 +203,12 @@ def derivatives(model):
 def test_every_kind_of_block_agrees_with_pyadjoint():
     field, v, x = problems.interval(5)
     space = field.function_space()
-    mixed, number = fd.Function(space * space), fd.Function(fd.FunctionSpace(space.mesh(), "R", 0), val=0.5)
-    controls, u = [Control(field), Control(number)], fd.Function(space)
-    (first, second), (p, q) = fd.split(mixed), fd.TestFunctions(mixed.function_space())
+    mixed = fd.Function(space * space)
+    number = fd.Function(fd.FunctionSpace(space.mesh(), "R", 0), val=0.5)
+    controls = [Control(field), Control(number)]
+    u = fd.Function(space)
+    (first, second) = fd.split(mixed)
+    (p, q) = fd.TestFunctions(mixed.function_space())
     exact = {"snes_rtol": 1e-14, "snes_stol": 1e-14, "snes_atol": 1e-14}
     for _ in range(2):
         residual = ((first + first**3 - second - u) * p + (second * (2 + field**2) - number * x) * q) * fd.dx
@@ -211,7 +227,8 @@ def test_every_kind_of_block_agrees_with_pyadjoint():
 
 def test_the_hessian_agrees_with_pyadjoint_s():
     field, v, x = problems.interval(5)
-    u, control = fd.Function(field.function_space()), Control(field)
+    u = fd.Function(field.function_space())
+    control = Control(field)
     residual = ((1 + field**2) * u.dx(0) * v.dx(0) + (u**3 - field - x) * v) * fd.dx
     exact = {"snes_rtol": 1e-14, "snes_stol": 1e-14, "snes_atol": 1e-14}
     fd.solve(residual == 0, u, bcs=fd.DirichletBC(u.function_space(), 0.5, 1), solver_parameters=exact)

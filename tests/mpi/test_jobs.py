@@ -55,10 +55,8 @@ def test_a_job_is_killed_on_one_count_of_ranks_and_resumed_on_another(tmp_path):
         (tmp_path / "kill at").write_text(pattern)
         result = python(*arguments, ranks=ranks, cwd=tmp_path, code=None)
         assert (result.returncode == 0) == (pattern == "never"), result.stderr
-    resumed, fresh = (
-        ldt.load(tmp_path / "out" / "estimate.h5"),
-        ldt.estimate(problems.reaction(4, 60), 1.5, eigenvalues=50, starts=1),
-    )
+    resumed = ldt.load(tmp_path / "out" / "estimate.h5")
+    fresh = ldt.estimate(problems.reaction(4, 60), 1.5, eigenvalues=50, starts=1)
     assert [resumed.rate, resumed.prefactor] == approx([fresh.rate, fresh.prefactor], rel=1e-8)
     assert resumed.counts["Hessian actions"] < fresh.counts["Hessian actions"] / 2
 

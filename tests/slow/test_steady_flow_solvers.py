@@ -19,9 +19,13 @@ SCHUR = {
 
 def test_a_flow_with_a_random_lid_under_any_solver():
     parts = problems.stokes_parts(fd.UnitSquareMesh(3, 3), imex=False)
-    w, speed, friction = parts["u"], fd.Constant([0.0, 0.0]), fd.Constant(0.0)
-    space, (x, _) = w.function_space(), fd.SpatialCoordinate(w.function_space().mesh()[0])
-    (u, p), (v, _) = fd.split(w), fd.TestFunctions(space)
+    w = parts["u"]
+    speed = fd.Constant([0.0, 0.0])
+    friction = fd.Constant(0.0)
+    space = w.function_space()
+    (x, _) = fd.SpatialCoordinate(w.function_space().mesh()[0])
+    (u, p) = fd.split(w)
+    (v, _) = fd.TestFunctions(space)
     arguments = {
         "residual": friction * fd.inner(u, v) * fd.dx - parts["drift"],
         "bcs": [parts["bcs"][1], fd.DirichletBC(space.sub(0), 0, 4)],

@@ -16,8 +16,10 @@ def check_kernels(cells=4):
     """Several fields, facets and a real space, with inputs that change between calls."""
     mesh = fd.UnitSquareMesh(cells, cells)
     space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "DG", 1)
-    w, wind = fd.Function(space), fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
-    (u, p), (v, q) = fd.split(w), fd.TestFunctions(space)
+    w = fd.Function(space)
+    wind = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    (u, p) = fd.split(w)
+    (v, q) = fd.TestFunctions(space)
     form = p * fd.inner(u, v) * fd.dx + fd.avg(wind[1]) * fd.jump(p) * fd.avg(q) * fd.dS + u[0] ** 2 * q * fd.ds(2)
     vectors = VectorKernel(form), VectorKernel(p * fd.TestFunction(fd.FunctionSpace(mesh, "R", 0)) * fd.dx)
     matrix = MatrixKernel(fd.derivative(form, w))
@@ -28,5 +30,6 @@ def check_kernels(cells=4):
             found = kernel.array().copy()
             assert found == approx(owned_values(fd.assemble(kernel.form)), rel=1e-12, abs=1e-15)
         vary(wind, seed + 3)
-        found, expected = matrix(), fd.assemble(matrix.form, mat_type="aij").petscmat
+        found = matrix()
+        expected = fd.assemble(matrix.form, mat_type="aij").petscmat
         assert (found - expected).norm() < 1e-14 * expected.norm()

@@ -41,7 +41,8 @@ def brownian(observable, size=2, steps=30, **options):
 def kdv(cells=128, steps=500, comm=fd.COMM_WORLD, observable=lambda u: ldt.PointValue(u, [0.0]), **options):
     mesh = fd.PeriodicIntervalMesh(cells, 2 * np.pi, comm=comm)
     space = fd.FunctionSpace(mesh, "Hermite", 3)
-    u, v = fd.Function(space), fd.TestFunction(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
     (x,) = fd.SpatialCoordinate(mesh)
     return ldt.SPDE(
         u,
@@ -57,7 +58,9 @@ def reaction_parts(mesh, imex=False):
     """The arguments of a nonlinear reaction-diffusion problem on the unit square, without `times`."""
     space = fd.FunctionSpace(mesh, "CG", 1)
     x, y = fd.SpatialCoordinate(mesh)
-    u, v, t = fd.Function(space).interpolate(0.3 * x * (1 - y)), fd.TestFunction(space), fd.Constant(0.0)
+    u = fd.Function(space).interpolate(0.3 * x * (1 - y))
+    v = fd.TestFunction(space)
+    t = fd.Constant(0.0)
     diffusion = -0.1 * fd.inner(fd.grad(u), fd.grad(v)) * fd.dx
     reaction = (u**2 - u**3 - u * u.dx(0) + t * y) * v * fd.dx
     return {
@@ -100,7 +103,8 @@ def stokes_parts(mesh, imex):
     """A lid-driven cavity with a random body force."""
     space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
     w = fd.Function(space)
-    (u, p), (v, q) = fd.split(w), fd.TestFunctions(space)
+    (u, p) = fd.split(w)
+    (v, q) = fd.TestFunctions(space)
     x, y = fd.SpatialCoordinate(mesh)
     stokes = (-0.05 * fd.inner(fd.grad(u), fd.grad(v)) + p * fd.div(v) + q * fd.div(u)) * fd.dx
     convection = -fd.inner(fd.dot(fd.grad(u), u), v) * fd.dx
@@ -142,10 +146,13 @@ def field_model(comm=fd.COMM_WORLD, steps=4, **options):
 
 def cracked_bar(comm=fd.COMM_WORLD, reorder=True):
     """Two bars that touch at x = 1. Each end there has the variance 1, and F is the jump between them."""
-    cells, places = [[0, 1], [1, 2], [3, 4], [4, 5]], [[0], [0.5], [1], [1], [1.5], [2]]
+    cells = [[0, 1], [1, 2], [3, 4], [4, 5]]
+    places = [[0], [0.5], [1], [1], [1.5], [2]]
     mesh = fd.Mesh(fd.mesh.plex_from_cell_list(1, cells, np.array(places), comm), reorder=reorder, comm=comm)
     space = fd.FunctionSpace(mesh, "CG", 1)
-    u, v, (x,) = fd.Function(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    (x,) = fd.SpatialCoordinate(mesh)
     return ldt.SPDE(
         u,
         drift=fd.Constant(0) * u * v * fd.dx,
@@ -171,10 +178,14 @@ def noisy_bar(cells, noise):
 def random_bar_parts(cells=5, comm=fd.COMM_WORLD):
     """A nonlinear steady problem with every kind of random input in every place, and its fixed parameters."""
     mesh = fd.UnitIntervalMesh(cells, comm=comm)
-    space, (x,) = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
-    u, v = fd.Function(space), fd.TestFunction(space)
-    k, source = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="k"), fd.Function(space, name="source").assign(1)
-    load, left = fd.Constant(0.0, name="load"), fd.Constant(0.0, name="left")
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    (x,) = fd.SpatialCoordinate(mesh)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    k = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="k")
+    source = fd.Function(space, name="source").assign(1)
+    load = fd.Constant(0.0, name="load")
+    left = fd.Constant(0.0, name="left")
     fixed = {name: fd.Constant(value) for name, value in {"gain": 0.5, "length": 0.6, "scale": 0.3}.items()}
     fixed["shape"] = fd.Function(space).interpolate(1 + x)
     parts = {
@@ -193,7 +204,8 @@ def random_bar_parts(cells=5, comm=fd.COMM_WORLD):
 
 def rate_slope(model, z, parameter, direction=1.0, step=1e-4):
     """dI along a change of a parameter, by differences of whole searches."""
-    values, rates = parameter.dat.data_ro.copy(), []
+    values = parameter.dat.data_ro.copy()
+    rates = []
     for sign in (1, -1):
         parameter.dat.data[...] = values + sign * step * direction
         rates.append(ldt.find_instanton(model, z).rate)
@@ -204,12 +216,10 @@ def rate_slope(model, z, parameter, direction=1.0, step=1e-4):
 def burgers_parts(cells=16, comm=fd.COMM_WORLD):
     """The state, its force, the drift as a function of a state, and the arguments that all models of it share."""
     space = fd.FunctionSpace(fd.PeriodicIntervalMesh(cells, 2 * np.pi, comm=comm), "CG", 2)
-    u, force, v, (x,) = (
-        fd.Function(space),
-        fd.Function(space),
-        fd.TestFunction(space),
-        fd.SpatialCoordinate(space.mesh()),
-    )
+    u = fd.Function(space)
+    force = fd.Function(space)
+    v = fd.TestFunction(space)
+    (x,) = fd.SpatialCoordinate(space.mesh())
     noise = ldt.ModalNoise([wave(x) * v * fd.dx for wave in (fd.sin, fd.cos)])
 
     def drift(w):
@@ -221,7 +231,9 @@ def burgers_parts(cells=16, comm=fd.COMM_WORLD):
 def taped_burgers(cells=16, steps=20, comm=fd.COMM_WORLD, wrap=lambda observable: observable, **options):
     """By a hand-written midpoint step, and the same as an SPDE."""
     u, force, drift, common = burgers_parts(cells, comm)
-    new, v, dt = fd.Function(u.function_space()), fd.TestFunction(u.function_space()), fd.Constant(1.0)
+    new = fd.Function(u.function_space())
+    v = fd.TestFunction(u.function_space())
+    dt = fd.Constant(1.0)
     residual = ((new - u) / dt - force) * v * fd.dx - drift((new + u) / 2)
     solver = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(residual, new))
 
@@ -237,7 +249,9 @@ def tapered_bar(cells=8, comm=fd.COMM_WORLD):
     """Its tip moves by load * int (1 - x) / area, so the best area goes as sqrt(1 - x)."""
     mesh = fd.UnitIntervalMesh(cells, comm=comm)
     space = fd.FunctionSpace(mesh, "CG", 1)
-    u, v, load = fd.Function(space), fd.TestFunction(space), fd.Constant(0.0)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    load = fd.Constant(0.0)
     area = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="area").assign(2)
     model = ldt.RandomPDE(
         u,

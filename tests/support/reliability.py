@@ -14,7 +14,9 @@ def _exponential(u):
 
 
 def _four_branches(u):
-    curved, plus, minus = 3 + 0.1 * (u[0] - u[1]) ** 2, (u[0] + u[1]) / np.sqrt(2), u[0] - u[1]
+    curved = 3 + 0.1 * (u[0] - u[1]) ** 2
+    plus = (u[0] + u[1]) / np.sqrt(2)
+    minus = u[0] - u[1]
     return min_value(curved - abs(plus), 7 / np.sqrt(2) - abs(minus))
 
 

@@ -83,7 +83,9 @@ def test_against_openturns(name):
 
 def test_sensitivities_to_the_parameters_of_a_law():
     """A Gumbel load over a capacity has log P = log(1 - exp(-exp(-(capacity - loc) / scale)))."""
-    loc, scale, capacity = fd.Constant(10.0), fd.Constant(2.0), fd.Constant(40.0)
+    loc = fd.Constant(10.0)
+    scale = fd.Constant(2.0)
+    capacity = fd.Constant(40.0)
     model = ldt.LimitState(lambda x: x[0] / capacity, [stats.gumbel_r(loc, scale=scale)])
     estimate = ldt.estimate(model, 1)
 

@@ -8,7 +8,8 @@ from fenics_ldt.inputs.marginals import Law
 from tests.support.approx import approx
 
 ETA = np.array([-30, -21.3, -9.5, -4.1, -1.7, -0.2, 0, 0.6, 2.5, 5.2, 8.4, 12.9, 19, 30])
-LOG_BELOW, LOG_ABOVE = special.log_ndtr(ETA), special.log_ndtr(-ETA)
+LOG_BELOW = special.log_ndtr(ETA)
+LOG_ABOVE = special.log_ndtr(-ETA)
 
 
 class OnlyADensity(stats.rv_continuous):
@@ -51,7 +52,8 @@ def test_quantiles(name):
     "law", [stats.gamma(2.5), stats.t(5), stats.chi2(3), stats.rayleigh(), stats.skewnorm(3), stats.gumbel_r(5, 2)]
 )
 def test_derivatives_carry_the_normal_density_to_the_law(law):
-    marginal, step = Law("law", law).marginal(), 1e-5
+    marginal = Law("law", law).marginal()
+    step = 1e-5
     value, first, second = marginal(ETA)
     assert np.log(first) + law.logpdf(value) == approx(stats.norm.logpdf(ETA), abs=1e-7)
     differences = (marginal(ETA + step)[1] - marginal(ETA - step)[1]) / (2 * step)

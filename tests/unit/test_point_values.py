@@ -35,7 +35,8 @@ def test_nonlinear_expression_is_exact(build):
 
 
 def test_tensor_algebra_at_a_point():
-    mesh, c = fd.UnitSquareMesh(2, 2), fd.Constant([1.0, 2.0])
+    mesh = fd.UnitSquareMesh(2, 2)
+    c = fd.Constant([1.0, 2.0])
     x, y = fd.SpatialCoordinate(mesh)
     u = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(fd.as_vector([x**2, x * y]))
     strain = fd.sym(fd.grad(u))

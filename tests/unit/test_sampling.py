@@ -16,7 +16,8 @@ def test_importance_sampling_of_the_model_sde(sde_estimate):
 
 
 def test_intervals_cover_at_their_stated_rate():
-    model, trials = brownian(lambda x: x[0], size=1, steps=2), 400
+    model = brownian(lambda x: x[0], size=1, steps=2)
+    trials = 400
     estimate = ldt.estimate(model, 4)
     with ldt.quiet():
         direct = [

@@ -35,7 +35,8 @@ class History:
         times, size, paths = states.shape
         points = np.empty((times, paths, self._function.size))
         points[:] = self._function.point()
-        points[:, :, :size], end = states.swapaxes(1, 2), size + rows.shape[1]
+        points[:, :, :size] = states.swapaxes(1, 2)
+        end = size + rows.shape[1]
         points[:, :, size:end] = rows[:, None]
         if further is not None:
             points[:, :, end : end + further.shape[1]] = further

@@ -68,7 +68,8 @@ class SDEKernels:
         self.load = slice(self.state_size + 1, len(outputs) - 1)
         self.observable = slice(len(outputs) - 1, len(outputs))
         self.parameters = [each for each in terminals(list(outputs)) if not holds([time, *series], each)]
-        self._comm, self._series = comm, len(series)
+        self._comm = comm
+        self._series = len(series)
         ends = np.cumsum([1 + len(series)] + [int(np.prod(each.ufl_shape)) for each in self.parameters]).tolist()
         self._slots = [range(start, end) for start, end in pairwise(ends)]
         c = internals.point_variable(ends[-1])
@@ -78,7 +79,8 @@ class SDEKernels:
             places[each] = shaped([c[slot] for slot in slots], each.ufl_shape)
         self._value = ufl.replace(ufl.as_vector(list(outputs)), places)
         self._variables = (w, c)
-        dw, dv = internals.point_variable(self.width), internals.point_variable(self.width)
+        dw = internals.point_variable(self.width)
+        dv = internals.point_variable(self.width)
         slope = point_derivative(self._value, w, dw)
         sizes = {"STATE": self.state_size, "MODES": self.width - self.state_size, "WIDTH": self.width}
         sizes.update(OUTPUTS=len(outputs), CONSTANTS=ends[-1], SERIES=len(series))
@@ -120,7 +122,8 @@ class SDEKernels:
 
     def cotangents(self, path: Path) -> tuple[Adjoints, np.ndarray]:
         """The gradient, and what multiplies each output at each time in the Lagrangian."""
-        adjoints, weights = self._no_adjoints(len(path.noise)), np.empty((len(path.times), self.observable.stop))
+        adjoints = self._no_adjoints(len(path.noise))
+        weights = np.empty((len(path.times), self.observable.stop))
         if not self._along(path, self._library.cotangents, *adjoints, weights):
             raise SolveFailure("a step's Jacobian is singular")
         return adjoints, weights
@@ -171,7 +174,8 @@ class SDEKernels:
 
     def parameter_slopes(self, parameter: Parameter, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The derivatives of all outputs, by entry of the parameter and by point. `rows` has time and series."""
-        c, library = self._variables[1], self._parameter_library
+        c = self._variables[1]
+        library = self._parameter_library
         slots = next(slots for each, slots in zip(self.parameters, self._slots, strict=True) if each is parameter)
         result = np.empty((len(slots), len(points), self.observable.stop))
         constants = np.tile(self._constants(np.empty(0)), (len(rows), 1))

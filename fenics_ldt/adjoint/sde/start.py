@@ -22,7 +22,8 @@ class Start:
         targets: Sequence[Parameter],
         comm: MPI.Comm,
     ) -> None:
-        self.visible, self.has_noise = visible, spread is not None
+        self.visible = visible
+        self.has_noise = spread is not None
         self.spread = np.zeros((len(entries), 0 if spread is None else spread.shape[1]))
         self.spread[:visible] = 0.0 if spread is None else spread
         self.inputs = terminals(list(entries))

@@ -33,7 +33,8 @@ class _Linearisation:
     """
 
     def __init__(self, kernels: SDEKernels, path: Path) -> None:
-        self._kernels, self._path = kernels, path
+        self._kernels = kernels
+        self._path = path
         self.cotangents, self.weights = kernels.cotangents(path)
 
     @cached_property
@@ -53,8 +54,13 @@ class SDESweeps:
     """
 
     def __init__(self, kernels: SDEKernels, rows: np.ndarray, theta: float, start: Start, comm: MPI.Comm) -> None:
-        self._kernels, self.rows, self._theta, self._start, self._comm = kernels, rows, theta, start, comm
-        self._times, self._table = rows[::2, 0].copy(), rows[:, 1:].copy()
+        self._kernels = kernels
+        self.rows = rows
+        self._theta = theta
+        self._start = start
+        self._comm = comm
+        self._times = rows[::2, 0].copy()
+        self._table = rows[:, 1:].copy()
         self._shared = 1 + start.has_noise
         """The tables whose columns are spread over the ranks."""
         self._linearisation: _Linearisation | None = None
@@ -83,7 +89,8 @@ class SDESweeps:
     def observe(self) -> float:
         noise = self._tables
         observed, states = self.paths([block[..., None] for block in noise], keep=True)
-        self._path, self._linearisation = Path(self._times, self._theta, self._table, states[..., 0], noise[0]), None
+        self._path = Path(self._times, self._theta, self._table, states[..., 0], noise[0])
+        self._linearisation = None
         if not np.isfinite(states).all():
             index = np.isfinite(self._path.states).all(axis=1).argmin()
             unsolved = ", or the implicit equation has no solution" if self._theta else ""
@@ -111,7 +118,8 @@ class SDESweeps:
         return self._kernels.tangent(self._linear.transition, self._start.tangent(self._tables, whole), whole[0])
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
-        linear, whole = self._linear, self._whole(direction)
+        linear = self._linear
+        whole = self._whole(direction)
         tangents = self._tangents(whole)
         self._store(self._kernels.second_order(linear.transition, linear.curvature, whole[0], tangents), out)
         self._start.add_curvature(self._tables, linear.cotangents.start, whole, out)
@@ -130,8 +138,10 @@ class SDESweeps:
         self._store(self._kernels.adjoint(self._linear.transition, padded, index), out)
 
     def linear_steps(self) -> StackedSteps:
-        linear, spread = self._linear, self._start.spread
-        (n, count), (by_start, by_step) = spread.shape, linear.cotangents
+        linear = self._linear
+        spread = self._start.spread
+        (n, count) = spread.shape
+        (by_start, by_step) = linear.cotangents
         start = np.hstack([np.zeros((n, n)), spread])[None]
         return StackedSteps(
             *([StepStack(start, np.zeros((1, n + count, n + count)), by_start[None] @ spread)] if count else []),
@@ -141,7 +151,9 @@ class SDESweeps:
 
     def slopes(self, parameter: Parameter) -> np.ndarray:
         """dF by the entries of a Constant, at fixed tables."""
-        kernels, weights, (*_, states, noise) = self._kernels, self._linear.weights, self._path
+        kernels = self._kernels
+        weights = self._linear.weights
+        (*_, states, noise) = self._path
         total = self._start.slopes(self._tables, self._linear.cotangents.start, parameter)
         points = np.hstack([states, np.vstack([noise, noise[-1:]])])
         parts = (

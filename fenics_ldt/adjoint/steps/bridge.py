@@ -22,7 +22,8 @@ from .linear import LinearStepper
 if TYPE_CHECKING:
     from .trajectory import Trajectory
 
-_MOST_EXACT_MODES, _PROBES = 12, 8
+_MOST_EXACT_MODES = 12
+_PROBES = 8
 _STREAM = 19
 
 
@@ -30,8 +31,10 @@ class Probes:
     """Columns whose squares sum to the identity on the white entries: exactly for a few, and else in the mean."""
 
     def __init__(self, keys: np.ndarray, is_white: np.ndarray, comm: MPI.Comm) -> None:
-        self._keys, self._mask = keys, is_white[:, None]
-        self._count, self._first = comm.allreduce(len(keys)), comm.exscan(len(keys)) or 0
+        self._keys = keys
+        self._mask = is_white[:, None]
+        self._count = comm.allreduce(len(keys))
+        self._first = comm.exscan(len(keys)) or 0
         self.width = self._count if self._count <= _MOST_EXACT_MODES else _PROBES
 
     def of_step(self, index: int) -> np.ndarray:
@@ -46,15 +49,18 @@ def bridge_trace(equation: Equation, trajectory: "Trajectory", is_white: np.ndar
 
     A nonlinear mass has a curvature that cancels between steps, so the formula does not hold for it.
     """
-    comm, keys = equation.workspace.comm, equation.forcing.keys
+    comm = equation.workspace.comm
+    keys = equation.forcing.keys
     terms = filter(None, [equation.implicit.drift, equation.explicit])
     is_curved = equation.running or any(term.curvature for term in terms)
     is_additive = not (equation.is_multiplicative or (equation.mass_term and equation.mass_term.curvature))
     if not (is_curved and is_additive and on_any_rank(comm, is_white.any())):
         return 0.0
     probes = Probes(keys, is_white, comm)
-    stepper, response = LinearStepper(equation, probes.width), equation.workspace.columns(probes.width)
-    shares, total = [0.0, *(stage.time for stage in equation.scheme.stages)], 0.0
+    stepper = LinearStepper(equation, probes.width)
+    response = equation.workspace.columns(probes.width)
+    shares = [0.0, *(stage.time for stage in equation.scheme.stages)]
+    total = 0.0
     for index, step in trajectory.curved_backwards():
         stepper.set_load(step, probes.of_step(index))
         stepper.solve(step, 1, False, stepper.load, response)

@@ -17,7 +17,8 @@ class _Ends:
     """The steps before the first and after the last."""
 
     def __init__(self, trajectory: "Trajectory") -> None:
-        self._trajectory, self._equation = trajectory, trajectory.equation
+        self._trajectory = trajectory
+        self._equation = trajectory.equation
 
     def initial_loads(self, noises: np.ndarray) -> np.ndarray:
         assert self._equation.initial_noise is not None
@@ -36,7 +37,8 @@ class _Ends:
 
 
 def column_steps(trajectory: "Trajectory", gradient: Noise) -> Iterator[ColumnStep]:
-    equation, operators = trajectory.equation, _Ends(trajectory)
+    equation = trajectory.equation
+    operators = _Ends(trajectory)
     if initial := equation.initial_noise:
         yield ColumnStep(
             lambda *columns: Images(columns[2], []), operators.initial_loads, gradient[1][0], initial.forcing
@@ -46,12 +48,15 @@ def column_steps(trajectory: "Trajectory", gradient: Noise) -> Iterator[ColumnSt
 
 
 def linear_steps(trajectory: "Trajectory", gradient: Noise) -> Iterator[LinearStep]:
-    comm, template = trajectory.equation.workspace.comm, trajectory.final
+    comm = trajectory.equation.workspace.comm
+    template = trajectory.final
     for step in column_steps(trajectory, gradient):
         count = len(step.gradient)
-        first, total = comm.exscan(count) or 0, comm.allreduce(count)
+        first = comm.exscan(count) or 0
+        total = comm.allreduce(count)
         width = template.size + total
-        states, noises = np.eye(template.local_size, width, template.owner_range[0]), np.eye(count, total, first)
+        states = np.eye(template.local_size, width, template.owner_range[0])
+        noises = np.eye(count, total, first)
         loads = np.zeros_like(states)
         if total:
             loads[:, template.size :] = step.loads(noises)

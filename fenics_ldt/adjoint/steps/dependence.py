@@ -31,7 +31,9 @@ class StepDependence:
     """Sweeps add their derivative by theta to `total`, and `collect` ends the sum."""
 
     def __init__(self, equation: Equation, variables: Variables) -> None:
-        self._equation, self.variables, self._workspace = equation, variables, equation.workspace
+        self._equation = equation
+        self.variables = variables
+        self._workspace = equation.workspace
         self._stages = equation.scheme.stages
         forms = [equation.implicit.drift, equation.explicit, equation.modes]
         self._mass = variables.dependence(equation.mass_form)
@@ -39,15 +41,18 @@ class StepDependence:
         self._initial = equation.initial and NodalDependence(equation.initial, variables)
         self.boundary = BoundaryDependence(equation.boundary, variables)
         self.total = np.zeros(variables.size)
-        self._work, self._lift = self._workspace.vector(), self._workspace.vector()
+        self._work = self._workspace.vector()
+        self._lift = self._workspace.vector()
 
     def collect(self) -> np.ndarray:
-        total, self.total = self.total + self.boundary.collect(), np.zeros(self.variables.size)
+        total = self.total + self.boundary.collect()
+        self.total = np.zeros(self.variables.size)
         return total
 
     def _placements(self, step: Step) -> Iterator[_Placement]:
         """Those of the terms that hold theta."""
-        scheme, count = self._equation.scheme, len(self._stages)
+        scheme = self._equation.scheme
+        count = len(self._stages)
         for j, time in enumerate(step.times):
             if self._mass.exists:
                 yield _Placement(self._mass, j, time, mass_weights(scheme, j))
@@ -135,7 +140,8 @@ class StepDependence:
 
     def add_start(self, time: float, adjoint: PETSc.Vec, is_curvature: bool = False) -> None:
         """The transpose of `add_start_tangent`, or its change with theta."""
-        covector, entries = adjoint.array_r.copy(), self._equation.boundary.entries
+        covector = adjoint.array_r.copy()
+        entries = self._equation.boundary.entries
         self.boundary.add(covector[entries], [(1.0, time)], is_curvature)
         covector[entries] = 0.0
         if self._initial and self._initial.exists:

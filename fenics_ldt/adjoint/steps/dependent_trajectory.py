@@ -23,7 +23,8 @@ from .trajectory import Trajectory
 class DependentTrajectory(Trajectory):
     def __init__(self, method: Method, times: np.ndarray, storage: Storage) -> None:
         super().__init__(method, times, storage)
-        equation, self._dependence = method.equation, self._linear.dependence
+        equation = method.equation
+        self._dependence = self._linear.dependence
         self._variables: Variables = self._dependence.variables
         self._first = self._variables.size - len(equation.earlier)
         """The place of the first earlier reading among the variables."""
@@ -95,7 +96,8 @@ class DependentTrajectory(Trajectory):
 
     def _turn_readings(self) -> None:
         """Complete dtheta by the earlier readings' changes."""
-        variables, direction = self._variables, self._variables.direction.copy()
+        variables = self._variables
+        direction = self._variables.direction.copy()
         for index, (_, tangent) in sorted(self._kept.items()):
             for number, weight, reading, point in self._at(index) if index <= self._count else ():
                 reading.gradient(*point, self._work)
@@ -113,8 +115,11 @@ class DependentTrajectory(Trajectory):
             self._dependence.total += weight * (self._weights[number] * rows + changes[number] * slopes)
 
     def hessian_action(self, direction: Noise, out: Noise) -> None:
-        tangents, dependence = self._tangents_along(direction, keep=True), self._dependence
-        adjoint, observable, changes = tangents.second_adjoint, self.equation.observable, np.empty(0)
+        tangents = self._tangents_along(direction, keep=True)
+        dependence = self._dependence
+        adjoint = tangents.second_adjoint
+        observable = self.equation.observable
+        changes = np.empty(0)
         dependence.collect()
         for index, step in self.curved_backwards(tangents):
             if index == self._count - 1:

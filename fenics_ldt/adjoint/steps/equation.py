@@ -27,7 +27,8 @@ def observe(observable: Reading, states: Columns, time: float) -> float | np.nda
     """Its value at a state, or at each of a block."""
     if not isinstance(states, Block):
         return observable.value(states, time)
-    state, values = states.template.duplicate(), np.empty(states.width)
+    state = states.template.duplicate()
+    values = np.empty(states.width)
     for index, column in enumerate(states.array.T):
         state.setArray(column)
         values[index] = observable.value(state, time)

@@ -37,7 +37,9 @@ class LinearStepper:
 
     def __init__(self, equation: Equation, width: int | None = None, dependence: StepDependence | None = None) -> None:
         """With a `dependence`, which takes single vectors, theta changes too."""
-        self.equation, self.width, self.dependence = equation, width, dependence
+        self.equation = equation
+        self.width = width
+        self.dependence = dependence
         self._scheme = equation.scheme
         self._stages = list(enumerate(equation.scheme.stages, start=1))
         self._modes: Any = equation.modes if equation.is_multiplicative else None
@@ -73,7 +75,8 @@ class LinearStepper:
 
         K_i dV_i = M sum_j previous_ij dV_j + s N dxi + s (N' dV_0) xi + h sum_j explicit_ij F_E'(V_j) dV_j.
         """
-        rhs, scale = self._rhs, noise_scale(self.equation, step)
+        rhs = self._rhs
+        scale = noise_scale(self.equation, step)
         if self._modes:
             self._add(lambda x, y: self._modes.add_load_tangent(step.noise, x, 1.0, y), tangents[0], self.load)
         for index, stage in self._stages:
@@ -136,7 +139,9 @@ class LinearStepper:
 
     def curvature_sources(self, step: Step, tangents: Sequence[Columns]) -> list[Columns]:
         """For each stage, (c p_i . F_I''(V_i) + w_i . F_E''(V_i) + h quadrature_i g''(V_i)) dV_i."""
-        sources, work, running = self._scratch.values, self._work, self.equation.running
+        sources = self._scratch.values
+        work = self._work
+        running = self.equation.running
         for index, (source, tangent, curvatures) in enumerate(zip(sources, tangents, _curvatures(step), strict=True)):
             present = [each for each in curvatures if each is not None]
             if present:
@@ -193,7 +198,9 @@ class LinearStepper:
 
         For j = 0 the right-hand side is the new q. `out` takes s N^T sum_i p_i, as each stage has the same noise.
         """
-        cotangents, work, carried = self._scratch.values, self._work, self._scheme.output[0]
+        cotangents = self._scratch.values
+        work = self._work
+        carried = self._scheme.output[0]
         mass = self.equation.mass_term
         cotangents[-1].axpy(self._scheme.output[-1], adjoint)
         for index, stage in reversed(self._stages):

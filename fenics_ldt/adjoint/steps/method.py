@@ -38,9 +38,11 @@ class Method(Protocol):
 class StageMethod:
     def __init__(self, equation: Equation, storage: Storage, dependence: StepDependence | None = None) -> None:
         self.equation = equation
-        equation.implicit.cache_size, self._dependence = storage.cached_solvers, dependence
+        equation.implicit.cache_size = storage.cached_solvers
+        self._dependence = dependence
         self.stepper = Stepper(equation)
-        self.stepper.keeps_factors, self.stepper.keeps_derivatives = storage.keeps_factors, storage.keeps_derivatives
+        self.stepper.keeps_factors = storage.keeps_factors
+        self.stepper.keeps_derivatives = storage.keeps_derivatives
 
     def new_step(self) -> Step:
         return Step(self.equation)
@@ -57,10 +59,12 @@ class StageMethod:
 
 class _Operators:
     def __init__(self, equation: Equation) -> None:
-        self._equation, self._work = equation, lru_cache(maxsize=1)(self._allocate)
+        self._equation = equation
+        self._work = lru_cache(maxsize=1)(self._allocate)
 
     def __call__(self, step: Step, gradient: np.ndarray) -> ColumnStep:
-        forcing, varies = self._equation.forcing, self._equation.forcing is self._equation.modes
+        forcing = self._equation.forcing
+        varies = self._equation.forcing is self._equation.modes
         return ColumnStep(partial(self.advance, step), partial(self.loads, step), gradient, forcing, varies)
 
     def _allocate(self, width: int) -> tuple[LinearStepper, list[Columns], Block]:
@@ -84,9 +88,11 @@ class _Operators:
         tangents[0].setArray(states)
         stepper.load.setArray(loads)
         stepper.tangent(step, tangents, moved)
-        sources, stages = stepper.curvature_sources(step, tangents), stepper.curved_stages(step)
+        sources = stepper.curvature_sources(step, tangents)
+        stages = stepper.curved_stages(step)
         factors = []
         if self._equation.is_multiplicative:
-            factors, stages = [(noises, np.zeros(noises.shape))], sorted({0, *stages})
+            factors = [(noises, np.zeros(noises.shape))]
+            stages = sorted({0, *stages})
             stepper.add_noise_curvature(step, tangents[0], noises, sources[0], factors[0][1])
         return Images(moved.array, factors + [(tangents[index].array, sources[index].array) for index in stages])

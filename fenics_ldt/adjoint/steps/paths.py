@@ -18,8 +18,11 @@ def shares_solves(equation: Equation, options: Options) -> bool:
 def observe_paths(equation: Equation, times: np.ndarray, noise: Noise) -> np.ndarray:
     """F of each path, from tables with the path as last axis. A path that blows up spoils no other."""
     width = noise[0].shape[-1]
-    stepper, step = Stepper(equation, width), Step(equation, width)
-    start, end, values = equation.workspace.vector(), equation.workspace.columns(width), np.zeros(width)
+    stepper = Stepper(equation, width)
+    step = Step(equation, width)
+    start = equation.workspace.vector()
+    end = equation.workspace.columns(width)
+    values = np.zeros(width)
     for path, column in enumerate(end.array.T):
         equation.start([table[..., path].copy() for table in noise], float(times[0]), start)
         column[:] = start.array_r

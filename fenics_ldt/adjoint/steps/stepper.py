@@ -27,7 +27,8 @@ class Step:
     """What is known about one step. Lists run over V_0 (the start) and the stages."""
 
     def __init__(self, equation: Equation, width: int | None = None) -> None:
-        count, columns = len(equation.scheme.stages) + 1, equation.workspace.columns
+        count = len(equation.scheme.stages) + 1
+        columns = equation.workspace.columns
         self.size = 0.0
         self.times: list[float] = []
         self.noise = np.empty(0)
@@ -87,7 +88,8 @@ class Stepper:
         self.equation = equation
         self.keeps_factors = self.keeps_derivatives = False
         self._keeps_transposes = equation.workspace.mat_type != "aij"
-        self._scheme, columns = equation.scheme, equation.workspace.columns
+        self._scheme = equation.scheme
+        columns = equation.workspace.columns
         self._stages = list(enumerate(equation.scheme.stages, start=1))
         self._rhs, self._work, self._load = (columns(width) for _ in range(3))
         self._offsets = [equation.workspace.vector() for _ in range(len(self._stages) + 1)]
@@ -104,7 +106,9 @@ class Stepper:
 
     def advance(self, step: Step, out: Columns, warm: bool = False) -> None:
         """Solve each R_i = 0. With `warm`, the step still holds a nearby trajectory to start from."""
-        equation, values, rhs = self.equation, step.values, self._rhs
+        equation = self.equation
+        values = step.values
+        rhs = self._rhs
         scale = noise_scale(equation, step)
         equation.forcing.load(step.noise, self._load)
         for index, stage in self._stages:
@@ -123,8 +127,11 @@ class Stepper:
         combine(self._scheme.output, values, out)
 
     def _solve_stage(self, step: Step, index: int, warm: bool) -> None:
-        implicit, boundary = self.equation.implicit, self.equation.boundary
-        state, offset, time = step.values[index], self._offsets[index], step.times[index]
+        implicit = self.equation.implicit
+        boundary = self.equation.boundary
+        state = step.values[index]
+        offset = self._offsets[index]
+        time = step.times[index]
         weight = self._scheme.diagonal * step.size
         terms = boundary_terms(self._scheme.stages[index - 1], step) if boundary.bcs else []
         if isinstance(state, Block):
@@ -181,7 +188,8 @@ class Stepper:
 
     def linearise(self, step: Step) -> None:
         """Prepare K_i and F_E'(V_j), after `advance`."""
-        implicit, explicit = self.equation.implicit, self.equation.explicit
+        implicit = self.equation.implicit
+        explicit = self.equation.explicit
         for index, _ in self._stages:
             if self.keeps_factors:
                 point = step.values[index], step.times[index], self._scheme.diagonal * step.size
@@ -196,7 +204,8 @@ class Stepper:
 
     def prepare_curvature(self, step: Step) -> None:
         """Prepare c p_i . F_I''(V_i), w_j . F_E''(V_j) and the like of m, after `adjoint`."""
-        curvature, explicit = self.equation.implicit.drift.curvature, self.equation.explicit
+        curvature = self.equation.implicit.drift.curvature
+        explicit = self.equation.explicit
         for index, _ in self._stages:
             step.curvatures[index] = self._derivative(
                 curvature, step, index, step.adjoints[index], step.curvatures[index], self._scheme.diagonal * step.size

@@ -45,8 +45,11 @@ def vectors_per_step(equation: Equation) -> int:
 
 def choose_storage(equation: Equation, times: np.ndarray, budget: float, snapshots: int | None) -> Storage:
     """The fastest way that fits in `budget` bytes per rank. `snapshots` forces Revolve."""
-    workspace, implicit, sizes = equation.workspace, equation.implicit, step_sizes(times)
-    stages, steps = len(equation.scheme.stages), len(sizes)
+    workspace = equation.workspace
+    implicit = equation.implicit
+    sizes = step_sizes(times)
+    stages = len(equation.scheme.stages)
+    steps = len(sizes)
     vector = 8 * workspace.comm.allreduce(workspace.prototype.local_size, op=MPI.MAX) + _OBJECT_BYTES
     matrix, solver, row_width = _solver_sizes(equation, float(times[0]), sizes[0])
     distinct = len(set(sizes.tolist())) if implicit.is_constant else 1

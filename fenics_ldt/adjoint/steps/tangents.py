@@ -12,10 +12,12 @@ class Tangents:
     """Changes of the state along `direction`: by step and stage, or else for the present step alone."""
 
     def __init__(self, stepper: LinearStepper, steps: int) -> None:
-        self.stepper, self._columns = stepper, stepper.equation.workspace.columns
+        self.stepper = stepper
+        self._columns = stepper.equation.workspace.columns
         self.direction: Noise = []
         self._by_step = self._all = [stepper.new_tangents() for _ in range(steps)]
-        self.final, self.second_adjoint = self._columns(stepper.width), self._columns(stepper.width)
+        self.final = self._columns(stepper.width)
+        self.second_adjoint = self._columns(stepper.width)
         self.snapshots: list[Columns] = []
         self.watch: Callable[[int, Columns], None] | None = None
         """Is shown the tangent at the end of each step, with that time's index."""
@@ -27,7 +29,9 @@ class Tangents:
         return self._by_step[index % len(self._by_step)]
 
     def start(self, direction: Noise) -> Columns:
-        self.direction, tangent, equation = direction, self._by_step[0][0], self.stepper.equation
+        self.direction = direction
+        tangent = self._by_step[0][0]
+        equation = self.stepper.equation
         tangent.zeroEntries()
         if equation.initial_noise:
             tangent.setArray(equation.initial_noise.field(direction[1][0]))

@@ -25,8 +25,12 @@ class Trajectory:
 
     def __init__(self, method: Method, times: np.ndarray, storage: Storage) -> None:
         equation = method.equation
-        self.method, self.equation, self.times, self.storage = method, equation, times, storage
-        self.stepper, self._linear = method.stepper, method.linear()
+        self.method = method
+        self.equation = equation
+        self.times = times
+        self.storage = storage
+        self.stepper = method.stepper
+        self._linear = method.linear()
         self._sizes = step_sizes(times)
         self._count = len(self._sizes)
         self._recomputes = storage.way == "revolve"
@@ -34,19 +38,24 @@ class Trajectory:
         for index, step in enumerate(self._steps):
             self.stepper.place(step, float(times[index]), float(self._sizes[index]))
         self._single = Tangents(self._linear, len(self._steps))
-        self._all_steps, self._all_times = self._steps, times
+        self._all_steps = self._steps
+        self._all_times = times
         self.watch: Callable[[int, PETSc.Vec, float], None] | None = None
         """Is shown each state of a forward sweep."""
-        self._end, self._running = equation.workspace.vector(), 0.0
+        self._end = equation.workspace.vector()
+        self._running = 0.0
         self._snapshots: list[PETSc.Vec] = []
-        self.final, self._adjoint = equation.workspace.vector(), equation.workspace.vector()
+        self.final = equation.workspace.vector()
+        self._adjoint = equation.workspace.vector()
         self.noise: Noise = []
         self._solved = self._linearised = self._has_curvature = False
 
     def stop_at(self, index: int) -> None:
         """End all sweeps at this time. The noise of later steps then does nothing."""
         if index != self._count:
-            self._count, self.times, self._steps = index, self._all_times[: index + 1], self._all_steps[:index]
+            self._count = index
+            self.times = self._all_times[: index + 1]
+            self._steps = self._all_steps[:index]
             self._single.stop_at(index)
             self._solved = self._linearised = self._has_curvature = False
 
@@ -72,7 +81,9 @@ class Trajectory:
         self, start: int, stop: int, solve: bool, tangents: Tangents | None = None, warm: bool = False
     ) -> Iterator[tuple[Step, PETSc.Vec, Columns]]:
         """Take steps, and yield each with the state and any tangent that it ends in."""
-        steps, stepper, tangent = self._steps, self.stepper, None
+        steps = self._steps
+        stepper = self.stepper
+        tangent = None
         if solve:
             stepper.restart()
         for index in range(start, stop):
@@ -118,7 +129,9 @@ class Trajectory:
         """Follow the binomial schedule, from the state and tangent at `start` that the one step holds."""
         if start == stop:
             return
-        step, depth, columns = self._steps[0], 0, self.equation.workspace.columns
+        step = self._steps[0]
+        depth = 0
+        columns = self.equation.workspace.columns
         carried: list[tuple[Columns, Columns, list[Columns], int | None]] = [
             (step.values[0], self.final, self._snapshots, None)
         ]
@@ -158,12 +171,14 @@ class Trajectory:
         for index, (step, state, _) in enumerate(self._march(0, self._count, True, warm=warm), start=1):
             value += float(self.stepper.running_part(step))
             self._reach(index, state)
-        self._solved, self._running = True, value
+        self._solved = True
+        self._running = value
         self.final.copy(self._end)
         return self.observe()
 
     def observe(self) -> float:
-        observable, self._has_curvature = self.equation.observable, False
+        observable = self.equation.observable
+        self._has_curvature = False
         return self._running + (observable.value(*self.end()) if observable else 0.0)
 
     def end(self) -> tuple[PETSc.Vec, float]:
@@ -180,7 +195,8 @@ class Trajectory:
 
     def visit(self, indices: Sequence[int]) -> Iterator[tuple[PETSc.Vec, float]]:
         """The states at these rising indices, with their times. Each lasts until the next."""
-        wanted, first = set(indices), self._rewind()
+        wanted = set(indices)
+        first = self._rewind()
         states = chain([first], (state for _, state, _ in self._march(0, max(indices), self._recomputes)))
         return ((state, float(self.times[index])) for index, state in enumerate(states) if index in wanted)
 
@@ -263,7 +279,8 @@ class Trajectory:
         """
         parts = min(ADJOINT_SNAPSHOTS, stop - start)
         ends = [start + (stop - start) * part // parts for part in range(parts + 1)]
-        adjoints, unused = {stop: adjoint}, np.empty_like(self.noise[0][0])
+        adjoints = {stop: adjoint}
+        unused = np.empty_like(self.noise[0][0])
         state.copy(self._steps[0].values[0])
         adjoint.copy(self._adjoint)
         for index, step in self._revolve(start, stop):
@@ -283,7 +300,8 @@ class Trajectory:
     def hessian_action(self, direction: Noise, out: Noise) -> None:
         """Tangents du_n forwards. Then dq_N = f''(u_N) du_N, and each step takes dq_(n+1) to dq_n and to (H dxi)_n."""
         tangents = self._tangents_along(direction, keep=True)
-        stepper, adjoint = tangents.stepper, tangents.second_adjoint
+        stepper = tangents.stepper
+        adjoint = tangents.second_adjoint
         for index, step in self.curved_backwards(tangents):
             if index == self._count - 1:
                 self.final_curvature(tangents.final, adjoint)
@@ -291,7 +309,8 @@ class Trajectory:
         self._finish_adjoint(adjoint, out)
 
     def _collect(self, indices: Sequence[int], tangents: Tangents | None) -> list[np.ndarray]:
-        wanted, first = set(indices), self._rewind()
+        wanted = set(indices)
+        first = self._rewind()
         found = {0: (tangents.of_step(0)[0] if tangents else first).array_r.copy()}
         for index, (_, state, tangent) in enumerate(self._march(0, max(indices), self._recomputes, tangents), start=1):
             if index in wanted:
@@ -306,7 +325,8 @@ class Trajectory:
         return self._collect(indices, self._tangents_along(direction, keep=False))
 
     def _carry_back(self, covector: np.ndarray, index: int, out: Noise) -> PETSc.Vec:
-        out[0][index:], adjoint = 0.0, self._single.second_adjoint
+        out[0][index:] = 0.0
+        adjoint = self._single.second_adjoint
         adjoint.setArray(covector)
         for row, step in self.backwards(index):
             self._linear.tangent_transpose(step, adjoint, out[0][row])
@@ -324,7 +344,8 @@ class Trajectory:
         return column_steps(self, gradient)
 
     def doubts(self) -> list[str]:
-        observable, end = self.equation.observable, self.equation.workspace.vector()
+        observable = self.equation.observable
+        end = self.equation.workspace.vector()
         if observable is None or observable.is_smooth:
             return []
         end.setArray(self.states([self._count])[0])

@@ -64,7 +64,8 @@ class Arithmetic(Operation):
     """A function of numbers. Outside its domain it is NaN, where Python's would be complex or raise."""
 
     def __init__(self, derivative: Callable[..., Callable[..., float]], active: Sequence[bool]) -> None:
-        self._derivative, self._active = derivative, [index for index, is_active in enumerate(active) if is_active]
+        self._derivative = derivative
+        self._active = [index for index, is_active in enumerate(active) if is_active]
         self._functions: dict[tuple[int, ...], Callable[..., float]] = {}
 
     def _at(self, record: Record, *by: int) -> float:
@@ -102,7 +103,8 @@ class Assignment(Operation):
     ) -> None:
         self._fields = [index for index, each in enumerate(inputs) if not is_uniform(each)]
         self._numbers = [index for index, each in enumerate(inputs) if is_uniform(each)]
-        self._active, self._comm = active, MPI.COMM_SELF if is_uniform(target) else comm
+        self._active = active
+        self._comm = MPI.COMM_SELF if is_uniform(target) else comm
         self._size = sum(part.data_ro.size for part in target.dat)
         self._twins = [twin(inputs[index]) for index in self._numbers]
         symbols = [fd.Constant(np.zeros(inputs[index].ufl_shape)) for index in self._fields]
@@ -113,7 +115,8 @@ class Assignment(Operation):
             slope = directional(whole, symbol, shaped([1.0] * len(components(symbol)), symbol.ufl_shape))
             weights.append(ufl.zero() if slope is None else components(slope)[0])
         offset = ufl.replace(whole, {symbol: ufl.zero(*symbol.ufl_shape) for symbol in symbols})
-        self._outputs, self._width = weights + components(offset), len(components(offset))
+        self._outputs = weights + components(offset)
+        self._width = len(components(offset))
         self._has_offset = not isinstance(offset, ufl.classes.Zero)
         self._kept: tuple[bytes, np.ndarray] | None = None
         self._function = None
@@ -180,8 +183,10 @@ class Assignment(Operation):
     ) -> Partial:
         if not self._function:
             return self.adjoint(record, second)
-        point, direction = self._point(record.inputs, record), self._point(changes, record)
-        slopes, curvatures = self._function.slopes(point), self._function.curvatures(point, direction)
+        point = self._point(record.inputs, record)
+        direction = self._point(changes, record)
+        slopes = self._function.slopes(point)
+        curvatures = self._function.curvatures(point, direction)
         pairs = list(zip(self._weights(record), direction @ slopes, strict=True))[: len(self._fields)]
         by_weights = self._by_weights(second, record.inputs, True) + self._by_weights(covector, changes, False)
         by_numbers = slopes @ by_weights + curvatures @ self._by_weights(covector, record.inputs, True)

@@ -32,7 +32,8 @@ def differ(comm: MPI.Comm, first: np.ndarray, second: np.ndarray, tolerance: flo
 
 def mismatches(replay: CompiledReplay, comm: MPI.Comm) -> list[Node]:
     """The blocks that do not give their taped output from their taped inputs, among those that the tape still has."""
-    found, reader = [], replay.reader
+    found = []
+    reader = replay.reader
     for node in replay.program.all_nodes:
         *inputs, output = (replay.taped_values.get(slot, reader.taped(slot)) for slot in [*node.inputs, node.output])
         if output is None or any(each is None for each in inputs):
@@ -47,7 +48,8 @@ def mismatches(replay: CompiledReplay, comm: MPI.Comm) -> list[Node]:
 
 def is_one_change_of_constants(replay: CompiledReplay, nodes: list[Node]) -> bool:
     """Whether these mismatches may come from a change after the taping, rather than between the turns of a loop."""
-    uses, constants = Counter(node.operation for node in replay.program.all_nodes), replay.sources()
+    uses = Counter(node.operation for node in replay.program.all_nodes)
+    constants = replay.sources()
     holders = [[replay.reader.slots[slot].holder for slot in node.inputs] for node in nodes]
     return bool(nodes) and all(
         uses[node.operation] == 1 and holds_any(held, constants) for node, held in zip(nodes, holders, strict=True)
@@ -203,7 +205,8 @@ def inspect_controls(replay: CompiledReplay, functional: Any) -> None:
 def wrong_block(run: Run, comm: MPI.Comm) -> str | None:
     """The first of pyadjoint's blocks whose adjoint is not the derivative of its output."""
     for node in (each for each in run.program.differentiated if each.operation.is_foreign):
-        record, is_active = run.records[node.output], [slot in run.program.active for slot in node.inputs]
+        record = run.records[node.output]
+        is_active = [slot in run.program.active for slot in node.inputs]
         size = np.sqrt(comm.allreduce(sum(np.sum(each**2) for each in record.inputs)))
         changes = [1e-6 * flag * (np.abs(x) + 1e-3 * size) for x, flag in zip(record.inputs, is_active, strict=True)]
         covector = 1 + hashing.uniform(np.arange(len(record.output)))

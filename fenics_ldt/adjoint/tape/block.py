@@ -32,7 +32,8 @@ class NoiseFunctions:
 
     def __init__(self, layout: NoiseLayout) -> None:
         self._layout = layout
-        self.spaces, self._scatters = [], []
+        self.spaces = []
+        self._scatters = []
         noise = layout.vector()
         places = layout.split(np.arange(*noise.owner_range, dtype=PETSc.IntType))
         for block, columns, place in zip(layout.blocks, layout.columns, places, strict=True):
@@ -69,7 +70,8 @@ class TrajectoryBlock(pyadjoint.Block):
 
     def __init__(self, model: Differentiable, functions: NoiseFunctions) -> None:
         super().__init__()
-        self._model, self._functions = model, functions
+        self._model = model
+        self._functions = functions
 
     def _move(self, inputs: list[fd.Function]) -> float:
         return self._model.value(self._functions.vector(inputs))

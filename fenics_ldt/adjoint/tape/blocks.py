@@ -55,7 +55,8 @@ class Immovable(Exception):
 
 def meaning(block: pyadjoint.Block, comm: MPI.Comm, moved: Sequence[Mesh]) -> Meaning | None:
     """None if only pyadjoint knows it. The coordinates of the `moved` meshes are inputs, where they matter."""
-    kind, variables = internals.block_kind(block), block.get_dependencies()
+    kind = internals.block_kind(block)
+    variables = block.get_dependencies()
     target = internals.taped_object(block.get_outputs()[0]) if block.get_outputs() else None
     if kind == "AdjFloatExprBlock":
         derivative = internals.float_operator(block)
@@ -142,7 +143,8 @@ def _assignment(expression: Expr | None, variables: list[Any], target: Any, comm
             return Meaning(variables, "copy", lambda _: Part(slice(None)))
         if isinstance(source, float | np.ndarray):
             source = fd.Constant(np.zeros(np.shape(source)))
-        expression, inputs = source, [source]
+        expression = source
+        inputs = [source]
     else:
         variables = inputs = _in_order(expression)
     if not isinstance(expression, Expr) or not isinstance(target, fd.Function | fd.Constant):
@@ -170,7 +172,8 @@ def _is_simple(source: object) -> bool:
 
 def _assembly(form: ufl.BaseForm, target: Any, moved: Sequence[Mesh]) -> Meaning | None:
     if isinstance(form, ufl.Interpolate):
-        source, options = form.argument_slots()[-1], vars(form.options)
+        source = form.argument_slots()[-1]
+        options = vars(form.options)
         is_plain = all(options.get(name) is None for name in ("subset", "access", "default_missing_val"))
         if not (is_plain and isinstance(target, fd.Function) and not options.get("allow_missing_dofs")):
             return None
@@ -225,7 +228,8 @@ def _pulled_back_condition(bc: fd.DirichletBC, value: Expr, mesh: Mesh) -> fd.Di
 
 
 def _solve(block: pyadjoint.Block, moved: Sequence[Mesh]) -> Meaning | None:
-    arguments, space = {name: x for name, x in block.forward_kwargs.items() if x is not None}, block.function_space
+    arguments = {name: x for name, x in block.forward_kwargs.items() if x is not None}
+    space = block.function_space
     parameters = petsctools.flatten_parameters(arguments.get("solver_parameters", {}))
     is_bounded = str(parameters.get("snes_type")).startswith("vi")
     has_plain_bcs = all(type(bc) is fd.DirichletBC for bc in block.bcs)

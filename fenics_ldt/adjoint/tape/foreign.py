@@ -57,7 +57,8 @@ def move(mesh: Mesh, coordinates: np.ndarray) -> None:
 @contextmanager
 def through_pyadjoint() -> Iterator[None]:
     """Its failures become ours. It logs to the root logger, which would also get a handler that repeats our log."""
-    root, handler = logging.getLogger(), logging.NullHandler()
+    root = logging.getLogger()
+    handler = logging.NullHandler()
     root.addHandler(handler)
     root.addFilter(_is_wanted)
     try:
@@ -81,7 +82,10 @@ class Foreign(Operation):
     def __init__(
         self, block: pyadjoint.Block, variables: Sequence[Any], constants: Sequence[fd.Constant], active: Sequence[bool]
     ) -> None:
-        self._block, self._variables, self._constants, self._active = block, variables, constants, active
+        self._block = block
+        self._variables = variables
+        self._constants = constants
+        self._active = active
         self._outputs = block.get_outputs()
         self._meshes = [
             each for each in map(taped_object, block.get_dependencies()) if isinstance(each, fd.MeshGeometry)
@@ -98,7 +102,8 @@ class Foreign(Operation):
                 variable.reset_variables(("adjoint", "tlm", "hessian"))
                 variable.is_control_dependent = variable.is_control = False
             for variable, values, is_active in zip(self._variables, record.inputs, self._active, strict=False):
-                variable.checkpoint, variable.is_control_dependent = like(taped_object(variable), values), is_active
+                variable.checkpoint = like(taped_object(variable), values)
+                variable.is_control_dependent = is_active
             for constant, values in zip(self._constants, record.inputs[len(self._variables) :], strict=True):
                 stack.callback(set_owned_values, constant, owned_values(constant))
                 set_owned_values(constant, values)

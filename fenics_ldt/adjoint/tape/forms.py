@@ -38,7 +38,8 @@ class _Symbolic(Operation):
         self, space: Space, terminals: Sequence[Parameter], active: Sequence[bool], unknown: fd.Function | None = None
     ) -> None:
         self._workspace = Workspace(space, None, unknown, terminals)
-        self._copies, self._active = list(self._workspace.copies.values()), active
+        self._copies = list(self._workspace.copies.values())
+        self._active = active
         self._indices = [index for index in range(len(terminals)) if active[index]]
         self._variables = Variables([self._copies[index] for index in self._indices], self._workspace)
         self._writers = [
@@ -80,7 +81,8 @@ class Assembly(_Symbolic):
     def __init__(self, form: ufl.Form, space: Space, terminals: Sequence[Parameter], active: Sequence[bool]) -> None:
         super().__init__(space, terminals, active)
         self._source = self._workspace.own(form)
-        self._dependence, self._no_state = self._variables.dependence(self._source), self._workspace.vector()
+        self._dependence = self._variables.dependence(self._source)
+        self._no_state = self._workspace.vector()
         self._functional = None if form.arguments() else Functional(self._source, self._workspace)
         self._kernel = VectorKernel(self._source)
 
@@ -172,8 +174,10 @@ class Solve(_Symbolic):
         hints: SolverHints,
     ) -> None:
         super().__init__(unknown.function_space(), terminals, active, unknown)
-        workspace, self.options = self._workspace, options
-        self._source, boundary = workspace.own(residual), Boundary(bcs, workspace)
+        workspace = self._workspace
+        self.options = options
+        self._source = workspace.own(residual)
+        boundary = Boundary(bcs, workspace)
         self._loads = list(enumerate(weights, start=len(terminals)))
         self._implicit = ImplicitPart(None, self._source, workspace, boundary, options, hints, len(workspace.space) > 1)
         self.balance = self._implicit.balance
@@ -200,7 +204,8 @@ class Solve(_Symbolic):
         changed = super()._load(record)
         self._workspace.draws += not self._in_boundary.isdisjoint(changed)
         for index in (each for each in changed if each in self._in_constant_matrix):
-            known, self._in_constant_matrix[index] = self._in_constant_matrix[index], record.inputs[index]
+            known = self._in_constant_matrix[index]
+            self._in_constant_matrix[index] = record.inputs[index]
             self._version += on_any_rank(self._workspace.comm, not np.array_equal(known, record.inputs[index]))  # type: ignore[arg-type]
         return changed
 
@@ -213,7 +218,8 @@ class Solve(_Symbolic):
 
     def value(self, record: Record) -> np.ndarray:
         self._load(record)
-        guess, is_linear = record.inputs[-1], self._implicit.is_linear
+        guess = record.inputs[-1]
+        is_linear = self._implicit.is_linear
         nearby = next((each for each in (record.earlier, self._last) if each is not None), guess)
         self._other.setArray(guess)
         self._state.setArray(np.zeros_like(guess) if is_linear else nearby)
@@ -233,7 +239,8 @@ class Solve(_Symbolic):
             return self._equation.shared(self._state)
         if self._keeps_factors:
             if not record.is_linearised:
-                record.solver, record.is_linearised = self._equation.factorised(self._state, record.solver), True
+                record.solver = self._equation.factorised(self._state, record.solver)
+                record.is_linearised = True
             return record.solver
         if self._shared is None or self._shared[0] is not record:
             self._shared = record, self._equation.shared(self._state)
@@ -268,7 +275,8 @@ class Solve(_Symbolic):
     def second_order(
         self, record: Record, changes: Partial, change: np.ndarray, covector: np.ndarray, second: np.ndarray
     ) -> Partial:
-        solver, (adjoint, reactions) = self._move(record), record.multipliers
+        solver = self._move(record)
+        (adjoint, reactions) = record.multipliers
         self._turn(changes)
         for vector, values in ((self._adjoint, adjoint), (self._other, change), (self._rhs, second)):
             vector.setArray(values)

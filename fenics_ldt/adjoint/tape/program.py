@@ -81,7 +81,10 @@ class Program:
     def __init__(
         self, nodes: list[Node], fixed: Mapping[int, np.ndarray], arguments: list[int], active: set[int], result: int
     ) -> None:
-        self.all_nodes, self.arguments, self.active, self.result = nodes, arguments, active, result
+        self.all_nodes = nodes
+        self.arguments = arguments
+        self.active = active
+        self.result = result
         varying = set(arguments)
         for node in nodes:
             varying |= {node.output} if varying.intersection(node.inputs) else set()
@@ -138,12 +141,14 @@ class Run:
 
     def forward(self, arguments: Arrays, warm: bool = False) -> np.ndarray:
         """`warm` says that the point is near the last. The arrays must not change while they are in use."""
-        program, records = self.program, self.records
+        program = self.program
+        records = self.records
         self.values = values = {**program.constants(), **dict(zip(program.arguments, arguments, strict=True))}
         for node in program.nodes:
             record = Record([values[slot] for slot in node.inputs])
             if old := records.pop(node.output, None):
-                record.solver, record.earlier = old.solver, old.output if warm else None
+                record.solver = old.solver
+                record.earlier = old.output if warm else None
             values[node.output] = record.output = node.operation.value(record)
             records[node.output] = record
         return values[program.result]

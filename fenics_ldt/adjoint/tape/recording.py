@@ -121,7 +121,8 @@ class Recording:
         """A second call, at the `other` point, shows what the first left behind, and whether it does the same."""
         tape, reader, ends = self._record(other)
         for slot in (each for each in self._written if self._reader.slots[each].readers):
-            holder, kept = self._reader.slots[slot].holder, self.program.fixed[slot]
+            holder = self._reader.slots[slot].holder
+            kept = self.program.fixed[slot]
             if not reader.memory.is_written(holder):  # The step made it afresh.
                 continue
             size = max(self._comm.allgather(np.abs(np.concatenate([[0.0], kept, as_array(holder)])).max()))

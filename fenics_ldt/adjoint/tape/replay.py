@@ -120,7 +120,8 @@ class CompiledReplay:
     def renew(self, memory: float) -> None:
         self.program.fix({slot: as_array(constant) for slot, constant in self._live.items()})
         self.program.prepare(False)
-        self.run, self._memory = Run(self.program), memory
+        self.run = Run(self.program)
+        self._memory = memory
 
     def borrow(self, stack: ExitStack) -> bool:
         # Blocks that found a mesh where it stood at the start use it as it is, and pyadjoint may have moved it since.
@@ -151,7 +152,8 @@ class PyadjointReplay:
     """After each session the tape is replayed where it was, and its meshes are put back."""
 
     def __init__(self, functional: pyadjoint.ReducedFunctional) -> None:
-        self._functional, self._has_moved = functional, False
+        self._functional = functional
+        self._has_moved = False
         blocks = functional.tape.get_blocks() if hasattr(functional, "tape") else []
         self._meshes = list(dict.fromkeys(mesh for block in blocks for mesh in meshes_of(block)))
 

@@ -31,8 +31,12 @@ class Force:
     """The map from a step's entries to the Function that the step reads, times sqrt(h)."""
 
     def __init__(self, forcing: Forcing, workspace: Workspace, mass: Solver, varies: bool) -> None:
-        self.forcing, self._workspace, self._mass, self.varies = forcing, workspace, mass, varies
-        self._load, self._field = workspace.vector(), workspace.vector()
+        self.forcing = forcing
+        self._workspace = workspace
+        self._mass = mass
+        self.varies = varies
+        self._load = workspace.vector()
+        self._field = workspace.vector()
 
     def field(self, entries: np.ndarray, time: float) -> np.ndarray:
         self._workspace.set_time(time)
@@ -66,7 +70,8 @@ class TapedEquation(Evolution):
 class TapedStep:
     def __init__(self, equation: TapedEquation) -> None:
         self.start = self.size = 0.0
-        self.noise, self.run = np.empty(0), Run(equation.program)
+        self.noise = np.empty(0)
+        self.run = Run(equation.program)
         self.values = [equation.workspace.vector() for _ in range(2)]
         """At its start and its end."""
 
@@ -75,10 +80,12 @@ class _NoDependence:
     """For the readings before the end, on which no step depends."""
 
     def __init__(self, variables: Variables) -> None:
-        self.variables, self.total = variables, np.zeros(variables.size)
+        self.variables = variables
+        self.total = np.zeros(variables.size)
 
     def collect(self) -> np.ndarray:
-        total, self.total = self.total, np.zeros(self.variables.size)
+        total = self.total
+        self.total = np.zeros(self.variables.size)
         return total
 
     def add_slopes(self, *_: object, **__: object) -> None:
@@ -93,9 +100,12 @@ class TapedMethod:
     width = None
 
     def __init__(self, equation: TapedEquation, keeps_factors: bool) -> None:
-        self.equation, self.stepper, self._keeps_factors = equation, self, keeps_factors
+        self.equation = equation
+        self.stepper = self
+        self._keeps_factors = keeps_factors
         self.dependence = equation.variables and _NoDependence(equation.variables)
-        self._direction, self._work = equation.workspace.vector(), equation.workspace.vector()
+        self._direction = equation.workspace.vector()
+        self._work = equation.workspace.vector()
 
     def new_step(self) -> TapedStep:
         return TapedStep(self.equation)
@@ -107,7 +117,8 @@ class TapedMethod:
         self.equation.program.prepare(self._keeps_factors)
 
     def place(self, step: TapedStep, start: float, size: float) -> None:
-        step.start, step.size = start, size
+        step.start = start
+        step.size = size
 
     def restart(self) -> None:
         """Nothing is predicted from the last step."""
@@ -135,7 +146,8 @@ class TapedMethod:
         out.setArray(end)
 
     def running_part(self, step: TapedStep) -> float:
-        running, times = self.equation.running, (step.start, step.start + step.size)
+        running = self.equation.running
+        times = (step.start, step.start + step.size)
         return step.size / 2 * sum(map(running.value, step.values, times)) if running else 0.0
 
     def _running(self, step: TapedStep, side: int, change: np.ndarray | None = None) -> np.ndarray | float:
@@ -184,7 +196,9 @@ class TapedMethod:
 
     def _columns(self, step: TapedStep, states: np.ndarray, noises: np.ndarray, loads: np.ndarray) -> Images:
         """The curvature on a column is the second-order adjoint with nothing coming back from later steps."""
-        moved, by_state, by_noise = np.empty(states.shape), np.empty(states.shape), np.empty(noises.shape)
+        moved = np.empty(states.shape)
+        by_state = np.empty(states.shape)
+        by_noise = np.empty(noises.shape)
         for index, (state, noise) in enumerate(zip(states.T.copy(), noises.T.copy(), strict=True)):
             changes = step.run.tangents([state, self._force(step, noise)])
             moved[:, index] = changes[self.equation.program.result]
@@ -206,10 +220,12 @@ class TapedMethod:
         model has that by the force in its place. The impulse is what the mean of the step and the identity takes to
         the force's response, as in `steps.bridge`.
         """
-        comm, result = self.equation.workspace.comm, self.equation.program.result
+        comm = self.equation.workspace.comm
+        result = self.equation.program.result
         if not (self.equation.program.is_additive(1) and on_any_rank(comm, is_white.any())):
             return 0.0
-        probes, total = Probes(self.equation.forcing.keys, is_white, comm), 0.0
+        probes = Probes(self.equation.forcing.keys, is_white, comm)
+        total = 0.0
         steps: Iterator[tuple[int, Any]] = trajectory.curved_backwards()
         for index, step in steps:
             for probe in probes.of_step(index).T.copy():

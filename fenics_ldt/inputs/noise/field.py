@@ -71,13 +71,15 @@ class FieldNoise(Noise):
         return inf
 
     def sources(self, workspace: Workspace) -> list[Source]:
-        test, generator = self._test_function(workspace.space), self.generator()
+        test = self._test_function(workspace.space)
+        generator = self.generator()
         source = Source(generator, lambda field: workspace.own(fd.inner(self.sigma * field, test) * self.measure))
         source.is_revised = self.is_revised
         return [source]
 
     def bind(self, space: Space) -> Forcing:
-        test, generator = self._test_function(space), self.generator()
+        test = self._test_function(space)
+        generator = self.generator()
         form = fd.inner(self.sigma * fd.TrialFunction(generator.space), test) * self.measure
         forcing = _FieldForcing(generator, without_zeros(fd.assemble(form, mat_type="aij").petscmat))
         forcing.is_revised = self.is_revised
@@ -87,7 +89,8 @@ class FieldNoise(Noise):
         return forcing
 
     def _test_function(self, space: Space) -> ufl.core.expr.Expr:
-        own, tests = self.space, fd.TestFunctions(space) if len(space) > 1 else [fd.TestFunction(space)]
+        own = self.space
+        tests = fd.TestFunctions(space) if len(space) > 1 else [fd.TestFunction(space)]
         field = own if own.component is None else own.parent
         if own.mesh() is not space.subspaces[0].mesh():
             raise ModelError("`noise` lives on another mesh than `u`: build it on u.function_space().")
@@ -109,7 +112,8 @@ class _FieldForcing(Forcing):
 
     def __init__(self, generator: Generator, pairing: PETSc.Mat) -> None:
         self.keys = generator.keys
-        self.generator, self._pairing = generator, pairing
+        self.generator = generator
+        self._pairing = pairing
         self._field, self._load = pairing.createVecs()
         self._adjoint = self._load.duplicate()
 

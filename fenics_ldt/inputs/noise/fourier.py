@@ -64,7 +64,8 @@ class FourierNoise(FieldNoise):
         dimension = V.mesh().geometric_dimension
         if solenoidal and (V.value_shape != (dimension,) or dimension == 1):
             raise ModelError("`solenoidal` needs a vector field in 2D or 3D: pass the velocity's space as `V`.")
-        self._spectrum, self._solenoidal = spectrum, solenoidal
+        self._spectrum = spectrum
+        self._solenoidal = solenoidal
         self._cutoff = checks.positive_number("cutoff", cutoff)
         fundamental, axes = _wave_numbers(V.mesh(), self._cutoff)
         waves = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, dimension) * fundamental
@@ -105,12 +106,16 @@ class _Waves:
     """Sums the waves at the nodes one axis at a time, so that it stores nodes x wave numbers per axis."""
 
     def __init__(self, space: Space, spectrum: Callable[[float], float], cutoff: float, solenoidal: bool) -> None:
-        self.space, self._comm, self._width = space, space.comm, space.block_size
+        self.space = space
+        self._comm = space.comm
+        self._width = space.block_size
         fundamental, axes = _wave_numbers(space.mesh(), cutoff)
         needed = 16 * sum(map(len, axes)) * space.dim() / self._width / self._comm.size
         require_memory(needed, memory_per_rank(self._comm), "This FourierNoise", "lower `cutoff`, or use MaternNoise")
         self._shape = tuple(map(len, axes))
-        places, directions, names = [], [], []
+        places = []
+        directions = []
+        names = []
         for place, index in enumerate(np.ndindex(self._shape)):
             integers = tuple(int(axis[i]) for axis, i in zip(axes, index, strict=True))
             wave = fundamental * integers
@@ -128,7 +133,8 @@ class _Waves:
             raise ModelError(
                 f"`spectrum` is zero up to `cutoff`: the box's longest waves have |k| = {fundamental.min():g}."
             )
-        self._places, self._directions = np.array(places), np.array(directions, dtype=complex)
+        self._places = np.array(places)
+        self._directions = np.array(directions, dtype=complex)
         self._mine = share(self._comm, len(places))
         self.keys = hashing.mix(*np.array(names).T)[self._mine]
         positions = node_positions(space)

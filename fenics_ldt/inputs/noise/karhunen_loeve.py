@@ -39,14 +39,18 @@ def leading_pairs(
 
     All arrays hold this rank's rows.
     """
-    count, residuals = start.shape[1], start
+    count = start.shape[1]
+    residuals = start
     basis = images = np.empty((len(start), 0))
     for _ in range(_MOST_PRODUCTS):
         new = orthonormal(comm, residuals / np.sqrt(comm.allreduce((residuals**2).sum(axis=0))), 1e-12, basis)
-        basis, images = np.hstack([basis, new]), np.hstack([images, product(new)])
+        basis = np.hstack([basis, new])
+        images = np.hstack([images, product(new)])
         values, rotation = comm.bcast(np.linalg.eigh(comm.allreduce(basis.T @ images)))
         kept = np.argsort(-np.abs(values))[: _KEPT_BLOCKS * count]
-        values, basis, images = values[kept][:count], basis @ rotation[:, kept], images @ rotation[:, kept]
+        values = values[kept][:count]
+        basis = basis @ rotation[:, kept]
+        images = images @ rotation[:, kept]
         residuals = images[:, :count] - basis[:, :count] * values
         residuals = residuals[:, comm.allreduce((residuals**2).sum(axis=0)) > _TOLERANCE**2]
         if not residuals.shape[1] or not new.shape[1]:

@@ -79,7 +79,8 @@ class ModalNoise(Noise):
         if not all(isinstance(form, ufl.Form) for form in self.forms):
             return np.column_stack([owned_values(fd.assemble(form)) for form in self.forms])
         (source,) = self.sources(Workspace(space, None))
-        kernel, columns = VectorKernel(source.form), []
+        kernel = VectorKernel(source.form)
+        columns = []
         for unit in np.eye(len(self.forms)):
             source.field.set_array(source.generator.field(unit[share(space.comm, len(unit))]))
             columns.append(kernel.array().copy())

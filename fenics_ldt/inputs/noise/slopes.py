@@ -19,7 +19,8 @@ class NoiseSlopes:
     """
 
     def __init__(self, noise: Noise, variables: Variables) -> None:
-        self._workspace, (parameter,) = variables.workspace, variables.members
+        self._workspace = variables.workspace
+        (parameter,) = variables.members
         self.total = np.zeros(variables.size)
 
         def forcing() -> FormForcing:

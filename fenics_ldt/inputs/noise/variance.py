@@ -27,12 +27,15 @@ def pointwise_variance(space: Space, covariance: Callable[[np.ndarray], np.ndarr
     It is exact on small meshes. On others, a grid picks landmark nodes. Landmarks `reach` apart share
     a product with the covariance, and the nodes between them are interpolated.
     """
-    comm, width = space.comm, space.block_size
+    comm = space.comm
+    width = space.block_size
     low, high = bounding_box(space.mesh())
-    fractions, keys = grid_places(space.mesh(), node_positions(space)), entry_keys(space)[::width]
+    fractions = grid_places(space.mesh(), node_positions(space))
+    keys = entry_keys(space)[::width]
     is_small = comm.allreduce(len(keys)) <= _SMALL_MESH
     if is_small:
-        mine, colours = np.arange(len(keys)), keys
+        mine = np.arange(len(keys))
+        colours = keys
     else:
         period = _COLOURS_PER_AXIS[len(low)]
         places = fractions * (period * np.maximum((high - low) // reach, 1) - 1)
@@ -40,15 +43,18 @@ def pointwise_variance(space: Space, covariance: Callable[[np.ndarray], np.ndarr
         everyone = joined(comm, keys[candidates])
         mine = candidates[np.isin(keys[candidates], everyone[_landmarks(joined(comm, places[candidates]), everyone)])]
         colours = np.ravel_multi_index(tuple(places[mine].round().astype(int).T % period), (period,) * len(low))
-    signs, variances = np.sign(hashing.normal(keys[mine])), np.empty(len(mine))
+    signs = np.sign(hashing.normal(keys[mine]))
+    variances = np.empty(len(mine))
     for colour in np.unique(joined(comm, colours)):
-        probe, these = np.zeros((len(keys), width)), colours == colour
+        probe = np.zeros((len(keys), width))
+        these = colours == colour
         probe[mine[these], 0] = signs[these]
         variances[these] = signs[these] * covariance(probe.ravel())[::width][mine[these]]
     if is_small:
         return variances
     order = np.argsort(joined(comm, keys[mine]))
-    points, values = joined(comm, fractions[mine])[order] * (high - low), joined(comm, variances)[order]
+    points = joined(comm, fractions[mine])[order] * (high - low)
+    values = joined(comm, variances)[order]
     if not len(keys):
         return np.empty(0)
     interpolate = RBFInterpolator(points + _OFF_ZERO, values, neighbors=4 * 2 ** len(low), kernel="linear", degree=0)

@@ -89,7 +89,8 @@ def _sets(
 
 def _sides(content: Content, kinds: list[str], pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[np.ndarray]:
     """The elements of each side set. A shell's first two sides are its faces, and stand for itself."""
-    blocks, starts = list(content.blocks), np.cumsum([0] + [len(block.nodes) for block in content.blocks])
+    blocks = list(content.blocks)
+    starts = np.cumsum([0] + [len(block.nodes) for block in content.blocks])
     faces = [2 * (block.shape.dimension == 2 and "SHELL" in kind) for block, kind in zip(blocks, kinds, strict=True)]
     if pairs and content.points.shape[1] == 3 and max(block.shape.dimension for block in blocks) == 2:
         triangles = [index for index, block in enumerate(blocks) if block.shape is TRIANGLE and not faces[index]]

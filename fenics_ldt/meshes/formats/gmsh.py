@@ -30,7 +30,8 @@ def read(path: Path) -> Content:
     sections = Sections(path)
     old = sections.version < 4
     numbers, points = (_nodes_2 if old else _nodes_4)(sections.stream("Nodes"))
-    content, numbering = Content(points), Numbering(numbers)
+    content = Content(points)
+    numbering = Numbering(numbers)
     members = (_elements_2 if old else _elements_4)(sections, content, numbering)
     for pairs in _periodic_pairs(sections):
         content.periodic.update(numbering(pairs[numbering.has(pairs).all(axis=1)]).tolist())
@@ -58,20 +59,24 @@ def _nodes_2(stream: Stream) -> tuple[np.ndarray, np.ndarray]:
     count = stream.leading_count()
     if order := stream.byte_order:
         records = stream.records(np.dtype([("number", order + INT), ("place", order + REAL, 3)]), count)
-        numbers, points = records["number"], records["place"]
+        numbers = records["number"]
+        points = records["place"]
     else:
         table = stream.take(REAL, 4 * count).reshape(-1, 4)
-        numbers, points = table[:, 0], table[:, 1:]
+        numbers = table[:, 0]
+        points = table[:, 1:]
     stream.finish()
     return numbers, points
 
 
 def _nodes_4(stream: Stream) -> tuple[np.ndarray, np.ndarray]:
-    numbers, points = [], [np.empty((0, 3))]
+    numbers = []
+    points = [np.empty((0, 3))]
     blocks, total = stream.take(SIZE, 4)[:2].tolist()
     for _ in range(blocks):
         dimension, _, parametric = stream.take(INT, 3).tolist()
-        count, width = stream.one(), 3 + dimension * bool(parametric)
+        count = stream.one()
+        width = 3 + dimension * bool(parametric)
         numbers.append(stream.take(SIZE, count))
         points.append(stream.take(REAL, count * width).reshape(count, width)[:, :3])
     stream.finish()
@@ -82,7 +87,8 @@ def _nodes_4(stream: Stream) -> tuple[np.ndarray, np.ndarray]:
 
 def _alike(values: np.ndarray, width: int, columns: slice) -> np.ndarray:
     """The leading rows that agree with the first in these columns."""
-    rows, count = values[: len(values) // width * width].reshape(-1, width), 1
+    rows = values[: len(values) // width * width].reshape(-1, width)
+    count = 1
     while count < len(rows):
         if len(other := np.flatnonzero((rows[count : 8 * count, columns] != rows[0, columns]).any(axis=1))):
             return rows[: count + other[0]]
@@ -92,7 +98,8 @@ def _alike(values: np.ndarray, width: int, columns: slice) -> np.ndarray:
 
 def _runs_2(stream: Stream) -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
     """Runs of elements of one type: their shape, tags and nodes."""
-    left, values = stream.leading_count(), stream.rest()
+    left = stream.leading_count()
+    values = stream.rest()
     while len(values) >= 3:
         first, second, tags = values[:3].tolist()
         shape, size = _element_type(first if stream.byte_order else second)
@@ -107,7 +114,8 @@ def _runs_2(stream: Stream) -> Iterator[tuple[Shape, np.ndarray, np.ndarray]]:
             if not 0 <= second * (1 + tags + size) <= len(values):
                 break
             rows = values[: second * (1 + tags + size)].reshape(-1, 1 + tags + size)
-        values, left = values[rows.size :], left - len(rows)
+        values = values[rows.size :]
+        left = left - len(rows)
         if not len(rows):
             break
         yield shape, rows[:, -size - tags : -size], rows[:, -size:]

@@ -9,14 +9,20 @@ from ..content import Refusal, damaged
 from .common import without_byte_order_mark
 
 SAVE_AGAIN = "save it again with `gmsh -format msh41`"
-INT, SIZE, REAL = "i4", "size", "f8"
+INT = "i4"
+SIZE = "size"
+REAL = "f8"
 
 
 class Stream:
     """The numbers of one section. It never allocates what the file only claims."""
 
     def __init__(self, name: str, body: bytes, byte_order: str | None = None, size_bytes: int = 8) -> None:
-        self.name, self.body, self.byte_order, self.size_bytes, self.place = name, body, byte_order, size_bytes, 0
+        self.name = name
+        self.body = body
+        self.byte_order = byte_order
+        self.size_bytes = size_bytes
+        self.place = 0
         if byte_order is None:
             try:
                 self.numbers = np.fromstring(body, sep=" ")
@@ -66,7 +72,8 @@ class Sections:
         header = re.search(rb"\$MeshFormat[ \t]*(\r\n|\r|\n)\s*(\d+\.?\d*)[ \t]+([01])[ \t]+(\d+)", content)
         if not header:
             raise Refusal(f"is not a Gmsh mesh, as it has no $MeshFormat: {SAVE_AGAIN}")
-        self.version, self.size_bytes = float(header[2]), int(header[4])
+        self.version = float(header[2])
+        self.size_bytes = int(header[4])
         if self.version not in (2, 2.1, 2.2, 4.1):
             raise Refusal(f"has Gmsh's format {self.version:g}, but only 2.2 and 4.1 are read: {SAVE_AGAIN}")
         self.byte_order = None

@@ -14,7 +14,8 @@ def read(path: Path) -> Content:
         if not path.with_suffix(ending).is_file():
             raise Refusal(f"needs {path.with_suffix(ending).name} next to it: copy it there, or mesh the nodes first")
     (_, dimension, attributes, marked), nodes = _table(path.with_suffix(".node"))
-    content, numbering = Content(nodes[:, 1 : 1 + dimension]), Numbering(nodes[:, 0])
+    content = Content(nodes[:, 1 : 1 + dimension])
+    numbering = Numbering(nodes[:, 0])
     (_, size, regions, _), cells = _table(path.with_suffix(".ele"))
     shape = TETRAHEDRON if size in (4, 10) else TRIANGLE
     # PETSc's Gmsh reader swaps a tetrahedron's first corners, which firedrake.Mesh does not do for this format.
@@ -24,7 +25,8 @@ def read(path: Path) -> Content:
         content.groups += [Group(None, *pair) for pair in by_value(cells[:, -1], elements).items()]
     sides = path.with_suffix(".face" if shape is TETRAHEDRON else ".edge")
     if sides.is_file() and all((table := _table(sides))[0][:2]):
-        rows, corners = table[1], shape.dimension
+        rows = table[1]
+        corners = shape.dimension
         facets = content.add_sides(numbering(rows[:, 1 : 1 + corners]))
         column = 7 if size == 10 and rows.shape[1] > 7 else -1 if size == 6 else 1 + corners
         content.groups += [Group(None, *pair) for pair in by_value(rows[:, column], facets).items()]

@@ -11,14 +11,16 @@ from .space import DesignSpace
 from .trials import Trials
 
 ACCURACY = 1e-7  # Of the index, and of the cost as a share of its range.
-_MOST_ITERATIONS, _MOST_CORRECTIONS = 200, 8
+_MOST_ITERATIONS = 200
+_MOST_CORRECTIONS = 8
 
 
 class Optimiser:
     """SciPy's SLSQP on the constraint index(x) >= goal."""
 
     def __init__(self, space: DesignSpace, trials: Trials, start: np.ndarray) -> None:
-        self._space, self._trials = space, trials
+        self._space = space
+        self._trials = trials
         self._bounds = optimize.Bounds(0 * space.widths, space.widths)
         space.move(start)
         self._scale = float(np.linalg.norm(space.cost_slopes())) or abs(space.cost()) or 1.0
@@ -49,18 +51,21 @@ class Optimiser:
 
     def safer(self, start: np.ndarray, goal: float) -> np.ndarray:
         """Climb until the goal is met, or no design nearby is safer."""
-        best, highest = start, self._index(start, goal)
+        best = start
+        highest = self._index(start, goal)
 
         def shortfall(x: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal best, highest
             if (index := self._index(x, goal)) > highest:
-                best, highest = x.clip(0, self._space.widths), index
+                best = x.clip(0, self._space.widths)
+                highest = index
             if index >= goal:
                 raise StopIteration
             return (goal - index) ** 2 / 2 / steepness, (index - goal) * self._index_slopes(x) / steepness
 
         slopes = self._index_slopes(start)
-        steepness, goal = float(slopes @ slopes) or 1.0, goal + 0.01
+        steepness = float(slopes @ slopes) or 1.0
+        goal = goal + 0.01
         with suppress(StopIteration):
             self._minimise(shortfall, start, 1e-3 * ACCURACY)
         return best
@@ -90,7 +95,8 @@ class Optimiser:
 
     def saving(self, x: np.ndarray, is_active: bool) -> float:
         """The share of the cost's gradient that neither the constraint nor a bound balances."""
-        (_, cost), widths = self._cost(x), self._space.widths
+        (_, cost) = self._cost(x)
+        widths = self._space.widths
         slopes = self._index_slopes(x) * is_active
 
         def unbalanced(multiplier: float) -> float:

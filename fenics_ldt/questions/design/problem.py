@@ -43,7 +43,8 @@ from .optimiser import ACCURACY, Optimiser
 from .space import DesignSpace
 from .trials import Trials, index_of
 
-_MOST_ROUNDS, _MOST_BISECTIONS = 6, 20
+_MOST_ROUNDS = 6
+_MOST_BISECTIONS = 20
 _SLACK = 0.02  # Of log P: a final design that is so much safer than it need be is optimised again.
 _STATIONARY = 0.1
 
@@ -75,8 +76,14 @@ class _Problem:
     def __init__(
         self, model: Model, space: DesignSpace, z: float, limit: float, eps: float, method: str, settings: Settings
     ) -> None:
-        self._model, self._space, self._z, self._limit = model, space, z, limit
-        self._eps, self._method, self._settings, self._start = eps, method, settings, space.present()
+        self._model = model
+        self._space = space
+        self._z = z
+        self._limit = limit
+        self._eps = eps
+        self._method = method
+        self._settings = settings
+        self._start = space.present()
         space.move(self._start)
         slopes = space.cost_slopes()
         self._costliest = np.where(slopes > 0, space.widths, np.where(slopes < 0, 0.0, self._start))
@@ -98,7 +105,8 @@ class _Problem:
 
     def _feasible_start(self, trials: Trials, goal: float) -> tuple[Optimiser, np.ndarray]:
         others = [self._costliest, (self._start + self._costliest) / 2, self._space.widths / 2]
-        start, indices = None, []
+        start = None
+        indices = []
         for x in [self._start, *others]:
             indices.append((trials.at(x).index, x))
             if np.isfinite(indices[-1][0]):
@@ -164,12 +172,16 @@ class _Problem:
             return max(fresh, run(known.noises), key=self._log_probability)
 
     def solve(self, samples: int, output: FilePath | None) -> Design:
-        model, space, limit = self._model, self._space, log(self._limit)
+        model = self._model
+        space = self._space
+        limit = log(self._limit)
         task = self._z, self._eps, self._method, asdict(self._settings)
         journal = open_task(output, model, "design", *task)
-        trials, goal = Trials(model, space, self._z, self._eps, self._method, self._settings, journal), index_of(limit)
+        trials = Trials(model, space, self._z, self._eps, self._method, self._settings, journal)
+        goal = index_of(limit)
         optimiser, x = self._feasible_start(trials, goal)
-        x, known = optimiser.cheapest(x, goal), None
+        x = optimiser.cheapest(x, goal)
+        known = None
         for number in range(_MOST_ROUNDS):
             if trials.at(x).index < goal:
                 self._require_feasible(trials, x := optimiser.safer(x, goal), goal)
@@ -178,7 +190,8 @@ class _Problem:
                 estimate = self._fresh(x, trial.estimate or known)
                 check = estimate.check(self._eps, samples) if self._log_probability(estimate) <= limit else None
             estimate = known = check.estimate if check is not None else estimate
-            excess, is_active = self._log_probability(estimate) - limit, trial.index < goal + 0.01
+            excess = self._log_probability(estimate) - limit
+            is_active = trial.index < goal + 0.01
             is_slack = is_active and excess < -_SLACK and number < _MOST_ROUNDS / 2
             if check is not None and excess <= 0 and not is_slack:
                 break
@@ -287,10 +300,12 @@ def design(
     >>> thickness.assign(best.values[thickness])
     """
     require_model(model)
-    z, eps = checks.finite_number("z", z), checks.positive_number("eps", eps)
+    z = checks.finite_number("z", z)
+    eps = checks.positive_number("eps", eps)
     if (probability := checks.fraction("probability", probability)) >= 0.5:
         raise ModelError(f"`probability` is {probability:g}, which is not rare: pass that of failure.")
-    method, settings = checks.one_of("method", method, formulas.METHODS), settings_from({"tail": tail, **options})
+    method = checks.one_of("method", method, formulas.METHODS)
+    settings = settings_from({"tail": tail, **options})
     samples = checks.whole_number("samples", samples, least=2, most=limits.SAMPLES)
     require_room(model, settings)
     with pyadjoint.stop_annotating():

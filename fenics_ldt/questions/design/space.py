@@ -28,9 +28,12 @@ class _Variable:
 
     def __init__(self, parameter: Parameter, bounds: Any, comm: MPI.Comm) -> None:
         checks.instance("variables", parameter, fd.Constant | fd.Function, "a dict from Constants or Functions")
-        self.parameter, self.name = parameter, name_of(parameter)
-        self._comm, self.local_size = MPI.COMM_SELF if is_uniform(parameter) else comm, len(owned_values(parameter))
-        self._order, self.weights = np.arange(self.local_size), np.ones(self.local_size)
+        self.parameter = parameter
+        self.name = name_of(parameter)
+        self._comm = MPI.COMM_SELF if is_uniform(parameter) else comm
+        self.local_size = len(owned_values(parameter))
+        self._order = np.arange(self.local_size)
+        self.weights = np.ones(self.local_size)
         if not is_uniform(parameter):
             space = parameter.function_space()
             if len(space) > 1 or space.ufl_element().family() not in ("Lagrange", "Discontinuous Lagrange", "Q", "DQ"):
@@ -47,7 +50,8 @@ class _Variable:
             raise ModelError(f"The variable '{self.name}' has a lower bound above its upper one: swap them.")
 
     def _bound(self, bound: Any) -> np.ndarray:
-        name, parameter = f"bounds of '{self.name}'", self.parameter
+        name = f"bounds of '{self.name}'"
+        parameter = self.parameter
         if isinstance(bound, Expr) and not is_uniform(parameter):
             values = owned_values(fd.Function(parameter.function_space()).interpolate(bound))
             return checks.finite_array(name, self.whole(values))
@@ -60,12 +64,14 @@ class _Variable:
         return joined(self._comm, local)[self._order]
 
     def local(self, whole: np.ndarray) -> np.ndarray:
-        start, unsorted = self._comm.exscan(self.local_size) or 0, np.empty_like(whole)
+        start = self._comm.exscan(self.local_size) or 0
+        unsorted = np.empty_like(whole)
         unsorted[self._order] = whole
         return unsorted[start : start + self.local_size]
 
     def value(self) -> Value:
-        parameter, values = self.parameter, owned_values(self.parameter)
+        parameter = self.parameter
+        values = owned_values(self.parameter)
         if not is_uniform(parameter):
             return set_owned_values(fd.Function(parameter.function_space(), name=self.name), values)
         return values.reshape(parameter.ufl_shape) if parameter.ufl_shape else float(values[0])

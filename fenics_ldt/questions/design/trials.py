@@ -43,11 +43,17 @@ class Trials:
     def __init__(
         self, model: Model, space: DesignSpace, z: float, eps: float, method: str, settings: Settings, journal: Journal
     ) -> None:
-        self._model, self._space, self._z, self._eps, self._method = model, space, z, eps, method
-        self._settings, self._journal = replace(settings, starts=1, tail=None), journal
+        self._model = model
+        self._space = space
+        self._z = z
+        self._eps = eps
+        self._method = method
+        self._settings = replace(settings, starts=1, tail=None)
+        self._journal = journal
         self._sign = 1.0 if settings.tail == "upper" else -1.0
         self.guesses: list[PETSc.Vec] = []
-        self.count, self.has_rough_slopes = 0, False
+        self.count = 0
+        self.has_rough_slopes = False
         self.failure: Error | None = None
         self._last: Trial | None = None
 
@@ -140,5 +146,6 @@ class Trials:
         gap = abs(self._z - record["witness"][0])
         if not np.allclose(self._witness(record["noise"][0]), record["witness"], rtol=0, atol=1e-6 * gap):
             raise self._journal.foreign("a saved design gives another value of the observable")
-        self.guesses, slopes = record["noise"], record["slopes"]
+        self.guesses = record["noise"]
+        slopes = record["slopes"]
         return Trial(x.copy(), record["index"], record["scatter"], None if slopes is None else np.array(slopes))

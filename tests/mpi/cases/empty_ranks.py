@@ -29,7 +29,8 @@ def every_feature(folder, parameters):
     assert ldt.verify(model)
     first = ldt.estimate(model, 1, starts=1, output=own)
     first.save(own / "estimate.h5")
-    resumed, loaded = ldt.estimate(model, 1, starts=1, output=own), ldt.load(own / "estimate.h5", model)
+    resumed = ldt.estimate(model, 1, starts=1, output=own)
+    loaded = ldt.load(own / "estimate.h5", model)
     assert resumed.counts["Hessian actions"] < first.counts["Hessian actions"]
     assert (resumed.prefactor, loaded.extend(3).prefactor) == approx((first.prefactor,) * 2, rel=1e-9)
     curve = ldt.sweep(model, [0.8, -1], starts=1, output=own)

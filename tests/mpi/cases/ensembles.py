@@ -45,7 +45,9 @@ def groups_that_differ(folder):
     ensemble = fd.Ensemble(WORLD, 2 if WORLD.size > 2 else 1)
     odd = ensemble.ensemble_comm.rank % 2
     space = fd.FunctionSpace(fd.UnitSquareMesh(3, 3, comm=ensemble.comm, reorder=bool(odd)), "CG", 1)
-    u, v, amplitude = fd.Function(space), fd.TestFunction(space), fd.Constant(1.0)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    amplitude = fd.Constant(1.0)
     model = ldt.SPDE(
         u,
         drift=-0.1 * u**3 * v * fd.dx,
@@ -53,7 +55,8 @@ def groups_that_differ(folder):
         observable=ldt.PointValue(u, [0, 1 / 3]),
         times=[0, 1],
     )
-    own, found = folder / f"groups-{WORLD.size}", []
+    own = folder / f"groups-{WORLD.size}"
+    found = []
     for each in [
         *ldt.sweep(model, [2, 1.5], starts=1, ensemble=ensemble),
         ldt.estimate(model, 1, starts=4, ensemble=ensemble),
@@ -80,7 +83,8 @@ def groups_that_differ(folder):
 @case(ranks=4, slow=[8])
 def subset_simulation(folder):
     """Chains are shared out over ranks and over groups, and all but the first run go on from its folder."""
-    ensemble, bar = fd.Ensemble(WORLD, 1), problems.cracked_bar()
+    ensemble = fd.Ensemble(WORLD, 1)
+    bar = problems.cracked_bar()
     grouped = problems.cracked_bar(ensemble.comm, reorder=bool(WORLD.rank % 2))
     with warnings.catch_warnings(action="ignore"):
         results = [

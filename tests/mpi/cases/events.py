@@ -38,7 +38,9 @@ def nested_events(folder):
 @case(ranks=3)
 def hot_spots_and_samples(_):
     space = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
-    u, v, source = fd.Function(space), fd.TestFunction(space), fd.Function(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    source = fd.Function(space)
     model = ldt.RandomPDE(
         u,
         residual=(0.1 * fd.inner(fd.grad(u), fd.grad(v)) + (u - fd.exp(0.3 * source)) * v) * fd.dx,

@@ -25,7 +25,8 @@ def matern_field(folder):
 def other_noises(_):
     mesh = fd.PeriodicUnitIntervalMesh(12)
     space = fd.FunctionSpace(mesh, "CG", 2)
-    u, v = fd.Function(space), fd.TestFunction(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
     parts = {
         "drift": (-0.1 * u.dx(0) * v.dx(0) - u**3 * v) * fd.dx,
         "observable": ldt.PointValue(u.dx(0), 0),
@@ -43,7 +44,8 @@ def other_noises(_):
 @case(ranks=4, slow=[8])
 def every_noise_with_empty_ranks(folder):
     u, v, x = problems.interval(3)
-    space, found = u.function_space(), []
+    space = u.function_space()
+    found = []
     noise = ldt.MaternNoise(space, 0.5) + ldt.WhiteNoise(space, on=fd.dx) + ldt.FourierNoise(space, lambda k: 1, 7)
     start = ldt.KernelNoise(space, lambda x, y: 1 + x[0] * y[0], rank=2)
     modal = {"noise": ldt.ModalNoise((1 + x * u) * v * fd.dx), "snapshots": 1}
@@ -65,11 +67,14 @@ def every_noise_with_empty_ranks(folder):
 def random_inputs(folder):
     """Steady and in time, with fewer cells and numbers than ranks."""
     parts, fixed = problems.random_bar_parts(3)
-    u, (k, (load, _), _) = parts["u"], parts["random"]
-    trial, v = fd.TrialFunction(u.function_space()), fd.TestFunction(u.function_space())
+    u = parts["u"]
+    (k, (load, _), _) = parts["random"]
+    trial = fd.TrialFunction(u.function_space())
+    v = fd.TestFunction(u.function_space())
     mode = ldt.Eigenvalue(k * trial.dx(0) * v.dx(0) * fd.dx, trial * v * fd.dx, bcs=parts["bcs"])
     steady = ldt.RandomPDE(**{**parts, "observable": parts["observable"] - mode / 20})
-    solution, found = ldt.find_instanton(steady, 2, output=folder / f"steady-{WORLD.size}"), []
+    solution = ldt.find_instanton(steady, 2, output=folder / f"steady-{WORLD.size}")
+    found = []
     found += [*solution.importance().values(), solution.design_point[load], solution.sensitivity(fixed["length"])]
     noise = ldt.Coloured(ldt.MaternNoise(u.function_space(), 0.5, sigma=load), spectrum=lambda w: 1, cutoff=3)
     common = {name: parts[name] for name in ("bcs", "random")}

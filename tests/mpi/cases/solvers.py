@@ -23,7 +23,9 @@ def stale_halos(_):
     """A coefficient is a component of a vector field that is written before and after the model is made."""
     mesh = fd.UnitSquareMesh(4, 4)
     space = fd.FunctionSpace(mesh, "CG", 1)
-    u, v, wind = fd.Function(space), fd.TestFunction(space), fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    wind = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 1))
     wind.dat.data[:] = 2
     noise = ldt.ModalNoise([v * fd.dx])
     model = ldt.SPDE(u, drift=wind.sub(1) * v * fd.dx, noise=noise, observable=u * fd.dx, times=[0, 1])
@@ -45,7 +47,8 @@ def matrices(_):
 def pivoting(_):
     """The mass matrix has a tiny diagonal, so the factorisation must pivot."""
     space = fd.VectorFunctionSpace(fd.UnitIntervalMesh(6), "CG", 1, dim=2)
-    u, v = fd.Function(space), fd.TestFunction(space)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
     model = ldt.SPDE(
         u,
         mass=(u[0] * v[1] + u[1] * v[0] + 1e-13 * fd.inner(u, v)) * fd.dx,
