@@ -17,6 +17,7 @@ from ..laplace.minimum import Instanton, Minimum
 from ..models.base import Model
 from ..models.fingerprint import typical_amplitude
 from ..models.mapped import MappedModel
+from ..support import streams
 
 _NOTABLE = log(1.5)  # The factor is itself approximate, and what passes must be within 2.
 _LEAST_SHARE = 0.05
@@ -26,7 +27,6 @@ _APART = 0.3  # In deviations.
 _BINS = 24
 _LINE = 3001
 _ACROSS = np.linspace(-4.5, 4.5, 61)
-_STREAM = 31
 _MOST_PAIRS = 12
 
 
@@ -131,7 +131,7 @@ def _doubt_of_laws(model: MappedModel, minima: list[Minimum]) -> str | None:
 def _departure(model: Model, instanton: Instanton, amplitude: float, number: int) -> float:
     """The even part of F less its quadratic model, at a sample on the tangent plane, as a change of log P."""
     noise = instanton.noise
-    change = model.layout.vector(amplitude * model.layout.normal(_STREAM, number))
+    change = model.layout.vector(amplitude * model.layout.normal(streams.CUSPS, number))
     change.axpy(-change.dot(noise) / noise.dot(noise), noise)
     quadratic = model.value(noise) + model.hessian_action(change).dot(change) / 2
     mean = (model.value(noise + change) + model.value(noise - change)) / 2

@@ -13,10 +13,10 @@ from ..instanton.starts import NoResponse
 from ..models.dynamic import DynamicModel
 from ..observables.pieces import Piece, Pin
 from ..observables.sites import Sites
+from ..support import streams
 from ..support.progress import Phase
 from .finder import Finder
 
-_STREAM = 24
 _MANY_SAMPLES = 64
 _FEW_SAMPLES = 32
 _REACH = 0.3  # Of the way to z: what a sample should cover where it covers most.
@@ -116,7 +116,9 @@ class Screen:
     def _sample(self, number: int, amplitude: float) -> np.ndarray | None:
         layout = self._model.layout
         try:
-            return self.reach(layout.vector(amplitude * layout.normal(self._finder.settings.seed, _STREAM, number)))
+            return self.reach(
+                layout.vector(amplitude * layout.normal(self._finder.settings.seed, streams.SCREEN, number))
+            )
         except SolveFailure as failure:
             self._failure = failure
             return None

@@ -16,11 +16,11 @@ from ..laplace.minimum import Minimum
 from ..laplace.normals import uniform_points
 from ..linalg.spectrum import orthonormalised
 from ..prefactor.tube import conditioned
+from ..support import streams
 from .finder import Finder
 from .screen import Places
 
 HALO = 0.35  # The least cosine c_j of a site that is modelled.
-_STREAM = 25
 _PROBES = 8
 _MOST_MODES = 40
 _NUDGE = 2e-5
@@ -46,7 +46,10 @@ class Surrogate:
         model.value(noise)
         self._shortfalls = finder.sign * (finder.z - model.profiles()[0])
         self._slopes = self._change(noise / self._beta)
-        probes = [layout.vector(layout.normal(finder.settings.seed, _STREAM, index)) for index in range(_PROBES)]
+        probes = [
+            layout.vector(layout.normal(finder.settings.seed, streams.SURROGATE_PROBES, index))
+            for index in range(_PROBES)
+        ]
         # What the modes leave of these is an unbiased sample of the rest.
         self._rest = np.column_stack([self._change(conditioned(each, minimum)) for each in probes]) / _PROBES**0.5
         self._fields = np.empty((len(self._slopes), 0))

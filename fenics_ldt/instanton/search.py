@@ -19,7 +19,7 @@ from ..linalg.spectrum import Spectrum
 from ..models.ensemble import numbered_alike
 from ..models.fingerprint import recognise, typical_amplitude
 from ..prefactor.eigenvalues import Determinant
-from ..support import hashing
+from ..support import hashing, streams
 from ..support.failures import collective_errors
 from ..support.parallel import pooled
 from ..support.progress import Phase
@@ -40,8 +40,6 @@ _PUSH = 0.3
 _MOST_SEARCHES = 64
 _MOST_ROUNDS = 24
 _RIVAL = 1.5
-_DEFAULT_STREAM = 16
-_CHECK_STREAM = 17
 
 
 class Search:
@@ -74,7 +72,7 @@ class Search:
             self._try_mirror_image()
             if self._settings.starts != 1:
                 self._try_reflections()
-                self._explore(1 if self._event.model.is_small else 0, _DEFAULT_STREAM)
+                self._explore(1 if self._event.model.is_small else 0, streams.EXPLORATION)
         self._coarse = None
         self._try_random_starts()
         failures = pooled(self._groups, [str(each) for each in self.failures])
@@ -95,7 +93,7 @@ class Search:
         self._families = [traced(self._event, self._settings, x) for x in minima if isinstance(x.spread, Orbit)]
         self._try_mirror_image()
         self._try_reflections()
-        self._explore(rounds, _CHECK_STREAM)
+        self._explore(rounds, streams.CHECK_EXPLORATION)
         self.failures += [ConvergenceError(f"A family of instantons has I = {rate:.6g}.") for rate, _ in self._flat]
         return sorted(self._minima, key=lambda each: each.instanton.rate)
 
@@ -274,10 +272,10 @@ class Search:
         with collective_errors(groups):
             for index in range(1 + groups.rank, self._settings.starts or 1, groups.size):
                 self._event.gain(best.noise)
-                plain = layout.vector(layout.normal(self._settings.seed, 5, index))
+                plain = layout.vector(layout.normal(self._settings.seed, streams.RANDOM_STARTS, index))
                 parts = [best.noise.copy(), self._event.hessian_action(plain), plain]
                 start = layout.vector(0.0)
-                weights = hashing.normal(self._settings.seed, 6, index, np.arange(3))
+                weights = hashing.normal(self._settings.seed, streams.START_WEIGHTS, index, np.arange(3))
                 for part, weight in zip(parts, weights, strict=True):
                     start.axpy(weight / (part.norm() or 1.0), part)
                 start.scale(sqrt(2 * best.rate) / start.norm())

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError, SolveFailure, warn_accuracy
 from ..laplace.event import Event
+from ..support import streams
 from ..support.progress import Phase
 from .failures import solves_fail
 
@@ -73,7 +74,7 @@ class InitialGuesses:
     def _along_eigenvectors(self) -> list[PETSc.Vec | None]:
         event = self._event
         model = self._event.model
-        probe = event.hessian_action(self._layout.vector(self._layout.normal(self._seed, 1)))
+        probe = event.hessian_action(self._layout.vector(self._layout.normal(self._seed, streams.HESSIAN_SCALE)))
         scale = probe.norm()
         if scale == 0:
             return []
@@ -95,7 +96,7 @@ class InitialGuesses:
 
     def _at_random(self) -> list[PETSc.Vec | None]:
         """With no derivative to give a scale, try amplitudes over 24 decades."""
-        direction = self._layout.vector(self._layout.normal(self._seed, 2))
+        direction = self._layout.vector(self._layout.normal(self._seed, streams.BLIND_START))
         starts: list[PETSc.Vec | None] = []
         for sign in (1.0, -1.0):
             for exponent in range(-12, 13):

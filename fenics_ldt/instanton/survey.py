@@ -5,11 +5,11 @@ from petsc4py import PETSc
 
 from ..errors import ConvergenceError, Error, ModelError, SolveFailure, Unreachable
 from ..laplace.event import Event
+from ..support import streams
 from ..support.progress import Phase
 from .exploration import Samples
 from .failures import ROUND_OFF, NoStart, remedy_for
 
-_STREAM = 15
 _DOUBLINGS = range(-3, 7)
 _MANY_SAMPLES = 32
 _FEW_SAMPLES = 4
@@ -34,7 +34,7 @@ class Survey:
         self._highest: list[float] = []
         with Phase("sampling, as no instanton was found") as phase:
             for number, power in enumerate(_DOUBLINGS):
-                samples = Samples(event, sampler, scale * 2.0**power, count, seed, _STREAM, number)
+                samples = Samples(event, sampler, scale * 2.0**power, count, seed, streams.SURVEY, number)
                 self._count = self._count + count
                 self._eps = (scale * 2.0**power) ** 2
                 self._highest.append(np.fmax.reduce([-np.inf, *samples.gains]))

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..errors import ConvergenceError
-from ..support import hashing
+from ..support import hashing, streams
 from ..support.failures import failing_together
 from ..support.options import logged
 from .layout import NoiseLayout
@@ -121,7 +121,7 @@ class Spectrum:
         remove_components(x, self.excluded + self.vectors)
 
     def _random(self, *stream: int) -> PETSc.Vec:
-        return self.layout.vector(self.layout.normal(self.seed, 3, len(self.vectors), *stream))
+        return self.layout.vector(self.layout.normal(self.seed, streams.KRYLOV_STARTS, len(self.vectors), *stream))
 
     @logged("Spectrum")
     def grow(self, count: int) -> None:

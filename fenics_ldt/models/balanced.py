@@ -9,9 +9,9 @@ import numpy as np
 from ..adjoint.balance import Balance, Ledger, dropped_share
 from ..errors import SolveFailure, warn_accuracy
 from ..linalg.layout import NoiseLayout
+from ..support import streams
 from .base import Model
 
-_STREAM = 29
 _AMPLITUDES = (1.0, 0.1, 1e-3)  # The first at which the model can be solved is taken.
 _MOST_SINGLE = 32  # Columns of a block of the noise that are tried one by one. More are a field's.
 
@@ -63,7 +63,7 @@ class BalancedModel(Model):
             return
         with suppress(SolveFailure):
             nominal = self._weighed(np.zeros(self.layout.local_size), None)
-            runs = [nominal, *self._tried(self.layout.normal(_STREAM), nominal)]
+            runs = [nominal, *self._tried(self.layout.normal(streams.LOAD_BALANCE), nominal)]
             shares = [dropped_share(pair[-1].change, pair) for pair in zip(*runs, strict=True)]
             probes = _probes(self.layout) if len(runs) == 1 or any(shares) else iter(())
             while not any(found := [self._imbalance(run, runs, "the random inputs") for run in runs]):
@@ -91,7 +91,7 @@ def _probes(layout: NoiseLayout) -> Iterator[np.ndarray]:
             tables = [(block.keys == key) / block.rows**0.5 for key in keys]
         else:
             tables = [np.array((block.rows * columns) ** -0.5)]
-            tables += [layout.split(layout.normal(_STREAM, draw))[number] for draw in range(2)]
+            tables += [layout.split(layout.normal(streams.LOAD_BALANCE, draw))[number] for draw in range(2)]
         for table in tables:
             noise = np.zeros(layout.local_size)
             layout.split(noise)[number][:] = table

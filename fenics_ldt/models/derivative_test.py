@@ -5,9 +5,9 @@ from typing import Literal
 from petsc4py import PETSc
 
 from ..errors import SolveFailure
+from ..support import streams
 from .base import Model
 
-_STREAM = 21
 _STEPS = (1e-4, 1e-6, 1e-2, 1e-8)  # A kink needs a short one, and a loose solve a long one.
 _AMPLITUDES = (0.5, 0.05, 1e-3, 1e-5)
 _AGREEMENT = 1e-3
@@ -17,7 +17,9 @@ _ROUNDING = 1e-11
 def wrong_derivative(model: Model, with_hessian: bool) -> Literal["gradient", "Hessian"] | None:
     """It leaves the model at that noise. Where the model fails at every amplitude, a question to it will say so."""
     for amplitude in _AMPLITUDES:
-        point, direction = (model.layout.vector(amplitude * model.layout.normal(_STREAM, each)) for each in range(2))
+        point, direction = (
+            model.layout.vector(amplitude * model.layout.normal(streams.DERIVATIVE_TEST, each)) for each in range(2)
+        )
         try:
             return _test(model, point, direction, amplitude, with_hessian)
         except SolveFailure:

@@ -9,12 +9,12 @@ from petsc4py import PETSc
 
 from ..errors import SolveFailure
 from ..files.journal import Journal
+from ..support import streams
 from .base import Model
 
 Fingerprint: TypeAlias = list[list[float]]
 """For each generic noise: its number, its amplitude, and F there."""
 
-_STREAM = 13
 _MANY_POINTS = 12
 _FEW_POINTS = 2
 _WORK = 50_000  # Shared among the points, so that a restart saves more than it costs.
@@ -30,7 +30,7 @@ def typical_amplitude(instanton: PETSc.Vec) -> float:
 
 def _value(model: Model, number: int, amplitude: float, centre: PETSc.Vec | None) -> float:
     """Even points lie around the centre, and odd ones around zero."""
-    noise = model.layout.vector(amplitude * model.layout.normal(_STREAM, number))
+    noise = model.layout.vector(amplitude * model.layout.normal(streams.FINGERPRINT, number))
     return model.value(noise + centre if centre is not None and number % 2 == 0 else noise)
 
 

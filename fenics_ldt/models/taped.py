@@ -27,7 +27,7 @@ from ..fem.spaces import cells_across
 from ..inputs.covariances import Covariance, MatrixRoot, Root, field_root
 from ..inputs.noise.base import Noise
 from ..linalg.layout import NoiseBlock, NoiseLayout
-from ..support import checks
+from ..support import checks, streams
 from ..support.memory import memory_per_rank
 from ..support.options import Options
 from ..support.parallel import joined
@@ -45,7 +45,6 @@ _REMEDY = (
     "Use only solve, assemble, assign, interpolate and project, with a functional that has no callbacks: those are "
     "differentiated here, and not by pyadjoint."
 )
-_STREAM = 27
 _AMPLITUDES = (0.5, 1e-2, 1e-4)  # Of a generic noise. The first at which the model can be solved is taken.
 _DIFFERENCE_STEP = 1e-4
 _DIFFERENCE_ACCURACY = 1e-5
@@ -132,7 +131,9 @@ class TapedModel(BalancedModel):
         with ExitStack() as stack:
             self._compiled.borrow(stack)
             for amplitude in _AMPLITUDES:
-                generic = self._coloured(self.layout.split(amplitude * self.layout.normal(_STREAM)), self._means)
+                generic = self._coloured(
+                    self.layout.split(amplitude * self.layout.normal(streams.UNRECORDED_CHANGES)), self._means
+                )
                 with suppress(SolveFailure):
                     for doubt in traces.doubts(taped, generic):
                         warn_accuracy(doubt)

@@ -37,7 +37,7 @@ from ..inputs.time_series import clock_of
 from ..observables.base import Observable, as_observable, earlier_times
 from ..observables.binding import bind
 from ..observables.pieces import Pin
-from ..support import checks
+from ..support import checks, streams
 from ..support.memory import require_memory
 from ..support.options import Options, logged
 from .balanced import BalancedModel
@@ -48,7 +48,6 @@ from .mesh_checks import require_observables
 _ARRAYS_PER_SLOT = 4
 _OBJECT_BYTES = 500
 _OPERATION_OVERHEAD = 500  # The calls of one take as long as solving for this many unknowns.
-_STREAM = 23
 _AMPLITUDES = (1.0, 0.1, 1e-3, 0.0)
 
 
@@ -261,7 +260,7 @@ class TapedSPDE(BalancedModel, FieldModel):
         assert self._recording is not None
         for amplitude in _AMPLITUDES:
             with suppress(SolveFailure):
-                self.value(self.layout.vector(amplitude * self.layout.normal(_STREAM)))
+                self.value(self.layout.vector(amplitude * self.layout.normal(streams.STEP_REPLAY)))
                 self._compare(is_first=True)
                 break
         if any(each.is_foreign for each in self._equation.program.operations) and (

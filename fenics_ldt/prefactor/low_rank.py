@@ -23,12 +23,11 @@ from ..adjoint.sweeps import ColumnStep
 from ..laplace.remainder import Remainder
 from ..linalg.orthonormal import canonical_rotation, orthonormal
 from ..models.field_model import FieldModel
-from ..support import hashing
+from ..support import hashing, streams
 from ..support.options import logged
 from ..support.parallel import joined, share, summed
 from ..support.progress import Phase
 
-_STREAM = 18
 _FEWEST_PROBES = 12
 _NEGLIGIBLE = 1e-10  # Of the largest variance. Rounding decides the direction of a smaller one.
 _FEW_PROBES_MARGIN = 0.4  # For the fewest. Their deviation is itself estimated from them.
@@ -88,7 +87,9 @@ class _Recursion:
         self.products = np.zeros((probes, probes))
 
     def _signs(self, *labels: np.ndarray | int) -> np.ndarray:
-        return np.sign(hashing.uniform(self._seed, _STREAM, self._rank, *labels, np.arange(self.probes)) - 0.5)
+        return np.sign(
+            hashing.uniform(self._seed, streams.RICCATI_PROBES, self._rank, *labels, np.arange(self.probes)) - 0.5
+        )
 
     def _noise_basis(self, step: ColumnStep) -> tuple[np.ndarray, np.ndarray]:
         """All of a step's noise if that is little, or else the `rank` directions that move the state most.
@@ -100,7 +101,7 @@ class _Recursion:
         assert forcing is not None
         if id(forcing) not in self._bases:
             count = comm.allreduce(len(forcing.keys))
-            basis = hashing.normal(_STREAM, forcing.keys[:, None], np.arange(min(count, self._rank + 1)))
+            basis = hashing.normal(streams.RICCATI_PROBES, forcing.keys[:, None], np.arange(min(count, self._rank + 1)))
             for _ in range(2 if count > self._rank + 1 else 0):
                 basis = orthonormal(comm, self._model.load_square(forcing, basis[:, : self._rank]), _NEGLIGIBLE**1.4)
             basis = orthonormal(comm, basis, _NEGLIGIBLE)

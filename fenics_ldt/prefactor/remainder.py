@@ -11,6 +11,7 @@ from ..adjoint.sweeps import LinearStep
 from ..files.journal import Journal
 from ..laplace.remainder import Remainder
 from ..linalg.spectrum import Spectrum
+from ..support import streams
 from ..support.options import logged
 from .lyapunov import hessian_traces
 
@@ -51,7 +52,9 @@ def probed_remainder(spectrum: Spectrum, count: int, journal: Journal, name: str
     layout = spectrum.layout
     pairs = ceil(count / 2)
     colours = layout.colours(pairs)
-    signs = [np.sign(layout.normal(spectrum.seed, 4, pairs, copy)).astype(np.int8) for copy in range(2)]
+    signs = [
+        np.sign(layout.normal(spectrum.seed, streams.TRACE_PROBES, pairs, copy)).astype(np.int8) for copy in range(2)
+    ]
     name = f"{name}-probes-{len(spectrum.values)}-{pairs}"
     saved = journal.read(name)
     done, sums = (saved["done"], np.array(saved["sums"])) if saved else (0, np.zeros(3))

@@ -15,7 +15,7 @@ from ..errors import ModelError, warn_accuracy
 from ..laplace.minimum import Minimum
 from ..linalg.spectrum import remove_components
 from ..models.dynamic import DynamicModel, Instant
-from ..support import limits
+from ..support import limits, streams
 from ..support.options import logged
 from .eigenvalues import scaled_hessian
 
@@ -101,7 +101,7 @@ class Tube:
         def square(state: np.ndarray) -> float:
             return model.pair(model.apply_mass(state), state)
 
-        scale = square(model.states([t], self.draw(self._seed, 7))[0]) or 1.0
+        scale = square(model.states([t], self.draw(self._seed, streams.TUBE_SCALE))[0]) or 1.0
 
         def operator(x: PETSc.Vec, out: PETSc.Vec) -> None:
             (state,) = model.states([t], self.condition(x.copy()))
@@ -129,6 +129,8 @@ class Tube:
         return Modes(variances, directions, [state for (state,) in model.tangents([t], directions)], draws, missing)
 
     def _rest(self, modes: list[PETSc.Vec], index: int) -> PETSc.Vec:
-        noise = self._model.layout.vector(self._model.layout.normal(self._seed, 8, index) / sqrt(_DRAWS))
+        noise = self._model.layout.vector(
+            self._model.layout.normal(self._seed, streams.TUBE_REST, index) / sqrt(_DRAWS)
+        )
         remove_components(noise, modes)
         return self.condition(noise)

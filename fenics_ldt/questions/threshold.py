@@ -18,7 +18,7 @@ from ..models.base import Model, require_model, warn_of_strength
 from ..models.earlier_fields import resume_any_earlier_task, resuming_earlier_fields
 from ..prefactor.eigenvalues import require_room
 from ..results.estimate import Estimate
-from ..support import checks
+from ..support import checks, streams
 from ..support.checks import FilePath
 from ..support.progress import report
 from .estimate import run_estimate, settings_from
@@ -40,7 +40,7 @@ def _no_gain(model: Model, noises: Iterable[PETSc.Vec]) -> Error:
 
 def _first_gain(model: Model, origin: float, sign: float, length: float, seed: int) -> float:
     """A change of the observable that some noise of about this length does bring about."""
-    plain = model.layout.vector(model.layout.normal(seed, 11))
+    plain = model.layout.vector(model.layout.normal(seed, streams.FIRST_LEVEL))
     if model.has_extremes:
         return _sampled_gain(model, origin, sign, length, seed)
     try:
@@ -66,12 +66,14 @@ def _sampled_gain(model: Model, origin: float, sign: float, length: float, seed:
     sampler = model.sampler()
     first = length / 2
     for _ in range(20):
-        noises = sampler.layout.normals(np.arange(16), seed, 11) * length / 2
+        noises = sampler.layout.normals(np.arange(16), seed, streams.FIRST_LEVEL) * length / 2
         gain = sampler.teams.bcast(np.nanmax(sign * (sampler.values(noises) - origin), initial=0.0))
         if gain > 1e-10 * abs(origin):
             return float(gain)
         length /= 2
-    raise _no_gain(model, map(sampler.vector, sampler.layout.normals(np.arange(16), seed, 11).T * first))
+    raise _no_gain(
+        model, map(sampler.vector, sampler.layout.normals(np.arange(16), seed, streams.FIRST_LEVEL).T * first)
+    )
 
 
 @resuming_earlier_fields

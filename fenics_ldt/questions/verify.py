@@ -15,7 +15,7 @@ from ..models.base import Model, require_model
 from ..models.mapped import MappedModel
 from ..observables.pieces import Pin
 from ..results.verification import Verification
-from ..support import checks
+from ..support import checks, streams
 
 _HALVINGS = 8
 _ROUND_OFF = 1e-11
@@ -74,7 +74,9 @@ def _pins(model: Model, amplitude: float, seed: int) -> Iterator[Pin | None]:
         return
     for number, piece in enumerate(model.pieces().all):
         screen = Screen(Finder(model, 0.0, 1.0, Settings(), Journal(None, model.layout)), number, piece, False)
-        values = screen.values(model.layout.vector(1e-3 * amplitude * model.layout.normal(seed, 12, 0)))
+        values = screen.values(
+            model.layout.vector(1e-3 * amplitude * model.layout.normal(seed, streams.TAYLOR_TEST, 0))
+        )
         yield screen.pin._replace(site=screen.places.best(np.abs(values - screen.origins)[0])[0])
 
 
@@ -89,7 +91,7 @@ def _verify_piece(model: Model, pin: Pin | None, amplitude: float, seed: int) ->
 
 def _verify(model: Model, amplitude: float, seed: int) -> Verification:
     def random(stream: int) -> PETSc.Vec:
-        return model.layout.vector(amplitude * model.layout.normal(seed, 12, stream))
+        return model.layout.vector(amplitude * model.layout.normal(seed, streams.TAYLOR_TEST, stream))
 
     point = random(0)
     first = random(1)

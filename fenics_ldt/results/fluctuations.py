@@ -15,7 +15,7 @@ from ..laplace.settings import Settings
 from ..models.dynamic import DynamicModel, Instant, Paths, State
 from ..models.field_model import FieldModel
 from ..prefactor.tube import Tube
-from ..support import checks
+from ..support import checks, streams
 from .covariance import Covariance
 from .solution import Solution
 
@@ -156,7 +156,7 @@ class Fluctuations(Solution):
         with self._fluctuations(instants := model.instants(times), "draw_paths") as tube:
             model.require_room_for_paths(checks.whole_number("count", count), len(instants), "count")
             centre = np.array(model.states(instants))
-            draws = (tube.draw(seed, 10, index) for index in range(checks.whole_number("count", count)))
+            draws = (tube.draw(seed, streams.TUBE_PATHS, index) for index in range(checks.whole_number("count", count)))
             return model.present_paths(
                 [list(centre + spread * np.array(each)) for each in model.tangents(instants, draws)]
             )

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.layout import NoiseLayout
-from ..support import hashing
+from ..support import hashing, streams
 
-_STREAM = 14
 _STEP_FACTORS = np.array([0.7, 1.0, 1.4])  # A mixture of step sizes forgives a poor choice of their middle.
 
 
@@ -36,10 +35,10 @@ class Chains:
         self.levels: list[Level] = []
 
     def innovations(self, level: int, position: int, chains: np.ndarray) -> np.ndarray:
-        return self._layout.normals(chains, self._seed, _STREAM, level, position)
+        return self._layout.normals(chains, self._seed, streams.MARKOV_CHAINS, level, position)
 
     def step_sizes(self, level: int, position: int, chains: np.ndarray, step: float) -> np.ndarray:
-        choice = hashing.mix(self._seed, _STREAM, level, position, chains) % np.uint64(len(_STEP_FACTORS))
+        choice = hashing.mix(self._seed, streams.MARKOV_CHAINS, level, position, chains) % np.uint64(len(_STEP_FACTORS))
         return np.minimum(step * _STEP_FACTORS[choice.astype(int)], 1.0)
 
     def samples(self, indices: np.ndarray) -> np.ndarray:

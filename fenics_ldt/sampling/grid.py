@@ -12,10 +12,10 @@ from ..events.screen import Places
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..observables.pieces import Pin
+from ..support import streams
 
 _OVERSHOOT = 0.5826  # Of a random walk, in deviations of its step (Siegmund, 1979).
 _NOTABLE = log(1.5)
-_STREAM = 29
 _TIMES = 64
 
 
@@ -27,7 +27,7 @@ def _shift(model: DynamicModel, number: int, z: float, eps: float) -> float:
     model.aim(Pin.of(number)._replace(site=places.best(np.zeros(len(places.keys)))[0]))
     model.noise_free_value()
     origins = model.profiles(indices)
-    model.value(model.layout.vector(sqrt(eps) * model.layout.normal(_STREAM)))
+    model.value(model.layout.vector(sqrt(eps) * model.layout.normal(streams.OVERSHOOT)))
     # Second differences leave out what is smooth.
     variances = (np.diff(model.profiles(indices) - origins, 2, axis=0) ** 2).mean(axis=0) / 2
     gaps = np.abs(z - origins)

@@ -12,7 +12,7 @@ from ..files.journal import Journal
 from ..laplace.minimum import Minimum
 from ..models.base import Model, Sampler
 from ..models.dynamic import DynamicModel, Instant
-from ..support import hashing
+from ..support import hashing, streams
 from .batches import Tally, run_batches
 from .failures import Watch
 from .result import SampledProbability
@@ -71,7 +71,7 @@ class ImportanceSampler:
         x = self._sampler.draw(self._seed, batch)
         if len(self._components) == 1:
             return self._components[0].transform(x)
-        chance = hashing.uniform(self._seed, 9, batch, np.arange(x.shape[1]))
+        chance = hashing.uniform(self._seed, streams.MIXTURE_CHOICE, batch, np.arange(x.shape[1]))
         chosen = np.searchsorted(np.cumsum(self._shares)[:-1], chance)
         for index in np.unique(chosen):
             x[:, chosen == index] = self._components[index].transform(x[:, chosen == index])

@@ -24,12 +24,12 @@ from ..linalg.spectrum import remove_components
 from ..linalg.trust_region import trusted_step
 from ..models.base import Model
 from ..prefactor.tube import conditioned
+from ..support import streams
 from ..support.progress import Phase
 
 # Of |eta|, for second and for first differences.
 _STEP = 5e-3
 _SHORT_STEP = 1e-3
-_STREAM = 26
 _GROUPS = 4
 _ROUNDS = ((12, 2), (48, 8), (192, 32))  # Eigenvectors, and probes in each group.
 _TOLERANCE = 3e-3
@@ -143,7 +143,11 @@ class Derivative:
         probes = []
         for group, colour in product(range(_GROUPS), range(count)):
             probes.append(
-                self._root(np.sign(layout.normal(_STREAM, count, group)) * (colours == colour), taken, factor)
+                self._root(
+                    np.sign(layout.normal(streams.SENSITIVITY_PROBES, count, group)) * (colours == colour),
+                    taken,
+                    factor,
+                )
             )
         parts = np.array([self._part(probes[start : start + count], factor) for start in range(0, len(probes), count)])
         return parts.mean(axis=0), self._size(parts.std(axis=0, ddof=1)) / sqrt(_GROUPS)

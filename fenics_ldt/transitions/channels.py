@@ -9,7 +9,7 @@ from scipy.integrate import quad
 from scipy.interpolate import CubicSpline
 
 from ..errors import ConvergenceError
-from ..support import hashing
+from ..support import hashing, streams
 from ..support.memory import require_memory
 from ..support.neighbours import kd_tree
 from ..support.progress import Phase
@@ -54,7 +54,10 @@ def _is_gradient(landscape: Landscape, saddle: Saddle) -> bool:
         return False
     points = saddle.back.points[np.linspace(0, len(saddle.back.points) - 1, 12).astype(int)]
     scatter = (
-        hashing.normal(28, np.arange(len(points))[:, None], np.arange(len(a))) * landscape.size / 4 / len(a) ** 0.5
+        hashing.normal(streams.PATH_BENDS, np.arange(len(points))[:, None], np.arange(len(a)))
+        * landscape.size
+        / 4
+        / len(a) ** 0.5
     )
     root = np.linalg.cholesky(a)
     for jacobian in dynamics.drift.jacobians(np.vstack([points, points + scatter])):

@@ -11,7 +11,7 @@ from scipy.integrate import LSODA
 
 from ..adjoint.dynamics import Dynamics
 from ..errors import ConvergenceError, DegenerateInstantonError, ModelError
-from ..support import hashing
+from ..support import hashing, streams
 from ..support.progress import Phase
 
 _MOST_STEPS = 20_000
@@ -154,7 +154,9 @@ class Landscape:
         root = modes * np.sqrt(variances.clip(0) / (variances.max() or 1.0)) @ modes.T
         bends = []
         for number, mode in enumerate(islice(modes.T[::-1], min(_MODES, size - 1))):
-            bend = mode + 10 * _JITTER * root @ hashing.normal(self._seed, 27, number, np.arange(size))
+            bend = mode + 10 * _JITTER * root @ hashing.normal(
+                self._seed, streams.BASIN_CURVES, number, np.arange(size)
+            )
             bends += [sign * np.linalg.norm(chord) * bend for sign in (1.0, -1.0)]
         return bends
 

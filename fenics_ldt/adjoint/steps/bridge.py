@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from mpi4py import MPI
 
-from ...support import hashing
+from ...support import hashing, streams
 from ...support.parallel import on_any_rank
 from .equation import Equation
 from .linear import LinearStepper
@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 _MOST_EXACT_MODES = 12
 _PROBES = 8
-_STREAM = 19
 
 
 class Probes:
@@ -40,7 +39,7 @@ class Probes:
     def of_step(self, index: int) -> np.ndarray:
         if self.width == self._count:
             return self._mask * np.eye(len(self._keys), self._count, self._first)
-        signs = np.sign(hashing.uniform(_STREAM, index, self._keys[:, None], np.arange(self.width)) - 0.5)
+        signs = np.sign(hashing.uniform(streams.BRIDGE_PROBES, index, self._keys[:, None], np.arange(self.width)) - 0.5)
         return self._mask * signs / np.sqrt(self.width)
 
 

@@ -16,7 +16,7 @@ from ...errors import ConvergenceError, ModelError
 from ...fem.nodes import lumped_weights, node_positions, position_keys
 from ...fem.spaces import Space
 from ...linalg.orthonormal import orthonormal
-from ...support import hashing
+from ...support import hashing, streams
 from ...support.failures import collective_errors
 from ...support.memory import memory_per_rank, require_memory
 from ...support.parallel import gathered, joined, share
@@ -79,7 +79,9 @@ class Modes:
             "lower `rank`, or pass rank=None",
         )
         product, total = self._operator(kernel, points, roots)
-        values, vectors = leading_pairs(self._comm, product, hashing.normal(1, keys[:, None], np.arange(wanted)))
+        values, vectors = leading_pairs(
+            self._comm, product, hashing.normal(streams.KARHUNEN_LOEVE, keys[:, None], np.arange(wanted))
+        )
         if values.min() < -1e-8:
             raise ModelError(NEGATIVE_EIGENVALUE)
         # Equal eigenvalues stay together, since any choice among them would be arbitrary.

@@ -6,12 +6,11 @@ from typing import Self
 import numpy as np
 from mpi4py import MPI
 
-from ....support import hashing
+from ....support import hashing, streams
 from ....support.parallel import gathered
 
 _STEPS = 2.0**24  # Across the mesh. Rounding errors of a node's position are far smaller, and cells far larger.
 _THINNEST = 1e-4  # Of the longest side: a flat mesh has no extent along one axis, but for rounding.
-_KEY_STREAM = 31
 OFF_GRID = 0.3819660113  # Keeps round coordinates away from the points where rounding flips.
 
 
@@ -31,7 +30,7 @@ class Grid:
         return np.floor((positions - self.low) / self.step + OFF_GRID).astype(np.int64)
 
     def keys(self, positions: np.ndarray) -> np.ndarray:
-        return hashing.mix(_KEY_STREAM, *self._cells(positions).T)
+        return hashing.mix(streams.POINT_KEYS, *self._cells(positions).T)
 
     def places(self, positions: np.ndarray) -> np.ndarray:
         """Positions that agree to the last bit on any partition.
