@@ -104,7 +104,7 @@ class Formula:
         return self._function.values(self._points(x))
 
     def jacobians(self, x: np.ndarray) -> np.ndarray:
-        return np.array([self._function.slopes(each)[: self._size].T for each in self._points(x)])
+        return np.array([self._function.jacobian(each)[: self._size].T for each in self._points(x)])
 
     def curvatures(self, x: np.ndarray, p: np.ndarray) -> np.ndarray:
         units = np.eye(len(self._point))[: self._size]

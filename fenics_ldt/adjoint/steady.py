@@ -15,13 +15,13 @@ from petsc4py import PETSc
 from ..errors import SolveFailure
 from ..fem.boundary import Boundary, BoundaryDependence
 from ..fem.solvers import MatrixSolver, Solver
-from ..fem.terms import Reading
+from ..fem.terms import Quantity
 from ..fem.variables import Variables
 from ..linalg.block import LinearMap
 from ..support import hashing
 from ..support.progress import report
 from .implicit import ImplicitPart
-from .sweeps import Noise
+from .sweeps import Tables
 
 # With these, the equation of a stage that has no mass is R = rhs.
 _WEIGHT = -1.0
@@ -167,7 +167,7 @@ class SteadyEquation:
             boundary.add(reactions, [(1.0, _TIME)])
         self._workspace.move(state, _TIME)
         self._workspace.adjoint.set(adjoint)
-        return boundary.collect() - variables.dependence(self.implicit.drift.form).slopes(), reactions
+        return boundary.collect() - variables.dependence(self.implicit.drift.form).parameter_gradient(), reactions
 
     def second_order(
         self,
@@ -198,7 +198,7 @@ class Steady:
     """Implements `Differentiable`, on one table that holds theta. If f does not read the state, nothing is solved."""
 
     def __init__(
-        self, equation: SteadyEquation, observable: Reading, variables: Variables, guess: np.ndarray, reads_state: bool
+        self, equation: SteadyEquation, observable: Quantity, variables: Variables, guess: np.ndarray, reads_state: bool
     ) -> None:
         self._equation = equation
         self._observable = observable
@@ -210,7 +210,7 @@ class Steady:
         self._state, self._start, self._adjoint, self._tangent, self._second_adjoint, self._rhs = vectors
         self._start.setArray(guess)
 
-    def settle(self, noise: Noise) -> None:
+    def settle(self, noise: Tables) -> None:
         """Solve at these values, and let all later solves start from there. So a sample does not depend on the last."""
         self.forward(noise)
         if self._is_solved and not self._equation.implicit.is_linear:
@@ -219,7 +219,7 @@ class Steady:
     def is_singular(self) -> bool:
         return self._is_solved and self._equation.is_singular(self._state)
 
-    def forward(self, noise: Noise, warm: bool = False) -> float:
+    def forward(self, noise: Tables, warm: bool = False) -> float:
         warm = warm and self._is_solved
         self._is_solved = False
         self._is_factorised = False
@@ -247,9 +247,9 @@ class Steady:
     def doubts(self) -> list[str]:
         return self._observable.doubts(self._state, _TIME)
 
-    def slopes(self, variables: Variables) -> np.ndarray:
+    def parameter_gradient(self, variables: Variables) -> np.ndarray:
         """dF/dtheta, for these or any other variables."""
-        slopes = self._observable.slopes(self._state, _TIME, variables)
+        slopes = self._observable.parameter_gradient(self._state, _TIME, variables)
         if not self._reads_state:
             return slopes
         self._observable.gradient(self._state, _TIME, self._rhs)
@@ -258,9 +258,9 @@ class Steady:
             self._multipliers = self._adjoint, reactions
         return slopes + rest
 
-    def gradient(self, out: Noise) -> None:
+    def gradient(self, out: Tables) -> None:
         self._factorise()
-        out[0][0] = self.slopes(self._variables)
+        out[0][0] = self.parameter_gradient(self._variables)
 
     def _factorise(self) -> None:
         if self._reads_state and not self._is_factorised:
@@ -271,15 +271,15 @@ class Steady:
         """The state that is observed, and its time."""
         return self._state, _TIME
 
-    def end_tangent(self, direction: Noise) -> np.ndarray:
+    def end_tangent(self, direction: Tables) -> np.ndarray:
         self._factorise()
-        self._variables.turn(direction[0][0])
+        self._variables.set_tangent(direction[0][0])
         if self._reads_state:
             self._rhs.zeroEntries()
             self._equation.tangent(self._state, self._solver, self._rhs, self._tangent)
         return self._tangent.array_r.copy()
 
-    def hessian_action(self, direction: Noise, out: Noise) -> None:
+    def hessian_action(self, direction: Tables, out: Tables) -> None:
         state = self._state
         tangent = self._tangent
         rhs = self._rhs

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..fem.forcing import Forcing
 
-Noise = Sequence[np.ndarray]
+Tables = Sequence[np.ndarray]
 """A table with one row per step, one with a row for any initial noise, and last any random targets' values as a row."""
 
 
@@ -49,15 +49,15 @@ class ColumnStep(NamedTuple):
 class Differentiable(Protocol):
     """F of some tables. All but `forward` act at the noise of the last `forward`."""
 
-    def forward(self, noise: Noise, warm: bool = False) -> float:
+    def forward(self, noise: Tables, warm: bool = False) -> float:
         """The observable. `noise` must not change while it is in use; `warm` says that it is near the last."""
 
     def observe(self) -> float:
         """The observable again, after a change to it alone."""
 
-    def gradient(self, out: Noise) -> None: ...
+    def gradient(self, out: Tables) -> None: ...
 
-    def hessian_action(self, direction: Noise, out: Noise) -> None:
+    def hessian_action(self, direction: Tables, out: Tables) -> None:
         """Needs `gradient` to have run."""
 
     def doubts(self) -> list[str]:
@@ -69,10 +69,10 @@ class Sweeps(Differentiable, Protocol):
 
     def states(self, indices: Sequence[int]) -> list[np.ndarray]: ...
 
-    def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
+    def tangents(self, direction: Tables, indices: Sequence[int]) -> list[np.ndarray]:
         """The tangent map G: how the states at these times follow a change of the noise."""
 
-    def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
+    def tangent_transpose(self, covector: np.ndarray, index: int, out: Tables) -> None:
         """The transpose of `tangents`, for one time."""
 
     def linear_steps(self) -> Iterator[LinearStep]:

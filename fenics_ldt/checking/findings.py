@@ -163,8 +163,8 @@ def _discrete(minimum: Minimum) -> Minimum:
     """Without the noise within the steps, or the crossings between their ends."""
     spread = minimum.spread
     if isinstance(spread, Flux):
-        moments = [replace(each, minima=list(map(_discrete, each.minima))) for each in spread.moments]
-        spread = replace(spread, moments=moments, on_grid=True)
+        slices = [replace(each, minima=list(map(_discrete, each.minima))) for each in spread.slices]
+        spread = replace(spread, slices=slices, on_grid=True)
     return replace(minimum, curvature=replace(minimum.curvature, bridge_trace=0.0), spread=spread)
 
 

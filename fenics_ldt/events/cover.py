@@ -16,7 +16,7 @@ from ..laplace.event import Event
 from ..laplace.minimum import Curvature, Instanton, Minimum
 from ..laplace.remainder import Remainder
 from ..laplace.settings import Settings
-from ..laplace.spreads import Orbit, Patch, Plateau
+from ..laplace.spreads import HomogeneousField, Orbit, Patch
 from ..models.base import Model
 from ..models.dynamic import DynamicModel
 from ..models.mapped import MappedModel
@@ -63,7 +63,7 @@ def _distances(sources: np.ndarray, rates: np.ndarray, reach: np.ndarray, sample
 
 def _guessed_rates(screen: Screen, minima: list[Minimum]) -> np.ndarray:
     """The screen's, with what the estimate knows better."""
-    if all(isinstance(each.spread, Plateau) for each in minima):
+    if all(isinstance(each.spread, HomogeneousField) for each in minima):
         return np.ones_like(screen.rates)
     curves = [each.spread.inverse_rates[screen.indices] for each in minima if isinstance(each.spread, Flux)]
     if not curves:
@@ -151,7 +151,7 @@ def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, e
     with model.pinned(None):
         for minimum in minima:
             pin = minimum.instanton.pin
-            if pin and isinstance(minimum.spread, Flux | Patch | Plateau):
+            if pin and isinstance(minimum.spread, Flux | Patch | HomogeneousField):
                 ranging.setdefault(pin.piece, []).append(minimum)
             elif isinstance(minimum.spread, Orbit):
                 model.aim(pin)
@@ -183,4 +183,4 @@ def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, e
 
 
 def _at_best_time(minimum: Minimum) -> list[Minimum]:
-    return minimum.spread.best_moment().minima if isinstance(minimum.spread, Flux) else []
+    return minimum.spread.best_slice().minima if isinstance(minimum.spread, Flux) else []

@@ -37,15 +37,15 @@ def _mean_speed(mean: np.ndarray, deviation: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class Moment:
-    """The event at one time, with what its crossings need."""
+class TimeSlice:
+    """The event at one time, with what the outcrossing rate needs there."""
 
     time: float
     rate: float
     """That of the track at this time."""
     minima: list[Minimum]
-    roughness: float
-    """a"""
+    variation_rate: float
+    """a: the rate at which the observable's quadratic variation grows."""
     frequency: float
     """lambda sqrt(S / 2 I), which for a stationary Gaussian process is its mean angular frequency."""
     recurrence: float
@@ -61,7 +61,7 @@ class Moment:
     def speeds(self, eps: float) -> tuple[float, float]:
         """The mean and the deviation, if the process is stationary."""
         multiplier = abs(self.minima[0].instanton.multiplier)
-        return multiplier * self.roughness / 2, self.frequency * sqrt(2 * self.rate * eps) / multiplier
+        return multiplier * self.variation_rate / 2, self.frequency * sqrt(2 * self.rate * eps) / multiplier
 
     def log_frequency(self, eps: float, method: str) -> float:
         """Likewise."""
@@ -91,15 +91,15 @@ class Flux:
     inverse_rates: np.ndarray
     scales: np.ndarray
     """lambda / 2 I"""
-    roughness: np.ndarray
-    moments: list[Moment]
+    variation_rate: np.ndarray
+    slices: list[TimeSlice]
     error: float
     """Of the interpolated rates, as a share of the least, where they matter."""
     on_grid: bool = False
     """Whether to count only the crossings that show at `times`."""
 
-    def best_moment(self) -> Moment:
-        return min(self.moments, key=lambda each: each.rate)
+    def best_slice(self) -> TimeSlice:
+        return min(self.slices, key=lambda each: each.rate)
 
     def likeliest_time(self) -> float:
         fine = self._refined(self.times)
@@ -115,8 +115,8 @@ class Flux:
         parts = -(-_POINTS // len(times))
         return np.interp(np.arange((len(times) - 1) * parts + 1) / parts, np.arange(len(times)), times)
 
-    def _between_moments(self, values: list[float], t: np.ndarray) -> np.ndarray:
-        return interpolated(np.array([each.time for each in self.moments]), np.array(values), t)
+    def _between_slices(self, values: list[float], t: np.ndarray) -> np.ndarray:
+        return interpolated(np.array([each.time for each in self.slices]), np.array(values), t)
 
     def _log_parts(self, eps: float, method: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fine times, the log of the crossings between them, and log P_0 at them."""
@@ -127,13 +127,13 @@ class Flux:
         betas = np.sqrt(2 * rates / eps)
         middles = (t[1:] + t[:-1]) / 2
         lengths = np.diff(t)
-        factors = self._between_moments([each.log_factor(eps, method) for each in self.moments], t)
+        factors = self._between_slices([each.log_factor(eps, method) for each in self.slices], t)
         densities = formulas.log_asymptote(betas) + factors
         twice = rates[1:] + rates[:-1]
         # Speeds are in units of eps / lambda.
         multipliers = twice * np.interp(middles, self.times, self.scales)
-        rough = multipliers**2 * np.interp(middles, self.times, self.roughness) / eps
-        smooth = self._between_moments([each.frequency for each in self.moments], middles) * np.sqrt(twice / eps)
+        rough = multipliers**2 * np.interp(middles, self.times, self.variation_rate) / eps
+        smooth = self._between_slices([each.frequency for each in self.slices], middles) * np.sqrt(twice / eps)
         speeds = _mean_speed(np.diff(factors - rates / eps) / lengths + rough / 2, smooth)
         if self.on_grid:
             sizes = np.diff(self.times)[np.searchsorted(self.times, middles) - 1]
@@ -157,13 +157,13 @@ class Flux:
         return float(self.log_history(self.times[-1:], eps, method)[0])
 
     def shares(self, eps: float) -> np.ndarray:
-        """Of the crossings, by the nearest of the `moments`."""
+        """Of the crossings, by the nearest of the `slices`."""
         t, parts, _ = self._log_parts(eps, "laplace")
-        nearest = np.abs(t[1:, None] - [each.time for each in self.moments]).argmin(axis=1)
-        return np.bincount(nearest, np.exp(parts - logsumexp(parts)), len(self.moments))
+        nearest = np.abs(t[1:, None] - [each.time for each in self.slices]).argmin(axis=1)
+        return np.bincount(nearest, np.exp(parts - logsumexp(parts)), len(self.slices))
 
     def doubts(self, minimum: Minimum, eps: float) -> list[str]:
-        best = self.best_moment()
+        best = self.best_slice()
         doubts = []
         _, parts, points = self._log_parts(eps, "laplace")
         if logsumexp(parts) > points.max() + log(1.1):

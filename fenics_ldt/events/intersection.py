@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from ..errors import ConvergenceError, DegenerateInstantonError, SolveFailure
 from ..laplace.minimum import Instanton, Minimum
 from ..laplace.normals import nearest_multipliers
-from ..laplace.spreads import Corner
+from ..laplace.spreads import JointDesignPoint
 from ..linalg.spectrum import orthonormalised, remove_components
 from ..linalg.trust_region import trusted_step
 from ..observables.pieces import Pin
@@ -177,7 +177,11 @@ class Intersection:
             determinant = Determinant(model, multiplier, noise, *arguments, excluded=normals[: len(local.active) - 1])
             if (top := determinant.leading().max(initial=0.0)) < 1 - 1e-3:
                 minima.append(
-                    Minimum(instanton, determinant.finish(), Corner(local.betas, local.correlation, len(local.active)))
+                    Minimum(
+                        instanton,
+                        determinant.finish(),
+                        JointDesignPoint(local.betas, local.correlation, len(local.active)),
+                    )
                 )
             elif top < 1 + 1e-3:
                 raise DegenerateInstantonError(

@@ -20,7 +20,7 @@ SPOT_RADIUS = 0.06  # Of the domain's diameter.
 _COINCIDENT = 1e-7  # Of that radius: far above rounding, and far below any cell.
 
 
-def is_same_sheet(places: Places, surrogate: Surrogate, instanton: Instanton) -> bool:
+def is_same_solution_branch(places: Places, surrogate: Surrogate, instanton: Instanton) -> bool:
     """Whether the other instanton is what the surrogate's own becomes at that site, and no second one there."""
     own = surrogate.minimum.instanton
     assert instanton.pin is not None
@@ -52,7 +52,7 @@ def _owned(places: Places, surrogates: list[Surrogate], number: int) -> np.ndarr
     is_own = np.isfinite(own.rates)
     for index, other in enumerate(surrogates):
         pairs = [(own, other), (other, own)] * (index != number)
-        if any(is_same_sheet(places, first, second.minimum.instanton) for first, second in pairs):
+        if any(is_same_solution_branch(places, first, second.minimum.instanton) for first, second in pairs):
             is_own &= own.cosines > other.cosines + (1e-9 if index < number else -1e-9)
     return is_own
 

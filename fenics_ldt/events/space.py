@@ -10,10 +10,10 @@ from petsc4py import PETSc
 from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, SolveFailure, warn_accuracy
 from ..laplace.event import Event
 from ..laplace.minimum import Instanton, Minimum
-from ..laplace.spreads import Plateau
+from ..laplace.spreads import HomogeneousField
 from ..support.progress import Phase
 from .finder import Finder
-from .patches import is_same_sheet, patches, sample_of_sites
+from .patches import is_same_solution_branch, patches, sample_of_sites
 from .screen import Screen
 from .surrogate import Surrogate, draw
 
@@ -86,11 +86,11 @@ class HotSpots:
         return np.max([np.zeros(len(self._gaps)), *(each.cosines for each in self._anchors)], axis=0)
 
     def _is_modelled(self, instanton: Instanton, site: int | None = None) -> bool:
-        """Whether an anchor has this instanton's sheet at its site, or at another."""
+        """Whether an anchor is trusted at the site, and lies on the same solution branch as this instanton."""
         assert instanton.pin is not None
         return any(
             self._places.at(each.cosines, instanton.pin.site if site is None else site) > self._core
-            and is_same_sheet(self._places, each, instanton)
+            and is_same_solution_branch(self._places, each, instanton)
             for each in self._anchors
         )
 
@@ -195,7 +195,7 @@ class HotSpots:
     def run(self, guesses: list[PETSc.Vec], rounds: int | None = None) -> list[Minimum]:
         """With `rounds`, it also looks for other instantons at the best site, as `Search.beyond` does."""
         with Phase("hot spots") as phase:
-            if homogeneous := self._plateaus(guesses, rounds):
+            if homogeneous := self._homogeneous_fields(guesses, rounds):
                 return homogeneous
             for guess in guesses:
                 self._start_from(guess)
@@ -222,7 +222,7 @@ class HotSpots:
         assert pin is not None
         return minima if rounds is None else self._finder.search(self._event(pin.site)).beyond(minima, rounds)
 
-    def _plateaus(self, guesses: list[PETSc.Vec], rounds: int | None) -> list[Minimum]:
+    def _homogeneous_fields(self, guesses: list[PETSc.Vec], rounds: int | None) -> list[Minimum]:
         """Empty unless the rate is the same where the screen has it least and largest, and at three random sites."""
         places = self._places
         sites = self._places.sites
@@ -260,8 +260,10 @@ class HotSpots:
             offsets = np.array([each.rate - tests[-1].rate for each in tests[2:]])
             spacing = (sites.volume / sites.count) ** (1 / sites.dimension)
             is_rough = getattr(self._finder.model, "has_white_field", False)
-            plateau = Plateau(turns * minimum.instanton.noise.norm(), sites.volume, spacing, offsets, point, is_rough)
-            results.append(replace(minimum, spread=plateau))
+            homogeneous = HomogeneousField(
+                turns * minimum.instanton.noise.norm(), sites.volume, spacing, offsets, point, is_rough
+            )
+            results.append(replace(minimum, spread=homogeneous))
             self._near = near
             self._anchors = [*self._anchors, surrogate]
         return results

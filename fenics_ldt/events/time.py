@@ -17,19 +17,19 @@ from ..models.dynamic import DynamicModel
 from ..support.progress import Phase
 from .finder import Finder
 from .flux import Flux, interpolated
-from .moments import Crossing, crossing, last_roughness
 from .rate_curve import RateCurve
 from .screen import Screen
 from .space import HotSpots
+from .time_slices import Crossing, crossing, last_variation_rate
 
 _MOST_NODES = 40
-_MOST_MOMENTS = 9
+_MOST_SLICES = 9
 _MOST_PEAKS = 4
 _RELEVANT = 3.0  # Times the least rate.
 # Before the node that shows the error is added.
 _TOLERANCE = 5e-4
-_ROUGHNESS_TOLERANCE = 0.05
-_MOMENT_TOLERANCE = 0.01
+_VARIATION_TOLERANCE = 0.05
+_SLICE_TOLERANCE = 0.01
 _TYPICAL_INDEX = 4.0
 
 
@@ -143,13 +143,13 @@ class Track:
         with np.errstate(divide="ignore"):
             return [squares, np.ones(len(squares)), squares / variances]
 
-    def _roughness(self, at: np.ndarray) -> np.ndarray:
+    def _variation_rate(self, at: np.ndarray) -> np.ndarray:
         nodes = sorted(self._nodes)
-        values = [last_roughness(self._model, self._nodes[index], index) for index in nodes]
+        values = [last_variation_rate(self._model, self._nodes[index], index) for index in nodes]
         return interpolated(self._times[nodes], np.array(values), self._times[at])
 
     def _follow(self, phase: Phase) -> float:
-        """Halve the intervals until a new node brings no news. Returns the error that is left."""
+        """Adaptive bisection of I(t). Returns the error that is left."""
         last = len(self._times) - 1
         indices = {last, *(max(1, last * part // 4) for part in (1, 2, 3)), *likely_times(self._screen)}
         for index in sorted(
@@ -182,7 +182,7 @@ class Track:
             else:
                 pair = max((x for x in left if left[x] > _TOLERANCE), key=lambda x: left[x] * (x[1] - x[0]) ** 0.5)
                 index = (pair[0] + pair[1]) // 2
-            expected = self._roughness(np.array([index]))[0]
+            expected = self._variation_rate(np.array([index]))[0]
             self._add(index)
             error = errors.get(pair, 0.0) if index == best and index != sum(pair) // 2 else 0.0
             if index in self._inverse_rates:
@@ -190,8 +190,8 @@ class Track:
                 highest = heights[pair] * curve.max()
                 error = max(error, abs(value - curve[index]) * curve.max() / max(highest, value) ** 2)
             if index in self._nodes and self._is_rough(index):
-                change = abs(expected / last_roughness(self._model, self._nodes[index], index) - 1)
-                error = max(error, min(change, 1.0) / _ROUGHNESS_TOLERANCE * _TOLERANCE)
+                change = abs(expected / last_variation_rate(self._model, self._nodes[index], index) - 1)
+                error = max(error, min(change, 1.0) / _VARIATION_TOLERANCE * _TOLERANCE)
             errors |= {(pair[0], index): error, (index, pair[1]): error}
             phase.update(len(known) / _MOST_NODES / 2, f"{len(self._nodes)} instantons")
 
@@ -222,15 +222,15 @@ class Track:
         bare = [replace(each, curvature=replace(each.curvature, vectors=[])) for each in minima]
         self._crossings[index] = found._replace(minima=bare) if is_minor else found
 
-    def _traits(self, index: int, eps: float) -> float:
-        """The log of what a moment multiplies the flux by."""
-        moment = self._crossings[index].moment
-        own = last_roughness(self._model, self._nodes[index], index)
-        mean, deviation = moment.speeds(eps)
-        ratio = moment.roughness / own if own and mean > deviation / 3 else moment.frequency or 1.0
-        return moment.log_factor(eps, "laplace") + float(np.log(ratio))
+    def _log_prefactor(self, index: int, eps: float) -> float:
+        """The log of the outcrossing rate's prefactor at one time."""
+        time_slice = self._crossings[index].time_slice
+        own = last_variation_rate(self._model, self._nodes[index], index)
+        mean, deviation = time_slice.speeds(eps)
+        ratio = time_slice.variation_rate / own if own and mean > deviation / 3 else time_slice.frequency or 1.0
+        return time_slice.log_factor(eps, "laplace") + float(np.log(ratio))
 
-    def _take_moments(self, best: int, phase: Phase) -> None:
+    def _take_slices(self, best: int, phase: Phase) -> None:
         least = self._nodes[best].rate
         eps = 2 * least / _TYPICAL_INDEX**2
         pool = [index for index in sorted(self._nodes) if self._nodes[index].rate < least + 5 * eps]
@@ -249,27 +249,28 @@ class Track:
             except (ConvergenceError, DegenerateInstantonError) as failure:
                 pool.remove(index)
                 warn_accuracy(f"The prefactor at t = {self._times[index]:g} is interpolated, as it failed. {failure}")
-            phase.update(0.5 + len(self._crossings) / _MOST_MOMENTS / 2, f"{len(self._crossings)} prefactors")
+            phase.update(0.5 + len(self._crossings) / _MOST_SLICES / 2, f"{len(self._crossings)} prefactors")
 
         self._examine(best, is_minor=False)
         for index in sorted({pool[0], pool[-1]} - {best}):
             take(index)
-        while len(self._crossings) < _MOST_MOMENTS:
+        while len(self._crossings) < _MOST_SLICES:
             known = sorted(self._crossings)
             left = {
                 (a, b): errors.get((a, b), 1.0) * weights[a:b].sum() / weights.sum()
                 for a, b in pairwise(known)
                 if any(a < each < b for each in pool)
             }
-            if max(left.values(), default=0.0) <= _MOMENT_TOLERANCE:
+            if max(left.values(), default=0.0) <= _SLICE_TOLERANCE:
                 return
             a, b = max(left, key=lambda pair: left[pair])
             index = min((each for each in pool if a < each < b), key=lambda each: abs(2 * each - a - b))
-            traits = np.array([self._traits(each, eps) for each in known])
+            traits = np.array([self._log_prefactor(each, eps) for each in known])
             take(index)
             if index in self._crossings:
                 error = abs(
-                    self._traits(index, eps) - float(interpolated(self._times[known], traits, self._times[index]))
+                    self._log_prefactor(index, eps)
+                    - float(interpolated(self._times[known], traits, self._times[index]))
                 )
                 errors |= {(a, index): error, (index, b): error}
 
@@ -278,7 +279,7 @@ class Track:
             error = self._follow(phase)
             least = min(each.rate for each in self._nodes.values())
             best = max(index for index, each in self._nodes.items() if each.rate <= least * (1 + 1e-6))
-            self._take_moments(best, phase)
+            self._take_slices(best, phase)
         curve = self._curve(self._inverse_rates)
         everywhere = np.arange(len(self._times))
         for index, failure in self._failures.items():
@@ -291,14 +292,15 @@ class Track:
         gaps = np.sqrt(self._references()[0])
         scales = [abs(self._nodes[index].multiplier) / (2 * self._nodes[index].rate) * gaps[index] for index in nodes]
         ratios = [
-            self._crossings[x].moment.roughness / (last_roughness(self._model, self._nodes[x], x) or 1.0) for x in known
+            self._crossings[x].time_slice.variation_rate / (last_variation_rate(self._model, self._nodes[x], x) or 1.0)
+            for x in known
         ]
         flux = Flux(
             self._times,
             curve,
             interpolated(self._times[nodes], np.array(scales), self._times) / gaps,
-            self._roughness(everywhere) * interpolated(self._times[known], np.array(ratios), self._times),
-            [self._crossings[index].moment for index in known],
+            self._variation_rate(everywhere) * interpolated(self._times[known], np.array(ratios), self._times),
+            [self._crossings[index].time_slice for index in known],
             error,
         )
         return replace(self._crossings[best].minima[0], spread=flux)

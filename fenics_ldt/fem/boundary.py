@@ -160,7 +160,7 @@ class BoundaryDependence:
             for data, places, indices in self._parts:
                 covector = np.zeros(data.size)
                 covector[indices] = reactions[places]
-                self._total += (data.curvature if is_curvature else data.slopes)(covector)
+                self._total += (data.curvature if is_curvature else data.parameter_gradient)(covector)
 
     def collect(self) -> np.ndarray:
         """The sum so far, which then starts again."""

@@ -98,7 +98,7 @@ class NodalDependence:
         pairs = zip(self._tangents, self._sizes, strict=True)
         return np.concatenate([each() if each else np.zeros(size) for each, size in pairs])
 
-    def slopes(self, covector: np.ndarray) -> np.ndarray:
+    def parameter_gradient(self, covector: np.ndarray) -> np.ndarray:
         """covector . g_theta"""
         return self._pull_back(self._slopes, covector)
 

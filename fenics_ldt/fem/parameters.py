@@ -54,14 +54,14 @@ class Stencil(Generic[_Made]):
     def __init__(self, parameter: Parameter, make: Callable[[], _Made]) -> None:
         self._rows = [nudged(parameter, make, size) for size in (_WIDE_NUDGE, 2 * _WIDE_NUDGE)]
 
-    def slopes(self, value: Callable[[_Made], float]) -> np.ndarray:
+    def gradient(self, value: Callable[[_Made], float]) -> np.ndarray:
         near, far = (np.array([(value(a) - value(b)) / distance for a, b, distance in row]) for row in self._rows)
         return (4 * near - far) / 3
 
 
 def differenced(parameter: Parameter, value: Callable[[], float]) -> np.ndarray:
     """The slope along each entry of a Constant."""
-    return Stencil(parameter, value).slopes(float)
+    return Stencil(parameter, value).gradient(float)
 
 
 class Parameters:

@@ -22,7 +22,7 @@ void values(long count, const double *w, const double *unused, double *out)
     for (long p = 0; p < count; p++) value(out + p * OUTPUTS, w + p * INPUTS);
 }
 
-void slopes(long count, const double *w, const double *unused, double *out)
+void jacobian(long count, const double *w, const double *unused, double *out)
 {
     double unit[INPUTS];
     for (long j = 0; j < count; j++) {
@@ -97,10 +97,10 @@ class PointFunction:
         """By point and output. The first call is collective."""
         return self._call("values", len(points), points, points)
 
-    def slopes(self, point: np.ndarray) -> np.ndarray:
+    def jacobian(self, point: np.ndarray) -> np.ndarray:
         """By entry of w and output."""
-        return self._call("slopes", self.size, point, point)
+        return self._call("jacobian", self.size, point, point)
 
     def curvatures(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """The change of `slopes` along a direction."""
+        """The change of `jacobian` along a direction."""
         return self._call("curvatures", self.size, point, direction)

@@ -94,7 +94,7 @@ class Term:
         return lambda state, out: self.evaluate(state, time, out)
 
 
-class Reading(Protocol):
+class Quantity(Protocol):
     """A number f(u, theta) at one time."""
 
     is_smooth: bool
@@ -105,7 +105,7 @@ class Reading(Protocol):
     def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
         """out = f_u"""
 
-    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+    def parameter_gradient(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
         """f_theta"""
 
     def hessian_action(
@@ -117,8 +117,8 @@ class Reading(Protocol):
         """Reasons for which f may not be smooth near here."""
 
 
-class Functional:
-    """A 0-form as a `Reading`."""
+class FormQuantity:
+    """A 0-form as a `Quantity`."""
 
     is_smooth = True
 
@@ -139,9 +139,9 @@ class Functional:
         self._workspace.move(state, time)
         self._gradient(out)
 
-    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+    def parameter_gradient(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
         self._workspace.move(state, time)
-        return variables.dependence(self._form).slopes()
+        return variables.dependence(self._form).parameter_gradient()
 
     def hessian_action(
         self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None

@@ -79,7 +79,7 @@ class Variables:
     def values(self) -> np.ndarray:
         return np.concatenate(list(map(owned_values, self.members)))
 
-    def turn(self, direction: np.ndarray) -> None:
+    def set_tangent(self, direction: np.ndarray) -> None:
         """Set dtheta."""
         self.direction = self._write(self._writers[1], direction)
         self.turns += 1
@@ -164,7 +164,7 @@ class Dependence:
         return VectorKernel(self._variables.along(self._form))
 
     @cached_property
-    def slopes(self) -> _Gradient:
+    def parameter_gradient(self) -> _Gradient:
         """L_theta"""
         return _Gradient(self._lagrangian, self._variables)
 

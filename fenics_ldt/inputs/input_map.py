@@ -108,11 +108,11 @@ class Inputs:
         repeated = numbers.sum() if self._map.comm.rank else 0.0
         return self._map.comm.allreduce(float(sum(each.sum() for each in products) - repeated))
 
-    def field_slopes(self, covectors: Tables, parameter: Parameter) -> np.ndarray | float:
+    def field_gradient(self, covectors: Tables, parameter: Parameter) -> np.ndarray | float:
         """The derivative of `pairing` by a field."""
         parts = zip(self._map.transforms, self._by_transform(covectors), self._eta[self._map.first :], strict=True)
         return sum(
-            each.field_slopes(covector, table[0], parameter)
+            each.field_gradient(covector, table[0], parameter)
             for each, covector, table in parts
             if isinstance(each, FieldTransform)
         )

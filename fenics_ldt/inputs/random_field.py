@@ -23,8 +23,8 @@ from ..support.parallel import joined, share
 from .marginals import Jet, Law
 from .noise.base import Noise
 from .noise.field import FieldNoise
+from .noise.gradient import NoiseGradient
 from .noise.modal import ModalNoise
-from .noise.slopes import NoiseSlopes
 from .noise.variance import pointwise_variance
 
 _MOST_EXACT_ENTRIES = 5000
@@ -125,10 +125,10 @@ class _Interpolated(Entries):
         squares = [ufl.dot(row, row) for row in sigma] if sigma.ufl_shape else [sigma**2] * self._space.value_size
         return self.reached * NodalData(shaped(squares, self._space.value_shape), self._space).values()
 
-    def slopes(self, covector: np.ndarray, entries: np.ndarray, variables: Variables) -> np.ndarray:
+    def parameter_gradient(self, covector: np.ndarray, entries: np.ndarray, variables: Variables) -> np.ndarray:
         field = set_owned_values(fd.Function(self.generator.space), self.generator.field(entries))
         data = NodalData(self._noise.sigma * field, self._space)
-        return NodalDependence(data, variables).slopes(self.reached * covector)
+        return NodalDependence(data, variables).parameter_gradient(self.reached * covector)
 
 
 class _Projected(Entries):
@@ -153,8 +153,8 @@ class _Projected(Entries):
     def variance(self) -> np.ndarray:
         return (self._modes**2).sum(axis=1)
 
-    def slopes(self, covector: np.ndarray, entries: np.ndarray, variables: Variables) -> np.ndarray:
-        slopes = NoiseSlopes(self._noise, variables)
+    def parameter_gradient(self, covector: np.ndarray, entries: np.ndarray, variables: Variables) -> np.ndarray:
+        slopes = NoiseGradient(self._noise, variables)
         adjoint = variables.workspace.vector()
         adjoint.setArray(self._projection.riesz(covector))
         slopes.add(adjoint, entries, 1.0)
@@ -209,7 +209,7 @@ class FieldTransform(Joined):
     def marginals(self) -> Sequence[tuple[Any, Any]]:
         return [(slice(None), self._marginal)] if self._marginal else []
 
-    def field_slopes(self, covector: np.ndarray, entries: np.ndarray, parameter: Parameter) -> np.ndarray | float:
+    def field_gradient(self, covector: np.ndarray, entries: np.ndarray, parameter: Parameter) -> np.ndarray | float:
         """covector . the derivative of the values by a field: the Function itself, or one in the noise."""
         assert not is_uniform(parameter)
         total: np.ndarray | float = 0.0
@@ -223,4 +223,4 @@ class FieldTransform(Joined):
             )
         variables = Variables([parameter], Workspace(self._space, None))
         pairs = zip(self._terms, self._places, strict=True)
-        return total + sum(term.slopes(covector, entries[place], variables) for term, place in pairs)
+        return total + sum(term.parameter_gradient(covector, entries[place], variables) for term, place in pairs)

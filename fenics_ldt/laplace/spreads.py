@@ -34,7 +34,7 @@ def _log_density_form(minimum: Minimum, eps: float, method: str) -> float:
 
 
 @dataclass
-class Corner:
+class JointDesignPoint:
     """Several constraints, linearised at the instanton: P = Prob(N_i >= beta_i / sqrt(eps)) det(Id - A)^(-1/2)."""
 
     betas: np.ndarray
@@ -90,7 +90,7 @@ class Patch:
 
 
 @dataclass
-class Plateau:
+class HomogeneousField:
     """A homogeneous field: P = volume P_0 sqrt(det(lambda^2 S)) (2 pi eps)^(-d/2). S is its slope's covariance."""
 
     slopes: np.ndarray
@@ -103,17 +103,18 @@ class Plateau:
     point: np.ndarray
     is_rough: bool
 
-    def _log_clumps(self, eps: float) -> float:
+    def _log_euler_characteristic(self, eps: float) -> float:
         densities = self.slopes / sqrt(2 * pi * eps) * grid_factor(self.spacing * self.slopes / sqrt(eps))
         return log(self.volume) + np.log(densities).sum() + logsumexp(-self.offsets / eps, b=1 / len(self.offsets))
 
     def log_probability(self, minimum: Minimum, eps: float, method: str) -> float:
-        return _log_density_form(minimum, eps, method) + max(self._log_clumps(eps), 0.0)
+        return _log_density_form(minimum, eps, method) + max(self._log_euler_characteristic(eps), 0.0)
 
     def doubts(self, minimum: Minimum, eps: float) -> list[str]:
         doubts = {
             f"The domain holds fewer than {_FEWEST_CLUMPS} independent peaks of the homogeneous field, so the formula "
-            "for it is rough: compare with ldt.importance_sampling.": self._log_clumps(eps) < log(_FEWEST_CLUMPS),
+            "for it is rough: compare with ldt.importance_sampling.": self._log_euler_characteristic(eps)
+            < log(_FEWEST_CLUMPS),
             "The mesh makes the homogeneous field's probability vary by more than a factor 2 from place to place: "
             "refine it.": np.ptp(self.offsets) > log(2) * eps,
             "White noise makes the field rough, and the formula then counts its peaks too often: use a MaternNoise, "

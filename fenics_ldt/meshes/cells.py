@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .content import Content, Refusal, damaged, joined
+from .content import Content, Refusal, concatenated, damaged
 from .shapes import Shape, in_our_order
 
 
@@ -77,4 +77,4 @@ def find(content: Content) -> Cells:
 
 
 def element_dimensions(content: Content) -> np.ndarray:
-    return joined([np.full(len(block.nodes), block.shape.dimension) for block in content.blocks])
+    return concatenated([np.full(len(block.nodes), block.shape.dimension) for block in content.blocks])

@@ -26,7 +26,7 @@ def indices() -> np.ndarray:
     return np.empty(0, dtype=np.int64)
 
 
-def joined(parts: list[np.ndarray]) -> np.ndarray:
+def concatenated(parts: list[np.ndarray]) -> np.ndarray:
     return np.concatenate([indices(), *parts])
 
 

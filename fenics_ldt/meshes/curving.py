@@ -18,7 +18,7 @@ _STRAIGHT = 1e-10  # Relative to the cell's size.
 
 
 @dataclass
-class Curvature:
+class CurvedCells:
     """The quadratic nodes of every cell: where straight sides would put them, and where they are."""
 
     straight: np.ndarray
@@ -36,7 +36,7 @@ class Curvature:
         return result
 
 
-def curvature(points: np.ndarray, cells: Cells) -> Curvature | None:
+def curvature(points: np.ndarray, cells: Cells) -> CurvedCells | None:
     """None if all sides are straight, as linear coordinates are then exact and faster."""
     if cells.nodes.shape[1] == cells.shape.corners:
         return None
@@ -48,14 +48,14 @@ def curvature(points: np.ndarray, cells: Cells) -> Curvature | None:
     for one, other in centres.query_pairs(_STRAIGHT * np.ptp(straight, axis=1).max(axis=1).min()):
         if not np.allclose(np.sort(curved[one], axis=0), np.sort(curved[other], axis=0), rtol=1e-12, atol=0):
             raise Refusal("has two curved cells with the same corners: mesh it more finely")
-    return Curvature(straight, curved, centres)
+    return CurvedCells(straight, curved, centres)
 
 
 def _broken(mesh: Mesh) -> str:
     return "DG" if mesh.ufl_cell().is_simplex else "DQ"
 
 
-def curve(mesh: Mesh, table: Curvature | None) -> Mesh:
+def curve(mesh: Mesh, table: CurvedCells | None) -> Mesh:
     """Only rank 0 has the table."""
     periodic = mesh.coordinates.function_space().finat_element.is_dg()
     space = fd.VectorFunctionSpace(

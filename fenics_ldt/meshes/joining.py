@@ -5,7 +5,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ..support.neighbours import kd_tree
-from .content import Content, joined
+from .content import Content, concatenated
 
 _SAME_PLACE = 1e-4  # Relative to the shortest edge: above single precision's rounding, and far below any cell.
 
@@ -41,7 +41,7 @@ def _cells(content: Content) -> list[np.ndarray]:
 
 
 def _is_discontinuous(content: Content) -> bool:
-    return bool(np.bincount(joined([cells.ravel() for cells in _cells(content)])).max() == 1)
+    return bool(np.bincount(concatenated([cells.ravel() for cells in _cells(content)])).max() == 1)
 
 
 def _components(count: int, pairs: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ def _has_touching_bodies(content: Content) -> bool:
 def _originals(content: Content) -> np.ndarray:
     """For each node of an element, the first at its place."""
     points = content.points
-    used = np.unique(joined([block.nodes.ravel() for block in content.blocks]))
+    used = np.unique(concatenated([block.nodes.ravel() for block in content.blocks]))
     used = used[np.isfinite(points[used]).all(axis=1)]
     lengths = [np.linalg.norm(points[each] - points[np.roll(each, 1, 1)], axis=2).ravel() for each in _cells(content)]
     edges = np.concatenate(lengths)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import ModelError
 from .cells import Cells, element_dimensions, row_ids
-from .content import Content, Group, Refusal, damaged, joined
+from .content import Content, Group, Refusal, concatenated, damaged
 
 _LARGEST_ID = 2**31 - 1
 
@@ -69,7 +69,7 @@ def resolve(content: Content, cells: Cells) -> tuple[Labels, Labels]:
                 "Otherwise export the cells next to them, in Gmsh by a physical group, or embed the set in the mesh"
             )
         inside = _found(cells.of_element[group.elements])
-        sides = _found(joined([side_of[group.elements], *_exterior_sides(content, cells, group)]))
+        sides = _found(concatenated([side_of[group.elements], *_exterior_sides(content, cells, group)]))
         regions += [(group, inside)] if len(inside) else []
         boundaries += [(group, sides)] if len(sides) else []
         if group.name is not None and not len(inside) and not len(sides):

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from .cells import Cells, row_ids
-from .content import Content, Refusal, damaged, joined
+from .content import Content, Refusal, concatenated, damaged
 from .labels import Labels
 from .shapes import LINE, SHAPES
 
@@ -55,7 +55,7 @@ def _edge_sets(content: Content, cells: Cells) -> list[tuple[int, np.ndarray]]:
     ends = np.concatenate([block.nodes[:, [0, min(1, block.shape.corners - 1)]] for block in content.blocks])
     pairs = [pair for pair in combinations(range(cells.shape.corners), 2) if pair in cells.shape.nodes]
     edges = cells.corners[:, pairs].reshape(-1, 2)
-    edges = edges[np.isin(edges, ends[joined([group.elements for group in groups])]).all(axis=1)]
+    edges = edges[np.isin(edges, ends[concatenated([group.elements for group in groups])]).all(axis=1)]
     sets = []
     for group in groups:
         ids = row_ids(np.concatenate([edges, ends[group.elements]]))

@@ -34,7 +34,7 @@ class Summary:
     notes: list[str] = field(default_factory=list)
 
 
-def prepare(request: Request, copy: Path) -> tuple[Summary, dict[int, np.ndarray], curving.Curvature | None]:
+def prepare(request: Request, copy: Path) -> tuple[Summary, dict[int, np.ndarray], curving.CurvedCells | None]:
     """Write the corners and boundaries to `copy`. Also returns the regions' cells, and the curved nodes."""
     content = content_of(request.path)
     joining.join(content, request.merge_nodes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..support.neighbours import kd_tree
 from .cells import Cells, element_dimensions, row_ids
-from .content import Content, Group, Refusal, joined
+from .content import Content, Group, Refusal, concatenated
 
 _NEAR = 0.01  # A node's distance from its match, relative to that from the next node of the mesh.
 _OTHER_MESH = "pass the tags that were written for this mesh"
@@ -20,7 +20,7 @@ def groups(content: Content, cells: Cells, tagged: Content, of_facets: bool) -> 
     blocks = [block for block in tagged.blocks if block.shape.dimension == dimension]
     if any(block.shape.corners != targets.shape[1] for block in blocks):
         raise Refusal(f"has {noun} of another shape than the mesh: {_OTHER_MESH}")
-    theirs = joined([block.nodes[:, : targets.shape[1]].ravel() for block in blocks])
+    theirs = concatenated([block.nodes[:, : targets.shape[1]].ravel() for block in blocks])
     corners = np.unique(cells.corners)
     # The same list of nodes tells the sides of a crack apart, unless nodes were merged.
     if np.array_equal(content.points, tagged.points) and np.isin(theirs, corners).all():

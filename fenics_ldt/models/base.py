@@ -15,7 +15,7 @@ import pyadjoint
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..adjoint.sweeps import Noise
+from ..adjoint.sweeps import Tables
 from ..adjoint.tape import block
 from ..errors import ModelError, SolveFailure, warn_accuracy
 from ..fem import internals
@@ -113,13 +113,13 @@ class Model(ABC):
         """Renew all that was computed from the sources and the options."""
 
     @abstractmethod
-    def _forward(self, noise: Noise, warm: bool) -> float: ...
+    def _forward(self, noise: Tables, warm: bool) -> float: ...
 
     @abstractmethod
-    def _backward(self, out: Noise) -> None: ...
+    def _backward(self, out: Tables) -> None: ...
 
     @abstractmethod
-    def _second_order(self, direction: Noise, out: Noise) -> None: ...
+    def _second_order(self, direction: Tables, out: Tables) -> None: ...
 
     def _probes(self) -> list[float]:
         """Values of the user's Python functions that F depends on, by which a change in them is noticed."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from ..adjoint.sweeps import Noise
+from ..adjoint.sweeps import Tables
 from ..errors import SolveFailure
 from .base import Model, Sampler
 
@@ -16,7 +16,7 @@ _MOST_ENTRIES = 2**23
 class BlockSampler(Sampler):
     """`observe` takes the noise's tables with the path as last axis, for up to `width` paths."""
 
-    def __init__(self, model: Model, observe: Callable[[Noise], np.ndarray], width: int) -> None:
+    def __init__(self, model: Model, observe: Callable[[Tables], np.ndarray], width: int) -> None:
         super().__init__(model)
         # Not by `width`, which depends on the memory and the ranks: a seed must give the same samples on any.
         self.batch_size = int(np.clip(_MOST_ENTRIES // model.layout.size, 1, _WIDEST))

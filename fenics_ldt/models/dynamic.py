@@ -15,12 +15,12 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..adjoint.dynamics import Dynamics
-from ..adjoint.sweeps import LinearStep, Noise, Sweeps, interpolation_in
+from ..adjoint.sweeps import LinearStep, Sweeps, Tables, interpolation_in
 from ..errors import ModelError
 from ..fem.series import Series
 from ..inputs.coloured import Coloured, MatrixNoise
 from ..inputs.input_map import InputMap
-from ..inputs.noise.base import Noise as Term
+from ..inputs.noise.base import Noise
 from ..inputs.noise.white import WhiteNoise
 from ..inputs.time_series import warn_beyond_records
 from ..inputs.timeline import Timeline
@@ -47,7 +47,7 @@ class DynamicModel(MappedModel):
 
     times: np.ndarray
     state_size: int
-    _terms: list[Term]
+    _terms: list[Noise]
     """Of the noise, as they were added up."""
     _initial_key: object = "initial_noise"
     takes_any_steps = True
@@ -251,7 +251,7 @@ class DynamicModel(MappedModel):
             return _interpolated(instants, self.sweeps.states)
         return _interpolated(instants, partial(self._tangents, self.layout.split(direction.array_r)))
 
-    def _tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
+    def _tangents(self, direction: Tables, indices: Sequence[int]) -> list[np.ndarray]:
         return self.sweeps.tangents(self._tangent_tables(direction), indices)
 
     def tangents(self, instants: Sequence[Instant], directions: Iterable[PETSc.Vec]) -> Iterator[list[np.ndarray]]:

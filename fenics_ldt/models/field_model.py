@@ -22,7 +22,7 @@ from ..fem.internals import owned_values, set_owned_values
 from ..fem.kernels import MatrixKernel
 from ..fem.nodal import NodalData
 from ..fem.spaces import cells_across, mesh_of
-from ..fem.terms import Reading
+from ..fem.terms import Quantity
 from ..fem.variables import Variables
 from ..observables.binding import Extremal
 from ..observables.extremes import MaxInTime
@@ -96,7 +96,7 @@ class FieldModel(DynamicModel, MeshModel):
             self._trajectory = self._new_sweeps(storage)
         return self._trajectory
 
-    def _observed(self) -> tuple[Reading | None, Variables | None]:
+    def _observed(self) -> tuple[Quantity | None, Variables | None]:
         return self._equation.observable, self._equation.variables
 
     def _visit(self, indices: Sequence[int] | None) -> Iterable[tuple[PETSc.Vec, float]]:

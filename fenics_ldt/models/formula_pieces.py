@@ -23,7 +23,7 @@ class WeightedPieces:
             for index, piece in enumerate(pieces)
         )
 
-    def aim(self, pin: Pin | None) -> None:
+    def select(self, pin: Pin | None) -> None:
         weights = np.zeros(self.weights.ufl_shape)
         for index, weight in pin.weights if pin else ():
             weights[index] = weight

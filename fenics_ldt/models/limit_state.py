@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
-from ..adjoint.sweeps import Noise
+from ..adjoint.sweeps import Tables
 from ..errors import ModelError
 from ..fem.forms import Parameter, Scalar, holds
 from ..fem.internals import point_variable
@@ -17,7 +17,7 @@ from ..fem.point_function import PointFunction
 from ..inputs.input_map import InputMap
 from ..inputs.laws import Correlated, size_of
 from ..linalg.layout import NoiseLayout
-from ..observables.base import Leaf, Observable, StateFunction, as_observable, scalar_of, unfolded
+from ..observables.base import Functional, Observable, StateFunction, as_observable, scalar_of, unfolded
 from ..observables.extremes import has_extremes, require_timeless
 from ..support import checks, limits
 from ..support.options import Options
@@ -35,12 +35,12 @@ class _Formula:
         self._count = count
         self.output = 0
 
-    def values(self, tables: Noise) -> np.ndarray:
+    def values(self, tables: Tables) -> np.ndarray:
         points = np.tile(self._function.point(), (tables[0].shape[-1], 1))
         points[:, : self._count] = tables[0][0].T
         return self._function.values(points)[:, self.output]
 
-    def forward(self, noise: Noise, warm: bool = False) -> float:
+    def forward(self, noise: Tables, warm: bool = False) -> float:
         self._point = noise[0][0]
         return self.observe()
 
@@ -48,16 +48,16 @@ class _Formula:
         self._point = np.concatenate([self._point[: self._count], self._function.point()[self._count :]])
         return float(self._function.values(self._point[None])[0, self.output])
 
-    def gradient(self, out: Noise) -> None:
-        out[0][0] = self._function.slopes(self._point)[: self._count, 0]
+    def gradient(self, out: Tables) -> None:
+        out[0][0] = self._function.jacobian(self._point)[: self._count, 0]
 
-    def hessian_action(self, direction: Noise, out: Noise) -> None:
+    def hessian_action(self, direction: Tables, out: Tables) -> None:
         change = np.pad(direction[0][0], (0, self._function.size - self._count))
         out[0][0] = self._function.curvatures(self._point, change)[: self._count, 0]
 
-    def slopes(self, parameter: Parameter) -> np.ndarray:
+    def parameter_gradient(self, parameter: Parameter) -> np.ndarray:
         place = self._function.place(parameter)
-        return self._function.slopes(self._point)[place, 0] if place else np.zeros(size_of(parameter))
+        return self._function.jacobian(self._point)[place, 0] if place else np.zeros(size_of(parameter))
 
     def doubts(self) -> list[str]:
         return []
@@ -67,7 +67,7 @@ class _Reader:
     def __init__(self, x: fd.Constant) -> None:
         self._x = x
 
-    def read(self, leaf: Leaf, time: float | None) -> Expr:
+    def read(self, leaf: Functional, time: float | None) -> Expr:
         if not isinstance(leaf, StateFunction):
             raise ModelError("`function` must be a function of x, such as lambda x: x[0]: a LimitState has no mesh.")
         return scalar_of("function", leaf.function, [self._x])
@@ -144,7 +144,7 @@ class LimitState(MappedModel):
 
     def _apply_pin(self) -> None:
         if self._pieces:
-            self._pieces.aim(self.pin)
+            self._pieces.select(self.pin)
             self._formula.output = int(self.pin is None)
 
     def _sources(self) -> list[Parameter]:
@@ -153,8 +153,8 @@ class LimitState(MappedModel):
     def _rebuild(self) -> None:
         self._lay_out(self._map_inputs())
 
-    def _slopes(self, parameter: Parameter) -> np.ndarray:
-        return self._formula.slopes(parameter)
+    def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:
+        return self._formula.parameter_gradient(parameter)
 
     def _failure_remedy(self) -> str:
         return "Check that `function` is defined at the laws' medians."

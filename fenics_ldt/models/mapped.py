@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..adjoint.sweeps import Differentiable, Noise
+from ..adjoint.sweeps import Differentiable, Tables
 from ..errors import ModelError, SolveFailure
 from ..fem.forms import Parameter, holds, is_uniform, name_of
 from ..fem.generators import Entries
@@ -49,7 +49,7 @@ class MappedModel(Model):
     def sweeps(self) -> Differentiable: ...
 
     @abstractmethod
-    def _slopes(self, parameter: Parameter) -> np.ndarray:
+    def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:
         """dF by a parameter's entries, through the equations alone."""
 
     @abstractmethod
@@ -100,7 +100,7 @@ class MappedModel(Model):
         """The change of `profiles` at the pin's time, with a small change of the noise."""
         raise NotImplementedError
 
-    def _tangent_tables(self, direction: Noise) -> Noise:
+    def _tangent_tables(self, direction: Tables) -> Tables:
         return direction if self.inputs.is_identity else self._inputs.tangent(direction)[0]
 
     def _map_inputs(self) -> InputMap:
@@ -120,7 +120,7 @@ class MappedModel(Model):
     def _inputs_at(self, noise: PETSc.Vec) -> Inputs:
         return self.inputs(self.layout.split(noise.array_r.copy()))
 
-    def _forward(self, noise: Noise, warm: bool) -> float:
+    def _forward(self, noise: Tables, warm: bool) -> float:
         self._apply_pin()
         if self.inputs.is_identity:
             return self.sweeps.forward(noise, warm)
@@ -129,7 +129,7 @@ class MappedModel(Model):
             raise SolveFailure("a random input is not finite, so far out in its tail")
         return self.sweeps.forward(self._inputs.tables, warm)
 
-    def _backward(self, out: Noise) -> None:
+    def _backward(self, out: Tables) -> None:
         if self.inputs.is_identity:
             self.sweeps.gradient(out)
             return
@@ -137,7 +137,7 @@ class MappedModel(Model):
         self.sweeps.gradient(self._covectors)
         self._inputs.transpose(self._covectors, out)
 
-    def _second_order(self, direction: Noise, out: Noise) -> None:
+    def _second_order(self, direction: Tables, out: Tables) -> None:
         if self.inputs.is_identity:
             self.sweeps.hessian_action(direction, out)
             return
@@ -217,17 +217,17 @@ class MappedModel(Model):
         if not is_uniform(parameter) and parameter is parameter.function_space().subspaces[0].mesh().coordinates:
             raise ModelError("`parameter` is the mesh's coordinates: shape derivatives are not available.")
         self.gradient()
-        slopes = self._slopes(parameter)
+        slopes = self._parameter_gradient(parameter)
         if not is_uniform(parameter):
             slopes = slopes + (
-                0.0 if self.inputs.is_identity else self._inputs.field_slopes(self._covectors, parameter)
+                0.0 if self.inputs.is_identity else self._inputs.field_gradient(self._covectors, parameter)
             )
             return set_owned_values(fd.Cofunction(parameter.function_space().dual()), slopes)
         if holds(self._map_parameters(), parameter):
             # The adjoint has dF by the inputs. The map to those takes no solve, so it is differenced.
             tables = self.layout.split(np.asarray(self._point))
             maps = self._for_session("maps", parameter, lambda: Stencil(parameter, self._map_inputs))
-            slopes = slopes + maps.slopes(lambda each: each(tables).pairing(self._covectors))
+            slopes = slopes + maps.gradient(lambda each: each(tables).pairing(self._covectors))
         return slopes.reshape(parameter.ufl_shape)
 
 

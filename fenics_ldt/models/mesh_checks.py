@@ -10,7 +10,7 @@ from ..fem.forms import Parameter, holds, holds_any, is_uniform, name_of
 from ..fem.spaces import mesh_of
 from ..fem.validation import holds_view
 from ..inputs.laws import Laws
-from ..observables.base import Leaf, Observable
+from ..observables.base import Functional, Observable
 from ..observables.extremes import require_smooth_running
 from ..support import checks
 
@@ -25,7 +25,7 @@ def require_observables(observables: Mapping[str, Observable | None], u: fd.Func
     require_smooth_running(observables.get("running"))
     given = {name: each for name, each in observables.items() if each is not None}
     for name, observable in given.items():
-        for leaf in (each for each in observable.walk() if isinstance(each, Leaf)):
+        for leaf in (each for each in observable.walk() if isinstance(each, Functional)):
             leaf.require_fit(name, u)
     if not holds_any([each.expressions() for each in given.values()], [u, *laws.targets]):
         raise ModelError("`observable` does not hold `u`, so the noise cannot move it: pass, say, u * dx.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..fem.terms import Reading
+from ..fem.terms import Quantity
 from ..fem.variables import Variables
 from ..observables.binding import Extremal, profile, profile_change
 from ..observables.sites import Sites
@@ -22,7 +22,7 @@ class MeshModel(MappedModel):
     def sweeps(self) -> Any: ...
 
     @abstractmethod
-    def _observed(self) -> tuple[Reading | None, Variables | None]:
+    def _observed(self) -> tuple[Quantity | None, Variables | None]:
         """The bound observable, and the variables that it may hold."""
 
     def _visit(self, indices: Sequence[int] | None) -> Iterable[tuple[PETSc.Vec, float]]:
@@ -30,7 +30,7 @@ class MeshModel(MappedModel):
 
     def _apply_pin(self) -> None:
         if isinstance(reading := self._observed()[0], Extremal):
-            reading.aim(self.pin)
+            reading.select(self.pin)
 
     def sites(self) -> Sites | None:
         reading = self._observed()[0]

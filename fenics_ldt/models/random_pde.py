@@ -20,7 +20,7 @@ from ..fem.kernels import Workspace
 from ..fem.powers import may_be_steep
 from ..fem.series import series_of
 from ..fem.spaces import cells_across, mesh_of
-from ..fem.terms import Reading
+from ..fem.terms import Quantity
 from ..fem.variables import Variables
 from ..observables.base import Observable, as_observable
 from ..observables.binding import bind
@@ -177,11 +177,11 @@ class RandomPDE(BalancedModel, MeshModel):
     def sweeps(self) -> Steady:
         return self._steady
 
-    def _observed(self) -> tuple[Reading, Variables]:
+    def _observed(self) -> tuple[Quantity, Variables]:
         return self._bound
 
-    def _slopes(self, parameter: Parameter) -> np.ndarray:
-        return self._steady.slopes(
+    def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:
+        return self._steady.parameter_gradient(
             self._for_session("variables", parameter, lambda: Variables([parameter], self._workspace))
         )
 

@@ -16,7 +16,7 @@ from ..adjoint.sde.history import History
 from ..adjoint.sde.kernels import SDEKernels
 from ..adjoint.sde.start import Start
 from ..adjoint.sde.sweeps import SDESweeps
-from ..adjoint.sweeps import Noise as Tables
+from ..adjoint.sweeps import Tables
 from ..errors import ModelError
 from ..fem.forms import Parameter, Scalar
 from ..inputs.input_map import InputMap
@@ -138,7 +138,7 @@ class SDE(DynamicModel):
 
     def _apply_pin(self) -> None:
         if self._given.pieces:
-            self._given.pieces.aim(self.pin)
+            self._given.pieces.select(self.pin)
         if len(self._sweeps.rows) != 2 * self.stop + 1:
             self._new_sweeps()
 
@@ -239,8 +239,8 @@ class SDE(DynamicModel):
         sampler = WholeSampler(self, inputs, layout, observe)
         return sampler
 
-    def _slopes(self, parameter: Parameter) -> np.ndarray:
-        return self.sweeps.slopes(parameter)
+    def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:
+        return self.sweeps.parameter_gradient(parameter)
 
 
 class _CompiledLayout(NoiseLayout):

@@ -21,7 +21,7 @@ from ..inputs.coloured import MatrixNoise
 from ..inputs.laws import Laws, size_of
 from ..inputs.noise.base import Noise
 from ..inputs.time_series import clock_of
-from ..observables.base import Leaf, Observable, StateFunction, as_observable, dated, earlier_times, unfolded
+from ..observables.base import Functional, Observable, StateFunction, as_observable, dated, earlier_times, unfolded
 from ..observables.extremes import has_extremes, require_smooth_running
 from ..support import checks, limits
 from .formula_pieces import WeightedPieces
@@ -38,9 +38,9 @@ class _Reader:
         self.time: Parameter | None = None
         self.earlier: list[tuple[fd.Constant, Expr, float]] = []
         self.peaks: dict[fd.Constant, Expr] = {}
-        self._symbols: dict[tuple[Leaf, float], fd.Constant] = {}
+        self._symbols: dict[tuple[Functional, float], fd.Constant] = {}
 
-    def read(self, leaf: Leaf, time: float | None) -> Expr:
+    def read(self, leaf: Functional, time: float | None) -> Expr:
         if not isinstance(leaf, StateFunction):
             raise ModelError(f"`{self._name}` must be a function of x, such as lambda x: x[0]: an SDE has no mesh.")
         (expression,) = _expressions(self._name, leaf.function, self._x, 1)

@@ -33,8 +33,8 @@ from ..fem.terms import Term
 from ..fem.variables import Variables
 from ..inputs.input_map import InputMap
 from ..inputs.noise.base import Noise
+from ..inputs.noise.gradient import NoiseGradient
 from ..inputs.noise.modal import ModalNoise
-from ..inputs.noise.slopes import NoiseSlopes
 from ..observables.base import Observable, as_observable, earlier_times
 from ..observables.binding import Extremal
 from ..support import checks
@@ -295,15 +295,15 @@ class SPDE(BalancedModel, FieldModel):
             else 0.0
         )
 
-    def _slopes(self, parameter: Parameter) -> np.ndarray:
+    def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:
         given = self._given
         equation = self._equation
         trajectory = self.sweeps
         variables = self._for_session("variables", parameter, lambda: Variables([parameter], equation.workspace))
-        # `StepDependence` would miss what shapes a noise, so `NoiseSlopes` takes the noise's place in it.
+        # `StepDependence` would miss what shapes a noise, so `NoiseGradient` takes the noise's place in it.
         dependence = StepDependence(replace(equation, modes=None), variables)
         by_step, by_start = (
-            NoiseSlopes(noise.white(), variables) if noise and holds(noise.white().expressions(), parameter) else None
+            NoiseGradient(noise.white(), variables) if noise and holds(noise.white().expressions(), parameter) else None
             for noise in (given.noise, given.initial_noise)
         )
         work = equation.workspace.vector()
@@ -315,7 +315,7 @@ class SPDE(BalancedModel, FieldModel):
                 by_step.add(work, step.noise, noise_scale(equation, step))
 
         stepper = LinearStepper(equation, dependence=dependence)
-        slopes, start = trajectory.slopes(stepper, list(map(np.empty_like, trajectory.noise)), add_noise)
+        slopes, start = trajectory.parameter_gradient(stepper, list(map(np.empty_like, trajectory.noise)), add_noise)
         equation.boundary.zero(start)
         if parameter is self.u and equation.initial is None:
             slopes += start.array_r

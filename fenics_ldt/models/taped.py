@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..adjoint.balance import Balance
-from ..adjoint.sweeps import Noise as Tables
+from ..adjoint.sweeps import Tables
 from ..adjoint.tape.audit import Folds, differ, wrong_block
 from ..adjoint.tape.foreign import as_array, like
 from ..adjoint.tape.replay import CompiledReplay

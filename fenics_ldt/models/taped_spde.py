@@ -350,7 +350,7 @@ class TapedSPDE(BalancedModel, FieldModel):
     def work(self) -> float:
         return super().work() + _OPERATION_OVERHEAD * len(self._equation.program.nodes) * (len(self.times) - 1)
 
-    def _slopes(self, parameter: Parameter) -> np.ndarray:
+    def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:
         raise ModelError("A TapedSPDE has no sensitivities: estimate again with a changed value, and `guess`.")
 
 

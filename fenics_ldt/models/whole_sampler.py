@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..adjoint.sweeps import Noise
+from ..adjoint.sweeps import Tables
 from ..inputs.input_map import InputMap
 from ..linalg.layout import NoiseLayout
 from ..support.parallel import joined
@@ -21,7 +21,7 @@ class WholeSampler(Sampler):
     is_compiled = True
 
     def __init__(
-        self, model: Model, inputs: InputMap, layout: NoiseLayout, observe: Callable[[Noise], np.ndarray]
+        self, model: Model, inputs: InputMap, layout: NoiseLayout, observe: Callable[[Tables], np.ndarray]
     ) -> None:
         super().__init__(model)
         self.team = MPI.COMM_SELF

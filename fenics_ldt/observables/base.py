@@ -18,18 +18,18 @@ from ..fem.forms import Scalar, components, holds, is_uniform, shaped, terminals
 from ..fem.internals import point_variable
 from ..fem.kernels import Workspace
 from ..fem.series import series_of
-from ..fem.terms import Functional, Reading
+from ..fem.terms import FormQuantity, Quantity
 from ..fem.validation import require_finite_literals, require_form
 from ..support import checks
 
-Bound: TypeAlias = tuple[Expr, list[tuple[fd.Constant, Reading]]]
+Bound: TypeAlias = tuple[Expr, list[tuple[fd.Constant, Quantity]]]
 """An expression in Constants, and the readings that some of those stand for."""
 
 
 class Reader(Protocol):
     """What a model makes of the parts of an observable. `time` is None for the end."""
 
-    def read(self, leaf: "Leaf", time: float | None) -> Expr: ...
+    def read(self, leaf: "Functional", time: float | None) -> Expr: ...
 
     def dated(self, expression: Expr, time: float | None) -> Expr:
         """An expression in Constants, with the model's own `time` and series as they are at this one."""
@@ -114,8 +114,8 @@ class Observable(ABC):
 Operand: TypeAlias = Observable | ufl.Form | Scalar | Callable[[Expr], Scalar]
 
 
-class Leaf(Observable):
-    """One that reads the state."""
+class Functional(Observable):
+    """A functional of the state: a leaf of an observable's tree."""
 
     def expand(self, reader: Reader, time: float | None) -> Expr:
         return reader.read(self, time)
@@ -127,7 +127,7 @@ class Leaf(Observable):
     def bind(self, workspace: Workspace) -> Bound: ...
 
 
-class Integral(Leaf):
+class Integral(Functional):
     """The observable F = form, as something that takes part in arithmetic.
 
     Parameters
@@ -153,10 +153,10 @@ class Integral(Leaf):
     def bind(self, workspace: Workspace) -> Bound:
         if self.form.empty():
             return ufl.zero(), []
-        return (symbol := fd.Constant(0.0)), [(symbol, Functional(workspace.own(self.form), workspace))]
+        return (symbol := fd.Constant(0.0)), [(symbol, FormQuantity(workspace.own(self.form), workspace))]
 
 
-class StateFunction(Leaf):
+class StateFunction(Functional):
     """A function of an SDE's state."""
 
     def __init__(self, function: Callable[[Expr], Scalar]) -> None:

@@ -1,4 +1,4 @@
-"""From an observable to the `Reading` that a model on a mesh evaluates."""
+"""From an observable to the `Quantity` that a model on a mesh evaluates."""
 
 from typing import Any
 
@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 from ..adjoint.steps.equation import Earlier
 from ..fem.forms import holds
 from ..fem.kernels import Workspace
-from ..fem.terms import Reading
+from ..fem.terms import Quantity
 from ..fem.variables import Variables
-from .base import Bound, Leaf, Observable, dated
+from .base import Bound, Functional, Observable, dated
 from .composite import Composite
 from .extremes import AtSite, MaxInSpace, has_extremes
 from .pieces import Pieces, Pin
@@ -27,10 +27,10 @@ class _Reader:
         self._earlier: list[Earlier] = []
         self.earlier: list[Earlier] = []
         """Those that some composed reading holds."""
-        self.peaks: list[tuple[fd.Constant, Reading]] = []
+        self.peaks: list[tuple[fd.Constant, Quantity]] = []
         self.sites: dict[MaxInSpace, Sites] = {}
 
-    def _bind(self, leaf: Leaf) -> Bound:
+    def _bind(self, leaf: Functional) -> Bound:
         if not isinstance(leaf, MaxInSpace | AtSite):
             return leaf.bind(self._workspace)
         whole = leaf.whole if isinstance(leaf, AtSite) else leaf
@@ -42,7 +42,7 @@ class _Reader:
         maximum: Any = SiteMaximum(sites)
         return (symbol := fd.Constant(0.0)), [(symbol, maximum)]
 
-    def read(self, leaf: Leaf, time: float | None) -> Expr:
+    def read(self, leaf: Functional, time: float | None) -> Expr:
         if (leaf, time) not in self._known:
             expression, pairs = self._bind(leaf)
             if time is None:
@@ -59,7 +59,7 @@ class _Reader:
         self.peaks.append((fd.Constant(0.0), self.compose(observable)))
         return self.peaks[-1][0]
 
-    def compose(self, observable: Observable, may_be_bare: bool = True) -> Reading:
+    def compose(self, observable: Observable, may_be_bare: bool = True) -> Quantity:
         expression = observable.expand(self, None)
         present = [pair for pair in self._present if holds(expression, pair[0])]
         held = [expression, [each.symbol for each in self.earlier]]
@@ -68,7 +68,7 @@ class _Reader:
         return present[0][1] if is_bare else Composite(expression, present, self._workspace)
 
 
-def bind(observable: Observable, workspace: Workspace) -> tuple[Reading, list[Earlier]]:
+def bind(observable: Observable, workspace: Workspace) -> tuple[Quantity, list[Earlier]]:
     """The observable at one time, and the earlier readings whose symbols it holds."""
     reader = _Reader(workspace)
     reading = Extremal(observable, reader, workspace) if has_extremes(observable) else reader.compose(observable)
@@ -76,7 +76,7 @@ def bind(observable: Observable, workspace: Workspace) -> tuple[Reading, list[Ea
 
 
 class Extremal:
-    """A `Reading` with extremes. Without a pin it has its true value, and with one it is a smooth sum of pieces."""
+    """A `Quantity` with extremes. Without a pin it has its true value, and with one it is a smooth sum of pieces."""
 
     def __init__(self, observable: Observable, reader: _Reader, workspace: Workspace) -> None:
         pieces = Pieces(observable).all
@@ -87,14 +87,14 @@ class Extremal:
         self._sites = [reader.sites[each.in_space] if each.in_space else None for each in pieces]
         self.is_smooth = all(each.is_smooth for each in self._pieces)
         self._pin: Pin | None = None
-        self._terms: list[tuple[float, Reading]] = [(1.0, self._whole)]
+        self._terms: list[tuple[float, Quantity]] = [(1.0, self._whole)]
         self.highest = np.empty(0)
         """Of each maximum over time, so far."""
 
     def sites(self, piece: int) -> Sites | None:
         return self._sites[piece]
 
-    def aim(self, pin: Pin | None) -> None:
+    def select(self, pin: Pin | None) -> None:
         if pin == self._pin:
             return
         self._terms = [(1.0, self._whole)] if pin is None else [(w, self._pieces[index]) for index, w in pin.weights]
@@ -139,8 +139,10 @@ class Extremal:
             reading.gradient(state, time, self._work)
             out.axpy(weight, self._work)
 
-    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
-        return np.sum([weight * reading.slopes(state, time, variables) for weight, reading in self._terms], axis=0)
+    def parameter_gradient(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+        return np.sum(
+            [weight * reading.parameter_gradient(state, time, variables) for weight, reading in self._terms], axis=0
+        )
 
     def hessian_action(
         self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
@@ -156,13 +158,13 @@ class Extremal:
         return [doubt for _, reading in self._terms for doubt in reading.doubts(state, time)]
 
 
-def profile(reading: Reading, state: PETSc.Vec, time: float) -> np.ndarray:
+def profile(reading: Quantity, state: PETSc.Vec, time: float) -> np.ndarray:
     """Without sites, the one value that every rank has."""
     return reading.profile(state, time) if isinstance(reading, Extremal) else np.array([reading.value(state, time)])
 
 
 def profile_change(
-    reading: Reading, state: PETSc.Vec, change: np.ndarray, time: float, variables: Variables | None
+    reading: Quantity, state: PETSc.Vec, change: np.ndarray, time: float, variables: Variables | None
 ) -> np.ndarray:
     """The change of `profile` with a small change of the state, and with the `variables`' direction."""
     theta = variables.values() if variables else np.empty(0)

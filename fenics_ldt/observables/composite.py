@@ -8,14 +8,14 @@ from ufl.core.expr import Expr
 
 from ..fem.kernels import Place, Workspace
 from ..fem.point_function import PointFunction
-from ..fem.terms import Reading
+from ..fem.terms import Quantity
 from ..fem.variables import Variables
 
 
 class Composite:
-    """A `Reading`. phi may hold any other Constants too, and theta among them."""
+    """A `Quantity`. phi may hold any other Constants too, and theta among them."""
 
-    def __init__(self, phi: Expr, pairs: list[tuple[fd.Constant, Reading]], workspace: Workspace) -> None:
+    def __init__(self, phi: Expr, pairs: list[tuple[fd.Constant, Quantity]], workspace: Workspace) -> None:
         # A last input that phi ignores keeps it a function, even if it is a plain number.
         self._phi = PointFunction([ufl.as_ufl(phi)], workspace.comm, [*(each for each, _ in pairs), fd.Constant(0.0)])
         self._workspace = workspace
@@ -59,7 +59,7 @@ class Composite:
 
     def _by_variables(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
         if self._slopes is None or self._slopes[0] is not variables:
-            rows = [reading.slopes(state, time, variables) for reading in self._readings]
+            rows = [reading.parameter_gradient(state, time, variables) for reading in self._readings]
             self._slopes = variables, np.reshape(rows, (len(rows), variables.size))
         return self._slopes[1]
 
@@ -83,10 +83,10 @@ class Composite:
         return float(self._phi.values(self._move(state, time)[None])[0, 0])
 
     def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
-        self._to_state(self._phi.slopes(self._move(state, time))[:, 0], state, time, out)
+        self._to_state(self._phi.jacobian(self._move(state, time))[:, 0], state, time, out)
 
-    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
-        return self._to_variables(self._phi.slopes(self._move(state, time))[:, 0], state, time, variables)
+    def parameter_gradient(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+        return self._to_variables(self._phi.jacobian(self._move(state, time))[:, 0], state, time, variables)
 
     def hessian_action(
         self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
@@ -104,7 +104,7 @@ class Composite:
         weights = self._phi.curvatures(point, change)[:, 0]
         self._to_state(weights, state, time, out)
         result = self._to_variables(weights, state, time, variables) if variables else 0.0
-        for slope, reading in zip(self._phi.slopes(point)[:, 0], self._readings, strict=False):
+        for slope, reading in zip(self._phi.jacobian(point)[:, 0], self._readings, strict=False):
             result = result + slope * reading.hessian_action(state, time, direction, self._work, variables)
             out.axpy(slope, self._work)
         return result

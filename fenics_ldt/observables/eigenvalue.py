@@ -14,13 +14,13 @@ from ..fem.forms import derivative
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.kernels import Field, MatrixKernel, Place, VectorKernel, Workspace, twin
 from ..fem.spaces import Space
-from ..fem.terms import Functional
+from ..fem.terms import FormQuantity
 from ..fem.validation import dirichlet_conditions, require_form
 from ..fem.variables import Variables, directional, total
 from ..linalg.pencil import Pencil, is_rounding
 from ..support import checks, hashing
 from ..support.failures import cause_of
-from .base import Bound, Leaf
+from .base import Bound, Functional
 
 _PREFIX = "ldt_eigenvalue_"
 _NEARLY_MULTIPLE = 0.04
@@ -28,7 +28,7 @@ _ROOM = 200
 _ASYMMETRY = 1e-13  # Of the norm: what rounding may leave.
 
 
-class Eigenvalue(Leaf):
+class Eigenvalue(Functional):
     """An eigenvalue of a symmetric pencil, such as a squared natural frequency or a buckling factor::
 
         a(x, v) = F m(x, v)    for all v.
@@ -117,7 +117,7 @@ def _require_symmetric(matrix: PETSc.Mat) -> None:
 
 
 class _BoundEigenvalue:
-    """A `Reading`. With m(x, x) = 1 and ' for a change of the state and theta,
+    """A `Quantity`. With m(x, x) = 1 and ' for a change of the state and theta,
 
         lambda' = (a' - lambda m')(x, x),    (a - lambda m) x' = -(a' - lambda m' - lambda' m) x.
 
@@ -144,7 +144,7 @@ class _BoundEigenvalue:
         x = self._x.function
         y = self._y.function
         self._defect = fd.action(a, x) - self._value * fd.action(m, x)
-        self._phi = Functional(fd.action(self._defect, y) - self._kappa * fd.action(fd.action(m, x), x), workspace)
+        self._phi = FormQuantity(fd.action(self._defect, y) - self._kappa * fd.action(fd.action(m, x), x), workspace)
         self._defect_changes: dict[int, tuple[Variables | None, VectorKernel]] = {}
         self._place = Place(workspace)
         self._work = workspace.vector()
@@ -202,7 +202,7 @@ class _BoundEigenvalue:
                     return True
         return False
 
-    def _choose(self, y: PETSc.Vec, kappa: float) -> Functional:
+    def _choose(self, y: PETSc.Vec, kappa: float) -> FormQuantity:
         self._y.set(y)
         self._kappa.assign(kappa)
         return self._phi
@@ -214,9 +214,9 @@ class _BoundEigenvalue:
         self._move(state, time)
         self._choose(self._mode, 0.0).gradient(state, time, out)
 
-    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+    def parameter_gradient(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
         self._move(state, time)
-        return self._choose(self._mode, 0.0).slopes(state, time, variables)
+        return self._choose(self._mode, 0.0).parameter_gradient(state, time, variables)
 
     def _defect_change(self, variables: Variables | None) -> VectorKernel:
         """(a' - lambda m') x"""
@@ -232,7 +232,11 @@ class _BoundEigenvalue:
             phi = self._choose(self._vector(), -1.0)
             gradient = self._workspace.vector()
             phi.gradient(state, time, gradient)
-            self._kept = variables, gradient, phi.slopes(state, time, variables) if variables else np.empty(0)
+            self._kept = (
+                variables,
+                gradient,
+                phi.parameter_gradient(state, time, variables) if variables else np.empty(0),
+            )
         _, gradient, slopes = self._kept
         return gradient.dot(direction) + (variables.dot(slopes, variables.direction) if variables else 0.0)
 
@@ -250,7 +254,7 @@ class _BoundEigenvalue:
         phi = self._choose(change, defect.dot(self._mode))
         phi.gradient(state, time, self._work)
         out.axpy(1.0, self._work)
-        return rows + phi.slopes(state, time, variables) if variables else 0.0
+        return rows + phi.parameter_gradient(state, time, variables) if variables else 0.0
 
     def doubts(self, state: PETSc.Vec, time: float) -> list[str]:
         if (gap := self._move(state, time).gap(self._index)) > _NEARLY_MULTIPLE:

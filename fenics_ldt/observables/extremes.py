@@ -14,7 +14,7 @@ from ..fem.kernels import Workspace
 from ..fem.spaces import mesh_of
 from ..fem.validation import require_form
 from ..support import checks
-from .base import At, Bound, Combined, Leaf, Observable, Operand, Reader, as_observable
+from .base import At, Bound, Combined, Functional, Observable, Operand, Reader, as_observable
 
 
 class Extreme(Observable):
@@ -134,7 +134,7 @@ class MaxInTime(Extreme):
         return reader.peak(self.observable)
 
 
-class MaxInSpace(Leaf, Extreme):
+class MaxInSpace(Functional, Extreme):
     """An expression anywhere in a domain, a region or on a boundary::
 
         F = max over x of expression(x).
@@ -186,7 +186,7 @@ class MaxInSpace(Leaf, Extreme):
         raise NotImplementedError  # Its reader binds it, since it shares its sites with an `AtSite`.
 
 
-class AtSite(Leaf):
+class AtSite(Functional):
     """The expression of a `MaxInSpace`, at the one of its sites that the model is pinned to."""
 
     def __init__(self, whole: MaxInSpace) -> None:

@@ -11,7 +11,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..errors import ModelError
 from ..fem.forms import components, derivative, holds, is_uniform, shaped
 from ..fem.kernels import VectorKernel, Workspace
-from ..fem.terms import Functional, Reading
+from ..fem.terms import FormQuantity, Quantity
 from ..fem.variables import Variables
 
 
@@ -47,7 +47,7 @@ def separated(kind: str, expression: Expr) -> tuple[Expr, list[tuple[fd.Constant
 
 
 class Row:
-    """A `Reading` that is linear in the state, and holds nothing else."""
+    """A `Quantity` that is linear in the state, and holds nothing else."""
 
     is_smooth = True
 
@@ -65,7 +65,7 @@ class Row:
     def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
         self._row.copy(out)
 
-    def slopes(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
+    def parameter_gradient(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
         return np.zeros(variables.size)
 
     def hessian_action(
@@ -78,5 +78,5 @@ class Row:
         return []
 
 
-def linear_reading(form: ufl.Form, workspace: Workspace) -> Reading:
-    return (Row if holds(form, workspace.state.function) else Functional)(form, workspace)
+def linear_reading(form: ufl.Form, workspace: Workspace) -> Quantity:
+    return (Row if holds(form, workspace.state.function) else FormQuantity)(form, workspace)

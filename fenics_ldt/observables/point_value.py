@@ -13,12 +13,12 @@ from ..fem.parameters import Parameters
 from ..fem.spaces import degree_of, mesh_of
 from ..fem.validation import require_plain_state
 from ..support import checks
-from .base import Bound, Leaf
+from .base import Bound, Functional
 from .dirac import dirac
 from .linear import linear_reading, separated
 
 
-class PointValue(Leaf):
+class PointValue(Functional):
     """The observable F = expression(point), for an `SPDE` or a `RandomPDE`. It takes part in arithmetic.
 
     Where a field or derivative jumps at the point, its mean over the cells that meet there counts.

@@ -19,10 +19,10 @@ from ..models.field_model import FieldModel
 from ..support import checks, limits
 from ..support.memory import require_memory
 from ..support.progress import Phase
-from . import ranks
-from .remainder import ExactRemainder, probed_remainder
+from . import truncation
 from .riccati import dense_sweep
 from .saved_pairs import SavedPairs
+from .traces import ExactRemainder, probed_remainder
 
 _FIRST_BATCH = 12
 _LARGEST_BATCH = 48
@@ -36,7 +36,7 @@ _LARGEST_BRIDGE_TRACE = 0.8
 def require_room(model: Model, settings: Settings) -> None:
     """Make room for the Krylov basis, and if the count is left to grow, for some growth too."""
     if settings.determinant == "riccati":
-        ranks.require_suitable(model)
+        truncation.require_suitable(model)
     count = min(_FIRST_BATCH if settings.eigenvalues is None else settings.eigenvalues, model.layout.size)
     needed = vectors_needed(count) * model.layout.vector_bytes
     if settings.eigenvalues is None:
@@ -179,12 +179,19 @@ class Determinant:
         settings = self._settings
         is_free = settings.determinant == "auto" and settings.eigenvalues is None and self._noise is not None
         is_free = is_free and not self._excluded
-        if not (is_free and isinstance(model, FieldModel) and model.is_markov and ranks.fits(model, ranks.FIRST_RANK)):
+        if not (
+            is_free
+            and isinstance(model, FieldModel)
+            and model.is_markov
+            and truncation.fits(model, truncation.FIRST_RANK)
+        ):
             return self._balance()
         pilot = self._probe(_PILOT_PROBES)
         if pilot.prefactor_error <= self._tolerance:
             return pilot
-        if _PILOT_PROBES * ((pilot.prefactor_error / self._tolerance) ** 2 - 1) < ranks.cost(model, ranks.FIRST_RANK):
+        if _PILOT_PROBES * ((pilot.prefactor_error / self._tolerance) ** 2 - 1) < truncation.cost(
+            model, truncation.FIRST_RANK
+        ):
             return self._balance(pilot)
         return self._by_riccati(pilot, is_optional=True)
 
@@ -198,7 +205,7 @@ class Determinant:
         whole = 0.0
         error = inf
         if isinstance(model, FieldModel):
-            ladder = ranks.Ranks(model, self._multiplier, self._noise, self._settings.seed, self._groups)
+            ladder = truncation.RankAdaptation(model, self._multiplier, self._noise, self._settings.seed, self._groups)
             sweeps = ladder.rising(self._tolerance, self._budget(), self._journal, self._name)
             whole, error = min(sweeps, key=lambda sweep: sweep[1], default=(whole, error))
             self._spent = ceil(ladder.spent)

@@ -16,10 +16,10 @@ from ..errors import (
     warn_accuracy,
 )
 from ..events.finder import Finder
-from ..events.moments import Crossing, crossing
 from ..events.screen import Screen
 from ..events.system import correlated, require_answerable
 from ..events.time import seeds
+from ..events.time_slices import Crossing, crossing
 from ..instanton.failures import NoStart
 from ..laplace.by_input import summarise
 from ..laplace.settings import EstimateOptions, Settings
@@ -69,12 +69,12 @@ def _at_end(
         minima = correlated([minimum for each in found for minimum in each.minima])
         warn_of_roughness(model, minima)
         summarise(model, minima)
-    if not min(found, key=lambda each: each.moment.rate).is_resolved:
+    if not min(found, key=lambda each: each.time_slice.rate).is_resolved:
         warn_accuracy("The observable changes too much within a time step for its crossings: take more `times`.")
     if not model.has_extremes:
         minima = [replace(each, instanton=replace(each.instanton, pin=None)) for each in minima]
     estimate = Estimate(z, origin, minima, settings, dict(model.counts), model.parameters)
-    return CrossingRate([each.moment for each in found], estimate, float(np.ptp(model.times)))
+    return CrossingRate([each.time_slice for each in found], estimate, float(np.ptp(model.times)))
 
 
 @resuming_earlier_fields

@@ -13,8 +13,8 @@ from ..laplace.settings import DEFAULT_PREFACTOR_TOLERANCE
 from ..models.dynamic import DynamicModel
 from ..models.ensemble import across_groups, numbered_alike
 from ..models.field_model import FieldModel
-from ..prefactor import ranks
 from ..prefactor import riccati as dense
+from ..prefactor import truncation
 from ..prefactor.low_rank import LowRankSweep
 from ..results.estimate import Estimate, require_estimate
 from ..results.riccati import RiccatiResult
@@ -77,7 +77,7 @@ def riccati(
     """
     require_estimate(estimate)
     model: DynamicModel = estimate.model_for("riccati", DynamicModel)
-    ranks.require_markov(model)
+    truncation.require_markov(model)
     if estimate.minima[0].curvature.excluded:
         raise ModelError(
             "The Riccati recursion does not serve a family, or branches that fail at once: use the estimate."
@@ -88,7 +88,7 @@ def riccati(
         tolerance = checks.fraction("prefactor_tolerance", prefactor_tolerance)
     is_small = model.state_size <= _LARGEST_DENSE_STATE and dense.fits(model)
     is_dense = not isinstance(model, FieldModel) or (is_small and rank is None and prefactor_tolerance is None)
-    (dense.require_room if is_dense else ranks.require_suitable)(model)
+    (dense.require_room if is_dense else truncation.require_suitable)(model)
     with estimate.at_instanton("riccati"):
         groups = numbered_alike(model, across_groups(ensemble, model, estimate.z, rank, tolerance))
     with estimate.at_instanton("riccati"):
@@ -113,9 +113,9 @@ def riccati(
 def _at_low_rank(
     estimate: Estimate, model: FieldModel, rank: int | None, tolerance: float, groups: MPI.Comm
 ) -> tuple[LowRankSweep, int]:
-    ladder = ranks.Ranks(model, estimate.multiplier, estimate.noise, estimate.settings.seed, groups)
+    ladder = truncation.RankAdaptation(model, estimate.multiplier, estimate.noise, estimate.settings.seed, groups)
     if rank:
-        ranks.require_room(model, rank)
+        truncation.require_room(model, rank)
         ladder.sweep(rank)
     else:
         list(ladder.rising(tolerance, inf, Journal(None, model.layout), ""))

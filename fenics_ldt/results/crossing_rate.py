@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import warn_accuracy
-from ..events.flux import Moment
+from ..events.flux import TimeSlice
 from ..laplace import formulas
 from ..models.base import warn_of_strength
 from ..models.dynamic import DynamicModel
@@ -25,8 +25,8 @@ class CrossingRate(Frequency):
         Of the event at the end of that time. It has the likeliest path to z.
     """
 
-    def __init__(self, moments: list[Moment], estimate: Estimate, duration: float) -> None:
-        self._moments = moments
+    def __init__(self, slices: list[TimeSlice], estimate: Estimate, duration: float) -> None:
+        self._slices = slices
         self.estimate = estimate
         self.rate = estimate.rate
         self.duration = duration
@@ -35,7 +35,7 @@ class CrossingRate(Frequency):
         minima = self.estimate.minima
         overlap = formulas.total_log_probability(minima, eps, "breitung")
         overlap -= np.logaddexp.reduce([formulas.log_probability(each, eps, "breitung") for each in minima])
-        return float(np.logaddexp.reduce([each.log_frequency(eps, "laplace") for each in self._moments]) + overlap)
+        return float(np.logaddexp.reduce([each.log_frequency(eps, "laplace") for each in self._slices]) + overlap)
 
     def log_frequency(self, eps: float = 1.0) -> float:
         """The natural logarithm of `frequency` at the noise strength `eps`. It cannot underflow."""
@@ -54,7 +54,7 @@ class CrossingRate(Frequency):
         """
         time = super().mean_time(eps)
         model = self.estimate.model
-        for doubt in min(self._moments, key=lambda each: each.rate).bunching(eps):
+        for doubt in min(self._slices, key=lambda each: each.rate).bunching(eps):
             warn_accuracy(doubt.replace("the probability is too high", "the mean time is too short"))
         if isinstance(model, DynamicModel) and model.laws.targets:
             warn_accuracy(

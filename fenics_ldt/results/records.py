@@ -1,33 +1,46 @@
 """A minimum's numbers as plain data, for files."""
 
-from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 
-from ..events.flux import Flux, Moment
+from ..events.flux import Flux, TimeSlice
 from ..laplace.minimum import Curvature, Instanton, Minimum
 from ..laplace.remainder import Remainder
-from ..laplace.spreads import Corner, Orbit, Patch, Plateau
+from ..laplace.spreads import HomogeneousField, JointDesignPoint, Orbit, Patch
 from ..observables.pieces import Pin
 
-_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (Corner, Patch, Plateau, Orbit, Flux, Moment)}
+# The names in files are fixed, whatever the code calls these. Each kind has its class, and its entries by field.
+_KINDS: dict[str, tuple[type, dict[str, str]]] = {}
+
+
+def _register(kind: str, cls: type, entries: str, **renamed: str) -> None:
+    _KINDS[kind] = cls, {**{name: name for name in entries.split()}, **renamed}
+
+
+_register("Corner", JointDesignPoint, "betas correlation active")
+_register("Patch", Patch, "offset log_factors points shares unvisited diameter")
+_register("Plateau", HomogeneousField, "slopes volume spacing offsets point is_rough")
+_register("Orbit", Orbit, "dimension volumes rates rise")
+_register("Flux", Flux, "times inverse_rates scales error on_grid", variation_rate="roughness", slices="moments")
+_register("Moment", TimeSlice, "time rate minima frequency recurrence steepest", variation_rate="roughness")
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Minimum):
         return {"kind": "Minimum", **as_record(value)}
-    if type(value).__name__ in _KINDS:
-        return {"kind": type(value).__name__, **{x.name: _plain(getattr(value, x.name)) for x in fields(value)}}
+    for kind, (cls, entries) in _KINDS.items():
+        if type(value) is cls:
+            return {"kind": kind, **{entry: _plain(getattr(value, name)) for name, entry in entries.items()}}
     return list(map(_plain, value)) if isinstance(value, list) else value
 
 
 def _restored(value: Any) -> Any:
     if isinstance(value, dict):
-        rest = {name: each for name, each in value.items() if name != "kind"}
         if value["kind"] == "Minimum":
-            return from_record(rest)
-        return _KINDS[value["kind"]](**{name: _restored(each) for name, each in rest.items()})
+            return from_record(value)
+        cls, entries = _KINDS[value["kind"]]
+        return cls(**{name: _restored(value[entry]) for name, entry in entries.items()})
     if isinstance(value, list):
         return list(map(_restored, value)) if value and isinstance(value[0], dict) else np.array(value)
     return value
@@ -41,15 +54,18 @@ def is_plain(minimum: Minimum) -> bool:
 def as_record(minimum: Minimum) -> dict[str, Any]:
     instanton = minimum.instanton
     curvature = minimum.curvature
-    remainder = asdict(curvature.remainder)
+    remainder = curvature.remainder
     record = {
-        **{each.name: getattr(instanton, each.name) for each in fields(instanton) if each.repr},
+        "value": instanton.value,
+        "rate": instanton.rate,
+        "multiplier": instanton.multiplier,
+        "iterations": instanton.iterations,
         "log_determinant": float(curvature.log_determinant().real),
         "prefactor": minimum.prefactor,
         "prefactor_error": curvature.remainder.prefactor_error,
         "eigenvalues": curvature.values,
-        "whole_error": remainder.pop("whole_error"),
-        "remainder": remainder,
+        "whole_error": remainder.whole_error,
+        "remainder": {name: getattr(remainder, name) for name in ("trace", "square_trace", "deviation", "largest")},
         "bridge_trace": curvature.bridge_trace,
         "inputs": instanton.inputs,
     }

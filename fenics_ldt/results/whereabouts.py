@@ -8,7 +8,7 @@ from ..events.flux import Flux
 from ..events.patches import SPOT_RADIUS
 from ..laplace import formulas
 from ..laplace.minimum import Minimum
-from ..laplace.spreads import Orbit, Patch, Plateau
+from ..laplace.spreads import HomogeneousField, Orbit, Patch
 
 _SMALLEST_SHARE = 1e-3
 TYPICAL_INDEX = 5.0
@@ -32,11 +32,13 @@ def _spots(minima: list[Minimum], eps: float) -> list[tuple[np.ndarray, float, f
             spots += [
                 (point, share * part, SPOT_RADIUS * spread.diameter) for point, part in spread.places(minimum, eps)
             ]
-        elif isinstance(spread, Plateau):
+        elif isinstance(spread, HomogeneousField):
             spots.append((spread.point, share, np.inf))
         elif isinstance(spread, Flux):
-            for moment, weight in zip(spread.moments, spread.shares(eps), strict=True):
-                spots += [(point, share * weight * part, radius) for point, part, radius in _spots(moment.minima, eps)]
+            for time_slice, weight in zip(spread.slices, spread.shares(eps), strict=True):
+                spots += [
+                    (point, share * weight * part, radius) for point, part, radius in _spots(time_slice.minima, eps)
+                ]
     return spots
 
 
@@ -85,8 +87,8 @@ def in_rows(minima: list[Minimum]) -> dict[str, str]:
         last = best.spread.times[-1]
         kind = "none, as the process is stationary" if best.spread.is_stationary() else f"{time:.6g}"
         rows["likeliest t"] = kind + (", the last" if time == last and not best.spread.is_stationary() else "")
-        spreads.append(best.spread.best_moment().minima[0].spread)
-    if any(isinstance(each, Plateau) for each in spreads):
+        spreads.append(best.spread.best_slice().minima[0].spread)
+    if any(isinstance(each, HomogeneousField) for each in spreads):
         rows["places"] = "all alike, as the field is homogeneous"
     elif found := [each for each in places(minima, eps) if each.share >= _SMALLEST_SHARE]:
         points = [f"({', '.join(f'{x:.4g}' for x in each.point.round(12) + 0.0)})" for each in found[:4]]

@@ -22,7 +22,7 @@ _SHARES_OF_CURVATURE = (1.0, 0.95, 0.7, 0.0)
 
 
 @dataclass
-class Path:
+class ActionPath:
     points: np.ndarray
     step: float
     floor: float = 0.0
@@ -53,7 +53,7 @@ class Action:
     _settled_momenta: np.ndarray
     """Of a minimum, after one more Newton step."""
 
-    def __init__(self, dynamics: Dynamics, saddle: Rest, path: Path, stiffness: float, is_tied: bool) -> None:
+    def __init__(self, dynamics: Dynamics, saddle: Rest, path: ActionPath, stiffness: float, is_tied: bool) -> None:
         self._dynamics = dynamics
         self._saddle = saddle
         self._stiffness = stiffness
@@ -81,7 +81,9 @@ class Action:
             self.merit = self.value + miss @ self._end @ miss / 2
 
     def moved(self, change: np.ndarray) -> "Action":
-        path = Path(np.vstack([self.path.points[:1], self.path.points[1:] + change]), self.path.step, self.path.floor)
+        path = ActionPath(
+            np.vstack([self.path.points[:1], self.path.points[1:] + change]), self.path.step, self.path.floor
+        )
         return Action(self._dynamics, self._saddle, path, self._stiffness, self._is_tied)
 
     @property

@@ -13,7 +13,7 @@ from ..support import hashing, streams
 from ..support.memory import require_memory
 from ..support.neighbours import kd_tree
 from ..support.progress import Phase
-from .action import Action, Path
+from .action import Action, ActionPath
 from .landscape import Landscape, Saddle
 
 _STEP = 0.3  # Of the path's shortest time scale, on the coarsest grid.
@@ -103,7 +103,7 @@ class _Paths:
         )
         return first - _RELAXATIONS / self._start.slowest, last + _RELAXATIONS / self._rest.slowest
 
-    def _regridded(self, times: np.ndarray, points: np.ndarray, floor: float) -> Path:
+    def _regridded(self, times: np.ndarray, points: np.ndarray, floor: float) -> ActionPath:
         """With time for both ends to settle, and steps that resolve it."""
         spline = CubicSpline(times, points)
         (first, last) = self._window(times, points)
@@ -117,13 +117,13 @@ class _Paths:
         inner += (self._start.x - inner) * -np.expm1(-self._start.slowest * (times[0] - grid).clip(0))
         inner += (self._rest.x - inner) * -np.expm1(-self._rest.slowest * (grid - times[-1]).clip(0))
         inner[0] = self._start.x
-        return Path(inner, (last - first) / steps, floor)
+        return ActionPath(inner, (last - first) / steps, floor)
 
-    def _minimised(self, path: Path, is_tied: bool = False) -> Action | None:
+    def _minimised(self, path: ActionPath, is_tied: bool = False) -> Action | None:
         action = Action(self._dynamics, self._rest, path, self._stiffness, is_tied)
         return action.minimised(1e-5) if is_tied else action.minimised()
 
-    def _settled(self, path: Path, is_tied: bool) -> Action | None:
+    def _settled(self, path: ActionPath, is_tied: bool) -> Action | None:
         for _ in range(6):
             if (action := self._minimised(path, is_tied)) is None:
                 return None
@@ -148,15 +148,15 @@ class _Paths:
             floor = action.path.floor * max(_ADDED * action.value / action.added / 2, 1 / 30)
             if floor < _LEAST_FLOOR * self._variance:
                 return None
-            action = self._settled(Path(action.path.points, action.path.step, floor), is_tied=False)
+            action = self._settled(ActionPath(action.path.points, action.path.step, floor), is_tied=False)
         return action
 
-    def is_same(self, first: Path, second: Path) -> bool:
+    def is_same(self, first: ActionPath, second: ActionPath) -> bool:
         times = np.arange(len(first.points))
         curve = CubicSpline(times, first.points)(np.linspace(0, times[-1], 20 * len(times)))
         return kd_tree(curve).query(second.points)[0].max() < _SAME_PATH * self._distance
 
-    def channel(self, coarse: Path) -> Channel | None:
+    def channel(self, coarse: ActionPath) -> Channel | None:
         """Halve the steps and extrapolate. The order is 2, or 1 under multiplicative noise."""
         path = coarse
         steps = []
@@ -181,7 +181,9 @@ class _Paths:
             if is_enough or self._bytes(2 * len(times)) > self._memory or level + 1 == _MOST_LEVELS:
                 break
             del action
-            path = Path(CubicSpline(times, path.points)(np.arange(2 * len(times) - 1) / 2), path.step / 2, path.floor)
+            path = ActionPath(
+                CubicSpline(times, path.points)(np.arange(2 * len(times) - 1) / 2), path.step / 2, path.floor
+            )
         if not rows:
             return None
         times = path.step * np.arange(len(path.points))
@@ -201,7 +203,7 @@ def channels(landscape: Landscape, saddle: Saddle, memory: float) -> list[Channe
     if _is_gradient(landscape, saddle):
         return [_eyring_kramers(landscape, saddle)]
     paths = _Paths(landscape, saddle, memory)
-    coarse = list[Path]()
+    coarse = list[ActionPath]()
     bends = [_BEND * each for each in landscape.bends(saddle.rest.x - landscape.start.x)[:4]] or [0 * saddle.rest.x]
     with Phase("paths to the saddle") as phase:
         for number, bend in enumerate(bends):

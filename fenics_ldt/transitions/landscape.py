@@ -45,7 +45,7 @@ class Rest:
         self.slowest = float(np.abs(self.values.real).min())
 
 
-class Orbit(NamedTuple):
+class FlowLine(NamedTuple):
     times: np.ndarray
     points: np.ndarray
     end: Rest | None
@@ -54,9 +54,9 @@ class Orbit(NamedTuple):
 
 class Saddle(NamedTuple):
     rest: Rest
-    back: Orbit
+    back: FlowLine
     """From the saddle to the start."""
-    onwards: Orbit
+    onwards: FlowLine
 
 
 def _steps(dynamics: Dynamics, x: np.ndarray, size: float, tolerance: float) -> Iterator[tuple[float, np.ndarray]]:
@@ -129,7 +129,7 @@ class Landscape:
         self.failures = 0
         """The lines on whose crossing of the basin's edge no saddle was found."""
 
-    def orbit(self, x: np.ndarray, tolerance: float = 1e-5) -> Orbit:
+    def orbit(self, x: np.ndarray, tolerance: float = 1e-5) -> FlowLine:
         times = []
         points = []
         end = None
@@ -141,7 +141,7 @@ class Landscape:
                 end = self.start if distances[0] < distances[1] else self.end
             if end or distances[0] > _ESCAPED or time > 1e6 / self.start.slowest:
                 break
-        return Orbit(np.array(times), np.array(points), end)
+        return FlowLine(np.array(times), np.array(points), end)
 
     def bends(self, chord: np.ndarray) -> list[np.ndarray]:
         """Across a chord, the directions in which the start fluctuates most, with both signs and a little of all."""
@@ -160,7 +160,7 @@ class Landscape:
             bends += [sign * np.linalg.norm(chord) * bend for sign in (1.0, -1.0)]
         return bends
 
-    def _slow_zero(self, orbit: Orbit) -> Rest | None:
+    def _slow_zero(self, orbit: FlowLine) -> Rest | None:
         """The first saddle that the orbit passes."""
         speeds = np.linalg.norm(self.dynamics.drift.values(orbit.points), axis=1)
         padded = np.pad(speeds, 1, constant_values=np.inf)

@@ -9,7 +9,7 @@ import fenics_ldt as ldt
 from fenics_ldt.files.journal import Journal
 from fenics_ldt.laplace.minimum import Curvature
 from fenics_ldt.prefactor.eigenvalues import scaled_hessian
-from fenics_ldt.prefactor.remainder import probed_remainder
+from fenics_ldt.prefactor.traces import probed_remainder
 from tests.support import problems
 from tests.support.approx import approx
 from tests.support.problems import grid

@@ -9,7 +9,8 @@ from tests.support.processes import ROOT
 
 LAYERS = [
     *("support", "linalg", "fem", "files", "adjoint", "meshes", "observables", "inputs", "models"),
-    *("laplace", "sampling", "analysis", "cli"),
+    *("laplace", "prefactor", "instanton", "events", "sampling", "transitions", "refinement", "results", "questions"),
+    "cli",
 ]
 RESULTS = ("Estimate", "Solution", "Sweep", "Convergence", "CrossingRate", "Transition", "Design")
 

@@ -20,7 +20,7 @@ from ...fem.powers import has_cusps, may_be_steep, with_linear_powers
 from . import native
 
 _PARAMETER_SLOPES = """
-void parameter_slopes(long points, const double *w, const double *c, const double *dc, double *result)
+void parameter_gradient(long points, const double *w, const double *c, const double *dc, double *result)
 {
     for (long p = 0; p < points; p++)
         by_parameter(result + p * OUTPUTS, w + p * WIDTH, c + p * CONSTANTS, dc);
@@ -33,7 +33,7 @@ def _call(function: Callable[..., int], *arguments: int | float | np.ndarray) ->
     return native.call(function, *contiguous)
 
 
-class Path(NamedTuple):
+class SamplePath(NamedTuple):
     times: np.ndarray
     theta: float
     table: np.ndarray
@@ -104,11 +104,11 @@ class SDEKernels:
         """Places for the time and the series, the parameters, and then the series' table."""
         return np.concatenate([np.zeros(1 + self._series), *map(owned_values, self.parameters), table.ravel()])
 
-    def _along(self, path: Path, function: Callable[..., int], *arrays: np.ndarray) -> int:
+    def _along(self, path: SamplePath, function: Callable[..., int], *arrays: np.ndarray) -> int:
         times, theta, table, states, noise = path
         return _call(function, len(noise), theta, times, self._constants(table), states, noise, *arrays)
 
-    def march(self, path: Path) -> np.ndarray:
+    def march(self, path: SamplePath) -> np.ndarray:
         """The observable of each path. `states[0]` is the start; further rows, if any, are filled."""
         times, theta, table, states, noise = path
         paths = noise.shape[-1]
@@ -120,7 +120,7 @@ class SDEKernels:
     def _no_adjoints(self, steps: int) -> Adjoints:
         return Adjoints(np.zeros(self.state_size), np.zeros((steps, self.width - self.state_size)))
 
-    def cotangents(self, path: Path) -> tuple[Adjoints, np.ndarray]:
+    def cotangents(self, path: SamplePath) -> tuple[Adjoints, np.ndarray]:
         """The gradient, and what multiplies each output at each time in the Lagrangian."""
         adjoints = self._no_adjoints(len(path.noise))
         weights = np.empty((len(path.times), self.observable.stop))
@@ -128,12 +128,12 @@ class SDEKernels:
             raise SolveFailure("a step's Jacobian is singular")
         return adjoints, weights
 
-    def transitions(self, path: Path) -> np.ndarray:
+    def transitions(self, path: SamplePath) -> np.ndarray:
         result = np.empty((len(path.noise), self.state_size, self.width))
         self._along(path, self._library.transitions, result)
         return result
 
-    def curvatures(self, path: Path, weights: np.ndarray) -> np.ndarray:
+    def curvatures(self, path: SamplePath, weights: np.ndarray) -> np.ndarray:
         result = np.zeros((len(path.times), self.width, self.width))
         self._along(path, self._library.curvatures, weights, result)
         return result
@@ -172,7 +172,7 @@ class SDEKernels:
             {"by_parameter": (point_derivative(self._value, c, dc), (w, c, dc))}, loops=_PARAMETER_SLOPES
         )
 
-    def parameter_slopes(self, parameter: Parameter, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def parameter_gradient(self, parameter: Parameter, points: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The derivatives of all outputs, by entry of the parameter and by point. `rows` has time and series."""
         c = self._variables[1]
         library = self._parameter_library
@@ -181,5 +181,5 @@ class SDEKernels:
         constants = np.tile(self._constants(np.empty(0)), (len(rows), 1))
         constants[:, : rows.shape[1]] = rows
         for unit, table in zip(np.eye(c.ufl_shape[0])[slots], result, strict=True):
-            _call(library.parameter_slopes, len(points), points, constants, unit, table)
+            _call(library.parameter_gradient, len(points), points, constants, unit, table)
         return result

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from ...fem.forms import Parameter, Scalar, terminals
 from ...fem.point_function import PointFunction
-from ..sweeps import Noise
+from ..sweeps import Tables
 
 
 class Start:
@@ -33,7 +33,7 @@ class Start:
         if self._function:
             self._function.values(self._function.point()[None])  # Compiling is collective, and sampling is not.
 
-    def _points(self, tables: Noise) -> np.ndarray:
+    def _points(self, tables: Tables) -> np.ndarray:
         """One for each path."""
         assert self._function is not None
         theta = tables[-1][0].reshape(self._count, -1).T if self._count else np.empty((1, 0))
@@ -41,28 +41,28 @@ class Start:
         points[:, : self._count] = theta
         return points
 
-    def _jacobian(self, tables: Noise) -> np.ndarray:
+    def _jacobian(self, tables: Tables) -> np.ndarray:
         assert self._function is not None
-        return self._function.slopes(self._points(tables)[0])
+        return self._function.jacobian(self._points(tables)[0])
 
-    def states(self, tables: Noise) -> np.ndarray:
+    def states(self, tables: Tables) -> np.ndarray:
         """With the path as last axis, as the tables have it."""
         states = self._function.values(self._points(tables)).T if self._function else self._fixed[:, None]
         return states + self.spread @ tables[1][0] if self.has_noise else states
 
-    def tangent(self, tables: Noise, direction: Noise) -> np.ndarray | float:
+    def tangent(self, tables: Tables, direction: Tables) -> np.ndarray | float:
         change = self.spread @ direction[1][0] if self.has_noise else 0.0
         return change + direction[-1][0] @ self._jacobian(tables)[: self._count] if self._count else change
 
-    def transpose(self, tables: Noise, adjoint: np.ndarray) -> list[np.ndarray]:
+    def transpose(self, tables: Tables, adjoint: np.ndarray) -> list[np.ndarray]:
         by_noise = [adjoint[None] @ self.spread] if self.has_noise else []
         return by_noise + ([(self._jacobian(tables)[: self._count] @ adjoint)[None]] if self._count else [])
 
-    def add_curvature(self, tables: Noise, adjoint: np.ndarray, direction: Noise, out: Noise) -> None:
+    def add_curvature(self, tables: Tables, adjoint: np.ndarray, direction: Tables, out: Tables) -> None:
         if self._function and self._count:
             change = np.pad(direction[-1][0], (0, self._function.size - self._count))
             out[-1][0] += self._function.curvatures(self._points(tables)[0], change)[: self._count] @ adjoint
 
-    def slopes(self, tables: Noise, adjoint: np.ndarray, parameter: Parameter) -> np.ndarray:
+    def parameter_gradient(self, tables: Tables, adjoint: np.ndarray, parameter: Parameter) -> np.ndarray:
         place = self._function.place(parameter) if self._function else None
         return self._jacobian(tables)[place] @ adjoint if place else np.zeros(int(np.prod(parameter.ufl_shape)))

@@ -20,8 +20,8 @@ from mpi4py import MPI
 from ...errors import SolveFailure
 from ...fem.forms import Parameter, holds
 from ...support.parallel import joined, share
-from ..sweeps import Noise
-from .kernels import Adjoints, Path, SDEKernels
+from ..sweeps import Tables
+from .kernels import Adjoints, SamplePath, SDEKernels
 from .stacks import StackedSteps, StepStack
 from .start import Start
 
@@ -32,7 +32,7 @@ class _Linearisation:
     The last time has no noise, so that part of its y is idle.
     """
 
-    def __init__(self, kernels: SDEKernels, path: Path) -> None:
+    def __init__(self, kernels: SDEKernels, path: SamplePath) -> None:
         self._kernels = kernels
         self._path = path
         self.cotangents, self.weights = kernels.cotangents(path)
@@ -65,31 +65,31 @@ class SDESweeps:
         """The tables whose columns are spread over the ranks."""
         self._linearisation: _Linearisation | None = None
 
-    def paths(self, noise: Noise, keep: bool) -> tuple[np.ndarray, np.ndarray]:
+    def paths(self, noise: Tables, keep: bool) -> tuple[np.ndarray, np.ndarray]:
         """Observables and states of several paths, from whole tables with the path as last axis."""
         states = np.empty((len(self._times) if keep else 1, self._kernels.state_size, noise[0].shape[-1]))
         states[0] = self._start.states(noise)
         return self._kernels.march(
-            Path(self._times, self._theta, self._table, states, noise[0][: len(self._times) - 1])
+            SamplePath(self._times, self._theta, self._table, states, noise[0][: len(self._times) - 1])
         ), states
 
-    def _whole(self, noise: Noise) -> list[np.ndarray]:
+    def _whole(self, noise: Tables) -> list[np.ndarray]:
         noise = [noise[0][: len(self._times) - 1], *noise[1:]]  # The sweeps may end before the model's last time.
         return [*(joined(self._comm, block, axis=1) for block in noise[: self._shared]), *noise[self._shared :]]
 
-    def _store(self, cotangents: Adjoints, out: Noise) -> None:
+    def _store(self, cotangents: Adjoints, out: Tables) -> None:
         tables = [cotangents.noise, *self._start.transpose(self._tables, cotangents.start)]
         for index, (block, whole) in enumerate(zip(out, tables, strict=True)):
             block[: len(whole)] = whole[:, share(self._comm, whole.shape[1])] if index < self._shared else whole
 
-    def forward(self, noise: Noise, warm: bool = False) -> float:
+    def forward(self, noise: Tables, warm: bool = False) -> float:
         self._tables = self._whole(noise)
         return self.observe()
 
     def observe(self) -> float:
         noise = self._tables
         observed, states = self.paths([block[..., None] for block in noise], keep=True)
-        self._path = Path(self._times, self._theta, self._table, states[..., 0], noise[0])
+        self._path = SamplePath(self._times, self._theta, self._table, states[..., 0], noise[0])
         self._linearisation = None
         if not np.isfinite(states).all():
             index = np.isfinite(self._path.states).all(axis=1).argmin()
@@ -111,13 +111,13 @@ class SDESweeps:
             self._linearisation = _Linearisation(self._kernels, self._path)
         return self._linearisation
 
-    def gradient(self, out: Noise) -> None:
+    def gradient(self, out: Tables) -> None:
         self._store(self._linear.cotangents, out)
 
-    def _tangents(self, whole: Noise) -> np.ndarray:
+    def _tangents(self, whole: Tables) -> np.ndarray:
         return self._kernels.tangent(self._linear.transition, self._start.tangent(self._tables, whole), whole[0])
 
-    def hessian_action(self, direction: Noise, out: Noise) -> None:
+    def hessian_action(self, direction: Tables, out: Tables) -> None:
         linear = self._linear
         whole = self._whole(direction)
         tangents = self._tangents(whole)
@@ -130,10 +130,10 @@ class SDESweeps:
     def states(self, indices: Sequence[int]) -> list[np.ndarray]:
         return list(self._path.states[list(indices), : self._start.visible])
 
-    def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
+    def tangents(self, direction: Tables, indices: Sequence[int]) -> list[np.ndarray]:
         return list(self._tangents(self._whole(direction))[list(indices), : self._start.visible])
 
-    def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
+    def tangent_transpose(self, covector: np.ndarray, index: int, out: Tables) -> None:
         padded = np.pad(covector, (0, self._kernels.state_size - len(covector)))
         self._store(self._kernels.adjoint(self._linear.transition, padded, index), out)
 
@@ -149,12 +149,12 @@ class SDESweeps:
             StepStack(np.eye(n)[None], linear.curvature[-1:, :n, :n], np.empty((1, 0))),
         )
 
-    def slopes(self, parameter: Parameter) -> np.ndarray:
+    def parameter_gradient(self, parameter: Parameter) -> np.ndarray:
         """dF by the entries of a Constant, at fixed tables."""
         kernels = self._kernels
         weights = self._linear.weights
         (*_, states, noise) = self._path
-        total = self._start.slopes(self._tables, self._linear.cotangents.start, parameter)
+        total = self._start.parameter_gradient(self._tables, self._linear.cotangents.start, parameter)
         points = np.hstack([states, np.vstack([noise, noise[-1:]])])
         parts = (
             (kernels.drift_and_running, (points, self.rows[::2]), weights),
@@ -162,6 +162,6 @@ class SDESweeps:
             (kernels.observable, (points[-1:], self.rows[-1:]), weights[-1:]),
         )
         for outputs, where, rows in parts if holds(kernels.parameters, parameter) else ():
-            slopes = kernels.parameter_slopes(parameter, *where)
+            slopes = kernels.parameter_gradient(parameter, *where)
             total = total + np.einsum("kpi,pi->k", slopes[:, :, outputs], rows[:, outputs])
         return total

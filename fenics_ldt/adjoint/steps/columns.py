@@ -7,7 +7,7 @@ import numpy as np
 
 from ...linalg.block import Block
 from ...support.parallel import joined
-from ..sweeps import ColumnStep, Images, LinearStep, Noise
+from ..sweeps import ColumnStep, Images, LinearStep, Tables
 
 if TYPE_CHECKING:
     from .trajectory import Trajectory
@@ -36,7 +36,7 @@ class _Ends:
         return np.zeros((self._equation.workspace.prototype.local_size, noises.shape[1]))
 
 
-def column_steps(trajectory: "Trajectory", gradient: Noise) -> Iterator[ColumnStep]:
+def column_steps(trajectory: "Trajectory", gradient: Tables) -> Iterator[ColumnStep]:
     equation = trajectory.equation
     operators = _Ends(trajectory)
     if initial := equation.initial_noise:
@@ -47,7 +47,7 @@ def column_steps(trajectory: "Trajectory", gradient: Noise) -> Iterator[ColumnSt
     yield ColumnStep(operators.observe, operators.no_loads, np.empty(0), None)
 
 
-def linear_steps(trajectory: "Trajectory", gradient: Noise) -> Iterator[LinearStep]:
+def linear_steps(trajectory: "Trajectory", gradient: Tables) -> Iterator[LinearStep]:
     comm = trajectory.equation.workspace.comm
     template = trajectory.final
     for step in column_steps(trajectory, gradient):

@@ -100,18 +100,20 @@ class StepDependence:
         self._jacobian(step, index).multTranspose(multiplier, self._work)
         return (source.array_r - self._work.array_r)[self._equation.boundary.entries]
 
-    def add_slopes(self, step: Step, multipliers: Step) -> None:
+    def add_parameter_gradient(self, step: Step, multipliers: Step) -> None:
         """The part of dL/dtheta that is linear in the multipliers."""
         for placement in self._placements(step):
             self._move(step, placement, multipliers)
-            self.total += placement.term.slopes()
+            self.total += placement.term.parameter_gradient()
         for stage, reactions in zip(self._stages, multipliers.reactions[1:], strict=True):
             self.boundary.add(reactions, boundary_terms(stage, step))
 
     def add_running(self, step: Step) -> None:
         running = self._equation.running
         for stage, value, time in zip(self._stages, step.values[1:], step.times[1:], strict=True):
-            self.total += step.size * stage.quadrature * running.slopes(value, time, self.variables) if running else 0
+            self.total += (
+                step.size * stage.quadrature * running.parameter_gradient(value, time, self.variables) if running else 0
+            )
 
     def add_curvature(self, step: Step, tangents: Sequence[PETSc.Vec], sources: Sequence[PETSc.Vec]) -> None:
         """Apply the second derivatives of L that involve theta to (dV, dtheta)."""
@@ -127,7 +129,7 @@ class StepDependence:
         """Likewise for those between theta and xi."""
         if self._equation.modes and self._noise and self._noise.exists:
             self._move(step, self._place_noise(step, direction), step)
-            self.total += self._noise.slopes()
+            self.total += self._noise.parameter_gradient()
             out += self._equation.modes.mixed(self.variables)
 
     def add_start_tangent(self, time: float, tangent: PETSc.Vec) -> None:
@@ -146,4 +148,4 @@ class StepDependence:
         covector[entries] = 0.0
         if self._initial and self._initial.exists:
             self._workspace.set_time(time)
-            self.total += (self._initial.curvature if is_curvature else self._initial.slopes)(covector)
+            self.total += (self._initial.curvature if is_curvature else self._initial.parameter_gradient)(covector)

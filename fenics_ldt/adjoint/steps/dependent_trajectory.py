@@ -10,10 +10,10 @@ from collections.abc import Iterator
 import numpy as np
 from petsc4py import PETSc
 
-from ...fem.terms import Reading
+from ...fem.terms import Quantity
 from ...fem.variables import Variables
 from ...linalg.block import Columns
-from ..sweeps import Noise, interpolation_in
+from ..sweeps import Tables, interpolation_in
 from .method import Method
 from .storage import Storage
 from .tangents import Tangents
@@ -28,7 +28,7 @@ class DependentTrajectory(Trajectory):
         self._variables: Variables = self._dependence.variables
         self._first = self._variables.size - len(equation.earlier)
         """The place of the first earlier reading among the variables."""
-        self._readings: dict[int, list[tuple[int, float, Reading]]] = defaultdict(list)
+        self._readings: dict[int, list[tuple[int, float, Quantity]]] = defaultdict(list)
         for number, (_, reading, time) in enumerate(equation.earlier):
             for index, weight in interpolation_in(times, time):
                 self._readings[index].append((number, weight, reading))
@@ -39,14 +39,14 @@ class DependentTrajectory(Trajectory):
         self._weights = np.zeros(len(equation.earlier))
         """The observable's derivatives by the earlier readings."""
 
-    def _at(self, index: int) -> Iterator[tuple[int, float, Reading, tuple[PETSc.Vec, float]]]:
+    def _at(self, index: int) -> Iterator[tuple[int, float, Quantity, tuple[PETSc.Vec, float]]]:
         for number, weight, reading in self._readings.get(index, ()):
             yield number, weight, reading, (self._kept[index][0], float(self.times[index]))
 
-    def _everywhere(self) -> Iterator[tuple[int, float, Reading, tuple[PETSc.Vec, float]]]:
+    def _everywhere(self) -> Iterator[tuple[int, float, Quantity, tuple[PETSc.Vec, float]]]:
         return (each for index in sorted(self._kept) if index <= self._count for each in self._at(index))
 
-    def _targets(self, tables: Noise) -> np.ndarray:
+    def _targets(self, tables: Tables) -> np.ndarray:
         return tables[-1][0] if self.equation.workspace.copies else np.empty(0)
 
     def _reach(self, index: int, state: PETSc.Vec) -> None:
@@ -60,17 +60,17 @@ class DependentTrajectory(Trajectory):
             for earlier, value in zip(self.equation.earlier, values, strict=True):
                 earlier.symbol.assign(value)
 
-    def forward(self, noise: Noise, warm: bool = False) -> float:
+    def forward(self, noise: Tables, warm: bool = False) -> float:
         self._variables.set(self._targets(noise))
         return super().forward(noise, warm)
 
-    def _observed_slopes(self, variables: Variables) -> np.ndarray | float:
-        total = super()._observed_slopes(variables)
+    def _observed_gradient(self, variables: Variables) -> np.ndarray | float:
+        total = super()._observed_gradient(variables)
         if self._kept:
-            own = total if variables is self._variables else super()._observed_slopes(self._variables)
+            own = total if variables is self._variables else super()._observed_gradient(self._variables)
             self._weights = np.asarray(own)[self._first :]
         for number, weight, reading, point in self._everywhere():
-            total = total + weight * self._weights[number] * reading.slopes(*point, variables)
+            total = total + weight * self._weights[number] * reading.parameter_gradient(*point, variables)
         return total
 
     def _add_sources(self, index: int, adjoint: PETSc.Vec, weights: np.ndarray | None = None) -> None:
@@ -78,16 +78,16 @@ class DependentTrajectory(Trajectory):
             reading.gradient(*point, self._work)
             adjoint.axpy(weight * (self._weights if weights is None else weights)[number], self._work)
 
-    def gradient(self, out: Noise) -> None:
-        slopes, self._start_adjoint = self.slopes(self._linear, out)
+    def gradient(self, out: Tables) -> None:
+        slopes, self._start_adjoint = self.parameter_gradient(self._linear, out)
         self._targets(out)[:] = slopes[: self._first]
 
     def _watch(self, index: int, tangent: Columns) -> None:
         if index in self._kept:
             tangent.copy(self._kept[index][1])
 
-    def _tangents_along(self, direction: Noise, keep: bool) -> Tangents:
-        self._variables.turn(self._targets(direction))
+    def _tangents_along(self, direction: Tables, keep: bool) -> Tangents:
+        self._variables.set_tangent(self._targets(direction))
         tangents = super()._tangents_along(direction, keep)
         self._dependence.add_start_tangent(float(self.times[0]), tangents.of_step(0)[0])
         tangents.watch = self._watch
@@ -101,9 +101,11 @@ class DependentTrajectory(Trajectory):
         for index, (_, tangent) in sorted(self._kept.items()):
             for number, weight, reading, point in self._at(index) if index <= self._count else ():
                 reading.gradient(*point, self._work)
-                change = self._work.dot(tangent) + variables.dot(reading.slopes(*point, variables), variables.direction)
+                change = self._work.dot(tangent) + variables.dot(
+                    reading.parameter_gradient(*point, variables), variables.direction
+                )
                 direction[self._first + number] += weight * change
-        variables.turn(direction)
+        variables.set_tangent(direction)
 
     def _add_second_sources(self, index: int, adjoint: PETSc.Vec, changes: np.ndarray) -> None:
         """The change of `_add_sources`, where `changes` is that of the weights."""
@@ -111,10 +113,10 @@ class DependentTrajectory(Trajectory):
         for number, weight, reading, point in self._at(index):
             rows = reading.hessian_action(*point, self._kept[index][1], self._work, self._variables)
             adjoint.axpy(weight * self._weights[number], self._work)
-            slopes = reading.slopes(*point, self._variables)
+            slopes = reading.parameter_gradient(*point, self._variables)
             self._dependence.total += weight * (self._weights[number] * rows + changes[number] * slopes)
 
-    def hessian_action(self, direction: Noise, out: Noise) -> None:
+    def hessian_action(self, direction: Tables, out: Tables) -> None:
         tangents = self._tangents_along(direction, keep=True)
         dependence = self._dependence
         adjoint = tangents.second_adjoint
@@ -136,12 +138,12 @@ class DependentTrajectory(Trajectory):
         dependence.add_start(float(self.times[0]), self._start_adjoint, is_curvature=True)
         self._finish_transpose(adjoint, out)
 
-    def _finish_transpose(self, adjoint: Columns, out: Noise) -> None:
+    def _finish_transpose(self, adjoint: Columns, out: Tables) -> None:
         self._dependence.add_start(float(self.times[0]), adjoint)
         self._targets(out)[:] = self._dependence.collect()[: self._first]
         self._finish_adjoint(adjoint, out)
 
-    def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
+    def tangent_transpose(self, covector: np.ndarray, index: int, out: Tables) -> None:
         self._dependence.collect()
         self._finish_transpose(self._carry_back(covector, index, out), out)
 

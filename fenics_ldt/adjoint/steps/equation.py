@@ -15,15 +15,15 @@ from ...fem.form_forcing import FormForcing
 from ...fem.internals import owned_values
 from ...fem.kernels import Workspace
 from ...fem.nodal import NodalData
-from ...fem.terms import Reading, Term
+from ...fem.terms import Quantity, Term
 from ...fem.variables import Variables
 from ...linalg.block import Block, Columns
 from ..implicit import ImplicitPart
-from ..sweeps import Noise
+from ..sweeps import Tables
 from .schemes import Scheme
 
 
-def observe(observable: Reading, states: Columns, time: float) -> float | np.ndarray:
+def observe(observable: Quantity, states: Columns, time: float) -> float | np.ndarray:
     """Its value at a state, or at each of a block."""
     if not isinstance(states, Block):
         return observable.value(states, time)
@@ -39,7 +39,7 @@ class Earlier(NamedTuple):
     """A reading before the end. The observable holds `symbol` in its place."""
 
     symbol: fd.Constant
-    reading: Reading
+    reading: Quantity
     time: float
 
 
@@ -56,8 +56,8 @@ class Evolution:
     initial: NodalData | None
     """Takes the place of `initial_state`."""
     initial_noise: ProjectedNoise | None
-    observable: Reading | None
-    running: Reading | None
+    observable: Quantity | None
+    running: Quantity | None
     earlier: list[Earlier]
 
     @cached_property
@@ -66,7 +66,7 @@ class Evolution:
         members = [*self.workspace.copies.values(), *(each.symbol for each in self.earlier)]
         return Variables(members, self.workspace) if members else None
 
-    def start(self, noise: Noise, time: float, out: PETSc.Vec) -> None:
+    def start(self, noise: Tables, time: float, out: PETSc.Vec) -> None:
         """The initial state, with its noise."""
         self.workspace.set_time(time)
         out.setArray(self.initial.values() if self.initial else owned_values(self.initial_state))

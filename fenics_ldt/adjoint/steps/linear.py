@@ -122,7 +122,7 @@ class LinearStepper:
         self._no_sources()
         self._transpose(step, self._scratch, adjoint, out)
         if self.dependence:
-            self.dependence.add_slopes(step, self._scratch)
+            self.dependence.add_parameter_gradient(step, self._scratch)
 
     def _no_sources(self) -> list[Columns]:
         for source in self._scratch.values:
@@ -188,7 +188,7 @@ class LinearStepper:
         self._transpose(step, self._scratch, adjoint, out)
         self.add_noise_curvature(step, tangents[0], direction, adjoint, out)
         if self.dependence:
-            self.dependence.add_slopes(step, self._scratch)
+            self.dependence.add_parameter_gradient(step, self._scratch)
             self.dependence.add_noise_curvature(step, direction, out)
 
     def _transpose(self, step: Step, multipliers: Step, adjoint: Columns, out: np.ndarray) -> None:

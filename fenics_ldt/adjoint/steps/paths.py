@@ -4,7 +4,7 @@ import numpy as np
 
 from ...fem.solvers import takes_blocks
 from ...support.options import Options
-from ..sweeps import Noise, step_sizes
+from ..sweeps import Tables, step_sizes
 from .equation import Equation, observe
 from .stepper import Step, Stepper
 
@@ -15,7 +15,7 @@ def shares_solves(equation: Equation, options: Options) -> bool:
     return is_alike and takes_blocks(options)
 
 
-def observe_paths(equation: Equation, times: np.ndarray, noise: Noise) -> np.ndarray:
+def observe_paths(equation: Equation, times: np.ndarray, noise: Tables) -> np.ndarray:
     """F of each path, from tables with the path as last axis. A path that blows up spoils no other."""
     width = noise[0].shape[-1]
     stepper = Stepper(equation, width)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from ...linalg.block import Columns
-from ..sweeps import Noise
+from ..sweeps import Tables
 from .linear import LinearStepper
 from .stepper import Step
 
@@ -14,7 +14,7 @@ class Tangents:
     def __init__(self, stepper: LinearStepper, steps: int) -> None:
         self.stepper = stepper
         self._columns = stepper.equation.workspace.columns
-        self.direction: Noise = []
+        self.direction: Tables = []
         self._by_step = self._all = [stepper.new_tangents() for _ in range(steps)]
         self.final = self._columns(stepper.width)
         self.second_adjoint = self._columns(stepper.width)
@@ -28,7 +28,7 @@ class Tangents:
     def of_step(self, index: int) -> list[Columns]:
         return self._by_step[index % len(self._by_step)]
 
-    def start(self, direction: Noise) -> Columns:
+    def start(self, direction: Tables) -> Columns:
         self.direction = direction
         tangent = self._by_step[0][0]
         equation = self.stepper.equation

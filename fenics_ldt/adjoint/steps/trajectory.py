@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ...fem.variables import Variables
 from ...linalg.block import Columns, by_column
-from ..sweeps import ColumnStep, LinearStep, Noise, step_sizes
+from ..sweeps import ColumnStep, LinearStep, Tables, step_sizes
 from .columns import column_steps, linear_steps
 from .linear import LinearStepper
 from .method import Method
@@ -47,7 +47,7 @@ class Trajectory:
         self._snapshots: list[PETSc.Vec] = []
         self.final = equation.workspace.vector()
         self._adjoint = equation.workspace.vector()
-        self.noise: Noise = []
+        self.noise: Tables = []
         self._solved = self._linearised = self._has_curvature = False
 
     def stop_at(self, index: int) -> None:
@@ -59,7 +59,7 @@ class Trajectory:
             self._single.stop_at(index)
             self._solved = self._linearised = self._has_curvature = False
 
-    def _tangents_along(self, direction: Noise, keep: bool) -> Tangents:
+    def _tangents_along(self, direction: Tables, keep: bool) -> Tangents:
         if direction[0].ndim == 2:
             tangents = self._single
         else:
@@ -72,7 +72,7 @@ class Trajectory:
         self.equation.start(self.noise, float(self.times[0]), self._steps[0].values[0])
         return self._steps[0].values[0]
 
-    def _finish_adjoint(self, adjoint: Columns, out: Noise) -> None:
+    def _finish_adjoint(self, adjoint: Columns, out: Tables) -> None:
         if self.equation.initial_noise:
             self.equation.boundary.zero(adjoint)
             self.equation.initial_noise.transpose(adjoint.array_r, out[1][0])
@@ -160,7 +160,7 @@ class Trajectory:
             elif isinstance(action, schedules.EndReverse):
                 return
 
-    def forward(self, noise: Noise, warm: bool = False) -> float:
+    def forward(self, noise: Tables, warm: bool = False) -> float:
         """u_0 = initial state + its noise, u_(n+1) = step(u_n, xi_n), and F = f(u_N) + the running parts."""
         warm = warm and self._solved and not self._recomputes
         self.noise = noise
@@ -185,7 +185,7 @@ class Trajectory:
         """The state that is observed, and its time."""
         return self._end, float(self.times[-1])
 
-    def end_tangent(self, direction: Noise) -> np.ndarray:
+    def end_tangent(self, direction: Tables) -> np.ndarray:
         return self.tangents(direction, [self._count])[0]
 
     def _reach(self, index: int, state: PETSc.Vec) -> None:
@@ -218,14 +218,14 @@ class Trajectory:
         if observable := self.equation.observable:
             by_column(lambda x, y: observable.hessian_action(self.final, float(self.times[-1]), x, y), tangent, out)
 
-    def gradient(self, out: Noise) -> None:
+    def gradient(self, out: Tables) -> None:
         """q_N = f'(u_N), and each step takes q_(n+1) to q_n and to dF/dxi_n."""
         for index, step in self.backwards(self._count):
             self._step_adjoint(index, step, out[0][index])
         self._finish_adjoint(self._adjoint, out)
 
-    def slopes(
-        self, stepper: LinearStepper, out: Noise, visit: Callable[[Step], None] | None = None
+    def parameter_gradient(
+        self, stepper: LinearStepper, out: Tables, visit: Callable[[Step], None] | None = None
     ) -> tuple[np.ndarray, PETSc.Vec]:
         """`gradient`, with dF/dtheta by the stepper's `dependence`, and q_0. `visit` sees each solved step."""
         dependence = stepper.dependence
@@ -233,9 +233,9 @@ class Trajectory:
         dependence.collect()
         for index, step in self.backwards(self._count):
             if index == self._count - 1:
-                dependence.total += self._observed_slopes(dependence.variables)
+                dependence.total += self._observed_gradient(dependence.variables)
             self._step_adjoint(index, step, out[0][index], stepper)
-            dependence.add_slopes(step, step)
+            dependence.add_parameter_gradient(step, step)
             dependence.add_running(step)
             if visit:
                 visit(step)
@@ -244,9 +244,9 @@ class Trajectory:
         self._finish_adjoint(self._adjoint, out)
         return dependence.collect(), start
 
-    def _observed_slopes(self, variables: Variables) -> np.ndarray | float:
+    def _observed_gradient(self, variables: Variables) -> np.ndarray | float:
         observable = self.equation.observable
-        return observable.slopes(self.final, float(self.times[-1]), variables) if observable else 0.0
+        return observable.parameter_gradient(self.final, float(self.times[-1]), variables) if observable else 0.0
 
     def _prepare_curvature(self) -> None:
         if not (self._has_curvature or self._recomputes):
@@ -297,7 +297,7 @@ class Trajectory:
         for first, last in pairwise(ends):
             yield from self._against_the_adjoint(first, last, state, adjoints.pop(last))
 
-    def hessian_action(self, direction: Noise, out: Noise) -> None:
+    def hessian_action(self, direction: Tables, out: Tables) -> None:
         """Tangents du_n forwards. Then dq_N = f''(u_N) du_N, and each step takes dq_(n+1) to dq_n and to (H dxi)_n."""
         tangents = self._tangents_along(direction, keep=True)
         stepper = tangents.stepper
@@ -320,11 +320,11 @@ class Trajectory:
     def states(self, indices: Sequence[int]) -> list[np.ndarray]:
         return self._collect(indices, None)
 
-    def tangents(self, direction: Noise, indices: Sequence[int]) -> list[np.ndarray]:
+    def tangents(self, direction: Tables, indices: Sequence[int]) -> list[np.ndarray]:
         self._linearise()
         return self._collect(indices, self._tangents_along(direction, keep=False))
 
-    def _carry_back(self, covector: np.ndarray, index: int, out: Noise) -> PETSc.Vec:
+    def _carry_back(self, covector: np.ndarray, index: int, out: Tables) -> PETSc.Vec:
         out[0][index:] = 0.0
         adjoint = self._single.second_adjoint
         adjoint.setArray(covector)
@@ -332,7 +332,7 @@ class Trajectory:
             self._linear.tangent_transpose(step, adjoint, out[0][row])
         return adjoint
 
-    def tangent_transpose(self, covector: np.ndarray, index: int, out: Noise) -> None:
+    def tangent_transpose(self, covector: np.ndarray, index: int, out: Tables) -> None:
         self._finish_adjoint(self._carry_back(covector, index, out), out)
 
     def linear_steps(self) -> Iterator[LinearStep]:
@@ -340,7 +340,7 @@ class Trajectory:
         self.gradient(gradient)
         return linear_steps(self, gradient)
 
-    def column_steps(self, gradient: Noise) -> Iterator[ColumnStep]:
+    def column_steps(self, gradient: Tables) -> Iterator[ColumnStep]:
         return column_steps(self, gradient)
 
     def doubts(self) -> list[str]:

@@ -167,7 +167,7 @@ class Assignment(Operation):
     def tangent(self, record: Record, changes: Partial) -> np.ndarray:
         result = self._combined(self._weights(record), changes, False)
         if self._function:
-            slopes = self._function.slopes(self._point(record.inputs, record))
+            slopes = self._function.jacobian(self._point(record.inputs, record))
             result += self._combined(self._point(changes, record) @ slopes, record.inputs, True)
         return result
 
@@ -175,7 +175,7 @@ class Assignment(Operation):
         by_fields = [weight * covector for weight in self._weights(record)[: len(self._fields)]]
         if not self._function:
             return self._parts(by_fields, None)
-        slopes = self._function.slopes(self._point(record.inputs, record))
+        slopes = self._function.jacobian(self._point(record.inputs, record))
         return self._parts(by_fields, slopes @ self._by_weights(covector, record.inputs, True))
 
     def second_order(
@@ -185,7 +185,7 @@ class Assignment(Operation):
             return self.adjoint(record, second)
         point = self._point(record.inputs, record)
         direction = self._point(changes, record)
-        slopes = self._function.slopes(point)
+        slopes = self._function.jacobian(point)
         curvatures = self._function.curvatures(point, direction)
         pairs = list(zip(self._weights(record), direction @ slopes, strict=True))[: len(self._fields)]
         by_weights = self._by_weights(second, record.inputs, True) + self._by_weights(covector, changes, False)

@@ -18,7 +18,7 @@ from ...fem.kernels import VectorKernel, Workspace
 from ...fem.nodal import NodalData, NodalDependence
 from ...fem.solvers import MatrixSolver, Solver
 from ...fem.spaces import Space
-from ...fem.terms import Functional
+from ...fem.terms import FormQuantity
 from ...fem.variables import Symbolic, Variables, directional
 from ...support.options import Options
 from ...support.parallel import on_any_rank
@@ -57,7 +57,7 @@ class _Symbolic(Operation):
         return changed
 
     def _turn(self, changes: Partial) -> None:
-        self._variables.turn(np.concatenate([[], *(changes[index] for index in self._indices)]))
+        self._variables.set_tangent(np.concatenate([[], *(changes[index] for index in self._indices)]))
 
     def _split(self, slopes: np.ndarray) -> list[np.ndarray | None]:
         parts: list[np.ndarray | None] = [None] * len(self._active)
@@ -83,7 +83,7 @@ class Assembly(_Symbolic):
         self._source = self._workspace.own(form)
         self._dependence = self._variables.dependence(self._source)
         self._no_state = self._workspace.vector()
-        self._functional = None if form.arguments() else Functional(self._source, self._workspace)
+        self._functional = None if form.arguments() else FormQuantity(self._source, self._workspace)
         self._kernel = VectorKernel(self._source)
 
     def value(self, record: Record) -> np.ndarray:
@@ -96,7 +96,7 @@ class Assembly(_Symbolic):
         """Of a 0-form."""
         if record.multipliers is None:
             self._load(record)
-            record.multipliers = self._dependence.slopes()
+            record.multipliers = self._dependence.parameter_gradient()
         return record.multipliers
 
     def tangent(self, record: Record, changes: Partial) -> np.ndarray:
@@ -112,7 +112,7 @@ class Assembly(_Symbolic):
             return covector[0] * self._slopes(record)
         self._load(record)
         self._workspace.adjoint.set_array(covector)
-        return self._dependence.slopes()
+        return self._dependence.parameter_gradient()
 
     def adjoint(self, record: Record, covector: np.ndarray, keep: bool = False) -> Partial:
         return self._split(self._pull_back(record, covector))
@@ -147,14 +147,14 @@ class Interpolation(_Symbolic):
 
     def adjoint(self, record: Record, covector: np.ndarray, keep: bool = False) -> Partial:
         self._load(record)
-        return self._split(self._dependence.slopes(covector))
+        return self._split(self._dependence.parameter_gradient(covector))
 
     def second_order(
         self, record: Record, changes: Partial, change: np.ndarray, covector: np.ndarray, second: np.ndarray
     ) -> Partial:
         self._load(record)
         self._turn(changes)
-        return self._split(self._dependence.slopes(second) + self._dependence.curvature(covector))
+        return self._split(self._dependence.parameter_gradient(second) + self._dependence.curvature(covector))
 
 
 class Solve(_Symbolic):

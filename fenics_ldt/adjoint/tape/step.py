@@ -88,10 +88,10 @@ class _NoDependence:
         self.total = np.zeros(self.variables.size)
         return total
 
-    def add_slopes(self, *_: object, **__: object) -> None:
+    def add_parameter_gradient(self, *_: object, **__: object) -> None:
         """There are none."""
 
-    add_running = add_start = add_start_tangent = add_slopes
+    add_running = add_start = add_start_tangent = add_parameter_gradient
 
 
 class TapedMethod:

@@ -12,7 +12,7 @@ from ...fem.generators import Generator
 from ...fem.parameters import Parameters, nudged_from, nudging
 from ...fem.spaces import Space
 from .field import FieldNoise
-from .vecchia.generator import Covariance, VecchiaField
+from .vecchia.generator import CovarianceKernel, VecchiaField
 
 
 class CovarianceNoise(FieldNoise):
@@ -29,7 +29,7 @@ class CovarianceNoise(FieldNoise):
         """Whether the nodes get the covariance itself, from a `VecchiaField`."""
 
     @abstractmethod
-    def _covariance(self) -> Covariance: ...
+    def _covariance(self) -> CovarianceKernel: ...
 
     @abstractmethod
     def _nodes(self, space: Space) -> Space:

@@ -22,7 +22,7 @@ from .callables import constants_in
 from .covariance import CovarianceNoise
 from .karhunen_loeve import Modes
 from .tables import Kernel, Table, kernel_table, one_number, variances
-from .vecchia.generator import Covariance
+from .vecchia.generator import CovarianceKernel
 from .vecchia.metric import metric_of
 
 _PROBED_NODES = 32
@@ -115,9 +115,9 @@ class KernelNoise(CovarianceNoise):
     def _is_whole(self) -> bool:
         return self._rank is None
 
-    def _covariance(self) -> Covariance:
+    def _covariance(self) -> CovarianceKernel:
         table = self._table()
-        return Covariance(table, lambda points: metric_of(table, points))
+        return CovarianceKernel(table, lambda points: metric_of(table, points))
 
     def _nodes(self, space: Space) -> Space:
         if self._is_whole:

@@ -19,7 +19,7 @@ from ...support.field_version import is_earlier_field
 from .covariance import CovarianceNoise
 from .matern_pde import REACH, EarlierSmoother, Smoother
 from .tables import matern_table
-from .vecchia.generator import Covariance
+from .vecchia.generator import CovarianceKernel
 from .vecchia.metric import Metric
 
 _THIN = 2.0  # Of `Smoother.thinness`: a channel is then about as wide as the length scale.
@@ -112,10 +112,10 @@ class MaternNoise(CovarianceNoise):
     def _is_whole(self) -> bool:
         return self.construction == "covariance" and not is_earlier_field()
 
-    def _covariance(self) -> Covariance:
+    def _covariance(self) -> CovarianceKernel:
         lengths = self._lengths()
         metric = Metric(np.diag(lengths.min() / lengths))
-        return Covariance(matern_table(lengths, self.smoothness), lambda points: metric)
+        return CovarianceKernel(matern_table(lengths, self.smoothness), lambda points: metric)
 
     def _nodes(self, space: Space) -> Space:
         return point_space(space) if self._is_whole else lagrange_like(self.space, "CG")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..content import Content, Numbering, Refusal, joined
+from ..content import Content, Numbering, Refusal, concatenated
 from ..shapes import LINE, in_our_order
 from .abaqus_cards import Card, cards
 from .abaqus_elements import NO_GEOMETRY, element_type, records
@@ -77,7 +77,7 @@ def _add_elements(sets: Sets, scope: Scope, has_cavity: bool) -> None:
             added.append(content.add(kind.shape, nodes))
             sets.types.append(kind)
         sets.extend(scope, "ELSET", card.parameters.get("ELSET"), added[-1])
-    scope.numberings["ELSET"] = _element_numbering(content, joined(numbers), joined(added))
+    scope.numberings["ELSET"] = _element_numbering(content, concatenated(numbers), concatenated(added))
 
 
 def _resolved(sets: Sets, scope: Scope, card: Card, rows: list[list[bytes]]) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..content import Content, Group, Refusal, indices, joined
+from ..content import Content, Group, Refusal, concatenated, indices
 from .abaqus_cards import Card
 from .abaqus_elements import ElementType, Face, Family
 from .abaqus_scopes import Scope
@@ -65,9 +65,9 @@ class Sets:
         if name:
             group = self._group(scope, kind, name)
             if kind == "NSET":
-                group.nodes = joined([group.nodes, members])
+                group.nodes = concatenated([group.nodes, members])
             else:
-                group.elements = joined([group.elements, members[members >= 0]])
+                group.elements = concatenated([group.elements, members[members >= 0]])
 
     def owner(self, scope: Scope, word: str) -> tuple[Scope, str]:
         """The instance that a word starts with, and the rest of the word."""
@@ -94,7 +94,7 @@ class Sets:
                 parts.append(self._members(scope, kind, word.split()))
             else:
                 raise Refusal(f"uses the {kind} {word!r} before it defines it: define it first, or include its file")
-        return joined(parts)
+        return concatenated(parts)
 
     def _add_set(self, scope: Scope, card: Card) -> None:
         kind = card.keyword
@@ -109,9 +109,9 @@ class Sets:
             source = self.instances[instance.upper()]
         if kind == "NSET" and "ELSET" in card.parameters:
             chosen = self._members(source, "ELSET", [card.parameters["ELSET"]])
-            members = joined([nodes.ravel() for _, _, nodes in self._by_block(chosen)])
+            members = concatenated([nodes.ravel() for _, _, nodes in self._by_block(chosen)])
         elif "GENERATE" in card.parameters:
-            members = joined([self._range(source, card, row) for row in rows])
+            members = concatenated([self._range(source, card, row) for row in rows])
         else:
             members = self._members(source, kind, [word for row in rows for word in row])
         self.extend(scope, kind, name, members)
@@ -145,7 +145,7 @@ class Sets:
             self.content.notes.append(f"has the surface {name!r}, which lists no faces or nodes and is left out")
         elif kind == "NODE":
             group = self._group(scope, "NODE SURFACE", name)
-            group.nodes = joined([group.nodes, self._members(scope, "NSET", [row[0] for row in rows])])
+            group.nodes = concatenated([group.nodes, self._members(scope, "NSET", [row[0] for row in rows])])
         else:
             by_label = defaultdict(list)
             for row in rows:
@@ -156,7 +156,7 @@ class Sets:
 
     def _everything(self, scope: Scope) -> np.ndarray:
         """A surface that names no element is that of the whole model."""
-        return joined([each.numberings["ELSET"][1] for each in ([scope] if scope.name else self.scopes)])
+        return concatenated([each.numberings["ELSET"][1] for each in ([scope] if scope.name else self.scopes)])
 
     def _unite(self, scope: Scope, name: str, words: list[str]) -> None:
         union = Group(name)
@@ -166,8 +166,8 @@ class Sets:
             if part is None:
                 self.content.notes.append(f"has the surface {name!r}, which is left out as {word!r} lists no faces")
                 return
-            union.elements = joined([union.elements, part.elements])
-            union.skin = joined([union.skin, part.skin])
+            union.elements = concatenated([union.elements, part.elements])
+            union.skin = concatenated([union.skin, part.skin])
         scope.sets["SURFACE", name.upper()] = union
         self.content.groups.append(union)
 
@@ -183,7 +183,7 @@ class Sets:
                     "in both Abaqus and CalculiX: correct the label or the type"
                 )
             elif face is Face.FREE:
-                group.skin = joined([group.skin, elements])
+                group.skin = concatenated([group.skin, elements])
             elif face is Face.WHOLE:
                 added = elements
                 if kind.family is Family.PLANE and label in ("SPOS", "SNEG"):
@@ -193,4 +193,4 @@ class Sets:
                     )
             else:
                 added = self.content.add_sides(nodes[:, face])
-            group.elements = joined([group.elements, added])
+            group.elements = concatenated([group.elements, added])

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..content import Content, Group, Refusal, damaged, joined, unsupported
+from ..content import Content, Group, Refusal, concatenated, damaged, unsupported
 from ..shapes import HEXAHEDRON, LINE, POINT, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from .common import by_value, decoded, package, require_room
 
@@ -111,4 +111,4 @@ def _sides(content: Content, kinds: list[str], pairs: list[tuple[np.ndarray, np.
                     raise damaged(f"a side set has the side {side + faces[index] + 1} of a {kinds[index]}")
                 nodes = block.nodes[members - starts[index]]
                 parts.append(members if side < 0 else content.add_sides(nodes[:, block.shape.sides[side]]))
-        yield joined(parts)
+        yield concatenated(parts)

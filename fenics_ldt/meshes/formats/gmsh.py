@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..content import Content, Group, Numbering, Refusal, damaged, joined, unsupported
+from ..content import Content, Group, Numbering, Refusal, concatenated, damaged, unsupported
 from ..shapes import HEXAHEDRON, LINE, QUADRILATERAL, SHAPES, TETRAHEDRON, TRIANGLE, Shape
 from .common import by_value, decoded
 from .gmsh_sections import INT, REAL, SIZE, Sections, Stream
@@ -37,9 +37,11 @@ def read(path: Path) -> Content:
         content.periodic.update(numbering(pairs[numbering.has(pairs).all(axis=1)]).tolist())
     for dimension, tag, quoted, bare in _NAME.findall(sections.body("PhysicalNames"))[::-1]:
         key = int(dimension), int(tag)
-        group = Group(decoded(quoted or bare, content.notes), key[1], joined(members.pop(key, [])), dimension=key[0])
+        group = Group(
+            decoded(quoted or bare, content.notes), key[1], concatenated(members.pop(key, [])), dimension=key[0]
+        )
         content.groups.append(group)
-    content.groups += [Group(None, tag, joined(parts), dimension=each) for (each, tag), parts in members.items()]
+    content.groups += [Group(None, tag, concatenated(parts), dimension=each) for (each, tag), parts in members.items()]
     return content
 
 
@@ -82,7 +84,7 @@ def _nodes_4(stream: Stream) -> tuple[np.ndarray, np.ndarray]:
     stream.finish()
     if total != sum(map(len, numbers)):
         raise damaged(f"$Nodes claims {total} nodes, but holds {sum(map(len, numbers))}")
-    return joined(numbers), np.concatenate(points)
+    return concatenated(numbers), np.concatenate(points)
 
 
 def _alike(values: np.ndarray, width: int, columns: slice) -> np.ndarray:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..content import Content, Group, Refusal, damaged, indices, joined, unsupported
+from ..content import Content, Group, Refusal, concatenated, damaged, indices, unsupported
 from ..shapes import HEXAHEDRON, LINE, POINT, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape
 from . import tags
 from .common import package
@@ -175,9 +175,9 @@ def _add_sets(tree: Tree, grid: Element, members: dict[str, np.ndarray], content
             group = Group(name)  # Each piece has its share of a set.
             content.groups.append(group)
         if kind == "cell":
-            group.elements = joined([group.elements, chosen])
+            group.elements = concatenated([group.elements, chosen])
         else:
-            group.nodes = joined([group.nodes, chosen])
+            group.nodes = concatenated([group.nodes, chosen])
 
 
 def _physical_names(tree: Tree, grid: Element) -> dict[str, tuple[int, int]]:
@@ -203,7 +203,7 @@ def _add_elements(content: Content, topology: Element, values: np.ndarray, nodes
         if np.any((rows < 0) | (rows >= len(nodes))):
             raise damaged("an element has a node that the file lacks")
         parts.append(content.add(shape, nodes[rows]))
-    return joined(parts)
+    return concatenated(parts)
 
 
 def _shape(kind: str, size: int | None) -> tuple[Shape, int]:

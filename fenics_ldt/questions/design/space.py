@@ -155,7 +155,7 @@ class DesignSpace:
         if not holds(self._cost, parameter):
             return 0.0 * owned_values(parameter)
         if self._formula:
-            return self._formula.slopes(self._formula.point())[self._formula.place(parameter), 0]
+            return self._formula.jacobian(self._formula.point())[self._formula.place(parameter), 0]
         if is_uniform(parameter):
             return differenced(parameter, self.cost)
         return owned_values(fd.assemble(fd.derivative(self._cost, parameter)))

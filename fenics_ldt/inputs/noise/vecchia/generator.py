@@ -24,7 +24,7 @@ from .refinement import EXACT_POINTS, Refined, refined_factor
 
 
 @dataclass(frozen=True)
-class Covariance:
+class CovarianceKernel:
     """A kernel, and the way to a `Metric` for some points of a mesh."""
 
     table: Table
@@ -43,7 +43,7 @@ class VecchiaField:
         self,
         space: Space,
         measure: ufl.Measure,
-        covariance: Covariance,
+        covariance: CovarianceKernel,
         coarser: "VecchiaField | None" = None,
         like: "VecchiaField | None" = None,
     ) -> None:

@@ -55,7 +55,7 @@ def require_room(model: FieldModel, rank: int) -> None:
         )
 
 
-class Ranks:
+class RankAdaptation:
     """Works at the model's present point. `groups` must be numbered alike."""
 
     def __init__(self, model: FieldModel, multiplier: float, noise: PETSc.Vec, seed: int, groups: MPI.Comm) -> None:

@@ -11,7 +11,7 @@ from .base import Noise
 from .field import FieldNoise
 
 
-class NoiseSlopes:
+class NoiseGradient:
     """Sums adjoint . (dN/dparameter) xi in `total`, for the one member of `variables`.
 
     Where it is in a form, UFL differentiates. Where it shapes a field, as a length scale does, the generator alone is
@@ -35,7 +35,7 @@ class NoiseSlopes:
         """At the workspace's state and time."""
         self._workspace.adjoint.set(adjoint)
         self._forcing.set_entries(entries)
-        self.total += scale * self._dependence.slopes()
+        self.total += scale * self._dependence.parameter_gradient()
         images = np.empty((2, len(entries)))
         for index, (*pair, distance) in enumerate(self._nudged):
             for forcing, image in zip(pair, images, strict=True):

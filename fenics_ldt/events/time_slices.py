@@ -12,7 +12,7 @@ from ..laplace.minimum import Instanton, Minimum
 from ..models.dynamic import DynamicModel
 from ..prefactor.tube import conditioned
 from .finder import Finder
-from .flux import Moment
+from .flux import TimeSlice
 from .screen import Screen
 from .space import HotSpots
 
@@ -23,14 +23,14 @@ _UNRESOLVED_TURN = 0.6
 
 
 class Crossing(NamedTuple):
-    moment: Moment
+    time_slice: TimeSlice
     minima: list[Minimum]
-    """The moment's, with their vectors."""
+    """The slice's, with their vectors."""
     is_resolved: bool
     """Whether the time steps are short enough for it."""
 
 
-def last_roughness(model: DynamicModel, instanton: Instanton, index: int) -> float:
+def last_variation_rate(model: DynamicModel, instanton: Instanton, index: int) -> float:
     """The variance per time that the last step's own noise gives the observable."""
     row = model.layout.split(instanton.noise.array_r)[0][index - 1]
     return model.comm.allreduce(float(row @ row)) / instanton.multiplier**2 / float(np.diff(model.times)[index - 1])
@@ -63,23 +63,23 @@ def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float,
     earlier = [each for each in screen.indices if each < index - 1] + [index - 1]
     shortfalls = finder.sign * (finder.z - model.profiles([*earlier, index]))
     history = places.at(shortfalls.T, instanton.pin.site)[:-1]
-    own = last_roughness(model, instanton, index)
+    own = last_variation_rate(model, instanton, index)
     lags, gradients = _increments(model, minima[0], index)
-    roughness = own
+    variation_rate = own
     variance = 0.0
     is_resolved = False
     if len(lags) > 1:
         squares = np.array([each.dot(each) for each in gradients])
-        *_, variance, roughness = np.polyfit(lags / lags[0], squares / lags, len(lags) - 1)
+        *_, variance, variation_rate = np.polyfit(lags / lags[0], squares / lags, len(lags) - 1)
         variance = variance / lags[0]
-        roughness = float(np.clip(roughness, 0, _LARGEST_RATIO * own))
-        is_resolved = roughness * lags[0] <= _UNRESOLVED_RATIO * squares[0]
-        if model.has_white_field and model.reads_points and roughness * lags[0] > 0.1 * squares[0]:
+        variation_rate = float(np.clip(variation_rate, 0, _LARGEST_RATIO * own))
+        is_resolved = variation_rate * lags[0] <= _UNRESOLVED_RATIO * squares[0]
+        if model.has_white_field and model.reads_points and variation_rate * lags[0] > 0.1 * squares[0]:
             raise ModelError(
                 "A point value under WhiteNoise gets rougher in time as the mesh is refined, so its crossings have no "
                 "limit: observe an integral, or use a MaternNoise."
             )
-        if spots and variance * lags[0] > roughness:
+        if spots and variance * lags[0] > variation_rate:
             speeds = (shortfalls[-2] - shortfalls[-1]) / lags[0]
             variance += spots.speed_variance(gradients[0] * (finder.sign / lags[0]), speeds)
     frequency = multiplier * (max(variance, 0.0) / (2 * instanton.rate)) ** 0.5
@@ -93,4 +93,6 @@ def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float,
     time = float(model.times[index])
     numbers = list(map(without_vectors, minima))
     is_resolved = is_resolved and (frequency * lags[0] < _UNRESOLVED_TURN)
-    return Crossing(Moment(time, rate, numbers, roughness, frequency, recurrence, steepest), minima, bool(is_resolved))
+    return Crossing(
+        TimeSlice(time, rate, numbers, variation_rate, frequency, recurrence, steepest), minima, bool(is_resolved)
+    )
