@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh  # noqa: E402
 
 import fenics_ldt as ldt  # noqa: E402
 from fenics_ldt.linalg.layout import NoiseBlock, NoiseLayout  # noqa: E402
-from fenics_ldt.models.base import Model  # noqa: E402
+from fenics_ldt.seam.model import Model  # noqa: E402
 from fenics_ldt.support.options import Options  # noqa: E402
 from tests.support import problems  # noqa: E402
 

@@ -1,9 +1,9 @@
 """Sharp extreme-event probabilities for stochastic PDEs in Firedrake, without sampling.
 
 Describe a model with `SPDE`, `SDE`, `RandomPDE`, `LimitState`, `TapedSPDE` or `TapedModel`, and its noise with
-`MaternNoise` and others. `estimate(model, z)` then gives the probability that the observable is beyond z. `sweep` and
-`threshold` vary z, `design` sizes a part, `crossing_rate` and `transition` give frequencies, and `monte_carlo`,
-`importance_sampling` and `subset_simulation` sample.
+`MaternNoise` and others, or write your own `Model`. `estimate(model, z)` then gives the probability that the observable
+is beyond z. `sweep` and `threshold` vary z, `design` sizes a part, `crossing_rate` and `transition` give frequencies,
+and `monte_carlo`, `importance_sampling` and `subset_simulation` sample.
 
 Names are imported at their first use, so that the command line can answer without Firedrake.
 """
@@ -15,6 +15,7 @@ from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import plot as plot
+    from .checking.findings import Finding as Finding
     from .errors import AccuracyWarning as AccuracyWarning
     from .errors import ConvergenceError as ConvergenceError
     from .errors import DegenerateInstantonError as DegenerateInstantonError
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from .inputs.noise.white import WhiteNoise as WhiteNoise
     from .inputs.random_field import RandomField as RandomField
     from .inputs.time_series import TimeSeries as TimeSeries
+    from .linalg.layout import NoiseLayout as NoiseLayout
     from .meshes.reading import read_mesh as read_mesh
     from .models.limit_state import LimitState as LimitState
     from .models.random_pde import RandomPDE as RandomPDE
@@ -59,38 +61,30 @@ if TYPE_CHECKING:
     from .questions.threshold import threshold as threshold
     from .questions.transition import transition as transition
     from .questions.verify import verify as verify
+    from .results.check import Check as Check
     from .results.convergence import Convergence as Convergence
+    from .results.covariance import Covariance as Covariance
     from .results.crossing_rate import CrossingRate as CrossingRate
     from .results.design import Design as Design
     from .results.estimate import Estimate as Estimate
+    from .results.generating import MomentGeneratingFunction as MomentGeneratingFunction
+    from .results.riccati import RiccatiResult as RiccatiResult
     from .results.solution import Solution as Solution
     from .results.sweep import Sweep as Sweep
     from .results.transition import Transition as Transition
+    from .results.verification import Verification as Verification
+    from .results.whereabouts import Place as Place
     from .sampling.direct import monte_carlo as monte_carlo
+    from .sampling.result import SampledProbability as SampledProbability
     from .sampling.subset import subset_simulation as subset_simulation
+    from .seam import abilities as abilities
+    from .seam.model import Model as Model
+    from .seam.model import Point as Point
     from .support.progress import quiet as quiet
     from .support.progress import set_progress as set_progress
 
 _MODULES = {
-    "results.convergence": "Convergence",
-    "questions.converge": "converge",
-    "results.crossing_rate": "CrossingRate",
-    "questions.crossing_rate": "crossing_rate",
-    "results.design": "Design",
-    "questions.design.problem": "design",
-    "questions.estimate": "estimate find_instanton",
-    "questions.generating": "moment_generating_function",
-    "questions.importance": "importance_sampling",
-    "results.estimate": "Estimate",
-    "questions.load": "load",
-    "questions.riccati": "riccati",
-    "results.solution": "Solution",
-    "results.sweep": "Sweep",
-    "questions.sweep": "sweep",
-    "questions.threshold": "threshold",
-    "results.transition": "Transition",
-    "questions.transition": "transition",
-    "questions.verify": "verify",
+    "checking.findings": "Finding",
     "errors": "AccuracyWarning ConvergenceError DegenerateInstantonError Error ModelError StorageError",
     "inputs.coloured": "Coloured",
     "inputs.laws": "Correlated",
@@ -101,6 +95,7 @@ _MODULES = {
     "inputs.noise.white": "WhiteNoise",
     "inputs.random_field": "RandomField",
     "inputs.time_series": "TimeSeries",
+    "linalg.layout": "NoiseLayout",
     "meshes.reading": "read_mesh",
     "models.limit_state": "LimitState",
     "models.random_pde": "RandomPDE",
@@ -112,11 +107,39 @@ _MODULES = {
     "observables.eigenvalue": "Eigenvalue",
     "observables.extremes": "MaxInSpace MaxInTime MaxOf MinOf",
     "observables.point_value": "PointValue",
+    "questions.converge": "converge",
+    "questions.crossing_rate": "crossing_rate",
+    "questions.design.problem": "design",
+    "questions.estimate": "estimate find_instanton",
+    "questions.generating": "moment_generating_function",
+    "questions.importance": "importance_sampling",
+    "questions.load": "load",
+    "questions.riccati": "riccati",
+    "questions.sweep": "sweep",
+    "questions.threshold": "threshold",
+    "questions.transition": "transition",
+    "questions.verify": "verify",
+    "results.check": "Check",
+    "results.convergence": "Convergence",
+    "results.covariance": "Covariance",
+    "results.crossing_rate": "CrossingRate",
+    "results.design": "Design",
+    "results.estimate": "Estimate",
+    "results.generating": "MomentGeneratingFunction",
+    "results.riccati": "RiccatiResult",
+    "results.solution": "Solution",
+    "results.sweep": "Sweep",
+    "results.transition": "Transition",
+    "results.verification": "Verification",
+    "results.whereabouts": "Place",
     "sampling.direct": "monte_carlo",
+    "sampling.result": "SampledProbability",
     "sampling.subset": "subset_simulation",
+    "seam.model": "Model Point",
     "support.progress": "quiet set_progress",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+_SUBMODULES = {"plot": "plot", "abilities": "seam.abilities", "analysis": "analysis"}
 
 
 # Hidden from type checkers, which would take any misspelt name for valid.
@@ -124,14 +147,14 @@ if not TYPE_CHECKING:
     __all__ = ["__version__", *_HOMES]
 
     def __getattr__(name: str) -> object:
-        if name not in _HOMES and name != "plot":
+        if name not in _HOMES and name not in _SUBMODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         if _HOMES.get(name) != "errors":
             import_module("firedrake")  # It must be the one to start PETSc, with the command line's options.
-        if name == "plot":
-            return import_module(".plot", __name__)
+        if name in _SUBMODULES:
+            return import_module(f".{_SUBMODULES[name]}", __name__)
         globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
         return globals()[name]
 
     def __dir__() -> list[str]:
-        return [*__all__, "plot"]
+        return [*__all__, "plot", "abilities"]

@@ -39,6 +39,9 @@ class ConvergenceError(Error, RuntimeError):
 class SolveFailure(ConvergenceError):
     """The model could not be evaluated or differentiated at one noise vector."""
 
+    reached = float("-inf")
+    """If F is a maximum over time, its value over the steps before the failure."""
+
 
 class Unreachable(ModelError, ConvergenceError):
     """z lies beyond what the bounded laws allow. That is wrong input, and to a sweep one level without an instanton."""

@@ -1,3 +1,3 @@
 """An earlier path of `fenics_ldt.Check`."""
 
-from ..checking.findings import Check as Check
+from ..results.check import Check as Check

@@ -1,8 +1,7 @@
 """Whether an estimate may be trusted at a given eps."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from math import exp, log
-from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -14,7 +13,6 @@ from ..errors import (
     Error,
     ModelError,
     held_warnings,
-    warn_accuracy,
 )
 from ..events.cover import mixture
 from ..events.flux import Flux
@@ -26,101 +24,62 @@ from ..laplace import formulas
 from ..laplace.by_input import summarise
 from ..laplace.event import Event
 from ..laplace.minimum import Minimum
-from ..models.base import Model, warn_of_strength
-from ..models.dynamic import DynamicModel
-from ..prefactor.eigenvalues import require_room
+from ..laplace.outcome import Outcome
+from ..prefactor.routes import require_room
 from ..sampling.importance import ImportanceSampler
-from ..support import checks, limits
-from ..support.display import table_as_html, table_as_text
+from ..seam.abilities import TimeSteps, require
+from ..seam.defaults import budget_of, has_extremes, sampler_of
 
-if TYPE_CHECKING:
-    from ..results.estimate import Estimate
-
-_TOLERATED_FACTOR = 1.25
-_TOLERATED_STEP_FACTOR = 1.1
+_TOLERATED_FACTOR = 1.25  # Between two formulas, or a formula and sampling.
 _LARGEST_FACTOR = 1.3  # Whatever the sampling error, so that what passes is within a third.
-_TOLERATED_MISSING_FACTOR = 1.05
-_SMALLEST_GAP = 0.1
-_LARGEST_PREFACTOR_ERROR = 0.1
-_LARGEST_SAMPLING_ERROR = 0.3
+_TOLERATED_STEP_FACTOR = 1.1  # For halved steps, which show three quarters of a second-order scheme's error.
+_TOLERATED_MISSING_FACTOR = 1.05  # From instantons that the estimate missed. More suggests still others.
+_SMALLEST_GAP = 0.1  # Between an eigenvalue and 1. That mode is then three times as wide as the noise.
+_LARGEST_PREFACTOR_ERROR = 0.1  # Under half of the tolerated factor.
+_LARGEST_SAMPLING_ERROR = 0.3  # Rougher samples could not show the tolerated factor.
 
 
 @dataclass(frozen=True)
 class Finding:
+    """One test of `Estimate.check`.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether all is well.
+    text : str
+        What was seen.
+    """
+
     passed: bool
     text: str
 
 
-@dataclass(frozen=True)
-class Check:
-    """The result of `Estimate.check`. It is true if all findings passed.
-
-    Attributes
-    ----------
-    findings : dict
-        "formulas", "spectrum", "time step", "sampling" and "search", each with `passed` and `text`. An event that
-        ranges over time, space, a family or a corner adds "extent".
-    estimate : Estimate
-        The checked estimate, with any further instantons that the search found.
-    """
-
-    findings: dict[str, Finding]
-    estimate: "Estimate" = field(repr=False, compare=False)
-
-    @property
-    def troubles(self) -> list[str]:
-        return [name for name, finding in self.findings.items() if not finding.passed]
-
-    @property
-    def ok(self) -> bool:
-        return not self.troubles
-
-    def __bool__(self) -> bool:
-        return self.ok
-
-    def _rows(self) -> dict[str, str]:
-        return {name: f"{'ok     ' if each.passed else 'TROUBLE'} {each.text}" for name, each in self.findings.items()}
-
-    def __str__(self) -> str:
-        return table_as_text(self._rows(), 10)
-
-    def _repr_html_(self) -> str:
-        return table_as_html("Check", self._rows())
-
-
-def check(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Check:
-    eps = checks.positive_number("eps", eps)
-    samples = checks.whole_number("samples", samples, least=2, most=limits.SAMPLES)
-    seed = checks.whole_number("seed", seed, least=0)
-    warn_of_strength(model.has_laws, eps)
-    findings = {"formulas": _formulas(estimate, eps), "spectrum": _spectrum(estimate)}
-    if any(each.spread for each in estimate.minima):
-        doubts = formulas.doubts(estimate.minima, eps)
-        findings["extent"] = Finding(
-            not doubts, " ".join(doubts).rstrip(".") or "the formula for the event's extent applies"
-        )
-    if isinstance(model, DynamicModel):
-        findings["time step"] = _time_step(estimate, model, eps)
-    findings["sampling"] = _sampling(estimate, model, eps, samples, seed)
-    findings["search"], completed = _search(estimate, model, eps, samples, seed)
-    result = Check(findings, completed)
-    if not result:
-        reasons = "; ".join(f"{name}: {findings[name].text}" for name in result.troubles)
-        warn_accuracy(
-            f"Do not trust this estimate at eps = {eps:g}. {reasons}. ldt.subset_simulation needs no asymptotics."
-        )
-    return result
+def findings_of(
+    outcome: Outcome, eps: float, samples: int, seed: int
+) -> tuple[dict[str, Finding], list[Minimum] | None]:
+    """With the minima that should replace the estimate's, if the search has found more."""
+    findings = {"formulas": _formulas(outcome, eps), "spectrum": _spectrum(outcome)}
+    if any(each.spread for each in outcome.minima):
+        doubts = formulas.doubts(outcome.minima, eps)
+        text = " ".join(doubts).rstrip(".") or "the formula for the event's extent applies"
+        findings["extent"] = Finding(not doubts, text)
+    if steps := outcome.model.ability(TimeSteps):
+        findings["time step"] = _time_step(outcome, steps, eps)
+    findings["sampling"] = _sampling(outcome, eps, samples, seed)
+    findings["search"], minima = _search(outcome, eps, samples, seed)
+    return findings, minima
 
 
 def _factor(log_ratio: float) -> str:
     return f"{exp(log_ratio):.3g}" if abs(log_ratio) < 700 else f"1e{log_ratio / log(10):.0f}"
 
 
-def _formulas(estimate: "Estimate", eps: float) -> Finding:
+def _formulas(outcome: Outcome, eps: float) -> Finding:
     """FORM is left out: it ignores curvature, so it differs even where the others are right."""
     try:
         logs = [
-            formulas.total_log_probability(estimate.minima, eps, name) for name in formulas.METHODS if name != "form"
+            formulas.total_log_probability(outcome.minima, eps, name) for name in formulas.METHODS if name != "form"
         ]
     except ModelError as error:
         return Finding(False, str(error).rstrip("."))
@@ -130,32 +89,33 @@ def _formulas(estimate: "Estimate", eps: float) -> Finding:
     return Finding(spread <= log(_TOLERATED_FACTOR), f"the second-order formulas differ by a factor {_factor(spread)}")
 
 
-def _spectrum(estimate: "Estimate") -> Finding:
-    top = max(max(each.curvature.values.max(initial=0.0), each.curvature.remainder.largest) for each in estimate.minima)
+def _spectrum(outcome: Outcome) -> Finding:
+    error = outcome.minima[0].curvature.remainder.prefactor_error
+    top = max(max(each.curvature.values.max(initial=0.0), each.curvature.remainder.largest) for each in outcome.minima)
     return Finding(
-        top <= 1 - _SMALLEST_GAP and estimate.prefactor_error <= _LARGEST_PREFACTOR_ERROR,
-        f"no eigenvalue exceeds {top:.3g}, and the prefactor is known to {100 * estimate.prefactor_error:.2g} %",
+        top <= 1 - _SMALLEST_GAP and error <= _LARGEST_PREFACTOR_ERROR,
+        f"no eigenvalue exceeds {top:.3g}, and the prefactor is known to {100 * error:.2g} %",
     )
 
 
-def _time_step(estimate: "Estimate", model: DynamicModel, eps: float) -> Finding:
-    if not model.takes_any_steps:
+def _time_step(outcome: Outcome, steps: TimeSteps, eps: float) -> Finding:
+    if not steps.takes_any_steps:
         return Finding(False, "the steps cannot be halved, so their error is unknown: give the model its `dt`")
-    steps = len(model.times) - 1
-    finer = model.with_times(np.interp(np.arange(2 * steps + 1) / 2, np.arange(steps + 1), model.times))
-    model.release_memory()
+    times = steps.grid.times
+    finer = steps.with_times(np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times))
+    budget_of(outcome.model).release_memory()
     try:
-        with finer.session(estimate.parameters):
-            require_room(finer, estimate.settings)
-            event = Event(finer, estimate.z, finer.noise_free_value())
-            guesses = [finer.resampled(x, model.times) for x in estimate.noises]
+        with finer.session(outcome.parameters):
+            require_room(finer, outcome.settings)
+            event = Event(finer, outcome.z, finer.at_zero().value)
+            guesses = [require(finer, TimeSteps, "check").grid.resampled(x, times) for x in outcome.noises]
             journal = Journal(None, finer.layout)
-            minima = find_minima(event, replace(estimate.settings, starts=1), guesses, journal, MPI.COMM_SELF)
+            minima = find_minima(event, replace(outcome.settings, starts=1), guesses, journal, MPI.COMM_SELF)
     except Error as error:
         return Finding(False, f"with halved steps: {error}")
     finally:
-        finer.release_memory()
-    change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(estimate.minima, eps)
+        budget_of(finer).release_memory()
+    change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(outcome.minima, eps)
     return Finding(abs(change) <= log(_TOLERATED_STEP_FACTOR), f"halved steps change P by a factor {_factor(change)}")
 
 
@@ -168,34 +128,36 @@ def _discrete(minimum: Minimum) -> Minimum:
     return replace(minimum, curvature=replace(minimum.curvature, bridge_trace=0.0), spread=spread)
 
 
-def _search_again(estimate: "Estimate", model: Model, eps: float, rounds: int, seed: int) -> tuple[Finding, "Estimate"]:
+def _search_again(outcome: Outcome, eps: float, rounds: int, seed: int) -> tuple[Finding, list[Minimum] | None]:
     """For extremes: every piece, time and place is searched afresh, from other samples."""
-    settings = replace(estimate.settings, seed=estimate.settings.seed + seed + 1)
+    model = outcome.model
+    settings = replace(outcome.settings, seed=outcome.settings.seed + seed + 1)
     journal = Journal(None, model.layout)
-    with model.session(estimate.parameters), held_warnings() as caught:
+    with model.session(outcome.parameters), held_warnings() as caught:
         try:
-            event = Event(model, estimate.z, estimate.noise_free_value)
+            event = Event(model, outcome.z, outcome.origin)
             minima = find_minima(event, settings, [], journal, MPI.COMM_SELF, max(rounds, 2))
         except (ConvergenceError, DegenerateInstantonError) as error:
-            return Finding(False, str(error).rstrip(".")), estimate
+            return Finding(False, str(error).rstrip(".")), None
         summarise(model, minima)
-    change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(estimate.minima, eps)
+    change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(outcome.minima, eps)
     text = f"a second search, from other samples, changes P by a factor {_factor(change)}"
     if change > log(_TOLERATED_STEP_FACTOR):
-        return Finding(False, f"{text}: use this check's `estimate`"), estimate.with_minima(minima)
+        return Finding(False, f"{text}: use this check's `estimate`"), minima
     doubts = [str(each.message).rstrip(".") for each in caught if each.category is AccuracyWarning]
-    return Finding(not doubts, "; ".join([text, *doubts[:1]])), estimate
+    return Finding(not doubts, "; ".join([text, *doubts[:1]])), None
 
 
-def _sampling(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> Finding:
+def _sampling(outcome: Outcome, eps: float, samples: int, seed: int) -> Finding:
     """The samples are of the discrete model, so the formula is taken for that."""
-    discrete = list(map(_discrete, estimate.minima))
-    with estimate.at_instanton("check", Model), model.pinned(None):
-        centres = mixture(model, estimate.minima, estimate.z, estimate.settings, eps, samples)
+    model = outcome.model
+    discrete = list(map(_discrete, outcome.minima))
+    with outcome.at_instanton("check"):
+        centres = mixture(model, outcome.minima, outcome.z, outcome.settings, eps, samples)
         if centres.doubts:
             return Finding(False, centres.doubts[0].rstrip("."))
-        sampler = ImportanceSampler(model, centres, estimate.z, eps, seed)
-        is_cheap = model.sampler().is_compiled
+        sampler = ImportanceSampler(model, centres, outcome.z, eps, seed)
+        is_cheap = sampler_of(model).is_compiled
         for count in samples * 4 ** np.arange(4 if is_cheap else 2):
             sampled, _ = sampler.run(int(count), 0.95, 0, MPI.COMM_SELF, Journal(None, model.layout))
             ratio = sampled.log_probability - formulas.total_log_probability(discrete, eps)
@@ -211,22 +173,23 @@ def _sampling(estimate: "Estimate", model: Model, eps: float, samples: int, seed
     return Finding(abs(ratio) <= min(log(_TOLERATED_FACTOR) + 2 * sampled.relative_error, log(_LARGEST_FACTOR)), text)
 
 
-def _search(estimate: "Estimate", model: Model, eps: float, samples: int, seed: int) -> tuple[Finding, "Estimate"]:
+def _search(outcome: Outcome, eps: float, samples: int, seed: int) -> tuple[Finding, list[Minimum] | None]:
     """Sample where the event is common, and descend from the hits."""
+    model = outcome.model
     rounds = max(samples // (5 * SAMPLES_PER_ROUND), 1)
-    if model.has_extremes:
-        return _search_again(estimate, model, eps, rounds, seed)
-    with estimate.at_instanton("check", Model):
-        event = Event(model, estimate.z, estimate.noise_free_value)
-        search = Search(event, replace(estimate.settings, seed=seed), Journal(None, model.layout), MPI.COMM_SELF)
+    if has_extremes(model):
+        return _search_again(outcome, eps, rounds, seed)
+    with outcome.at_instanton("check"):
+        event = Event(model, outcome.z, outcome.origin)
+        search = Search(event, replace(outcome.settings, seed=seed), Journal(None, model.layout), MPI.COMM_SELF)
         try:
-            minima = search.beyond(estimate.minima, rounds)
+            minima = search.beyond(outcome.minima, rounds)
         except ConvergenceError as error:
-            return Finding(False, str(error).rstrip(".")), estimate
+            return Finding(False, str(error).rstrip(".")), None
         summarise(model, minima)
-    new = len(minima) - len(estimate.minima)
+    new = len(minima) - len(outcome.minima)
     explorer = search.explorer
-    change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(estimate.minima, eps)
+    change = formulas.total_log_probability(minima, eps) - formulas.total_log_probability(outcome.minima, eps)
     text = f"{explorer.samples} samples of strong noise, {explorer.hits} in the event, led to "
     if new:
         text += f"{new} more instanton(s), which multiply P by {_factor(change)}: use this check's `estimate`"
@@ -235,4 +198,4 @@ def _search(estimate: "Estimate", model: Model, eps: float, samples: int, seed: 
     if search.failures:
         text += f"; a part of the event is unexplained: {str(search.failures[0]).rstrip('.')}"
     passed = change <= log(_TOLERATED_MISSING_FACTOR) and not search.failures
-    return Finding(passed, text), estimate.with_minima(minima) if new else estimate
+    return Finding(passed, text), minima if new else None

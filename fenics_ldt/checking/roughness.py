@@ -14,28 +14,27 @@ from ..errors import SolveFailure, warn_accuracy
 from ..inputs.input_map import RoughInput
 from ..laplace import formulas
 from ..laplace.minimum import Instanton, Minimum
-from ..models.base import Model
-from ..models.fingerprint import typical_amplitude
-from ..models.mapped import MappedModel
+from ..seam.abilities import RoughLaws, Smoothness
+from ..seam.defaults import inputs_of
+from ..seam.fingerprint import typical_amplitude
+from ..seam.model import Model, Point
 from ..support import streams
 
 _NOTABLE = log(1.5)  # The factor is itself approximate, and what passes must be within 2.
-_LEAST_SHARE = 0.05
-_MOST_MINIMA = 4
+_LEAST_SHARE = 0.05  # Of P. A further instanton with less cannot move it by that factor unless it is ten times off.
+_MOST_MINIMA = 4  # Each costs a gradient. The rest count as they are.
 _SAME_PLANE = 0.15  # Of the way from zero noise to an instanton's tangent plane.
-_APART = 0.3  # In deviations.
-_BINS = 24
-_LINE = 3001
-_ACROSS = np.linspace(-4.5, 4.5, 61)
-_MOST_PAIRS = 12
+_APART = 0.3  # In deviations: the width over which a rough law is smoothed.
+_BINS = 24  # On each side, for a field's nodes by their scores. The cost is then that of 49 numbers.
+_LINE = 3001  # Points along an input's coordinate, about a hundredth of a deviation apart.
+_ACROSS = np.linspace(-4.5, 4.5, 61)  # A field's other modes at one node, in deviations.
+_MOST_PAIRS = 12  # Of samples around a steep part. A smooth one passes after two.
 
 
 def warn_of_roughness(model: Model, minima: list[Minimum]) -> None:
     """The model must be in session."""
-    if isinstance(model, MappedModel):
-        doubts = [_doubt_of_laws(model, minima), _doubt_of_cusps(model, minima[0].instanton)]
-        for doubt in filter(None, doubts):
-            warn_accuracy(doubt)
+    for doubt in filter(None, [_doubt_of_laws(model, minima), _doubt_of_cusps(model, minima[0].instanton)]):
+        warn_accuracy(doubt)
 
 
 def _in_words(log_factor: float) -> str:
@@ -83,19 +82,21 @@ def _log_factor(rough: RoughInput, multiplier: float, beta: float, comm: MPI.Com
     return float(true - laplace)
 
 
-def _sees(model: MappedModel, instanton: Instanton, other: Instanton, inputs: list[RoughInput]) -> bool:
+def _sees(laws: RoughLaws, point: Point, instanton: Instanton, other: Instanton, inputs: list[RoughInput]) -> bool:
     """Whether the other instanton differs just by the rough inputs, so that `_log_factor` has its probability too."""
     if other.pin != instanton.pin or other is instanton:
         return False
-    change, moved = model.linear_change(other.noise)
+    change = laws.linear_change(point, other.noise)
+    moved = laws.rough_inputs(other.noise)
     pairs = [(ours, theirs) for ours in inputs for theirs in moved if ours[:2] == theirs[:2]]
     distance = max((np.abs(theirs.scores - ours.scores).max(initial=0.0) for ours, theirs in pairs), default=0.0)
     is_on_plane = abs(instanton.multiplier * change) < _SAME_PLANE * 2 * instanton.rate
-    return is_on_plane and model.comm.allreduce(distance, op=MPI.MAX) > _APART
+    return is_on_plane and point.model.comm.allreduce(distance, op=MPI.MAX) > _APART
 
 
-def _doubt_of_laws(model: MappedModel, minima: list[Minimum]) -> str | None:
-    if not model.has_laws:
+def _doubt_of_laws(model: Model, minima: list[Minimum]) -> str | None:
+    laws = model.ability(RoughLaws)
+    if not (laws and inputs_of(model).has_laws):
         return None
     shares = formulas.shares(minima, 1.0)
     waiting = list(np.argsort(-shares, kind="stable"))
@@ -105,14 +106,14 @@ def _doubt_of_laws(model: MappedModel, minima: list[Minimum]) -> str | None:
         if not waiting or (effects and shares[waiting[0]] < _LEAST_SHARE):
             break
         instanton = minima[index := waiting.pop(0)].instanton
-        with model.pinned(instanton.pin):
-            inputs = model.rough_inputs(instanton.noise)
-            if not inputs:
-                return None
-            beta = instanton.noise.norm()
-            gaussian = float(log_ndtr(-beta) - formulas.log_asymptote(beta))
-            own = [(_log_factor(x, instanton.multiplier, beta, model.comm) - gaussian, x.name) for x in inputs]
-            waiting = [each for each in waiting if not _sees(model, instanton, minima[each].instanton, inputs)]
+        if not laws.rough_inputs(instanton.noise):
+            return None
+        point = instanton.point()
+        inputs = laws.rough_inputs(instanton.noise, point)
+        beta = instanton.noise.norm()
+        gaussian = float(log_ndtr(-beta) - formulas.log_asymptote(beta))
+        own = [(_log_factor(x, instanton.multiplier, beta, model.comm) - gaussian, x.name) for x in inputs]
+        waiting = [each for each in waiting if not _sees(laws, point, instanton, minima[each].instanton, inputs)]
         total += shares[index] * exp(np.clip(gaussian + sum(each for each, _ in own), -50, 50))
         effects = effects or own
     effect = log(total + shares[waiting].sum())
@@ -133,24 +134,25 @@ def _departure(model: Model, instanton: Instanton, amplitude: float, number: int
     noise = instanton.noise
     change = model.layout.vector(amplitude * model.layout.normal(streams.CUSPS, number))
     change.axpy(-change.dot(noise) / noise.dot(noise), noise)
-    quadratic = model.value(noise) + model.hessian_action(change).dot(change) / 2
-    mean = (model.value(noise + change) + model.value(noise - change)) / 2
+    point = instanton.point()
+    quadratic = point.value + point.hessian(change).dot(change) / 2
+    mean = (point.model.at(noise + change).value + point.model.at(noise - change).value) / 2
     return instanton.multiplier * (mean - quadratic) / amplitude**2
 
 
-def _doubt_of_cusps(model: MappedModel, instanton: Instanton) -> str | None:
-    if not model.is_steep:
+def _doubt_of_cusps(model: Model, instanton: Instanton) -> str | None:
+    smoothness = model.ability(Smoothness)
+    if not (smoothness and smoothness.is_steep):
         return None
-    amplitude = 1.0 if model.has_laws else min(typical_amplitude(instanton.noise), 1.0)
+    amplitude = 1.0 if inputs_of(model).has_laws else min(typical_amplitude(instanton.noise), 1.0)
     departures = []
-    with model.pinned(instanton.pin):
-        for number in range(_MOST_PAIRS):
-            try:
-                departures.append(_departure(model, instanton, amplitude, number))
-            except SolveFailure:  # Samplers and `check` report these.
-                continue
-            if len(departures) > 1 and np.abs(departures).max() < _NOTABLE / 8:
-                return None
+    for number in range(_MOST_PAIRS):
+        try:
+            departures.append(_departure(model, instanton, amplitude, number))
+        except SolveFailure:  # Samplers and `check` report these.
+            continue
+        if len(departures) > 1 and np.abs(departures).max() < _NOTABLE / 8:
+            return None
     if len(departures) < 2 or abs(effect := float(np.mean(departures))) < _NOTABLE:
         return None
     if abs(effect) < 2 * np.std(departures, ddof=1) / sqrt(len(departures)):

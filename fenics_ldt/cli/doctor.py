@@ -44,7 +44,7 @@ def _stack(rows: dict[str, str]) -> bool:
     from mpi4py import MPI
     from petsc4py import PETSc
 
-    from ..models.base import require_real_scalars
+    from ..seam.model import require_real_scalars
     from ..support.options import type_works
 
     library = MPI.Get_library_version().split(",")[0].splitlines()[0].strip("\0 ")

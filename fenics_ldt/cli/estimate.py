@@ -13,6 +13,7 @@ import fenics_ldt as ldt
 from ..errors import ModelError
 from ..files.exports import require_paraview
 from ..questions.estimate import settings_from
+from ..results.solution import require_fields
 from ..support import checks
 from . import codes
 from .model_file import load, say, strengths_of
@@ -41,8 +42,8 @@ def run(options: Namespace) -> int:
     if options.paraview:
         require_paraview(MPI.COMM_WORLD)
     (model,) = load(options)
-    if options.paraview and isinstance(model, ldt.SDE | ldt.LimitState):
-        raise ModelError("--paraview needs a model with a mesh: leave it out for an SDE or a LimitState.")
+    if options.paraview:
+        require_fields(model, "--paraview", "leave it out")
     table = ldt.sweep(model, levels, output=options.out, **given) if len(levels) > 1 else None
     estimates = list(filter(None, table)) if table else [ldt.estimate(model, levels[0], output=options.out, **given)]
     say("\n\n".join(describe(each, strengths) for each in estimates))

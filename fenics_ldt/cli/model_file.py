@@ -14,7 +14,7 @@ import firedrake  # noqa: F401 (it starts PETSc with the command line's options)
 from mpi4py import MPI
 
 from ..errors import Error, ModelError
-from ..models.base import KINDS, Model
+from ..seam.model import KINDS, Model
 from ..support import checks
 from ..support.failures import collective_errors
 from ..support.progress import set_progress

@@ -53,7 +53,7 @@ def _numbers(estimate: "ldt.Estimate") -> dict[str, Any]:
 def _inputs(estimate: "ldt.Estimate") -> dict[str, Any]:
     try:
         return {"importance": estimate.importance().names, "design_point": estimate.design_point.names}
-    except ModelError:  # Files of the first release lack them.
+    except ModelError:  # Files of release 0.1 lack them.
         return {}
 
 

@@ -17,9 +17,9 @@ from ..laplace.minimum import Curvature, Instanton, Minimum
 from ..laplace.remainder import Remainder
 from ..laplace.settings import Settings
 from ..laplace.spreads import HomogeneousField, Orbit, Patch
-from ..models.base import Model
-from ..models.dynamic import DynamicModel
-from ..models.mapped import MappedModel
+from ..seam.abilities import TimeSteps
+from ..seam.defaults import branch_of, budget_of
+from ..seam.model import Model
 from ..support.progress import Phase
 from .finder import Finder
 from .flux import Flux
@@ -78,7 +78,7 @@ def _cover(
 ) -> tuple[list[Instanton], bool]:
     """Further instantons, and whether they suffice. One covers the times and sites at which it nearly reaches z."""
     places = screen.places
-    model = finder.model
+    steps = finder.model.ability(TimeSteps)
     least = min(each.instanton.rate for each in minima)
     guesses = _guessed_rates(screen, minima)
     known: list[Instanton] = []
@@ -87,9 +87,9 @@ def _cover(
     factors = np.empty(guesses.shape)
 
     def row_of(instanton: Instanton) -> int:
-        if not (isinstance(model, DynamicModel) and instanton.pin and instanton.pin.time is not None):
+        if not (steps and instanton.pin and instanton.pin.time is not None):
             return 0
-        return screen.row(int(np.abs(model.times - instanton.pin.time).argmin()))
+        return screen.row(steps.grid.stop(instanton.pin))
 
     def note(instanton: Instanton) -> None:
         assert instanton.pin is not None
@@ -123,8 +123,8 @@ def _cover(
             source = known[int(places.at(nearest[row], site))]
             index = screen.indices and max(screen.indices[row], 1)
             starts = [source.noise]
-            if index and screen.indices and isinstance(model, DynamicModel):
-                starts = [model.shifted(source.noise, max(screen.indices[row_of(source)], 1), index), source.noise]
+            if index and screen.indices and steps:
+                starts = [steps.grid.shifted(source.noise, max(screen.indices[row_of(source)], 1), index), source.noise]
             is_done[row] |= places.keys == np.uint64(site or 0)
             with suppress(ConvergenceError, ModelError):
                 origin = float(places.at(screen.origins[screen.row(index or None)], site))
@@ -148,37 +148,35 @@ def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, e
     """The model must be in session."""
     result = Mixture()
     ranging = dict[int, list[Minimum]]()
-    with model.pinned(None):
-        for minimum in minima:
-            pin = minimum.instanton.pin
-            if pin and isinstance(minimum.spread, Flux | Patch | HomogeneousField):
-                ranging.setdefault(pin.piece, []).append(minimum)
-            elif isinstance(minimum.spread, Orbit):
-                model.aim(pin)
-                result.add(
-                    [minimum], traced(Event(model, z, model.noise_free_value()), settings, minimum).members()[1:], eps
-                )
-            else:
-                result.add([minimum], [], eps)
-        room = model.make_room(0) / model.layout.vector_bytes / 8
-        most = int(min(np.clip(samples // _SAMPLES_PER_CENTRE, _FEWEST_CENTRES, _MOST_CENTRES), room))
-        total = formulas.total_log_probability(minima, eps)
-        for number, own in ranging.items():
-            assert isinstance(model, MappedModel)
-            if formulas.total_log_probability(own, eps) < total - 7:
-                result.add(own, [], eps)
-                continue
-            sign = float(np.sign(own[0].instanton.multiplier))
-            piece = model.pieces().all[number]
-            finder = Finder(model, z, sign, settings, Journal(None, model.layout))
-            others, suffices = _cover(finder, Screen(finder, number, piece, piece.in_time), own, eps, most)
-            result.add(own, others, eps)
-            has_family = any(isinstance(x.spread, Orbit) for each in own for x in _at_best_time(each))
-            if has_family or not suffices:
-                result.doubts.append(
-                    f"{len(own + others)} instantons do not cover all the likely ways to reach z, so the sampled "
-                    "probability is likely too low: raise `samples`, or use ldt.subset_simulation."
-                )
+    for minimum in minima:
+        pin = minimum.instanton.pin
+        if pin and isinstance(minimum.spread, Flux | Patch | HomogeneousField):
+            ranging.setdefault(pin.piece, []).append(minimum)
+        elif isinstance(minimum.spread, Orbit):
+            branch = branch_of(model, pin)
+            result.add(
+                [minimum], traced(Event(branch, z, branch.at_zero().value), settings, minimum).members()[1:], eps
+            )
+        else:
+            result.add([minimum], [], eps)
+    room = budget_of(model).make_room(0) / model.layout.vector_bytes / 8
+    most = int(min(np.clip(samples // _SAMPLES_PER_CENTRE, _FEWEST_CENTRES, _MOST_CENTRES), room))
+    total = formulas.total_log_probability(minima, eps)
+    for number, own in ranging.items():
+        if formulas.total_log_probability(own, eps) < total - 7:
+            result.add(own, [], eps)
+            continue
+        sign = float(np.sign(own[0].instanton.multiplier))
+        finder = Finder(model, z, sign, settings, Journal(None, model.layout))
+        piece = finder.branches.pieces().all[number]
+        others, suffices = _cover(finder, Screen(finder, number, piece, piece.in_time), own, eps, most)
+        result.add(own, others, eps)
+        has_family = any(isinstance(x.spread, Orbit) for each in own for x in _at_best_time(each))
+        if has_family or not suffices:
+            result.doubts.append(
+                f"{len(own + others)} instantons do not cover all the likely ways to reach z, so the sampled "
+                "probability is likely too low: raise `samples`, or use ldt.subset_simulation."
+            )
     return result
 
 

@@ -1,6 +1,7 @@
 """The instanton of a parallel system: min |eta|^2 / 2 subject to F_i beyond z for all i.
 
-Each iteration solves the linearised problem for the multipliers and the active constraints, and then takes a
+By sequential quadratic programming, with an l1 merit function and a second-order correction (Nocedal and Wright,
+2006). Each iteration solves the linearised problem for the multipliers and the active constraints, and then takes a
 Newton-Krylov step along those. A Hessian action is one sweep, for the sum of lambda_i F_i.
 """
 
@@ -10,20 +11,21 @@ from math import inf
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import ConvergenceError, DegenerateInstantonError, SolveFailure
+from ..errors import ConvergenceError, DegenerateInstantonError, SolveFailure, warn_accuracy
+from ..instanton.stationary import StationaryPoints
 from ..laplace.minimum import Instanton, Minimum
 from ..laplace.normals import nearest_multipliers
 from ..laplace.spreads import JointDesignPoint
 from ..linalg.spectrum import orthonormalised, remove_components
-from ..linalg.trust_region import trusted_step
+from ..linalg.trust_region import forcing_term, trusted_step
 from ..observables.pieces import Pin
-from ..prefactor.eigenvalues import Determinant
+from ..prefactor.determinant import Determinant
+from ..seam.model import Point
 from .finder import Finder
 
-_ACTIVE = 1e-6
-_PUSH = 0.3
-_SAME_POINT = 1e-3
-_MOST_STARTS = 32
+_ACTIVE = 1e-6  # Of the multipliers' sum. A smaller one is zero, up to the search's accuracy.
+_NEWTON_TRIES = 4  # Halvings of Newton's step, before the linearised problem's own step is tried,
+_PLAIN_TRIES = 12  # and of that.
 
 
 @dataclass
@@ -58,14 +60,18 @@ class Intersection:
         self._finder = finder
         self._model = finder.model
         self._pieces = pieces
+        self._points = StationaryPoints(finder.settings)
+        self._dead_ends: list[ConvergenceError] = []
 
-    def _excess(self, piece: int, noise: PETSc.Vec) -> float:
-        self._model.aim(Pin.of(piece))
-        return self._finder.sign * (self._model.value(noise) - self._finder.z)
+    def _at(self, piece: int, noise: PETSc.Vec) -> Point:
+        return self._finder.branches.branch(Pin.of(piece)).at(noise)
+
+    def _excess(self, point: Point) -> float:
+        return self._finder.sign * (point.value - self._finder.z)
 
     def _excesses(self, noise: PETSc.Vec) -> np.ndarray:
         try:
-            return np.array([self._excess(piece, noise) for piece in self._pieces])
+            return np.array([self._excess(self._at(piece, noise)) for piece in self._pieces])
         except SolveFailure:
             return np.full(len(self._pieces), -inf)
 
@@ -74,8 +80,9 @@ class Intersection:
         normals = []
         slopes = []
         for piece in self._pieces:
-            excesses.append(self._excess(piece, noise))
-            normals.append(self._finder.sign * self._model.gradient())
+            point = self._at(piece, noise)
+            excesses.append(self._excess(point))
+            normals.append(self._finder.sign * point.gradient())
             slopes.append(normals[-1].normalize() or 1e-100)
         betas = (np.asarray(noise.mDot(normals)) - np.divide(excesses, slopes)).clip(
             -1e6 * noise.norm(), 1e6 * noise.norm()
@@ -85,26 +92,24 @@ class Intersection:
         multipliers = nearest_multipliers(betas, correlation)
         return _Linearisation(noise, np.array(slopes), normals, betas, correlation, multipliers), np.array(excesses)
 
-    def _aim(self, local: _Linearisation) -> float:
-        """At the active pieces' mean, weighted by their multipliers. Returns the sum of those."""
+    def _lagrangian(self, local: _Linearisation) -> tuple[Point, float]:
+        """The active pieces' mean, weighted by their multipliers, and the sum of those."""
         weights = (local.multipliers / local.slopes)[local.active]
-        self._model.aim(
-            Pin(tuple((self._pieces[i], float(w)) for i, w in zip(local.active, weights / weights.sum(), strict=True)))
-        )
-        self._model.value(local.noise)
-        return self._finder.sign * float(weights.sum())
+        shares = zip(local.active, weights / weights.sum(), strict=True)
+        pin = Pin(tuple((self._pieces[index], float(share)) for index, share in shares))
+        return self._finder.branches.branch(pin).at(local.noise), self._finder.sign * float(weights.sum())
 
     def _newton_step(self, local: _Linearisation, excesses: np.ndarray, residual: float) -> PETSc.Vec:
-        multiplier = self._aim(local)
+        point, multiplier = self._lagrangian(local)
         basis = orthonormalised([local.normals[index] for index in local.active])
         step = local.correction(excesses)
 
         def curvature(x: PETSc.Vec) -> PETSc.Vec:
-            remove_components(image := multiplier * self._model.hessian_action(x), basis)
+            remove_components(image := multiplier * point.hessian(x), basis)
             return image
 
         remove_components(rhs := curvature(step) - local.noise, basis)
-        accuracy = max(float(np.clip(residual, 1e-4, 0.03)) * rhs.norm(), 1e-12 * local.noise.norm())
+        accuracy = max(forcing_term(residual) * rhs.norm(), 1e-12 * local.noise.norm())
         along = trusted_step(lambda x, out: out.waxpy(-1.0, curvature(x), x), rhs, local.noise.norm() / 2, accuracy)
         return step + along.step
 
@@ -141,8 +146,8 @@ class Intersection:
             residual = plain.norm() / noise.norm()
             if residual <= settings.tolerance or last / 2 < residual < 1e-5:
                 return local, iteration
-            trial = self._line_search(local, excesses, self._newton_step(local, excesses, residual), 4)
-            if trial is None and (trial := self._line_search(local, excesses, plain, 12)) is None:
+            trial = self._line_search(local, excesses, self._newton_step(local, excesses, residual), _NEWTON_TRIES)
+            if trial is None and (trial := self._line_search(local, excesses, plain, _PLAIN_TRIES)) is None:
                 break
             noise = trial
             last = residual
@@ -152,46 +157,41 @@ class Intersection:
             "their signs, or use ldt.subset_simulation."
         )
 
+    def _try(self, name: str, start: PETSc.Vec) -> None:
+        points = self._points
+        try:
+            local, iterations = self._solve(start)
+        except ConvergenceError as failure:
+            self._dead_ends.append(failure)
+            return
+        noise = local.noise
+        if points.is_known(noise):
+            return
+        point, multiplier = self._lagrangian(local)
+        pin = point.model.pin
+        instanton = Instanton(self._model, noise, point.value, noise.dot(noise) / 2, multiplier, iterations, pin=pin)
+        points.seen.append(instanton)
+        normals = orthonormalised([local.normals[index] for index in local.active], [noise / noise.norm()])
+        others = normals[: len(local.active) - 1]
+        journal = self._finder.journal(pin)
+        determinant = Determinant(point, multiplier, self._finder.settings, journal, "spectrum", excluded=others)
+        points.examine(
+            name, instanton, determinant, JointDesignPoint(local.betas, local.correlation, len(local.active))
+        )
+        for rate, top in points.degenerate:
+            raise DegenerateInstantonError(
+                f"The instanton of the branches {self._pieces} is not isolated. symmetry=True does not serve "
+                f"branches that must all fail: use ldt.subset_simulation. The rate I = {rate:.8g} holds.",
+                rate,
+                top,
+            )
+
     def run(self, starts: list[PETSc.Vec]) -> list[Minimum]:
-        minima = []
-        seen = list[PETSc.Vec]()
-        failures = []
-        pending = list(starts)
-        for _, start in zip(range(_MOST_STARTS), pending, strict=False):
-            try:
-                local, iterations = self._solve(start)
-            except ConvergenceError as failure:
-                failures.append(failure)
-                continue
-            noise = local.noise
-            model = self._model
-            if any((noise - each).norm() < _SAME_POINT * noise.norm() for each in seen):
-                continue
-            seen.append(noise)
-            multiplier = self._aim(local)
-            rate = noise.dot(noise) / 2
-            assert model.pin is not None
-            instanton = Instanton(model, noise, model.value(noise), rate, multiplier, iterations, pin=model.pin)
-            normals = orthonormalised([local.normals[index] for index in local.active], [noise / noise.norm()])
-            arguments = self._finder.settings, self._finder.journal(model.pin), "spectrum"
-            determinant = Determinant(model, multiplier, noise, *arguments, excluded=normals[: len(local.active) - 1])
-            if (top := determinant.leading().max(initial=0.0)) < 1 - 1e-3:
-                minima.append(
-                    Minimum(
-                        instanton,
-                        determinant.finish(),
-                        JointDesignPoint(local.betas, local.correlation, len(local.active)),
-                    )
-                )
-            elif top < 1 + 1e-3:
-                raise DegenerateInstantonError(
-                    f"The instanton of the branches {self._pieces} is not isolated. symmetry=True does not serve "
-                    f"branches that must all fail: use ldt.subset_simulation. The rate I = {rate:.8g} holds.",
-                    rate,
-                    top,
-                )
-            pushes = [vector for value, vector in determinant.spectrum.pairs() if value > 1]
-            pending += [noise + sign * _PUSH * noise.norm() * each for each in pushes for sign in (1, -1)]
-        if not minima:
-            raise failures[0] if failures else ConvergenceError("Only saddles were found: use ldt.subset_simulation.")
-        return minima
+        points = self._points
+        points.pending += ((str(index), start) for index, start in enumerate(starts))
+        points.follow(self._try)
+        if not points.minima:
+            raise next(iter(self._dead_ends), ConvergenceError("Only saddles were found: use ldt.subset_simulation."))
+        for failure in points.failures:
+            warn_accuracy(f"An instanton of the branches {self._pieces} may be missing. {failure}")
+        return points.minima

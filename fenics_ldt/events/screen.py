@@ -10,9 +10,10 @@ from petsc4py import PETSc
 from ..errors import ModelError, SolveFailure
 from ..instanton.failures import solves_fail
 from ..instanton.starts import NoResponse
-from ..models.dynamic import DynamicModel
 from ..observables.pieces import Piece, Pin
 from ..observables.sites import Sites
+from ..seam.abilities import States
+from ..seam.defaults import is_small, sites_of
 from ..support import streams
 from ..support.progress import Phase
 from .finder import Finder
@@ -70,42 +71,40 @@ class Screen:
         self._finder = finder
         self._model = finder.model
         model = finder.model
-        model.aim(Pin.of(number))
-        self.places = Places(model.sites())
+        self._steps = steps = model.ability(States)
+        self.places = Places(sites_of(model, number))
         self.pin = Pin.of(number)._replace(site=self.places.best(np.zeros(len(self.places.keys)))[0])
         self.indices: list[int] | None = None
-        if in_time and isinstance(model, DynamicModel):
-            most = int(np.clip(_ENTRIES // model.state_size, *_TIMES)) if piece.in_space else len(model.times)
-            self.indices = np.searchsorted(model.times, model.some_times(most)).tolist()
-        model.aim(self.pin)
-        model.noise_free_value()
-        self.origins = model.profiles(self.indices)
+        if in_time and steps:
+            most = int(np.clip(_ENTRIES // steps.state_size, *_TIMES)) if piece.in_space else len(steps.grid.times)
+            self.indices = np.searchsorted(steps.grid.times, steps.grid.some_times(most)).tolist()
+        self.origins = finder.branches.profiles(finder.branches.branch(self.pin).at_zero(), self.indices)
         self.gaps = finder.sign * (finder.z - self.origins)
-        self.samples = _MANY_SAMPLES if model.is_small else _FEW_SAMPLES
+        self.samples = _MANY_SAMPLES if is_small(model) else _FEW_SAMPLES
         self._failure: SolveFailure | None = None
 
     def pin_at(self, index: int | None) -> Pin:
-        if index is None or not isinstance(self._model, DynamicModel):
+        if index is None or not self._steps:
             return self.pin
-        return self.pin._replace(time=float(self._model.times[index]))
+        return self.pin._replace(time=float(self._steps.grid.times[index]))
 
     def row(self, index: int | None) -> int:
         return 0 if index is None or self.indices is None else int(np.abs(np.subtract(self.indices, index)).argmin())
 
     def values(self, noise: PETSc.Vec, time: float | None = None) -> np.ndarray:
         """The piece at this noise. If the model fails, it is tried until `time`, and taken to be at rest after that."""
-        model = self._model
+        branches = self._finder.branches
         table = self.origins.copy()
         for end in dict.fromkeys([None, time]):
-            model.aim(self.pin._replace(time=end))
             try:
-                model.value(noise)
+                point = branches.branch(self.pin._replace(time=end)).at(noise)
                 break
             except SolveFailure:
                 if end == time:
                     raise
-        indices = self.indices and self.indices[: bisect_right(self.indices, getattr(model, "stop", 0))]
-        values = model.profiles(indices)
+        stop = self._steps.grid.stop(point.model.pin) if self._steps else 0
+        indices = self.indices and self.indices[: bisect_right(self.indices, stop)]
+        values = branches.profiles(point, indices)
         table[: len(values)] = values
         return table
 

@@ -11,6 +11,8 @@ from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, Sol
 from ..laplace.event import Event
 from ..laplace.minimum import Instanton, Minimum
 from ..laplace.spreads import HomogeneousField
+from ..seam.abilities import Crossings
+from ..seam.model import Point
 from ..support.progress import Phase
 from .finder import Finder
 from .patches import is_same_solution_branch, patches, sample_of_sites
@@ -42,11 +44,8 @@ class HotSpots:
         self._finder = finder
         self._places = screen.places
         self._is_minor = is_minor
-        model = finder.model
         self._pin = screen.pin_at(index)
-        model.aim(self._pin)
-        model.noise_free_value()
-        self._origins = model.profiles()[0]
+        self._origins = finder.branches.profiles(finder.branches.branch(self._pin).at_zero())[0]
         row = screen.row(index)
         self._gaps = finder.sign * (finder.z - self._origins)
         self._guesses = screen.rates[row] * (self._gaps / screen.gaps[row]) ** 2
@@ -64,19 +63,19 @@ class HotSpots:
     def _event(self, site: int | None) -> Event:
         return self._finder.event(self._pin._replace(site=site), float(self._places.at(self._origins, site)))
 
-    def _reach(self, noise: PETSc.Vec) -> np.ndarray:
-        model = self._finder.model
-        if model.pin is None or model.pin._replace(site=self._pin.site) != self._pin:
-            model.aim(self._pin)
-        model.value(noise)
-        return np.nan_to_num(self._finder.sign * (model.profiles()[0] - self._origins) / self._gaps)
+    def _at(self, noise: PETSc.Vec) -> Point:
+        return self._finder.branches.branch(self._pin).at(noise)
+
+    def _reach(self, point: Point) -> np.ndarray:
+        values = self._finder.branches.profiles(point)[0]
+        return np.nan_to_num(self._finder.sign * (values - self._origins) / self._gaps)
 
     def _instanton(self, site: int | None, starts: list[PETSc.Vec]) -> Instanton:
         known = max(self._visited, key=lambda pair: self._places.at(pair[1], site), default=None)
         if not starts and known and self._places.at(known[1], site) > 0.3:
             starts = [known[0]]
         instanton = self._finder.instanton(self._event(site), starts)
-        self._visited.append((instanton.noise, self._reach(instanton.noise)))
+        self._visited.append((instanton.noise, self._reach(instanton.point())))
         return instanton
 
     def _least(self) -> float:
@@ -188,7 +187,7 @@ class HotSpots:
 
     def _start_from(self, noise: PETSc.Vec) -> None:
         with suppress(SolveFailure):
-            site, reach = self._places.best(self._reach(noise))
+            site, reach = self._places.best(self._reach(self._at(noise)))
             if reach > 0.5:
                 self._visit(site, [noise])
 
@@ -247,7 +246,8 @@ class HotSpots:
         point = places.at(sites.positions, tests[-1].pin.site)
         near = sites.around(point, 3**sites.dimension - 1)
         minima = self._finder.minima(self._event(site), tests[-1].noise, self._is_minor)
-        if rounds is None and self._places.at(self._reach(mirror := -1.0 * minima[0].instanton.noise), site) > 0.5:
+        mirror = -1.0 * minima[0].instanton.noise
+        if rounds is None and self._places.at(self._reach(self._at(mirror)), site) > 0.5:
             minima += self._finder.minima(self._event(site), mirror, self._is_minor)[:1]
             minima = minima[: 1 if minima[-1].instanton.noise.dot(mirror) < 0 else None]
         results = []
@@ -259,7 +259,8 @@ class HotSpots:
                 return []  # In some direction, one surrogate spans the domain.
             offsets = np.array([each.rate - tests[-1].rate for each in tests[2:]])
             spacing = (sites.volume / sites.count) ** (1 / sites.dimension)
-            is_rough = getattr(self._finder.model, "has_white_field", False)
+            process = self._finder.model.ability(Crossings)
+            is_rough = process is not None and process.has_white_field
             homogeneous = HomogeneousField(
                 turns * minimum.instanton.noise.norm(), sites.volume, spacing, offsets, point, is_rough
             )

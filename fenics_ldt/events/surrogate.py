@@ -16,6 +16,8 @@ from ..laplace.minimum import Minimum
 from ..laplace.normals import uniform_points
 from ..linalg.spectrum import orthonormalised
 from ..prefactor.tube import conditioned
+from ..seam.abilities import BranchesInSpace, require
+from ..seam.model import Point
 from ..support import streams
 from .finder import Finder
 from .screen import Places
@@ -42,36 +44,36 @@ class Surrogate:
         layout = model.layout
         assert pin is not None
         self._beta = noise.norm()
-        model.aim(pin)
-        model.value(noise)
-        self._shortfalls = finder.sign * (finder.z - model.profiles()[0])
-        self._slopes = self._change(noise / self._beta)
+        self._in_space = require(model, BranchesInSpace, "MaxInSpace")
+        point = minimum.instanton.point()
+        self._shortfalls = finder.shortfalls(point)[0]
+        self._slopes = self._change(point, noise / self._beta)
         probes = [
             layout.vector(layout.normal(finder.settings.seed, streams.SURROGATE_PROBES, index))
             for index in range(_PROBES)
         ]
         # What the modes leave of these is an unbiased sample of the rest.
-        self._rest = np.column_stack([self._change(conditioned(each, minimum)) for each in probes]) / _PROBES**0.5
+        self._rest = (
+            np.column_stack([self._change(point, conditioned(each, minimum)) for each in probes]) / _PROBES**0.5
+        )
         self._fields = np.empty((len(self._slopes), 0))
         self.modes: list[PETSc.Vec] = []
         while len(self.modes) < _MOST_MODES:
             site, error = places.best(self._errors(near))
             if not error > _TOLERANCE:
                 break
-            model.aim(pin._replace(site=site))
-            model.value(noise)
-            if not (new := orthonormalised([conditioned(model.gradient(), minimum)], self.modes)):
+            point = finder.branches.branch(pin._replace(site=site)).at(noise)
+            if not (new := orthonormalised([conditioned(point.gradient(), minimum)], self.modes)):
                 break
-            field = self._change(conditioned(new[0], minimum))
+            field = self._change(point, conditioned(new[0], minimum))
             self._rest -= np.outer(field, new[0].mDot(probes)) / _PROBES**0.5
             self._fields = np.column_stack([self._fields, field])
             self.modes = self.modes + new
         self._normalise()
-        model.aim(pin)
 
-    def _change(self, direction: PETSc.Vec) -> np.ndarray:
+    def _change(self, point: Point, direction: PETSc.Vec) -> np.ndarray:
         size = _NUDGE * self._beta
-        return np.nan_to_num(self._finder.sign * self._finder.model.profile_change(size * direction) / size)
+        return np.nan_to_num(self._finder.sign * self._in_space.profile_change(point, size * direction) / size)
 
     def _normalise(self) -> None:
         normals = np.column_stack([self._slopes, self._fields, self._rest])

@@ -19,12 +19,13 @@ from ..errors import (
 from ..files.journal import Journal
 from ..instanton.search import Search
 from ..instanton.starts import NoResponse
-from ..laplace.event import Event
+from ..laplace.event import ROUNDING, Event
 from ..laplace.exchange import from_first_group
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
-from ..models.mapped import MappedModel
 from ..observables.pieces import Pieces, Pin
+from ..seam.abilities import Smoothness
+from ..seam.defaults import has_extremes, is_small
 from ..support.failures import collective_errors
 from ..support.progress import report
 from .finder import Finder
@@ -42,19 +43,21 @@ def find_minima(
 ) -> list[Minimum]:
     """By rising rate. `rounds` of samples look for further instantons of each piece."""
     model = event.model
+    smoothness = model.ability(Smoothness)
+    has_kinks = smoothness is not None and smoothness.has_kinks
     try:
-        if not (model.has_extremes and isinstance(model, MappedModel)):
+        if not has_extremes(model):
             minima = Search(event, settings, journal, groups).run(guesses)
         else:
             own = journal.within(f"group-{groups.rank}") if groups.rank else journal
-            with collective_errors(groups), model.pinned(None):
+            with collective_errors(groups):
                 minima = _System(Finder(model, event.z, event.sign, settings, own), guesses, rounds).run()
             minima = from_first_group(minima, model, groups)
     except ConvergenceError as failure:
-        if model.has_kinks:
+        if has_kinks:
             failure.args = (f"{failure} {_HINT}",)
         raise
-    if model.has_kinks:
+    if has_kinks:
         warn_user(_HINT)
     return minima
 
@@ -91,9 +94,9 @@ class _System:
         self._finder = finder
         self._model = finder.model
         self._guesses = guesses
-        self._pieces = finder.model.pieces()
+        self._pieces = finder.branches.pieces()
         self._single = cache(self._of_piece)
-        self._rounds = rounds or (None if finder.settings.starts == 1 else int(finder.model.is_small))
+        self._rounds = rounds or (None if finder.settings.starts == 1 else int(is_small(finder.model)))
 
     def _of_piece(self, number: int) -> list[Minimum]:
         finder = self._finder
@@ -109,8 +112,8 @@ class _System:
 
     def _is_short(self, number: int) -> bool:
         """Of z, without noise."""
-        self._model.aim(Pin.of(number))
-        return self._finder.sign * (self._finder.z - self._model.noise_free_value()) > 1e-11 * abs(self._finder.z)
+        origin = self._finder.branches.branch(Pin.of(number)).at_zero().value
+        return self._finder.sign * (self._finder.z - origin) > ROUNDING * abs(self._finder.z)
 
     def _of_cut_set(self, cut: list[int]) -> list[Minimum]:
         if len(cut) == 1:
@@ -134,9 +137,8 @@ class _System:
             screen = Screen(finder, number, piece, piece.in_time)
             sense = piece.sense or 1
             values.append(sense * screen.places.largest(sense * screen.values(noise)))
-        model.aim(None)
-        whole = model.value(noise)
-        if abs(whole - self._pieces.value(values)) > 0.02 * abs(whole - model.noise_free_value()):
+        whole = model.at(noise).value
+        if abs(whole - self._pieces.value(values)) > 0.02 * abs(whole - model.at_zero().value):
             raise ModelError(
                 "A function around a maximum or minimum does not keep the order of its values: write it inside "
                 f"instead. {_WAY_OUT}"

@@ -13,7 +13,7 @@ from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, Sol
 from ..instanton.exploration import is_near
 from ..laplace.event import Event
 from ..laplace.minimum import Instanton, Minimum
-from ..models.dynamic import DynamicModel
+from ..seam.abilities import TimeSteps, require
 from ..support.progress import Phase
 from .finder import Finder
 from .flux import Flux, interpolated
@@ -49,12 +49,12 @@ class Track:
     def __init__(
         self, finder: Finder, screen: Screen, seed: list[Minimum], spots: HotSpots | None, rivals: list["Track"]
     ) -> None:
-        assert isinstance(finder.model, DynamicModel) and screen.indices is not None
+        assert screen.indices is not None
         self._finder = finder
         self._screen = screen
-        self._model = finder.model
+        self._grid = require(finder.model, TimeSteps, "MaxInTime").grid
         self._rivals = list(rivals)
-        self._times = finder.model.times
+        self._times = self._grid.times
         self._seed = seed
         self._spots = spots
         self._first = self._index(seed[0].instanton)
@@ -78,7 +78,7 @@ class Track:
         source = min(self._nodes, key=lambda each: abs(self._times[each] - self._times[index]))
         pin = self._nodes[source].pin
         assert pin is not None
-        return self._model.shifted(self._nodes[source].noise, source, index), pin.site
+        return self._grid.shifted(self._nodes[source].noise, source, index), pin.site
 
     def _solve(self, index: int) -> Instanton:
         (start, site) = self.start_at(index)
@@ -89,9 +89,7 @@ class Track:
         sites = [site, other] if -guess < 0.6 * places.at(guesses, site) else [site]
         best = min((self._finder.instanton(self._event(index, x), [start]) for x in sites), key=lambda x: x.rate)
         for _ in range(4 if places.sites else 0):
-            self._model.aim(best.pin)
-            self._model.value(best.noise)
-            site, excess = places.best(self._finder.sign * (self._model.profiles()[0] - self._finder.z))
+            site, excess = places.best(-self._finder.shortfalls(best.point())[0])
             if excess * abs(best.multiplier) < 0.01 * best.rate:
                 break
             best = self._finder.instanton(self._event(index, site), [best.noise])
@@ -133,9 +131,7 @@ class Track:
         gaps = screen.places.at(screen.gaps.T, pin.site)
         squares = CubicSpline(self._times[screen.indices], gaps)(self._times).clip(gaps.min() / 2) ** 2
         # If the model is linear and does not depend on time, one instanton has the variance at all times.
-        rows = self._model.comm.allreduce(
-            (self._model.layout.split(instanton.noise.array_r)[0][:last] ** 2).sum(axis=1)
-        )
+        rows = self._grid.squares(instanton.noise)[:last]
         ages = self._times[last] - self._times[last::-1]
         variances = np.interp(self._times - self._times[0], ages, np.append(0.0, np.cumsum(rows[::-1])))
         if not (self._is_still[0] and variances[1:].min() > 0):
@@ -145,7 +141,7 @@ class Track:
 
     def _variation_rate(self, at: np.ndarray) -> np.ndarray:
         nodes = sorted(self._nodes)
-        values = [last_variation_rate(self._model, self._nodes[index], index) for index in nodes]
+        values = [last_variation_rate(self._grid, self._nodes[index], index) for index in nodes]
         return interpolated(self._times[nodes], np.array(values), self._times[at])
 
     def _follow(self, phase: Phase) -> float:
@@ -190,16 +186,14 @@ class Track:
                 highest = heights[pair] * curve.max()
                 error = max(error, abs(value - curve[index]) * curve.max() / max(highest, value) ** 2)
             if index in self._nodes and self._is_rough(index):
-                change = abs(expected / last_variation_rate(self._model, self._nodes[index], index) - 1)
+                change = abs(expected / last_variation_rate(self._grid, self._nodes[index], index) - 1)
                 error = max(error, min(change, 1.0) / _VARIATION_TOLERANCE * _TOLERANCE)
             errors |= {(pair[0], index): error, (index, pair[1]): error}
             phase.update(len(known) / _MOST_NODES / 2, f"{len(self._nodes)} instantons")
 
     def _is_rough(self, index: int) -> bool:
         """Whether the last step's noise matters about as much as any."""
-        rows = self._model.comm.allreduce(
-            (self._model.layout.split(self._nodes[index].noise.array_r)[0] ** 2).sum(axis=1)
-        )
+        rows = self._grid.squares(self._nodes[index].noise)
         return bool(rows[index - 1] > 0.05 * rows.max())
 
     def _examine(self, index: int, is_minor: bool) -> None:
@@ -214,7 +208,7 @@ class Track:
             others = self._crossings[source].minima if self._crossings else self._seed
             spots = HotSpots(self._finder, self._screen, index, is_minor)
             minima = spots.run(
-                [instanton.noise, *(self._model.shifted(x.instanton.noise, source, index) for x in others[1:])]
+                [instanton.noise, *(self._grid.shifted(x.instanton.noise, source, index) for x in others[1:])]
             )
         else:
             minima = self._finder.minima(self._event(index, None), instanton.noise, is_minor)
@@ -225,7 +219,7 @@ class Track:
     def _log_prefactor(self, index: int, eps: float) -> float:
         """The log of the outcrossing rate's prefactor at one time."""
         time_slice = self._crossings[index].time_slice
-        own = last_variation_rate(self._model, self._nodes[index], index)
+        own = last_variation_rate(self._grid, self._nodes[index], index)
         mean, deviation = time_slice.speeds(eps)
         ratio = time_slice.variation_rate / own if own and mean > deviation / 3 else time_slice.frequency or 1.0
         return time_slice.log_factor(eps, "laplace") + float(np.log(ratio))
@@ -292,7 +286,7 @@ class Track:
         gaps = np.sqrt(self._references()[0])
         scales = [abs(self._nodes[index].multiplier) / (2 * self._nodes[index].rate) * gaps[index] for index in nodes]
         ratios = [
-            self._crossings[x].time_slice.variation_rate / (last_variation_rate(self._model, self._nodes[x], x) or 1.0)
+            self._crossings[x].time_slice.variation_rate / (last_variation_rate(self._grid, self._nodes[x], x) or 1.0)
             for x in known
         ]
         flux = Flux(
@@ -339,6 +333,5 @@ def at_any_time(finder: Finder, screen: Screen, guesses: list[PETSc.Vec], rounds
             instanton = finder.instanton(event := finder.event(screen.pin_at(index)), [])
             is_likely = instanton.rate < _RELEVANT * min(each.instanton.rate for each in minima)
             if is_likely and not any(each.holds(instanton) for each in tracks):
-                finder.model.aim(instanton.pin)
                 follow(finder.minima(event, instanton.noise), None)
     return minima

@@ -9,8 +9,10 @@ from scipy.signal import find_peaks
 from ..errors import ModelError
 from ..laplace.exchange import without_vectors
 from ..laplace.minimum import Instanton, Minimum
-from ..models.dynamic import DynamicModel
 from ..prefactor.tube import conditioned
+from ..seam.abilities import Crossings, require
+from ..seam.time_grid import TimeGrid
+from ..support.parallel import summed
 from .finder import Finder
 from .flux import TimeSlice
 from .screen import Screen
@@ -30,41 +32,39 @@ class Crossing(NamedTuple):
     """Whether the time steps are short enough for it."""
 
 
-def last_variation_rate(model: DynamicModel, instanton: Instanton, index: int) -> float:
+def last_variation_rate(grid: TimeGrid, instanton: Instanton, index: int) -> float:
     """The variance per time that the last step's own noise gives the observable."""
-    row = model.layout.split(instanton.noise.array_r)[0][index - 1]
-    return model.comm.allreduce(float(row @ row)) / instanton.multiplier**2 / float(np.diff(model.times)[index - 1])
+    row = grid.layout.split(instanton.noise.array_r)[0][index - 1]
+    return summed(grid.layout.comm, float(row @ row)) / instanton.multiplier**2 / float(np.diff(grid.times)[index - 1])
 
 
-def _increments(model: DynamicModel, minimum: Minimum, index: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
+def _increments(finder: Finder, grid: TimeGrid, minimum: Minimum, index: int) -> tuple[np.ndarray, list[PETSc.Vec]]:
     """The lags to the last few times, and the conditioned gradients of the observable's changes since."""
     pin = minimum.instanton.pin
     lags = []
     gradients = []
     assert pin is not None
     for earlier in range(index - 1, max(index - _LAGS - 1, 0), -1):
-        model.aim(pin._replace(time=float(model.times[earlier])))
-        model.value(minimum.instanton.noise)
-        lags.append(model.times[index] - model.times[earlier])
-        gradients.append(-1.0 * conditioned(model.gradient(), minimum))  # That at the end lies along the instanton.
+        point = finder.branches.branch(pin._replace(time=float(grid.times[earlier]))).at(minimum.instanton.noise)
+        lags.append(grid.times[index] - grid.times[earlier])
+        gradients.append(-1.0 * conditioned(point.gradient(), minimum))  # That at the end lies along the instanton.
     return np.array(lags), gradients
 
 
 def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float, spots: HotSpots | None) -> Crossing:
     """At the first of these minima, which share their time."""
-    model = finder.model
+    process = require(finder.model, Crossings, "MaxInTime")
+    grid = process.grid
     instanton = minima[0].instanton
-    assert isinstance(model, DynamicModel) and instanton.pin is not None and screen.indices is not None
-    model.aim(instanton.pin)
-    model.value(instanton.noise)
-    index = model.stop
+    assert instanton.pin is not None and screen.indices is not None
+    index = grid.stop(instanton.pin)
     multiplier = abs(instanton.multiplier)
     places = screen.places
     earlier = [each for each in screen.indices if each < index - 1] + [index - 1]
-    shortfalls = finder.sign * (finder.z - model.profiles([*earlier, index]))
+    shortfalls = finder.shortfalls(instanton.point(), [*earlier, index])
     history = places.at(shortfalls.T, instanton.pin.site)[:-1]
-    own = last_variation_rate(model, instanton, index)
-    lags, gradients = _increments(model, minima[0], index)
+    own = last_variation_rate(grid, instanton, index)
+    lags, gradients = _increments(finder, grid, minima[0], index)
     variation_rate = own
     variance = 0.0
     is_resolved = False
@@ -74,7 +74,7 @@ def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float,
         variance = variance / lags[0]
         variation_rate = float(np.clip(variation_rate, 0, _LARGEST_RATIO * own))
         is_resolved = variation_rate * lags[0] <= _UNRESOLVED_RATIO * squares[0]
-        if model.has_white_field and model.reads_points and variation_rate * lags[0] > 0.1 * squares[0]:
+        if process.has_white_field and process.reads_points and variation_rate * lags[0] > 0.1 * squares[0]:
             raise ModelError(
                 "A point value under WhiteNoise gets rougher in time as the mesh is refined, so its crossings have no "
                 "limit: observe an integral, or use a MaternNoise."
@@ -88,9 +88,9 @@ def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float,
     peaks = find_peaks(-history, prominence=0.02 * gap)[0]
     correlations = ((gaps - history)[peaks] / gaps[-1]).clip(0, 0.9999)
     misses = history[peaks] / gap * np.sqrt(2 * instanton.rate / (1 - correlations**2))
-    steepest = float((history / (model.times[index] - model.times[earlier])).max())
+    steepest = float((history / (grid.times[index] - grid.times[earlier])).max())
     recurrence = float(np.where(correlations > 0.3, misses, np.inf).min(initial=np.inf))
-    time = float(model.times[index])
+    time = float(grid.times[index])
     numbers = list(map(without_vectors, minima))
     is_resolved = is_resolved and (frequency * lags[0] < _UNRESOLVED_TURN)
     return Crossing(

@@ -11,25 +11,29 @@ from petsc4py import PETSc
 
 from ..errors import SolveFailure
 from ..laplace.event import Event
-from ..models.base import Model, Sampler
+from ..seam.defaults import inputs_of, is_small, sampler_of
+from ..seam.model import Model
+from ..seam.sampler import Sampler
 from ..support.parallel import pooled
 
 _NEAR = 0.95  # The cosine beyond which two directions lead to one instanton.
 _STRENGTHS = (0.4, 0.7, 1.0, 1.5)  # Times the best instanton's norm: its event is then 2.5 to 0.7 deviations out.
-_SAMPLES_PER_STRENGTH = 12
-_CLIMBS_PER_STRENGTH = 3
-_MOST_TRIALS = 16
-_TESTED_TRIALS = (3, 8)
+_SAMPLES_PER_STRENGTH = 12  # The strongest then hit about three times.
+_MOST_SAMPLES_PER_STRENGTH = 64  # For a model that solves a batch at once.
+_CLIMBS_PER_STRENGTH = 3  # Each costs about ten gradients.
+_MOST_TRIALS = 16  # Of a climb. It need only enter an instanton's basin: Newton's method does the rest.
+_TESTED_TRIALS = (3, 8)  # At which a climb ends if no valley parts it from a known direction. A test costs 3 solves.
+_AT_SUMMIT = 0.9995  # The cosine between a climb's point and its gradient.
 _REACH = (1.0, 1.1, 1.25, 1.5)  # An instanton further out than this has more than twice the rate.
-_WAYPOINTS = (0.1, 0.4, 0.75)
-_MOST_REFLECTIONS = 8
-_SMALLEST_REFLECTED_SHARE = 0.025
+_WAYPOINTS = (0.1, 0.4, 0.75)  # Of the way to an instanton. A valley is likeliest near the start.
+_MOST_REFLECTIONS = 8  # For each minimum. Each costs a solve or more.
+_SMALLEST_REFLECTED_SHARE = 0.025  # Of |eta|^2. Turning less leaves the cosine above `_NEAR`.
 
 SAMPLES_PER_ROUND = len(_STRENGTHS) * _SAMPLES_PER_STRENGTH
 
 
 class Samples:
-    """Numbered samples of the noise at one strength, with their gains. A failed one has NaN."""
+    """Numbered samples of the noise at one strength, with their responses. A failed one has NaN."""
 
     def __init__(self, event: Event, sampler: Sampler, strength: float, count: int, *stream: int) -> None:
         self._sampler = sampler
@@ -40,8 +44,8 @@ class Samples:
         self._kept = self._columns(parts[0]) if len(parts) == 1 else None
         batches = map(self._columns, parts) if self._kept is None else [self._kept]
         values = np.concatenate(list(map(sampler.values, batches)))
-        self.gains: np.ndarray = sampler.teams.bcast(event.sign * (values - event.origin))
-        self.hits = np.flatnonzero(self.gains >= event.goal)
+        self.responses: np.ndarray = sampler.teams.bcast(event.sign * (values - event.origin))
+        self.hits = np.flatnonzero(self.responses >= event.margin)
 
     def _columns(self, labels: np.ndarray) -> np.ndarray:
         columns = self._sampler.layout.normals(labels, *self._stream)
@@ -54,8 +58,8 @@ class Samples:
 
     def leading(self, count: int) -> list[int]:
         """The hits as they came, since the highest would all be of the steepest mode, and then the nearest misses."""
-        order = np.argsort(-self.gains)
-        misses = order[~np.isin(order, self.hits) & ~np.isnan(self.gains[order])]
+        order = np.argsort(-self.responses)
+        misses = order[~np.isin(order, self.hits) & ~np.isnan(self.responses[order])]
         return [*self.hits, *misses][:count]
 
 
@@ -73,8 +77,8 @@ def reflections(noise: PETSc.Vec, model: Model) -> Iterator[PETSc.Vec]:
     tables = layout.split(noise.array_r.copy())
     floor = _SMALLEST_REFLECTED_SHARE * noise.norm() ** 2
     weights = [
-        (table**2).sum(axis=0) * (1.0 if entries is None or model.is_small else ~entries.are_cholesky())
-        for table, entries in zip(tables, model.entries(), strict=True)
+        (table**2).sum(axis=0) * (1.0 if entries is None or is_small(model) else ~entries.are_cholesky())
+        for table, entries in zip(tables, inputs_of(model).entries(), strict=True)
     ]
     strong = [
         (-round(weight / floor, 6), number, key)
@@ -89,17 +93,17 @@ def reflections(noise: PETSc.Vec, model: Model) -> Iterator[PETSc.Vec]:
         yield layout.vector(np.concatenate([(table * sign).ravel() for table, sign in zip(tables, signs, strict=True)]))
 
 
-def rises_towards(event: Event, noise: PETSc.Vec, gain: float, instanton: PETSc.Vec) -> bool:
-    """Whether the gain rises all along the sphere from `noise` towards the instanton, so that no valley parts them."""
+def rises_towards(event: Event, noise: PETSc.Vec, response: float, instanton: PETSc.Vec) -> bool:
+    """Whether the response rises all along the sphere from `noise` to the instanton, so no valley parts them."""
     radius = noise.norm()
     end = instanton * (noise.norm() / instanton.norm())
     if noise.dot(end) < -0.5 * radius**2:
         return False
     for share in _WAYPOINTS:
         between = (1 - share) * noise + share * end
-        before = gain
-        gain = event.gain_or_nan(between * (radius / between.norm()))
-        if not gain > before:
+        before = response
+        response = event.response_or_nan(between * (radius / between.norm()))
+        if not response > before:
             return False
     return True
 
@@ -107,7 +111,10 @@ def rises_towards(event: Event, noise: PETSc.Vec, gain: float, instanton: PETSc.
 def first_hit(event: Event, noise: PETSc.Vec, radius: float) -> PETSc.Vec | None:
     """The least of a few multiples of `noise` that lies in the event, and close enough to matter beside `radius`."""
     for factor in _REACH:
-        if factor * noise.norm() <= _REACH[-1] * radius * 1.001 and event.gain_or_nan(factor * noise) >= event.goal:
+        if (
+            factor * noise.norm() <= _REACH[-1] * radius * 1.001
+            and event.response_or_nan(factor * noise) >= event.margin
+        ):
             return factor * noise
     return None
 
@@ -117,7 +124,9 @@ def is_another_mode(event: Event, noise: PETSc.Vec, instantons: list[PETSc.Vec])
     hit = first_hit(event, noise, min(each.norm() for each in instantons))
     return hit is not None and not any(
         hit.norm() >= 0.999 * each.norm()
-        and all(event.gain_or_nan(share * hit + 1.001 * (1 - share) * each) >= event.goal for share in (0.5, 0.2, 0.8))
+        and all(
+            event.response_or_nan(share * hit + 1.001 * (1 - share) * each) >= event.margin for share in (0.5, 0.2, 0.8)
+        )
         for each in instantons
     )
 
@@ -133,8 +142,8 @@ class Explorer:
 
     def starts(self, radius: float, *stream: int) -> Iterator[PETSc.Vec]:
         """One round of samples, for a best instanton of this norm."""
-        sampler = self._event.model.sampler()
-        count = max(_SAMPLES_PER_STRENGTH, min(sampler.batch_size, 64))
+        sampler = sampler_of(self._event.model)
+        count = max(_SAMPLES_PER_STRENGTH, min(sampler.batch_size, _MOST_SAMPLES_PER_STRENGTH))
         for number, strength in enumerate(_STRENGTHS):
             samples = Samples(self._event, sampler, strength * radius, count, self._seed, *stream, number)
             self.samples = self.samples + count
@@ -147,41 +156,41 @@ class Explorer:
                 if end is not None:
                     self.known.append(end)
                     hit = first_hit(self._event, end, radius)
-                    if hit is not None or self._event.gain_or_nan(end) > self._event.goal / 2:
+                    if hit is not None or self._event.response_or_nan(end) > self._event.margin / 2:
                         yield end if hit is None else hit
 
-    def _rises(self, point: PETSc.Vec, gain: float) -> bool:
-        return rises_towards(self._event, point, gain, max(self.known, key=lambda each: each.dot(point) / each.norm()))
+    def _rises(self, point: PETSc.Vec, response: float) -> bool:
+        return rises_towards(
+            self._event, point, response, max(self.known, key=lambda each: each.dot(point) / each.norm())
+        )
 
     def _climb(self, sample: PETSc.Vec, radius: float, is_hit: bool) -> PETSc.Vec | None:
         """Gradient ascent on a sphere. None if it comes near a known direction."""
         event = self._event
         radius = min(radius, sample.norm()) if is_hit else radius
-        event.gain(sample)
         # With many entries, a sample is nearly orthogonal to all that matters, so its own direction is of no use.
-        directions = [event.gradient(), *([sample] if sample.norm() < 4 * radius else [])]
-        points = [each * (radius / each.norm()) for each in directions if each.norm()]
-        if all(is_near(each, self.known) for each in points):
+        directions = [event.at(sample).gradient(), *([sample] if sample.norm() < 4 * radius else [])]
+        places = [each * (radius / each.norm()) for each in directions if each.norm()]
+        if all(is_near(each, self.known) for each in places):
             return None
-        point = max(points, key=lambda each: np.nan_to_num(event.gain_or_nan(each), nan=-np.inf))
-        gain = event.gain(point)
+        noise = max(places, key=lambda each: np.nan_to_num(event.response_or_nan(each), nan=-np.inf))
+        here = event.at(noise)
         share = 1.0
         target = None
         for trials in range(_MOST_TRIALS):
-            if is_near(point, self.known) or (trials in _TESTED_TRIALS and self._rises(point, gain)):
+            if is_near(noise, self.known) or (trials in _TESTED_TRIALS and self._rises(noise, here.response)):
                 return None
             if target is None:
-                event.gain(point)
-                target = event.gradient().copy()
-                if not target.normalize() or target.dot(point) > 0.9995 * radius:
+                target = here.gradient()
+                if not target.normalize() or target.dot(noise) > _AT_SUMMIT * radius:
                     break
-            trial = (1 - share) / radius * point + share * target
+            trial = (1 - share) / radius * noise + share * target
             trial.scale(radius / (trial.norm() or 1.0))
-            if (reached := event.gain_or_nan(trial)) > gain:
-                point = trial
-                gain = reached
+            if (there := event.at_or_none(trial)) and there.response > here.response:
+                noise = trial
+                here = there
                 share = min(1.5 * share, 1.0)
                 target = None
             else:
                 share /= 3
-        return None if is_near(point, self.known) else point
+        return None if is_near(noise, self.known) else noise

@@ -1,8 +1,8 @@
 """What to tell the user when the model's solves fail, or its derivatives are not finite."""
 
 from ..errors import ConvergenceError, SolveFailure
-from ..models.base import Model
-from ..models.dynamic import DynamicModel
+from ..seam.abilities import TimeSteps
+from ..seam.model import Model
 
 ROUND_OFF = (
     "A root or a power such as abs(v)**0.3 has no finite derivatives where its base is 0, as at rest: round it off, as "
@@ -16,7 +16,7 @@ class NoStart(ConvergenceError):
 
 def remedy_for(model: Model) -> str:
     """For solves that fail with noise, though not without."""
-    if isinstance(model, DynamicModel):
+    if model.ability(TimeSteps):
         return (
             "Take shorter steps or weaker noise, round off a jump such as sign(v) as tanh(v / width), and guard a root "
             "or a logarithm with max_value."

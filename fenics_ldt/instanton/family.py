@@ -14,40 +14,54 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 from ..errors import ConvergenceError
 from ..files.journal import Journal
-from ..laplace.event import Event
+from ..laplace.event import Event, SignedPoint
 from ..laplace.minimum import Instanton, Minimum
 from ..laplace.settings import Settings
 from ..laplace.spreads import Orbit
 from ..linalg.spectrum import orthonormalised, remove_components
 from ..linalg.trust_region import trusted_step
+from ..seam.defaults import budget_of
+from ..seam.model import Point
 from ..support import hashing
 from ..support.progress import Phase, quiet
 from .continuation import Continuation
 
-_TURN = 0.3  # Radians, between the tangents of neighbours.
-_RISE = 0.03  # Of the rate, between neighbours.
-_FAR = 2.5  # Times the least rate: the family is not followed beyond.
-_MOST_POINTS = 1500
-_SPHERE_POINTS = 400
-_EXACT = 1e-7
+_TURN = 0.3  # Radians between the tangents of neighbours. A circle then has about 20 points.
+_RISE = 0.03  # Of the rate, between neighbours, so that the trapezoidal rule resolves exp(-I / eps).
+_FAR = 2.5  # Times the least rate: the family is not followed beyond, where it holds next to nothing.
+_MOST_POINTS = 1500  # Enough for a sphere of three dimensions at that turn. More is refused.
+_SPHERE_POINTS = 400  # Centres for sampling on a round sphere, which cost no solve.
+_EXACT = 1e-7  # Rates that agree this well differ by the solvers' errors alone.
+_TOLERANCE = 1e-5  # Of a member's residual. Only its rate and its place are needed.
 
 
-class _Slice(Event):
-    def __init__(self, event: Event, normals: list[PETSc.Vec]) -> None:
-        super().__init__(event.model, event.z, event.origin)
+class _SlicePoint(SignedPoint):
+    def __init__(self, point: Point, event: Event, normals: list[PETSc.Vec]) -> None:
+        super().__init__(point, event.sign, event.origin)
         self._normals = normals
 
     def gradient(self) -> PETSc.Vec:
         remove_components(gradient := super().gradient(), self._normals)
         return gradient
 
-    def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
-        remove_components(out := super().hessian_action(direction, out), self._normals)
+    def hessian(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        remove_components(out := super().hessian(direction, out), self._normals)
         return out
 
 
+class _Slice(Event):
+    """The event within the complement of the `normals`."""
+
+    def __init__(self, event: Event, normals: list[PETSc.Vec]) -> None:
+        super().__init__(event.model, event.z, event.origin)
+        self._normals = normals
+
+    def at(self, noise: PETSc.Vec) -> SignedPoint:
+        return _SlicePoint(self.model.at(noise), self, self._normals)
+
+
 @dataclass
-class _Point:
+class _Member:
     instanton: Instanton
     tangents: list[PETSc.Vec]
 
@@ -63,7 +77,7 @@ class Family:
         self._event = event
         self._settings = settings
         self._dimension = len(tangents)
-        self._points = [_Point(instanton, tangents)]
+        self._points = [_Member(instanton, tangents)]
         axes = np.eye(len(tangents))
         diagonals = [(a + sign * b) / 2**0.5 for a, b in combinations(axes, 2) for sign in (1, -1)]
         self._directions = [sign * each for each in [*axes, *diagonals] for sign in (1, -1)]
@@ -75,12 +89,11 @@ class Family:
 
     def _tangents(self, instanton: Instanton, normals: list[PETSc.Vec]) -> list[PETSc.Vec]:
         """The response to a shift of the slice: t + (Id - A)^-1 A t, with the inverse taken within it."""
-        model = self._event.model
         fixed = self._unit(instanton.noise) + normals
-        model.value(instanton.noise)
+        point = instanton.point()
 
         def curvature(x: PETSc.Vec) -> PETSc.Vec:
-            remove_components(image := instanton.multiplier * model.hessian_action(x), fixed)
+            remove_components(image := instanton.multiplier * point.hessian(x), fixed)
             return image
 
         def operator(x: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -88,24 +101,24 @@ class Family:
 
         return orthonormalised([x + trusted_step(operator, curvature(x), 10.0, 1e-4).step for x in normals], fixed[:1])
 
-    def _target(self, point: _Point, direction: np.ndarray) -> PETSc.Vec:
+    def _target(self, point: _Member, direction: np.ndarray) -> PETSc.Vec:
         target = point.noise.copy()
         target.maxpy(self._step * direction, point.tangents)
         return target
 
-    def _neighbour(self, point: _Point, direction: np.ndarray) -> _Point:
+    def _neighbour(self, point: _Member, direction: np.ndarray) -> _Member:
         target = self._target(point, direction)
         model = self._event.model
         normals = orthonormalised(point.tangents, self._unit(target))
         target.scale(point.noise.norm() / target.norm())
-        settings = replace(self._settings, tolerance=max(self._settings.tolerance, 1e-5))
+        settings = replace(self._settings, tolerance=max(self._settings.tolerance, _TOLERANCE))
         with quiet():
             instanton = Continuation(_Slice(self._event, normals), settings, Journal(None, model.layout)).run(
                 target, ""
             )
-        return _Point(instanton, self._tangents(instanton, normals))
+        return _Member(instanton, self._tangents(instanton, normals))
 
-    def _first_neighbours(self) -> list[_Point]:
+    def _first_neighbours(self) -> list[_Member]:
         """At a step over which neither the tangents nor the rate change much."""
         first = self._points[0]
         for _ in range(8):
@@ -121,7 +134,7 @@ class Family:
             self._step /= min(excess, 3.0)
         raise ConvergenceError("The family of instantons could not be followed: use ldt.subset_simulation.")
 
-    def _fit_sphere(self, points: list[_Point]) -> None:
+    def _fit_sphere(self, points: list[_Member]) -> None:
         """A round sphere needs no cover, whatever its dimension."""
         first = self._points[0]
         if self._dimension < 2 or any(abs(x.instanton.rate / first.instanton.rate - 1) > _EXACT for x in points):
@@ -143,7 +156,9 @@ class Family:
         """False if the rate rises above `highest`."""
         self._fit_sphere(self._first_neighbours())
         layout = self._event.model.layout
-        most = min(_MOST_POINTS, self._event.model.make_room(0) / layout.vector_bytes / (2 + 2 * self._dimension))
+        most = min(
+            _MOST_POINTS, budget_of(self._event.model).make_room(0) / layout.vector_bytes / (2 + 2 * self._dimension)
+        )
         with Phase("family of instantons") as phase:
             for number, point in enumerate(self._points if self._sphere is None else []):
                 if point.instanton.rate > highest:
@@ -162,7 +177,7 @@ class Family:
                 PETSc.garbage_cleanup(layout.comm)
         return True
 
-    def _best(self) -> _Point:
+    def _best(self) -> _Member:
         least = min(each.instanton.rate for each in self._points)
         return next(each for each in self._points if each.instanton.rate <= least * (1 + _EXACT))
 
@@ -184,7 +199,7 @@ class Family:
         inside = float(np.linalg.norm((offset := noise - centre).mDot(basis)))
         return abs(inside - radius) ** 2 + offset.dot(offset) - inside**2 < self._step**2
 
-    def _cell(self, point: _Point) -> float:
+    def _cell(self, point: _Member) -> float:
         """Its volume, from the neighbours' distances along the family."""
         chords = self._distances(point.noise)
         reach = 1.2 * self._step

@@ -1,6 +1,5 @@
 """All the instantons of an event: follow each start, leave saddles, explore, and keep the distinct minima."""
 
-from collections import deque
 from itertools import chain, count
 from math import sqrt
 
@@ -15,10 +14,10 @@ from ..laplace.exchange import Packed, from_first_group
 from ..laplace.minimum import Instanton, Minimum
 from ..laplace.settings import Settings
 from ..laplace.spreads import Orbit
-from ..linalg.spectrum import Spectrum
-from ..models.ensemble import numbered_alike
-from ..models.fingerprint import recognise, typical_amplitude
-from ..prefactor.eigenvalues import Determinant
+from ..prefactor.determinant import DEGENERATE, Determinant
+from ..seam.defaults import doubts_at, is_small
+from ..seam.ensemble import Teamwork
+from ..seam.fingerprint import recognise, typical_amplitude
 from ..support import hashing, streams
 from ..support.failures import collective_errors
 from ..support.parallel import pooled
@@ -28,18 +27,14 @@ from .continuation import Continuation
 from .exploration import Explorer, is_another_mode, is_near, reflections, rises_towards
 from .family import Family, traced
 from .starts import NoResponse
+from .stationary import MOST_SEARCHES, StationaryPoints
 from .survey import Survey
 
-_DEGENERATE = 1e-3  # An eigenvalue this close to 1 is a symmetry, up to the discretisation.
-_NEARLY_DEGENERATE = 0.05
-# With `symmetry`: a tangent's eigenvalue is this near 1 or, on a coarse mesh, above this.
-_SOFT = 0.1
-_RIPPLED = 0.3
-_SAME_POINT = 1e-3
-_PUSH = 0.3
-_MOST_SEARCHES = 64
-_MOST_ROUNDS = 24
-_RIVAL = 1.5
+_NEARLY_DEGENERATE = 0.05  # An eigenvalue this near 1 gives a mode 4.5 times as wide as the noise.
+_SOFT = 0.1  # With `symmetry`, a tangent's eigenvalue is this near 1,
+_RIPPLED = 0.3  # or above this where a coarse mesh breaks the symmetry.
+_MOST_ROUNDS = 24  # Of samples that keep finding instantons. Reaching it is reported.
+_RIVAL = 1.5  # Times the least rate. A new minimum within it earns more rounds; all that are found count.
 
 
 class Search:
@@ -50,35 +45,31 @@ class Search:
         self._groups = groups
         # Groups repeat the common work, so one alone writes it down.
         self._shared_journal = journal if groups.rank == 0 else journal.within(f"group-{groups.rank}")
-        self._alike_groups = numbered_alike(event.model, groups)
-        self._pending: deque[tuple[str, PETSc.Vec]] = deque()
-        self._seen: list[Instanton] = []
-        self._minima: list[Minimum] = []
+        self._teamwork = Teamwork(event.model, groups)
+        self._points = StationaryPoints(settings)
         self._families: list[Family] = []
-        self._flat: list[tuple[float, float]] = []
         self._spent: dict[str, int] = {}
         """The iterations that a start has taken on coarse steps."""
         self._coarse: Event | None = None
         self._reflected = 0
         self._doubts: dict[int, list[str]] = {}
-        self.failures: list[ConvergenceError] = []
-        """Of the starts that may have led to a missing instanton."""
+        self.failures = self._points.failures
         self.explorer = Explorer(event, settings.seed)
 
     def run(self, guesses: list[PETSc.Vec]) -> list[Minimum]:
         """The minima by rising rate. Without guesses, start from the noise-free value."""
-        with collective_errors(self._groups):
+        with self._teamwork:
             self._find_first(guesses)
             self._try_mirror_image()
             if self._settings.starts != 1:
                 self._try_reflections()
-                self._explore(1 if self._event.model.is_small else 0, streams.EXPLORATION)
+                self._explore(1 if is_small(self._event.model) else 0, streams.EXPLORATION)
         self._coarse = None
         self._try_random_starts()
         failures = pooled(self._groups, [str(each) for each in self.failures])
         with collective_errors(self._groups):
             minima = self._conclude(failures)
-        return from_first_group(minima, self._event.model, self._groups)
+        return from_first_group(minima, self._event.model.whole, self._groups)
 
     def around(self, start: PETSc.Vec) -> list[Minimum]:
         """The minima that this one start leads to."""
@@ -87,15 +78,17 @@ class Search:
 
     def beyond(self, minima: list[Minimum], rounds: int) -> list[Minimum]:
         """These minima and any others that fresh samples lead to, by rising rate."""
-        self._minima = list(minima)
-        self._seen = [each.instanton for each in minima]
-        self.explorer.known += [each.noise for each in self._seen]
+        self._points.minima = list(minima)
+        self._points.seen = [each.instanton for each in minima]
+        self.explorer.known += [each.noise for each in self._points.seen]
         self._families = [traced(self._event, self._settings, x) for x in minima if isinstance(x.spread, Orbit)]
         self._try_mirror_image()
         self._try_reflections()
         self._explore(rounds, streams.CHECK_EXPLORATION)
-        self.failures += [ConvergenceError(f"A family of instantons has I = {rate:.6g}.") for rate, _ in self._flat]
-        return sorted(self._minima, key=lambda each: each.instanton.rate)
+        self.failures += [
+            ConvergenceError(f"A family of instantons has I = {rate:.6g}.") for rate, _ in self._points.degenerate
+        ]
+        return sorted(self._points.minima, key=lambda each: each.instanton.rate)
 
     def _find_first(self, guesses: list[PETSc.Vec]) -> None:
         """Follow the guesses or the branch from zero noise, and failing that, samples that hit the event."""
@@ -103,15 +96,15 @@ class Search:
             starts, self._spent["0"], self._coarse = (
                 Starts(guesses) if guesses else first_starts(self._event, self._settings, self._shared_journal)
             )
-            self._pending += ((str(index), start) for index, start in enumerate(starts))
-            self._follow_pending()
-            if not self._seen:
+            self._points.pending += ((str(index), start) for index, start in enumerate(starts))
+            self._points.follow(self._try)
+            if not self._points.seen:
                 raise self.failures[0]
         except (ConvergenceError, NoResponse) as failure:
             survey = Survey(self._event, failure, self._settings.seed)
-            self._pending += ((f"hit{index}", hit) for index, hit in enumerate(survey.hits))
-            self._follow_pending()
-            if not self._seen:
+            self._points.pending += ((f"hit{index}", hit) for index, hit in enumerate(survey.hits))
+            self._points.follow(self._try)
+            if not self._points.seen:
                 raise survey.explained() from None
 
     def _follow(
@@ -132,85 +125,71 @@ class Search:
         instanton, forks = self._follow(name, start, self._shared_journal, is_blind)
         try:
             if instanton and self._examine(name, instanton):
-                self._pending += ((f"{name}f{index}", fork) for index, fork in enumerate(forks))
+                self._points.pending += ((f"{name}f{index}", fork) for index, fork in enumerate(forks))
         except ConvergenceError as failure:
-            if not self._minima:
+            if not self._points.minima:
                 raise
             self.failures.append(failure)  # A further instanton without a spectrum must not lose the others.
 
-    def _follow_pending(self) -> None:
-        for _ in range(_MOST_SEARCHES):
-            if not self._pending:
-                return
-            self._try(*self._pending.popleft())
-        if self._pending:
-            self._give_up()
-
-    def _give_up(self) -> None:
-        self.failures.append(ConvergenceError(f"It ended at {len(self._minima)} instantons, with more to try."))
-        self._pending.clear()
-
     def _examine(self, name: str, instanton: Instanton) -> bool:
-        """Sort a stationary point into minima, saddles and degenerate ones. False if it is known."""
+        """Whether it is a new and isolated stationary point."""
         noise = instanton.noise
-        model = self._event.model
-        apart = np.clip(20 * self._settings.tolerance, _SAME_POINT, _PUSH / 2) * noise.norm()
-        if any((noise - known.noise).norm() < apart for known in self._seen):
+        points = self._points
+        if points.is_known(noise) or any(family.holds(noise) for family in self._families):
             return False
-        if any(family.holds(noise) for family in self._families):
-            return False
-        self._seen.append(instanton)
+        points.seen.append(instanton)
         journal = self._shared_journal
-        held = sum(len(each.curvature.vectors) for each in self._minima)
-        is_recognised = recognise(model, journal, f"model-{name}", f"spectrum-{name}", typical_amplitude(noise), noise)
-        model.value(noise)
-        arguments = self._settings, journal, f"spectrum-{name}", held, is_recognised, self._alike_groups
-        determinant = Determinant(model, instanton.multiplier, noise, *arguments)
-        top = determinant.leading().max(initial=0.0)
-        if self._settings.symmetry and self._follow_family(name, instanton, determinant.spectrum):
+        entry = f"spectrum-{name}"
+        is_recognised = recognise(self._event.model, journal, f"model-{name}", entry, typical_amplitude(noise), noise)
+        point = instanton.point()
+        determinant = Determinant(
+            point,
+            instanton.multiplier,
+            self._settings,
+            journal,
+            entry,
+            held=sum(len(each.curvature.vectors) for each in points.minima),
+            is_recognised=is_recognised,
+            teamwork=self._teamwork,
+        )
+        if self._settings.symmetry and self._follow_family(name, instanton, determinant):
             return False
-        if top < 1 - _DEGENERATE:
-            self._minima.append(Minimum(instanton, determinant.finish()))
-            self._doubts[id(instanton)] = model.doubts()
+        degenerate = len(points.degenerate)
+        if points.examine(name, instanton, determinant):
+            self._doubts[id(instanton)] = doubts_at(point)
             self.explorer.known.append(noise)
-        elif top <= 1 + _DEGENERATE:
-            self._flat.append((instanton.rate, top))
-            return False
-        for index, (value, vector) in enumerate(determinant.spectrum.pairs()):
-            for side, sign in (("p", 1.0), ("m", -1.0)) if value > 1 else ():
-                self._pending.append((f"{name}{side}{index}", noise + sign * _PUSH * noise.norm() * vector))
-        return True
+        return len(points.degenerate) == degenerate
 
-    def _follow_family(self, name: str, instanton: Instanton, spectrum: Spectrum) -> bool:
+    def _follow_family(self, name: str, instanton: Instanton, determinant: Determinant) -> bool:
         """Whether the instanton lies on a family, which is then kept as one minimum."""
-        event = self._event
-        top = spectrum.values.max(initial=0.0)
+        top = determinant.top()
         if not _RIPPLED < top < 1 + _SOFT:
             return False
-        family = Family(event, self._settings, instanton, [x for value, x in spectrum.pairs() if value > top - _SOFT])
+        soft = [vector for value, vector in determinant.spectrum.pairs() if value > top - _SOFT]
+        family = Family(self._event, self._settings, instanton, soft)
         if not family.trace(np.inf if top > 1 - _SOFT else (1 + _SOFT / 2) * instanton.rate):
-            event.model.value(instanton.noise)
             return False
         instanton, tangents = family.best()
-        event.model.value(instanton.noise)
-        arguments = self._settings, self._shared_journal, f"family-{name}"
-        determinant = Determinant(event.model, instanton.multiplier, instanton.noise, *arguments, excluded=tangents)
-        if (top := determinant.leading().max(initial=0.0)) > 1 - _DEGENERATE:
+        point = instanton.point()
+        determinant = Determinant(
+            point, instanton.multiplier, self._settings, self._shared_journal, f"family-{name}", excluded=tangents
+        )
+        if (top := determinant.top()) >= 1 - DEGENERATE:
             raise ConvergenceError(
                 f"Beside the tangents of the family of instantons, an eigenvalue is {top:.4g}: raise `eigenvalues`, or "
                 "use ldt.subset_simulation."
             )
-        self._minima.append(Minimum(instanton, determinant.finish(), family.orbit()))
-        self._doubts[id(instanton)] = event.model.doubts()
+        self._points.examine(name, instanton, determinant, family.orbit())
+        self._doubts[id(instanton)] = doubts_at(point)
         self._families.append(family)
         self.explorer.known += [each.noise for each in family.members()]
         return True
 
     def _best(self) -> Instanton:
-        return min(self._seen, key=lambda each: each.rate)
+        return min(self._points.seen, key=lambda each: each.rate)
 
     def _noises(self) -> list[PETSc.Vec]:
-        return [each.noise for each in self._seen]
+        return [each.noise for each in self._points.seen]
 
     def _try_image(self, name: str, image: PETSc.Vec, original: PETSc.Vec) -> None:
         event = self._event
@@ -218,16 +197,16 @@ class Search:
             return
         if is_near(image, self._noises()) or (self._coarse and leads_nowhere(event, self._coarse, image, original)):
             return
-        if not (gain := event.gain_or_nan(image)) > event.goal / 2:
+        if not (response := event.response_or_nan(image)) > event.margin / 2:
             return
-        if not rises_towards(event, image, gain, original):
+        if not rises_towards(event, image, response, original):
             self._try(name, image, is_blind=True)
-            self._follow_pending()
+            self._points.follow(self._try)
 
     def _rivals(self) -> int:
         """The minima that are about as likely as the best."""
-        best = min(each.instanton.rate for each in self._minima)
-        return sum(each.instanton.rate < _RIVAL * best for each in self._minima)
+        best = min(each.instanton.rate for each in self._points.minima)
+        return sum(each.instanton.rate < _RIVAL * best for each in self._points.minima)
 
     def _try_mirror_image(self) -> None:
         """An observable that is roughly even has a second instanton near the opposite noise."""
@@ -235,11 +214,11 @@ class Search:
 
     def _try_reflections(self) -> None:
         """Likewise for one that is roughly even in a single mode. Each new minimum is reflected in turn."""
-        while self._reflected < len(self._minima):
-            if len(self._minima) > _MOST_SEARCHES:
-                self._give_up()
+        while self._reflected < len(self._points.minima):
+            if len(self._points.minima) > MOST_SEARCHES:
+                self._points.give_up()
                 return
-            noise = self._minima[self._reflected].instanton.noise
+            noise = self._points.minima[self._reflected].instanton.noise
             for index, image in enumerate(chain([-1.0 * noise], reflections(noise, self._event.model))):
                 self._try_image(f"image{self._reflected}r{index}", image, noise)
             self._reflected += 1
@@ -249,19 +228,23 @@ class Search:
         barren = 0
         with Phase("search for other instantons") as phase:
             for number in count():
-                if not (rounds and self._minima) or barren >= max(rounds, min(self._rivals(), _MOST_ROUNDS // 3)):
+                if not (rounds and self._points.minima) or barren >= max(
+                    rounds, min(self._rivals(), _MOST_ROUNDS // 3)
+                ):
                     return
-                if number >= rounds + _MOST_ROUNDS or len(self._minima) > _MOST_SEARCHES:
-                    self._give_up()
+                if number >= rounds + _MOST_ROUNDS or len(self._points.minima) > MOST_SEARCHES:
+                    self._points.give_up()
                     return
                 known = self._rivals()
                 best = self._best()
                 for index, start in enumerate(self.explorer.starts(best.noise.norm(), stream, number)):
                     self._try(f"sample{number}s{index}", start, is_blind=True)
-                    self._follow_pending()
+                    self._points.follow(self._try)
                 self._try_reflections()
                 barren = 0 if self._rivals() > known or self._best() is not best else barren + 1
-                phase.update(barren / max(rounds, known), f"{self.explorer.samples} samples, {len(self._minima)} found")
+                phase.update(
+                    barren / max(rounds, known), f"{self.explorer.samples} samples, {len(self._points.minima)} found"
+                )
 
     def _try_random_starts(self) -> None:
         """Starts on the best instanton's sphere, weighted towards directions that the observable feels."""
@@ -271,9 +254,9 @@ class Search:
         found = []
         with collective_errors(groups):
             for index in range(1 + groups.rank, self._settings.starts or 1, groups.size):
-                self._event.gain(best.noise)
+                here = self._event.at(best.noise)
                 plain = layout.vector(layout.normal(self._settings.seed, streams.RANDOM_STARTS, index))
-                parts = [best.noise.copy(), self._event.hessian_action(plain), plain]
+                parts = [best.noise.copy(), here.hessian(plain), plain]
                 start = layout.vector(0.0)
                 weights = hashing.normal(self._settings.seed, streams.START_WEIGHTS, index, np.arange(3))
                 for part, weight in zip(parts, weights, strict=True):
@@ -283,18 +266,18 @@ class Search:
                 if instanton:
                     found.append((index, Packed(layout, instanton)))
         found = sorted(pooled(groups, found), key=lambda pair: pair[0])
-        with collective_errors(groups):
+        with self._teamwork:
             for index, packed in found:
-                self._examine(f"start{index}", packed.unpack(self._event.model).instanton)
-                self._follow_pending()
+                self._examine(f"start{index}", packed.unpack(self._event.model.whole).instanton)
+                self._points.follow(self._try)
             if found:
                 self._try_reflections()
 
     def _conclude(self, failures: list[str]) -> list[Minimum]:
-        minima = sorted(self._minima, key=lambda each: each.instanton.rate)
+        minima = sorted(self._points.minima, key=lambda each: each.instanton.rate)
         lowest = minima[0].instanton.rate if minima else np.inf
-        for rate, value in sorted(self._flat)[:1]:
-            if rate <= lowest * (1 + _DEGENERATE):
+        for rate, value in sorted(self._points.degenerate)[:1]:
+            if rate <= lowest * (1 + DEGENERATE):
                 raise DegenerateInstantonError(
                     f"The projected Hessian has the eigenvalue {value:.6g}, which is 1: the instanton is not "
                     "isolated. A continuous symmetry, such as a rotation or translation, gives a family of them, "
@@ -312,7 +295,7 @@ class Search:
             raise ConvergenceError(
                 "Only saddles were found (an eigenvalue above 1), and leaving them led to no minimum. "
                 "Try `starts`, a `guess`, or ldt.subset_simulation.",
-                self._event.iterate(self._best().noise, self._event.goal),
+                self._event.iterate(self._best().noise, self._event.margin),
             )
         for failure in failures[:1]:
             warn_accuracy(

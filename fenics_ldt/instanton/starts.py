@@ -1,18 +1,22 @@
 """The first step away from zero noise."""
 
+from functools import partial
 from math import sqrt
 
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError, SolveFailure, warn_accuracy
-from ..laplace.event import Event
+from ..laplace.event import Event, SignedPoint
+from ..prefactor.eigenvalues import eigensolver
+from ..seam.abilities import TimeSteps
 from ..support import streams
 from ..support.progress import Phase
 from .failures import solves_fail
 
 _FLAT = 1e-7  # A gradient this small beside the Hessian's effect is taken to vanish.
-_RISING_DIRECTIONS = 3
-_NOTABLE_RINGING = 1e-3
+_RISING_DIRECTIONS = 3  # Eigenvectors to start along. The search for further instantons finds any others.
+_NOTABLE_RINGING = 1e-3  # Of the way to z. It moves I by 0.2 %, and so a P of 1e-6 by 2 %.
+_MOST_SHORTENINGS = 40  # Each by 4, so over the 24 decades that `_at_random` tries.
 
 
 class NoResponse(ModelError):
@@ -20,8 +24,9 @@ class NoResponse(ModelError):
 
 
 def warn_of_ringing(event: Event) -> None:
-    event.gain(event.model.layout.vector(0.0))
-    if (ringing := event.model.ringing()) > _NOTABLE_RINGING * event.goal:
+    steps = event.model.ability(TimeSteps)
+    zero = event.model.at(event.model.layout.vector(0.0))
+    if steps and (ringing := steps.ringing(zero)) > _NOTABLE_RINGING * event.margin:
         warn_accuracy(
             f"Without noise, the observable alternates by {ringing:.2g} from step to step, as stiff modes ring "
             "under the midpoint rule: pass scheme='sdirk2', or start from a smoother state."
@@ -39,9 +44,9 @@ class InitialGuesses:
         """Of a solve with noise too weak to show a response."""
 
     def starts(self) -> list[PETSc.Vec]:
-        """Small noises that gain: along the gradient, else along the Hessian's eigenvectors, else at random."""
-        for attempt in (self._along_gradient, self._along_eigenvectors, self._at_random):
-            self._event.gain(self._zero)
+        """Small noises towards z: along the gradient, else along the Hessian's eigenvectors, else at random."""
+        zero = self._event.at(self._zero)
+        for attempt in (partial(self._along_gradient, zero), partial(self._along_eigenvectors, zero), self._at_random):
             starts = [start for start in attempt() if start is not None]
             if starts:
                 return starts
@@ -58,29 +63,28 @@ class InitialGuesses:
             "that it drives the observed field, and that no symmetry or boundary condition cancels it."
         )
 
-    def _along_gradient(self) -> list[PETSc.Vec | None]:
-        direction = self._event.gradient()
-        goal = self._event.goal
+    def _along_gradient(self, zero: SignedPoint) -> list[PETSc.Vec | None]:
+        direction = zero.gradient()
+        margin = self._event.margin
         slope = direction.normalize()
         if slope == 0:
             return []
-        image = self._event.hessian_action(direction)
+        image = zero.hessian(direction)
         image_norm = image.norm()
-        if slope <= _FLAT * sqrt(image_norm * goal):
+        if slope <= _FLAT * sqrt(image_norm * margin):
             return []
-        length = goal / slope if 2 * image_norm * goal <= slope**2 else slope / (2 * image_norm)
+        length = margin / slope if 2 * image_norm * margin <= slope**2 else slope / (2 * image_norm)
         return [self._line_search(direction, length, slope, image.dot(direction))]
 
-    def _along_eigenvectors(self) -> list[PETSc.Vec | None]:
+    def _along_eigenvectors(self, zero: SignedPoint) -> list[PETSc.Vec | None]:
         event = self._event
         model = self._event.model
-        probe = event.hessian_action(self._layout.vector(self._layout.normal(self._seed, streams.HESSIAN_SCALE)))
+        probe = zero.hessian(self._layout.vector(self._layout.normal(self._seed, streams.HESSIAN_SCALE)))
         scale = probe.norm()
         if scale == 0:
             return []
-        self._moved = self._is_smooth(probe * (sqrt(event.goal / scale) / scale))
-        event.gain(self._zero)
-        spectrum = model.spectrum(lambda x, out: event.hessian_action(x, out).scale(1 / scale), [], self._seed)
+        self._moved = self._is_smooth(probe * (sqrt(event.margin / scale) / scale))
+        spectrum = eigensolver(model, lambda x, out: zero.hessian(x, out).scale(1 / scale), [], self._seed)
         phase = Phase("directions of the Hessian, as the gradient gives none")
         with phase, spectrum.watched(lambda: phase.update(spectrum.actions / 50, f"{spectrum.actions} actions")):
             spectrum.grow(2 * _RISING_DIRECTIONS)
@@ -88,7 +92,7 @@ class InitialGuesses:
             ((scale * value, vector) for value, vector in spectrum.pairs() if value > 1e-6), key=lambda pair: -pair[0]
         )
         return [
-            self._line_search(sign * vector, sqrt(event.goal / curvature), 0.0, curvature)
+            self._line_search(sign * vector, sqrt(event.margin / curvature), 0.0, curvature)
             for curvature, vector in rising[:_RISING_DIRECTIONS]
             if curvature > rising[0][0] / 2
             for sign in (1.0, -1.0)
@@ -102,28 +106,28 @@ class InitialGuesses:
             for exponent in range(-12, 13):
                 noise = sign * 10.0**exponent * direction
                 try:
-                    gain = self._event.gain(noise)
+                    response = self._event.response(noise)
                 except SolveFailure as failure:
                     # Noise that is far too strong may break a model that it cannot move.
                     self._failure = failure if exponent <= 0 else self._failure
                     break
-                if abs(gain) > 1e-6 * self._event.goal:
+                if abs(response) > 1e-6 * self._event.margin:
                     smooth = self._is_smooth(noise)
                     self._moved |= smooth
-                    starts.append(noise if smooth and gain > 0 else None)
+                    starts.append(noise if smooth and response > 0 else None)
                     break
         return starts
 
     def _line_search(self, direction: PETSc.Vec, length: float, slope: float, curvature: float) -> PETSc.Vec | None:
-        """The longest step along `direction` that gains about what the derivatives promise, or more."""
-        for _ in range(40):
+        """The longest step along `direction` whose response is about what the derivatives promise, or more."""
+        for _ in range(_MOST_SHORTENINGS):
             noise = direction * length
             promised = slope * length + curvature * length**2 / 2
             try:
-                gain = self._event.gain(noise)
-                if abs(gain - promised) > 0.01 * promised and not self._is_smooth(noise):
+                response = self._event.response(noise)
+                if abs(response - promised) > 0.01 * promised and not self._is_smooth(noise):
                     return None
-                if promised / 2 <= gain <= 2 * self._event.goal:
+                if promised / 2 <= response <= 2 * self._event.margin:
                     return noise
             except SolveFailure:
                 length /= 4
@@ -131,9 +135,9 @@ class InitialGuesses:
         return None
 
     def _is_smooth(self, noise: PETSc.Vec) -> bool:
-        """Whether the gain is a response to the noise, rather than rounding errors."""
+        """Whether the response comes from the noise, rather than rounding errors."""
         try:
-            gains = [self._event.gain(noise * factor) for factor in (1.0, 1 - 1e-4 / 3, 1 + 1e-4 / 7)]
+            responses = [self._event.response(noise * factor) for factor in (1.0, 1 - 1e-4 / 3, 1 + 1e-4 / 7)]
         except SolveFailure:
             return False
-        return len(set(gains)) == 3 and max(gains) - min(gains) < 1e-2 * abs(gains[0])
+        return len(set(responses)) == 3 and max(responses) - min(responses) < 1e-2 * abs(responses[0])

@@ -5,16 +5,18 @@ from petsc4py import PETSc
 
 from ..errors import ConvergenceError, Error, ModelError, SolveFailure, Unreachable
 from ..laplace.event import Event
+from ..seam.defaults import doubts_at, inputs_of, is_small, sampler_of
 from ..support import streams
 from ..support.progress import Phase
 from .exploration import Samples
 from .failures import ROUND_OFF, NoStart, remedy_for
 
-_DOUBLINGS = range(-3, 7)
-_MANY_SAMPLES = 32
-_FEW_SAMPLES = 4
-_ENOUGH_HITS = 3
-_LEVEL = 0.05  # Of the distance left to z.
+_DOUBLINGS = range(-3, 7)  # Of the last iterate's norm: from an event 8 deviations out to noise 64 times too strong.
+_MANY_SAMPLES = 32  # At each strength, for a small model.
+_FEW_SAMPLES = 4  # For a large one, so that a failure is reported after 40 solves.
+_LARGEST_BATCH = 1024  # For a model that solves a batch at once.
+_ENOUGH_HITS = 3  # Each starts a search.
+_LEVEL = 0.05  # Of the distance left to z. A response that rises by less has levelled off.
 _WAY_OUT = "ldt.subset_simulation needs no instanton."
 
 
@@ -23,10 +25,10 @@ class Survey:
         self._event = event
         self._failure = failure
         model = event.model
-        self._last = getattr(failure, "last_iterate", None)
+        self._last = failure.last_iterate if isinstance(failure, ConvergenceError) else None
         scale = (self._last and self._last.noise.norm()) or 1.0
-        sampler = model.sampler()
-        count = max(_MANY_SAMPLES if model.is_small else _FEW_SAMPLES, min(sampler.batch_size, 1024))
+        sampler = sampler_of(model)
+        count = max(_MANY_SAMPLES if is_small(model) else _FEW_SAMPLES, min(sampler.batch_size, _LARGEST_BATCH))
         self.hits: list[PETSc.Vec] = []
         self._count = 0
         self._failed = 0
@@ -37,27 +39,27 @@ class Survey:
                 samples = Samples(event, sampler, scale * 2.0**power, count, seed, streams.SURVEY, number)
                 self._count = self._count + count
                 self._eps = (scale * 2.0**power) ** 2
-                self._highest.append(np.fmax.reduce([-np.inf, *samples.gains]))
+                self._highest.append(np.fmax.reduce([-np.inf, *samples.responses]))
                 phase.update((number + 1) / len(_DOUBLINGS), f"{self._count} samples, {len(samples.hits)} hits")
                 self._note_failures(samples)
                 self.hits = [samples.noise(index) for index in samples.hits[:_ENOUGH_HITS]]
-                if self.hits or np.isnan(samples.gains).all():
+                if self.hits or np.isnan(samples.responses).all():
                     break
 
     def _note_failures(self, samples: Samples) -> None:
-        failed = np.flatnonzero(np.isnan(samples.gains))
+        failed = np.flatnonzero(np.isnan(samples.responses))
         self._failed += len(failed)
         if len(failed) and not self._cause:
             try:
-                self._event.gain(samples.noise(failed[0]))
+                self._event.response(samples.noise(failed[0]))
             except SolveFailure as failure:
                 self._cause = f"For one of them, {failure}. "
 
     def _lack_of_derivatives(self, noise: PETSc.Vec) -> str | None:
         """Why the model, which can be solved there, has no derivatives at this noise."""
-        if np.isfinite(self._event.gain_or_nan(noise)):
+        if here := self._event.at_or_none(noise):
             try:
-                self._event.hessian_action(self._event.model.layout.vector(1.0))
+                here.hessian(self._event.model.layout.vector(1.0))
             except SolveFailure as failure:
                 return str(failure) if "not finite" in str(failure) else None
         return None
@@ -67,14 +69,15 @@ class Survey:
         every strength come up to. A kink is no summit."""
         event = self._event
         try:
-            gain = event.gain(noise)
-            slope = event.gradient().norm() * noise.norm()
+            here = event.at(noise)
+            response = here.response
+            slope = here.gradient().norm() * noise.norm()
         except SolveFailure:
             return False
-        best = max(gain, *self._highest)
-        is_summit = max(slope, best - gain) <= _LEVEL * (event.goal - gain)
+        best = max(response, *self._highest)
+        is_summit = max(slope, best - response) <= _LEVEL * (event.margin - response)
         return is_summit or best - min(self._highest[len(_DOUBLINGS) // 2 :], default=-np.inf) <= _LEVEL * (
-            event.goal - best
+            event.margin - best
         )
 
     def explained(self) -> Error:
@@ -83,14 +86,14 @@ class Survey:
         model = self._event.model
         if isinstance(failure, NoStart):
             return failure
-        if self._last is not None and np.isfinite(self._event.gain_or_nan(self._last.noise)):
-            if not self.hits and (bounds := model.bounds_reached(self._last.noise)):
+        if self._last is not None and (last := self._event.at_or_none(self._last.noise)):
+            if not self.hits and (bounds := inputs_of(model).bounds_reached(self._last.noise)):
                 return Unreachable(
                     f"z = {self._event.z:g} lies beyond the bounded support of the laws: {', '.join(bounds)}, and F "
                     f"ends near {self._last.value:.6g}. So the probability is 0. Check z and the laws.",
                     self._last,
                 )
-            if doubts := model.doubts():
+            if doubts := doubts_at(last.point):
                 failure = ConvergenceError(" ".join([str(failure), *doubts]), self._last)
         place = self._last.noise if self._last else model.layout.vector(0.0)
         if lack := self._lack_of_derivatives(place):

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from ..inputs.coloured import Coloured
 from ..inputs.noise.base import Noise
-from ..models.base import Model
+from ..seam.defaults import inputs_of
+from ..seam.model import Model
 from .minimum import Minimum
 
 _Item = TypeVar("_Item")
@@ -53,7 +54,7 @@ class Shares(ByInput[float]):
 
 
 def shares_of(model: Model, noise: PETSc.Vec, is_elliptical: bool = False) -> Shares:
-    shares = model.shares(noise, is_elliptical)
+    shares = inputs_of(model).shares(noise, is_elliptical)
     total = sum(each.square for each in shares)
     return Shares((each.key, each.name, each.square / total) for each in shares)
 
@@ -61,9 +62,9 @@ def shares_of(model: Model, noise: PETSc.Vec, is_elliptical: bool = False) -> Sh
 def summarise(model: Model, minima: Iterable[Minimum]) -> None:
     """Keep what printing and files need, so that they need neither the model nor other ranks. Fields are left out."""
     for instanton in (each.instanton for each in minima):
-        values = ByInput(model.design_point(instanton.noise)).names
+        values = ByInput(inputs_of(model).design_point(instanton.noise)).names
         instanton.inputs = {
-            "has_laws": model.has_laws,
+            "has_laws": inputs_of(model).has_laws,
             "importance": shares_of(model, instanton.noise).names,
             "design_point": {
                 name: np.asarray(x).tolist() for name, x in values.items() if isinstance(x, float | np.ndarray)

@@ -1,4 +1,4 @@
-"""The event F >= z or F <= z, as a gain over the noise-free value."""
+"""The event F >= z or F <= z, as a limit-state function."""
 
 from dataclasses import dataclass
 from math import copysign, nan
@@ -7,10 +7,12 @@ from typing import Literal, TypeAlias
 from petsc4py import PETSc
 
 from ..errors import ModelError, SolveFailure
-from ..models.base import Model
+from ..seam.model import Model, Point
 from ..support import checks
 
 Tail: TypeAlias = Literal["upper", "lower"]
+ROUNDING = 1e-11
+"""Relative. A level this near the noise-free value is that value, to the solvers' accuracy."""
 
 
 @dataclass
@@ -27,7 +29,7 @@ class Iterate:
 
 def tail_sign(z: float, origin: float) -> float:
     """+1 for the upper tail and -1 for the lower."""
-    if abs(z - origin) <= 1e-11 * abs(origin):
+    if abs(z - origin) <= ROUNDING * abs(origin):
         raise ModelError(
             f"`z` = {z:g} is the noise-free value of the observable, so the event is not rare: "
             "choose a z above or below it."
@@ -41,35 +43,55 @@ def sign_of(tail: Tail) -> float:
 
 def sampled_side(model: Model, z: float, tail: Tail | None) -> float:
     """The sign of the tail that was asked for, or else of the side without the noise-free value."""
-    return tail_sign(z, model.noise_free_value()) if tail is None else sign_of(tail)
+    return tail_sign(z, model.at_zero().value) if tail is None else sign_of(tail)
+
+
+class SignedPoint:
+    """A point, with the event's sign on its derivatives."""
+
+    def __init__(self, point: Point, sign: float, origin: float) -> None:
+        self.point = point
+        self.response = sign * (point.value - origin)
+        self._sign = sign
+
+    def gradient(self) -> PETSc.Vec:
+        """A new vector."""
+        return self._sign * self.point.gradient()
+
+    def hessian(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        out = self.point.hessian(direction, out)
+        out.scale(self._sign)
+        return out
 
 
 class Event:
-    """G = sign * (F - origin) >= goal, so that both tails are a climb."""
+    """The limit-state function g = margin - response <= 0, which is alike for both tails::
+
+    response = sign (F - origin),    margin = |z - origin|,    origin = F(0).
+    """
 
     def __init__(self, model: Model, z: float, origin: float) -> None:
         self.model = model
         self.z = z
         self.origin = origin
         self.sign = tail_sign(z, origin)
-        self.goal = abs(z - origin)
+        self.margin = abs(z - origin)
 
-    def gain(self, noise: PETSc.Vec) -> float:
-        return self.sign * (self.model.value(noise) - self.origin)
+    def at(self, noise: PETSc.Vec) -> SignedPoint:
+        return SignedPoint(self.model.at(noise), self.sign, self.origin)
 
-    def gain_or_nan(self, noise: PETSc.Vec) -> float:
+    def at_or_none(self, noise: PETSc.Vec) -> SignedPoint | None:
         try:
-            return self.gain(noise)
+            return self.at(noise)
         except SolveFailure:
-            return nan
+            return None
 
-    def gradient(self) -> PETSc.Vec:
-        return self.sign * self.model.gradient()
+    def response(self, noise: PETSc.Vec) -> float:
+        return self.at(noise).response
 
-    def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
-        out = self.model.hessian_action(direction, out)
-        out.scale(self.sign)
-        return out
+    def response_or_nan(self, noise: PETSc.Vec) -> float:
+        point = self.at_or_none(noise)
+        return point.response if point else nan
 
-    def iterate(self, noise: PETSc.Vec, gain: float) -> Iterate:
-        return Iterate(noise, self.origin + self.sign * gain)
+    def iterate(self, noise: PETSc.Vec, response: float) -> Iterate:
+        return Iterate(noise, self.origin + self.sign * response)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from ..linalg.layout import NoiseLayout
 from ..linalg.transfer import Parcel
-from ..models.base import Model
+from ..seam.model import Model
 from .minimum import Curvature, Instanton, Minimum
 from .remainder import Remainder
 

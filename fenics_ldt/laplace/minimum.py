@@ -7,8 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..models.base import Model
 from ..observables.pieces import Pin
+from ..seam.defaults import branch_of
+from ..seam.model import Model, Point
 from .remainder import Remainder
 
 
@@ -24,6 +25,11 @@ class Instanton:
     """Their shares and values, for printing and files."""
     pin: Pin | None = field(default=None, repr=False)
     """The smooth piece of the observable that it belongs to."""
+
+    def point(self) -> Point:
+        """Of its piece of the model, which must be loaded."""
+        assert self.model is not None
+        return branch_of(self.model, self.pin).at(self.noise)
 
 
 @dataclass

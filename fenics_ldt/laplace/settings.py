@@ -7,13 +7,13 @@ from ..support import checks, limits
 from .event import Tail, sign_of
 
 DEFAULT_PREFACTOR_TOLERANCE = 1e-3
-Route: TypeAlias = Literal["auto", "riccati", "eigenvalues"]
+RouteName: TypeAlias = Literal["auto", "riccati", "eigenvalues"]
 
 
 class SearchOptions(TypedDict, total=False):
     """The keywords that `estimate` takes beside its named ones."""
 
-    determinant: Route
+    determinant: RouteName
     symmetry: bool
     tolerance: float
     prefactor_tolerance: float | None
@@ -51,7 +51,7 @@ class Settings:
             self.prefactor_tolerance = checks.fraction("prefactor_tolerance", self.prefactor_tolerance)
         if self.tail is not None:
             self.tail = "upper" if sign_of(self.tail) > 0 else "lower"
-        self.determinant = checks.one_of("determinant", self.determinant, get_args(Route))
+        self.determinant = checks.one_of("determinant", self.determinant, get_args(RouteName))
         checks.instance("symmetry", self.symmetry, bool, "True or False")
         self.tolerance = checks.fraction("tolerance", self.tolerance)
         self.max_iterations = checks.whole_number("max_iterations", self.max_iterations)

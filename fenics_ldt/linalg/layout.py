@@ -7,7 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..support import hashing
+from ..support import checks, hashing
+from ..support.parallel import share
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,22 @@ class NoiseBlock:
 
 
 class NoiseLayout:
-    """Blocks of independent standard normal entries, end to end in one PETSc vector."""
+    """Blocks of independent standard normal entries, end to end in one PETSc vector.
+
+    For a model of your own, take `of_size`.
+
+    Parameters
+    ----------
+    comm : mpi4py.MPI.Comm
+        The ranks that share a vector.
+    blocks : list
+        This rank's part of each table.
+
+    Attributes
+    ----------
+    size, local_size : int
+        The entries on all ranks, and on this one.
+    """
 
     def __init__(self, comm: MPI.Comm, blocks: Sequence[NoiseBlock]) -> None:
         self.comm = comm
@@ -38,8 +54,14 @@ class NoiseLayout:
         self.size = comm.allreduce(self.local_size)
         self.vector_bytes = 8 * comm.allreduce(self.local_size, op=MPI.MAX)
 
+    @classmethod
+    def of_size(cls, size: int, comm: MPI.Comm = MPI.COMM_SELF) -> "NoiseLayout":
+        """`size` plain numbers. By default each rank holds all; the ranks of a `comm` hold a slice each, in order."""
+        keys = np.arange(checks.whole_number("size", size), dtype=np.uint64)
+        return cls(comm, [NoiseBlock(1, keys[share(comm, len(keys))])])
+
     def vector(self, values: np.ndarray | float | None = None) -> PETSc.Vec:
-        """A new vector with these local entries.
+        """A new vector with the local entries `values`.
 
         PETSc caches a norm until the vector is written, so every rank must write, even one with no entries.
         """

@@ -1,4 +1,4 @@
-"""The dominant eigenpairs of a symmetric operator on noise vectors, by SLEPc's Krylov-Schur."""
+"""The dominant eigenpairs of a symmetric operator on noise vectors, by SLEPc's Krylov-Schur (Stewart, 2001)."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,8 +17,8 @@ from .layout import NoiseLayout
 
 Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
 
-_EXTRA_VECTORS = 18
-_CHECK_VECTORS = 8
+_EXTRA_VECTORS = 18  # Of the basis, beyond the pairs that are wanted. With fewer, a cluster needs many restarts.
+_CHECK_VECTORS = 8  # Of the short run that looks for a missed copy. One that outranks a known pair shows by then.
 
 
 def vectors_needed(count: int) -> int:
@@ -141,6 +141,14 @@ class Spectrum:
                 return
             needed = max(1, min(needed, missed // 2))
 
+    def add_highest(self) -> None:
+        """Add the largest of the other eigenvalues by sign. The last known one then no longer bounds the rest."""
+        if self.remaining <= _EXTRA_VECTORS + _CHECK_VECTORS:
+            self._complete()
+            return
+        pair = self._solve(1, 1 + _EXTRA_VECTORS, self._tolerance, 0, SLEPc.EPS.Which.LARGEST_REAL)
+        self._merge(*pair, len(self.vectors) + 1)
+
     def _largest_left(self, stream: int) -> float:
         """A lower bound on the largest modulus among the other eigenvalues, from a short run and a fresh start."""
         (value, *_), _ = self._solve(1, min(_CHECK_VECTORS, self.remaining), np.finfo(float).max, stream)
@@ -172,7 +180,9 @@ class Spectrum:
         self.vectors = [vectors[index] for index in order]
         PETSc.garbage_cleanup(self.layout.comm)
 
-    def _solve(self, count: int, basis: int, tolerance: float, stream: int) -> tuple[list[float], list[PETSc.Vec]]:
+    def _solve(
+        self, count: int, basis: int, tolerance: float, stream: int, which: int | None = None
+    ) -> tuple[list[float], list[PETSc.Vec]]:
         layout = self.layout
         shell = _Shell(self.apply, self.layout.comm)
         matrix = PETSc.Mat().createPython([(layout.local_size, layout.size)] * 2, shell, comm=layout.comm)
@@ -183,6 +193,8 @@ class Spectrum:
             with failing_together(layout.comm):
                 solver.setOperators(matrix)
                 self._configure(solver, tolerance)
+                if which is not None:
+                    solver.setWhichEigenpairs(which)
                 solver.setDimensions(count, basis)
                 if self.excluded or self.vectors:
                     solver.setDeflationSpace(self.excluded + self.vectors)

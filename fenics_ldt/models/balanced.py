@@ -10,13 +10,13 @@ from ..adjoint.balance import Balance, Ledger, dropped_share
 from ..errors import SolveFailure, warn_accuracy
 from ..linalg.layout import NoiseLayout
 from ..support import streams
-from .base import Model
+from .base import SolverModel
 
 _AMPLITUDES = (1.0, 0.1, 1e-3)  # The first at which the model can be solved is taken.
 _MOST_SINGLE = 32  # Columns of a block of the noise that are tried one by one. More are a field's.
 
 
-class BalancedModel(Model):
+class BalancedModel(SolverModel):
     """It tests its loads when it is built, which costs two solves if they balance exactly, and at each instanton."""
 
     _runs: Sequence[list[Ledger]] = ()
@@ -73,13 +73,13 @@ class BalancedModel(Model):
                 runs += self._tried(noise, nominal)
             warn_accuracy(next(filter(None, found)))
 
-    def doubts(self) -> list[str]:
+    def _doubts(self) -> list[str]:
         """A load may lose its balance only far out."""
-        doubts = super().doubts()
-        if not self._runs or self._point is None:
+        doubts = super()._doubts()
+        if not self._runs or self._solved_at is None:
             return doubts
         self._gradient = None
-        run = self._weighed(self._point, self._runs[0], warm=True)
+        run = self._weighed(self._solved_at, self._runs[0], warm=True)
         return doubts + list(filter(None, [self._imbalance(run, list(self._runs), "the instanton")]))
 
 

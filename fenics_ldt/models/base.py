@@ -1,108 +1,68 @@
-"""The seam between models and methods: F(noise), its gradient and its Hessian action."""
+"""Points for models whose solvers hold one solution at a time.
 
-from abc import ABC, abstractmethod
-from collections import Counter
+Only one trajectory or factorisation fits in memory. So a point keeps just its noise and its value, and before any
+derivative it has the solvers go back there, which costs nothing unless they have been elsewhere since.
+"""
+
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from math import inf, isfinite
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
+from weakref import WeakSet
 
-import firedrake as fd
 import numpy as np
 import pyadjoint
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..adjoint.sweeps import Tables
-from ..adjoint.tape import block
-from ..errors import ModelError, SolveFailure, warn_accuracy
+from ..errors import ModelError, SolveFailure
 from ..fem import internals
 from ..fem.forms import Parameter
-from ..fem.generators import Entries
 from ..fem.parameters import Parameters
 from ..linalg.layout import NoiseLayout
-from ..linalg.spectrum import Operator, Spectrum
-from ..observables.pieces import Pieces, Pin
-from ..support import checks
+from ..observables.pieces import Pin
+from ..seam.abilities import Budget, Discretisation, Sampling, Smoothness
+from ..seam.model import NO_GRADIENT, NO_HESSIAN, NO_VALUE, Model, Point
+from ..seam.sampler import Sampler
 from ..support.failures import failing_together
-from ..support.joint_exit import ensure_joint_exit
 from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
 from ..support.parallel import on_any_rank, summed
 
-Value: TypeAlias = fd.Function | float | np.ndarray
-
 _Kept = TypeVar("_Kept")
+_Ability = TypeVar("_Ability")
 _NEARBY = 0.05  # A trajectory this close, relatively, is a better first guess than the last time step.
-_SMALL_WORK = 100_000
-_NOT_TWICE_DIFFERENTIABLE = "the Hessian is not finite, so the model is not twice differentiable there"
-_KRYLOV_SHARE = 0.5  # Of a rank's memory, for a count of eigenvalues that is left to grow.
 
 
-KINDS = "an SPDE, an SDE, a RandomPDE, a LimitState, a TapedSPDE or a TapedModel"
+class Selection(NamedTuple):
+    """Which F the solvers compute."""
+
+    pin: Pin | None = None
+    has_exact_laws: bool = False
 
 
-@dataclass
-class Share:
-    """One input's part of |eta|^2. `key` is the user's own object, and `name` stands for it in files."""
-
-    key: object
-    name: str
-    square: float
-
-
-def warn_of_strength(has_laws: bool, eps: float) -> None:
-    if has_laws and eps != 1:
-        warn_accuracy(
-            f"The laws of the random inputs hold only at eps = 1. At eps = {eps:g}, the normal numbers behind them are "
-            "scaled by sqrt(eps), which gives other laws."
-        )
-
-
-def require_real_scalars(scalar_type: type = PETSc.ScalarType) -> None:
-    if np.dtype(scalar_type) != np.float64:
-        raise ModelError(
-            f"This PETSc computes in {np.dtype(scalar_type)}, but fenics_ldt needs a real, "
-            "double-precision build rather than a complex one: use Firedrake's default configuration."
-        )
-
-
-def require_model(model: object) -> None:
-    checks.instance("model", model, Model, KINDS)
-
-
-class Model(ABC):
-    """A function F of a standard normal, distributed vector.
-
-    `value` moves the model to a point, and derivatives refer to that point. `counts` tallies
-    forward solves, gradients and Hessian actions.
-    """
-
-    layout: NoiseLayout
-    eigenvalue_tolerance = 1e-7
-    has_laws = False
-    """Whether some input has a law that is given whole, so that it holds only at eps = 1."""
+class SolverModel(Model, Budget, Discretisation, Sampling, Smoothness):
+    """Subclasses give the sweeps. Those act on the solution that is held, which no caller can see."""
 
     has_extremes = False
-    """Whether F is a maximum or a minimum. Then only its pieces have derivatives."""
     has_kinks = False
-    """Whether the observable takes UFL's max_value or min_value."""
-    has_parameter_derivatives = False
-    pin: Pin | None = None
+    is_steep = False
+    _failure_remedy = "Check the signs and the initial state, or take shorter steps."
 
     def __init__(self, comm: MPI.Comm, options: Options) -> None:
-        require_real_scalars()
-        ensure_joint_exit(comm)
-        self.comm = comm
+        super().__init__(NoiseLayout(comm, []))  # `_rebuild` lays the noise out.
         self.options = options
-        self.counts: Counter[str] = Counter()
-        self.parameters: Parameters | None = None
+        self.options_prefix = options.prefix
         self._built_with: dict[str, Any] = {}
         self._in_session = False
         self._kept: dict[tuple[str, int], Any] = {}
-        self._forget_point()
+        self._selected = Selection()
+        self._twins = WeakSet([self])
+        """The models that share its solvers, as those on other time grids do."""
+        self._forget_solution()
 
     @abstractmethod
     def _sources(self) -> list[Parameter]:
@@ -121,36 +81,29 @@ class Model(ABC):
     @abstractmethod
     def _second_order(self, direction: Tables, out: Tables) -> None: ...
 
+    def _observe_again(self) -> float:
+        """F of another piece at the same time, from the solution that is held. NaN asks for a new solve."""
+        return np.nan
+
+    def _highest_so_far(self) -> float:
+        """If F is a maximum over time, its value over the steps that the last forward solve completed."""
+        return -inf
+
+    def _doubts(self) -> list[str]:
+        return []
+
+    def _sampler(self, model: Model) -> Sampler:
+        """For this model or a `Variant` of it."""
+        return Sampler(model)
+
     def _probes(self) -> list[float]:
         """Values of the user's Python functions that F depends on, by which a change in them is noticed."""
         return []
 
-    def _borrow(self, stack: ExitStack) -> None:  # noqa: B027
+    def _borrow(self, stack: ExitStack) -> None:
         """Arrange for whatever the model overwrites to be put back when `stack` closes."""
 
-    def _forget_point(self) -> None:
-        self._point: np.ndarray | None = None
-        self._value = 0.0
-        self._gradient: PETSc.Vec | None = None
-
-    def aim(self, pin: Pin | None) -> None:
-        """Let F be this smooth piece of the observable or, for None, the whole."""
-        self.pin = pin
-
-    @contextmanager
-    def pinned(self, pin: Pin | None) -> Iterator[None]:
-        """`aim`, until the block ends."""
-        before = self.pin
-        with self.session():
-            try:
-                self.aim(pin)
-                yield
-            finally:
-                self.aim(before)
-
-    def pieces(self) -> Pieces:
-        """Of a model that `has_extremes`, for its Constants' present values."""
-        raise NotImplementedError
+    # Sessions
 
     def session(self, parameters: Parameters | None = None) -> AbstractContextManager[None]:
         """Work with the model, leaving the user's tape, options and Functions as they were.
@@ -171,7 +124,7 @@ class Model(ABC):
             stack.callback(setattr, self, "_in_session", False)
             stack.callback(self._kept.clear)
             with failing_together(self.comm):
-                self.synchronise()
+                self._synchronise()
                 if parameters is not None and not parameters.same_probes(self.parameters):
                     raise ModelError(
                         "A `kernel` or `spectrum` has changed since this estimate: run ldt.estimate again."
@@ -185,7 +138,7 @@ class Model(ABC):
             self._kept[name, id(parameter)] = make()
         return self._kept[name, id(parameter)]
 
-    def synchronise(self) -> None:
+    def _synchronise(self) -> None:
         """Take up any change of the sources or of PETSc's options."""
         present = Parameters(self._sources(), self.comm, self._probes())
         for source in present.sources:
@@ -193,226 +146,213 @@ class Model(ABC):
         if not present.matches(self.parameters) or self.options.values != self._built_with:
             present.require_finite()
             self.parameters = None
-            self._forget_point()
+            self._selected = Selection()
+            self._forget_solution()
             self._rebuild()
             self.parameters = present
             self._built_with = self.options.values
         self.layout.vec_type = self.options.values.get("vec_type", "standard")
 
+    # The solution that is held
+
+    def _forget_solution(self) -> None:
+        self._solved_at: np.ndarray | None = None
+        self._value = 0.0
+        self._gradient: PETSc.Vec | None = None
+
+    def _take_solvers(self) -> None:
+        for twin in self._twins:
+            if twin is not self:
+                twin._forget_solution()
+
+    def _select(self, selection: Selection) -> None:
+        """For a sampler that goes past `_solve`."""
+        self._take_solvers()
+        if selection != self._selected:
+            self._selected = selection
+            self._forget_solution()
+
+    def _serves(self, selection: Selection) -> bool:
+        """Whether the states that are held are also those of this selection."""
+        held = self._selected
+        is_same_time = held.pin is not None and selection.pin is not None and held.pin.time == selection.pin.time
+        return selection == held or (is_same_time and held.has_exact_laws == selection.has_exact_laws)
+
     @logged("Forward")
-    def value(self, noise: PETSc.Vec) -> float:
-        """Move the model to a noise, and return F there.
+    def _solve(self, selection: Selection, entries: np.ndarray) -> None:
+        distance = inf
+        size = 0.0
+        if self._solved_at is not None and self._serves(selection):
+            change = entries - self._solved_at
+            distance, size = np.sqrt(summed(self.comm, np.array([change @ change, entries @ entries])))
+        if distance == 0 and selection == self._selected:
+            self._solved_at = entries
+            return
+        self._selected = selection
+        self._forget_solution()
+        value = np.nan
+        if distance == 0:
+            with suppress(SolveFailure):  # The solve below will report it.
+                value = self._observe_again()
+        if not isfinite(value):
+            value = self._solve_afresh(entries, bool(0 < distance < _NEARBY * size))
+        self._solved_at = entries
+        self._value = value
 
-        Parameters
-        ----------
-        noise : petsc4py.PETSc.Vec
-            Whitened noise, from ``layout.vector()``.
+    def _solve_afresh(self, entries: np.ndarray, warm: bool) -> float:
+        self._take_solvers()
+        self.counts["forward solves"] += 1
+        try:
+            if not isfinite(value := self._forward(self.layout.split(entries), warm)):
+                raise SolveFailure(NO_VALUE)
+        except SolveFailure as failure:
+            failure.reached = self._highest_so_far()
+            raise
+        return value
 
-        Raises
-        ------
-        ConvergenceError
-            If a solve fails. The model can still be used at other noises.
-        """
-        with self.session():
-            point = noise.array_r.copy()
-            distance = np.inf
-            size = 0.0
-            if self._point is not None:
-                change = point - self._point
-                distance, size = np.sqrt(summed(self.comm, np.array([change @ change, point @ point])))
-                if distance == 0:
-                    return self._value
-            self._forget_point()
-            self.counts["forward solves"] += 1
-            value = self._forward(self.layout.split(point), bool(distance < _NEARBY * size))
-            if not isfinite(value):
-                raise SolveFailure("the observable is not finite")
-            self._point = point
-            self._value = value
-            return value
+    def _evaluate(self, model: Model, noise: PETSc.Vec) -> Point:
+        with model.session():
+            entries = noise.array_r.copy()
+            self._solve(selection_of(model), entries)
+            return _SolvedPoint(self, model, entries, self._value)
+
+    @contextmanager
+    def _holding(self, point: Point) -> Iterator[None]:
+        """A session in which the solvers are at this point."""
+        if point.model.whole is not self:
+            raise ModelError("The point belongs to another model: pass one from this model's `at`.")
+        with self.session(point.parameters):
+            if point.parameters is not self.parameters and not cast(Parameters, point.parameters).matches(
+                self.parameters
+            ):
+                raise ModelError("The model's Constants have changed since this point: evaluate it again.")
+            selection = selection_of(point.model)
+            if self._solved_at is not point.entries or selection != self._selected:
+                self._solve(selection, point.entries)
+            yield
+
+    def _held_gradient(self) -> PETSc.Vec:
+        if self._gradient is None:
+            self._gradient = self._adjoint_sweep()
+        return self._gradient
 
     @logged("Gradient")
-    def gradient(self) -> PETSc.Vec:
-        """The gradient of F. The vector is the model's: copy it before changing it."""
-        with self.session():
-            if self._point is None:
-                raise ModelError("The model is at no point, or has changed since: call `value` first.")
-            if self.has_extremes and self.pin is None:
-                raise ModelError("A maximum or a minimum has no gradient: ask this of a model with one smooth branch.")
-            if self._gradient is None:
-                self.counts["gradients"] += 1
-                gradient = self.layout.fill(self.layout.vector(), self._backward)
-                if not isfinite(gradient.norm()):
-                    raise SolveFailure("the gradient is not finite, so the model is not smooth there")
-                self._gradient = gradient
-            return self._gradient
+    def _adjoint_sweep(self) -> PETSc.Vec:
+        if self.has_extremes and self._selected.pin is None:
+            raise ModelError("A maximum or a minimum has no gradient: ask this of a model with one smooth branch.")
+        self.counts["gradients"] += 1
+        gradient = self.layout.fill(self.layout.vector(), self._backward)
+        if not isfinite(gradient.norm()):
+            raise SolveFailure(NO_GRADIENT)
+        return gradient
 
     @logged("HessianAction")
-    def hessian_action(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
-        """The Hessian of F at the last `value`, applied to a vector.
-
-        Parameters
-        ----------
-        direction : petsc4py.PETSc.Vec
-            From ``layout.vector()``.
-        out : petsc4py.PETSc.Vec, optional
-            Takes the result, in place of a new vector.
-        """
-        with self.session():
-            self.gradient()
-            self.counts["Hessian actions"] += 1
-            out = self.layout.vector() if out is None else out
-            self.layout.fill(out, partial(self._second_order, self.layout.split(direction.array_r)))
-            if not isfinite(out.norm()):
-                raise SolveFailure(_NOT_TWICE_DIFFERENTIABLE)
-            return out
-
-    def block_width(self) -> int:
-        """How many directions are worth carrying through one sweep, and fit in memory."""
-        return 1
+    def _held_hessian(self, direction: PETSc.Vec, out: PETSc.Vec | None) -> PETSc.Vec:
+        self._held_gradient()
+        self.counts["Hessian actions"] += 1
+        out = self.layout.vector() if out is None else out
+        self.layout.fill(out, partial(self._second_order, self.layout.split(direction.array_r)))
+        if not isfinite(out.norm()):
+            raise SolveFailure(NO_HESSIAN)
+        return out
 
     @logged("HessianAction")
-    def hessian_actions(self, directions: Sequence[PETSc.Vec]) -> list[PETSc.Vec]:
-        """`hessian_action` on each of up to `block_width` directions."""
-        if len(directions) == 1:
-            return [self.hessian_action(directions[0])]
-        self.gradient()
+    def _held_hessians(self, directions: Sequence[PETSc.Vec]) -> list[PETSc.Vec]:
+        self._held_gradient()
         self.counts["Hessian actions"] += len(directions)
         columns = np.column_stack([each.array_r for each in directions])
         images = np.zeros_like(columns)
         self._second_order(self.layout.split(columns), self.layout.split(images))
         if on_any_rank(self.comm, not np.isfinite(images).all()):
-            raise SolveFailure(_NOT_TWICE_DIFFERENTIABLE)
+            raise SolveFailure(NO_HESSIAN)
         return [self.layout.vector(image) for image in images.T]
 
-    def bridge_trace(self) -> float:
-        """What the noise within the time steps would add to the Hessian's trace, at the present point."""
-        return 0.0
+    # The seam
 
-    def noise_free_value(self) -> float:
-        """F(0): the observable without noise."""
-        with self.session():
-            try:
-                return self.value(self.layout.vector(0.0))
-            except SolveFailure as failure:
-                raise SolveFailure(f"The model fails even without noise: {failure}. {self._failure_remedy()}") from None
+    def at(self, noise: PETSc.Vec) -> Point:
+        return self._evaluate(self, noise)
 
-    def _failure_remedy(self) -> str:
-        return "Check the signs and the initial state, or take shorter steps."
+    def at_zero(self) -> Point:
+        with self.session():  # It may lay the noise out anew.
+            return super().at_zero()
 
-    def reduced_functional(self) -> pyadjoint.ReducedFunctional:
-        """F as a pyadjoint `ReducedFunctional` of the whitened noise, on a tape of its own."""
-        with self.session():
-            return block.reduced_functional(self)
+    def doubts(self, point: Point) -> list[str]:
+        with self._holding(point):
+            return self._doubts()
 
-    def spectrum(self, operator: Operator, excluded: list[PETSc.Vec], seed: int) -> Spectrum:
-        """An eigensolver for an operator on noise vectors, whose eigenvalues are compared with 1."""
-        memory = min(self.make_room(0), _KRYLOV_SHARE * memory_per_rank(self.comm))
-        return Spectrum(self.layout, operator, excluded, seed, self.eigenvalue_tolerance, self.options.prefix, memory)
+    def sampler(self) -> Sampler:
+        return self._sampler(self)
 
     def make_room(self, size: float) -> float:
-        """Leave `size` bytes per rank for noise vectors, if that is possible, and return how many there can be."""
         return memory_per_rank(self.comm)
 
     def release_memory(self) -> None:
-        """Let go of what is kept about the present point."""
-        self._forget_point()
+        self._forget_solution()
 
-    @property
-    def is_small(self) -> bool:
-        """Whether a hundred more solves cost little. It goes by size, so that results do not depend on the clock."""
-        return self.work() <= _SMALL_WORK
-
-    def work(self) -> float:
-        """About the unknowns that one forward solve computes."""
-        return inf
-
-    def highest_so_far(self) -> float:
-        """If F is a maximum over time, its value over the steps that the last forward solve completed."""
-        return -inf
-
-    def ringing(self) -> float:
-        """The amplitude with which the observable alternates from step to step, at the present point."""
-        return 0.0
-
-    def doubts(self) -> list[str]:
-        """Reasons to doubt an instanton at the present point."""
-        return []
-
-    def exact_laws(self) -> AbstractContextManager[None]:
-        """For samples, which take a rough law as it is. A search takes it smoothed."""
-        return nullcontext()
-
-    def bounds_reached(self, noise: PETSc.Vec) -> list[str]:
-        """The bounds of its inputs that this noise has run into."""
-        return []
-
-    def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
-        """By input. `is_elliptical` takes correlated numbers as they are, and not whitened."""
-        return [Share("noise", "noise", noise.dot(noise))]
-
-    def design_point(self, noise: PETSc.Vec) -> list[tuple[object, str, Value]]:
-        """Each random target, with its name and its value at this noise."""
-        return []
-
-    def entries(self) -> Sequence[Entries | None]:
-        """What each block of the noise stands for, where there is a mesh."""
-        return [None] * len(self.layout.blocks)
+    def block_width(self) -> int:
+        return 1
 
     def numbering(self) -> list[np.ndarray]:
-        """Arrays that differ between two copies of the model if this rank's entries are ordered differently."""
         return [block.keys for block in self.layout.blocks]
 
     def resolution(self) -> dict[str, float]:
-        """Counts that grow as the model is refined: the first that does is the inverse of its spacing."""
         return {"noise entries": self.layout.size}
 
-    def sampler(self) -> "Sampler":
-        return Sampler(self)
 
-    def parameter_derivative(self, parameter: Parameter) -> np.ndarray | fd.Cofunction:
-        """dF/dparameter at the present point."""
-        raise ModelError(f"A {type(self).__name__} has no parameters to differentiate by.")
+class Variant(Model, Sampling):
+    """One piece of a model, or the model with its exact laws. It keeps the Constants' values that it was made with."""
+
+    def __init__(self, whole: SolverModel, selection: Selection) -> None:
+        super().__init__(whole.layout)
+        self._whole = whole
+        self.selection = selection
+        self.pin = selection.pin
+        self.counts = whole.counts
+        self.parameters = whole.parameters
+        self.options_prefix = whole.options_prefix
+        self.eigenvalue_tolerance = whole.eigenvalue_tolerance
+        self._failure_remedy = whole._failure_remedy
+
+    @property
+    def whole(self) -> SolverModel:
+        return self._whole
+
+    def at(self, noise: PETSc.Vec) -> Point:
+        return self._whole._evaluate(self, noise)
+
+    def ability(self, kind: type[_Ability]) -> _Ability | None:
+        return super().ability(kind) or self._whole.ability(kind)
+
+    def session(self, parameters: Parameters | None = None) -> AbstractContextManager[None]:
+        return self._whole.session(parameters or self.parameters)
+
+    def sampler(self) -> Sampler:
+        return self._whole._sampler(self)
 
 
-class Sampler:
-    """Evaluates batches of noise vectors, as arrays with the sample as last axis.
+def selection_of(model: Model) -> Selection:
+    return model.selection if isinstance(model, Variant) else Selection()
 
-    All ranks of `team` work on each sample; `teams` links the teams that share out the batches.
-    """
 
-    batch_size = 1
-    is_compiled = False
-    """Whether a sample costs so little that a hundred thousand do not matter."""
-    level = inf
-    """A path that fails after its maximum over time has reached this level is no failure, but a hit."""
+class _SolvedPoint(Point):
+    def __init__(self, solver: SolverModel, model: Model, entries: np.ndarray, value: float) -> None:
+        super().__init__(model, entries, value)
+        self._solver = solver
+        self.parameters = solver.parameters
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.layout = model.layout
-        self.team = model.comm
-        self.teams = MPI.COMM_SELF
+    def gradient(self) -> PETSc.Vec:
+        with self._solver._holding(self):
+            return self._solver._held_gradient()
 
-    def array(self, vector: PETSc.Vec) -> np.ndarray:
-        """A vector of the model, in this sampler's layout."""
-        return vector.array_r
+    def hessian(self, direction: PETSc.Vec, out: PETSc.Vec | None = None) -> PETSc.Vec:
+        with self._solver._holding(self):
+            return self._solver._held_hessian(direction, out)
 
-    def vector(self, array: np.ndarray) -> PETSc.Vec:
-        """The inverse of `array`."""
-        return self.layout.vector(array)
-
-    def draw(self, seed: int, batch: int) -> np.ndarray:
-        numbers = range(batch * self.batch_size, (batch + 1) * self.batch_size)
-        return np.column_stack([self.layout.normal(seed, number) for number in numbers])
-
-    def values(self, noises: np.ndarray) -> np.ndarray:
-        """F of each sample, or NaN where its solve fails."""
-        return np.array([self._value(noise) for noise in noises.T])
-
-    def _value(self, noise: np.ndarray) -> float:
-        try:
-            return self.model.value(self.layout.vector(noise))
-        except SolveFailure:
-            return bound if (bound := self.model.highest_so_far()) >= self.level else np.nan
-        finally:
-            PETSc.garbage_cleanup(self.team)
+    def hessians(self, directions: Sequence[PETSc.Vec]) -> list[PETSc.Vec]:
+        width = self._solver.block_width() if len(directions) > 1 else 1
+        images = []
+        with self._solver._holding(self):
+            for first in range(0, len(directions), width):
+                block = directions[first : first + width]
+                images += self._solver._held_hessians(block) if len(block) > 1 else [self.hessian(block[0])]
+        return images

@@ -7,7 +7,8 @@ from petsc4py import PETSc
 
 from ..adjoint.sweeps import Tables
 from ..errors import SolveFailure
-from .base import Model, Sampler
+from ..seam.model import Model
+from ..seam.sampler import Sampler
 
 _WIDEST = 16
 _MOST_ENTRIES = 2**23

@@ -5,8 +5,8 @@ from typing import Literal
 from petsc4py import PETSc
 
 from ..errors import SolveFailure
+from ..seam.model import Model
 from ..support import streams
-from .base import Model
 
 _STEPS = (1e-4, 1e-6, 1e-2, 1e-8)  # A kink needs a short one, and a loose solve a long one.
 _AMPLITUDES = (0.5, 0.05, 1e-3, 1e-5)
@@ -15,7 +15,7 @@ _ROUNDING = 1e-11
 
 
 def wrong_derivative(model: Model, with_hessian: bool) -> Literal["gradient", "Hessian"] | None:
-    """It leaves the model at that noise. Where the model fails at every amplitude, a question to it will say so."""
+    """Where the model fails at every amplitude, a question to it will say so."""
     for amplitude in _AMPLITUDES:
         point, direction = (
             model.layout.vector(amplitude * model.layout.normal(streams.DERIVATIVE_TEST, each)) for each in range(2)
@@ -30,10 +30,11 @@ def wrong_derivative(model: Model, with_hessian: bool) -> Literal["gradient", "H
 def _test(
     model: Model, point: PETSc.Vec, direction: PETSc.Vec, amplitude: float, with_hessian: bool
 ) -> Literal["gradient", "Hessian"] | None:
-    value = model.value(point)
-    gradient = model.gradient().copy()
+    centre = model.at(point)
+    value = centre.value
+    gradient = centre.gradient().copy()
     try:
-        image = model.hessian_action(direction) if with_hessian else None
+        image = centre.hessian(direction) if with_hessian else None
     except SolveFailure:
         raise
     except Exception:  # pyadjoint's second-order methods fail in many ways.
@@ -41,7 +42,9 @@ def _test(
     has_slope = False
     has_curvature = not with_hessian
     for step in _STEPS:
-        sides = [(model.value(point + direction * x), model.gradient().copy()) for x in (step, -step)]
+        sides = [
+            (each.value, each.gradient().copy()) for each in (model.at(point + direction * x) for x in (step, -step))
+        ]
         slope = (sides[0][0] - sides[1][0]) / (2 * step)
         change = (sides[0][1] - sides[1][1]) / (2 * step)
         allowed = _AGREEMENT * amplitude * gradient.norm() + _ROUNDING * abs(value) / max(step, _STEPS[0])
@@ -50,5 +53,4 @@ def _test(
             has_curvature |= (change - image).norm() <= _AGREEMENT * (image.norm() + 1e-2 * amplitude * gradient.norm())
         if has_slope and (has_curvature or image is None):
             break
-    model.value(point)
     return "gradient" if not has_slope else None if has_curvature else "Hessian"

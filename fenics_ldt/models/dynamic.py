@@ -7,15 +7,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from itertools import islice
-from typing import Self, TypeAlias
+from typing import Self, TypeVar
 
-import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ..adjoint.dynamics import Dynamics
-from ..adjoint.sweeps import LinearStep, Sweeps, Tables, interpolation_in
+from ..adjoint.sweeps import LinearStep, Sweeps
 from ..errors import ModelError
 from ..fem.series import Series
 from ..inputs.coloured import Coloured, MatrixNoise
@@ -27,22 +25,19 @@ from ..inputs.timeline import Timeline
 from ..observables.extremes import MaxInSpace
 from ..observables.pieces import Pieces
 from ..observables.point_value import PointValue
-from ..support import checks, limits
+from ..seam.abilities import Crossings, Drift, LowRankSteps, MarkovSteps, Share, Tangents
+from ..seam.model import Point
+from ..seam.time_grid import Instant, Paths, TimeGrid, instant_in, last_index
+from ..support import checks
 from ..support.memory import memory_per_rank, require_memory
-from .base import Share
+from .base import Selection
 from .mapped import MappedModel
 
-Instant = list[tuple[int, float]]
-"""A time, as pairs (index, weight) that interpolate linearly between the grid's times."""
-State: TypeAlias = np.ndarray | fd.Function
-"""A state as users hold it: an array for an SDE, and a Function for an SPDE."""
-Paths: TypeAlias = np.ndarray | list[list[State]]
-"""States by path and time."""
-
+_Ability = TypeVar("_Ability")
 _LEAST_VECTORS = 3  # Even a forward solve holds the noise and copies of it.
 
 
-class DynamicModel(MappedModel):
+class DynamicModel(MappedModel, Crossings, Tangents, MarkovSteps):
     """A model that evolves a state. States are arrays of the entries that this rank holds."""
 
     times: np.ndarray
@@ -62,20 +57,8 @@ class DynamicModel(MappedModel):
     @abstractmethod
     def _drop_sweeps(self) -> None: ...
 
-    @abstractmethod
-    def present_state(self, state: np.ndarray) -> State:
-        """A state as users hold it: an array or a Function."""
-
     def present_paths(self, paths: list[list[np.ndarray]]) -> Paths:
-        """States by path and time."""
         return [[self.present_state(state) for state in path] for path in paths]
-
-    @abstractmethod
-    def apply_mass(self, state: np.ndarray) -> np.ndarray:
-        """The covector of a state under the L2 inner product."""
-
-    @abstractmethod
-    def pair(self, covector: np.ndarray, state: np.ndarray) -> float: ...
 
     @abstractmethod
     def _modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
@@ -98,7 +81,7 @@ class DynamicModel(MappedModel):
 
     def _require_covered_times(self) -> None:
         for time in self._earlier_times:
-            self.instant(time, "t` of an `At")
+            instant_in(self.times, time, "t` of an `At")
         warn_beyond_records(self._series, self.times)
 
     def _borrow(self, stack: ExitStack) -> None:
@@ -107,33 +90,26 @@ class DynamicModel(MappedModel):
             stack.callback(series.reset)
 
     @property
-    def stop(self) -> int:
+    def _stop(self) -> int:
         """The index of the time at which the sweeps end."""
-        if self.pin is None or self.pin.time is None:
-            return len(self.times) - 1
-        return int(np.abs(self.times - self.pin.time).argmin())
+        return last_index(self.times, self._selected.pin)
 
     @property
-    def depends_on_time(self) -> bool:
-        return self._time is not None
+    def grid(self) -> TimeGrid:
+        return TimeGrid(self.times, self.layout)
+
+    @property
+    def is_autonomous(self) -> bool:
+        return self._time is None and not self.has_running and not self._earlier_times
 
     @property
     def has_white_field(self) -> bool:
-        """Whether a noise is white in both space and time."""
         return any(isinstance(term, WhiteNoise) for term in self._terms)
 
     @property
     def reads_points(self) -> bool:
         parts = self.observable.walk() if self.observable else ()
         return any(isinstance(each, PointValue | MaxInSpace) for each in parts)
-
-    def dynamics(self) -> Dynamics:
-        """Of a model in session that has white noise, and neither `time` nor `random`."""
-        raise ModelError(f"A {type(self).__name__} has steps, but no drift in continuous time: write it as an SPDE.")
-
-    @abstractmethod
-    def read_state(self, name: str, state: object) -> np.ndarray:
-        """The inverse of `present_state`, for whatever a user may pass."""
 
     def pieces(self) -> Pieces:
         pieces = super().pieces()
@@ -143,20 +119,18 @@ class DynamicModel(MappedModel):
             )
         return pieces
 
-    def shifted(self, noise: PETSc.Vec, source: int, target: int) -> PETSc.Vec:
-        """Noise that ends at the time with index `source`, delayed so that it ends at `target`."""
-        values = noise.array_r.copy()
-        table = self.layout.split(values)[0]
-        roots = np.sqrt(np.diff(self.times))[:, None]
-        middles = (self.times[1:] + self.times[:-1]) / 2
-        rows = np.searchsorted(self.times, middles + self.times[source] - self.times[target]) - 1
-        table[:] = ((rows >= 0) & (rows < source))[:, None] * roots * (table / roots)[rows.clip(0, source - 1)]
-        return self.layout.vector(values)
+    def ability(self, kind: type[_Ability]) -> _Ability | None:
+        if kind in (MarkovSteps, LowRankSteps) and (self._earlier_times or not self.inputs.is_identity):
+            return None
+        if kind is Drift and (self._time is not None or not self.inputs.is_identity):
+            return None
+        return super().ability(kind)
 
-    @property
-    def is_markov(self) -> bool:
-        """Whether all that the future depends on is in the state, as the Riccati and Lyapunov recursions need."""
-        return self.inputs.is_identity and not self._earlier_times
+    def bridge_trace(self, point: Point) -> float:
+        return 0.0
+
+    def ringing(self, point: Point) -> float:
+        return 0.0
 
     def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
         assert self.inputs.timeline is not None
@@ -207,84 +181,60 @@ class DynamicModel(MappedModel):
             twin.counts = Counter()
             twin._in_session = False
             twin._kept = {}
+            twin._last = None
+            twin._selected = Selection()
+            self._twins.add(twin)
             twin._require_covered_times()
             twin._lay_out(InputMap(twin._timeline(), self.laws, self.comm, self.inputs.transforms))
-        twin._forget_point()
+        twin._forget_solution()
         twin._drop_sweeps()
         return twin
 
-    def resampled(self, noise: PETSc.Vec, times: np.ndarray, delay: float = 0.0) -> PETSc.Vec:
-        """Noise on the grid `times`, carried to this model's grid as a piecewise linear force, after any `delay`."""
-        times = times + delay
-        rows = len(times) - 1
-        columns = len(self.layout.blocks[0].keys)
-        force = noise.array_r[: rows * columns].reshape(rows, columns) / np.sqrt(np.diff(times))[:, None]
-        place = np.interp((self.times[1:] + self.times[:-1]) / 2, (times[1:] + times[:-1]) / 2, np.arange(rows))
-        below = place.astype(int)
-        weight = (place - below)[:, None]
-        force = (1 - weight) * force[below] + weight * force[np.minimum(below + 1, rows - 1)]
-        table = force * np.sqrt(np.diff(self.times))[:, None]
-        table[self.times[1:] <= times[0]] *= not delay
-        return self.layout.vector(np.concatenate([table.ravel(), noise.array_r[rows * columns :]]))
-
-    def some_times(self, most: int) -> np.ndarray:
-        """Up to this many of the grid's times, from first to last."""
-        return self.times[np.unique(np.linspace(0, len(self.times) - 1, most).round().astype(int))]
-
-    def instant(self, t: float, name: str = "t") -> Instant:
-        time = checks.finite_number(name, t)
-        times = self.times
-        slack = 1e-9 * (times[-1] - times[0])
-        if not times[0] - slack <= time <= times[-1] + slack:
-            raise ModelError(f"`{name}` is {time:g}: pass a time between {times[0]:g} and {times[-1]:g}.")
-        return interpolation_in(times, time)
-
-    def instants(self, times: ArrayLike | None) -> list[Instant]:
-        """None stands for the whole grid."""
-        if times is None:
-            return [[(index, 1.0)] for index in range(len(self.times))]
-        return [self.instant(time, "times") for time in checks.finite_vector("times", times, limits.STEPS + 1)]
-
-    def states(self, instants: Sequence[Instant], direction: PETSc.Vec | None = None) -> list[np.ndarray]:
-        """The states at the present point or, given a direction of the noise, their tangents."""
-        if direction is None:
+    def states(self, point: Point, instants: Sequence[Instant]) -> list[np.ndarray]:
+        with self._holding(point):
             return _interpolated(instants, self.sweeps.states)
-        return _interpolated(instants, partial(self._tangents, self.layout.split(direction.array_r)))
 
-    def _tangents(self, direction: Tables, indices: Sequence[int]) -> list[np.ndarray]:
-        return self.sweeps.tangents(self._tangent_tables(direction), indices)
+    def tangent(self, point: Point, instants: Sequence[Instant], direction: PETSc.Vec) -> list[np.ndarray]:
+        return self._tangents(point, instants, direction.array_r)
 
-    def tangents(self, instants: Sequence[Instant], directions: Iterable[PETSc.Vec]) -> Iterator[list[np.ndarray]]:
-        """`states` along each direction, with a block of them in each sweep."""
+    def _tangents(self, point: Point, instants: Sequence[Instant], directions: np.ndarray) -> list[np.ndarray]:
+        with self._holding(point):
+            tables = self._tangent_tables(self.layout.split(directions))
+            return _interpolated(instants, partial(self.sweeps.tangents, tables))
+
+    def tangents(
+        self, point: Point, instants: Sequence[Instant], directions: Iterable[PETSc.Vec]
+    ) -> Iterator[list[np.ndarray]]:
         waiting = iter(directions)
         width = self.block_width()
         while block := list(islice(waiting, width)):
             if len(block) == 1:
-                yield self.states(instants, block[0])
+                yield self.tangent(point, instants, block[0])
                 continue
-            tables = self.layout.split(np.column_stack([each.array_r for each in block]))
-            found = _interpolated(instants, partial(self._tangents, tables))
+            found = self._tangents(point, instants, np.column_stack([each.array_r for each in block]))
             yield from ([state[:, column].copy() for state in found] for column in range(len(block)))
 
-    def tangent_transpose(self, covector: np.ndarray, instant: Instant) -> PETSc.Vec:
-        """The gradient of covector . state(instant) by the noise."""
+    def tangent_transpose(self, point: Point, covector: np.ndarray, instant: Instant) -> PETSc.Vec:
         total, part = np.zeros((2, self.layout.local_size))
-        for index, weight in instant:
-            if self.inputs.is_identity:
-                self.sweeps.tangent_transpose(covector, index, self.layout.split(part))
-            else:
-                self.sweeps.tangent_transpose(covector, index, tables := list(map(np.zeros_like, self._inputs.tables)))
-                self._inputs.transpose(tables, self.layout.split(part))
-            total += weight * part
+        with self._holding(point):
+            for index, weight in instant:
+                if self.inputs.is_identity:
+                    self.sweeps.tangent_transpose(covector, index, self.layout.split(part))
+                else:
+                    tables = list(map(np.zeros_like, self._inputs.tables))
+                    self.sweeps.tangent_transpose(covector, index, tables)
+                    self._inputs.transpose(tables, self.layout.split(part))
+                total += weight * part
         return self.layout.vector(total)
 
-    def linear_steps(self) -> Iterator[LinearStep]:
-        self.gradient()
-        return self.sweeps.linear_steps()
+    def linear_steps(self, point: Point) -> Iterator[LinearStep]:
+        with self._holding(point):
+            self._held_gradient()
+            return self.sweeps.linear_steps()
 
-    def times_of_linear_steps(self) -> np.ndarray:
-        """A random initial state and the final observation count as steps."""
-        return np.concatenate([self.times[: len(self.layout.blocks) - 1], self.times[: self.stop + 1]])
+    def times_of_linear_steps(self, point: Point) -> np.ndarray:
+        stop = last_index(self.times, point.model.pin)
+        return np.concatenate([self.times[: len(self.layout.blocks) - 1], self.times[: stop + 1]])
 
 
 def _interpolated(instants: Sequence[Instant], at_indices: Callable[[list[int]], list[np.ndarray]]) -> list[np.ndarray]:

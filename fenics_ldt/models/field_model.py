@@ -26,10 +26,12 @@ from ..fem.terms import Quantity
 from ..fem.variables import Variables
 from ..observables.binding import Extremal
 from ..observables.extremes import MaxInTime
+from ..seam.abilities import LowRankSteps
+from ..seam.model import Point
 from ..support import checks
 from ..support.memory import memory_per_rank
 from ..support.options import Options
-from ..support.parallel import on_any_rank
+from ..support.parallel import on_any_rank, summed
 from ..support.progress import report
 from .dynamic import DynamicModel
 from .on_mesh import MeshModel
@@ -38,7 +40,7 @@ _STEP_OVERHEAD = 250  # The calls of one step take as long as solving for this m
 _SHARE_OF_MEMORY = 0.4  # The rest is for Krylov vectors, the mesh and the user.
 
 
-class FieldModel(DynamicModel, MeshModel):
+class FieldModel(DynamicModel, MeshModel, LowRankSteps):
     _equation: Evolution
 
     def __init__(
@@ -68,10 +70,6 @@ class FieldModel(DynamicModel, MeshModel):
     @abstractmethod
     def _new_sweeps(self, storage: Storage) -> Trajectory: ...
 
-    @abstractmethod
-    def column_cost(self) -> float:
-        """Of a tangent with its curvature in a wide block, in Hessian actions. It depends on the model alone."""
-
     def _borrow(self, stack: ExitStack) -> None:
         super()._borrow(stack)
         if self._time is not None:
@@ -81,7 +79,7 @@ class FieldModel(DynamicModel, MeshModel):
         forcing = self._equation.forcing
         initial = self._equation.initial_noise
         owners = [index for index, term in enumerate(self._terms) for _ in term.white().terms()]
-        sizes = [len(leaf.keys) for leaf in forcing.leaves()]
+        sizes = [len(part.keys) for part in forcing.leaves()]
         return forcing.keys, np.repeat(owners, sizes).astype(int), initial.keys if initial else None
 
     def _drop_sweeps(self) -> None:
@@ -104,15 +102,15 @@ class FieldModel(DynamicModel, MeshModel):
 
     def _apply_pin(self) -> None:
         super()._apply_pin()
-        self.sweeps.stop_at(self.stop)
-        self.sweeps.watch = reading.watch if isinstance(reading := self._equation.observable, Extremal) else None
+        self.sweeps.stop_at(self._stop)
+        self.sweeps.watch = quantity.watch if isinstance(quantity := self._equation.observable, Extremal) else None
 
-    def highest_so_far(self) -> float:
-        reading = self._equation.observable
+    def _highest_so_far(self) -> float:
+        quantity = self._equation.observable
         is_peak = isinstance(self.observable, MaxInTime) and not self.has_running
-        if is_peak and isinstance(reading, Extremal) and reading.watches:
-            return float(reading.highest.max(initial=-np.inf))
-        return super().highest_so_far()
+        if is_peak and isinstance(quantity, Extremal) and quantity.watches:
+            return float(quantity.highest.max(initial=-np.inf))
+        return super()._highest_so_far()
 
     def make_room(self, size: float) -> float:
         if self._memory is None:
@@ -132,19 +130,18 @@ class FieldModel(DynamicModel, MeshModel):
         with self.session():
             return self.sweeps.storage
 
-    def column_steps(self) -> Iterator[ColumnStep]:
-        return self.sweeps.column_steps(self.layout.split(self.gradient().array_r.copy()))
+    def column_steps(self, point: Point) -> Iterator[ColumnStep]:
+        with self._holding(point):
+            return self.sweeps.column_steps(self.layout.split(self._held_gradient().array_r.copy()))
 
     def numbering(self) -> list[np.ndarray]:
         nodes = [part.cell_node_list for part in self.space if part.ufl_element().family() != "Real"]
         return [*super().numbering(), *nodes, owned_values(mesh_of(self.space).coordinates)]
 
     def state_weights(self) -> np.ndarray:
-        """The diagonal of `mass`, which measures a state's size. It is zero for a field such as a pressure."""
         return np.abs(self._equation.mass.getDiagonal().array_r)
 
     def load_square(self, forcing: Forcing, entries: np.ndarray) -> np.ndarray:
-        """N^T D^-1 N on columns, with D the `state_weights`: its leading eigenvectors move the state most."""
         loads = self._equation.workspace.columns(entries.shape[1])
         weights = self.state_weights()
         forcing.load(entries, loads)
@@ -153,7 +150,6 @@ class FieldModel(DynamicModel, MeshModel):
         return result
 
     def room_for_columns(self) -> float:
-        """How many states fit beside the trajectory."""
         return 2 * self.make_room(0) / self._bytes_per_state()
 
     def work(self) -> float:
@@ -195,4 +191,4 @@ class FieldModel(DynamicModel, MeshModel):
         return result.array_r.copy()
 
     def pair(self, covector: np.ndarray, state: np.ndarray) -> float:
-        return self.comm.allreduce(float(covector @ state))
+        return summed(self.comm, float(covector @ state))

@@ -19,11 +19,13 @@ from ..inputs.laws import Correlated, size_of
 from ..linalg.layout import NoiseLayout
 from ..observables.base import Functional, Observable, StateFunction, as_observable, scalar_of, unfolded
 from ..observables.extremes import has_extremes, require_timeless
+from ..seam.abilities import Share, Value
+from ..seam.model import Model
+from ..seam.sampler import Sampler
 from ..support import checks, limits
 from ..support.options import Options
-from .base import Sampler, Share, Value
+from .differentiated import DifferentiatedModel
 from .formula_pieces import WeightedPieces
-from .mapped import MappedModel
 from .whole_sampler import WholeSampler
 
 
@@ -67,10 +69,10 @@ class _Reader:
     def __init__(self, x: fd.Constant) -> None:
         self._x = x
 
-    def read(self, leaf: Functional, time: float | None) -> Expr:
-        if not isinstance(leaf, StateFunction):
+    def read(self, functional: Functional, time: float | None) -> Expr:
+        if not isinstance(functional, StateFunction):
             raise ModelError("`function` must be a function of x, such as lambda x: x[0]: a LimitState has no mesh.")
-        return scalar_of("function", leaf.function, [self._x])
+        return scalar_of("function", functional.function, [self._x])
 
     def dated(self, expression: Expr, time: float | None) -> Expr:
         return expression
@@ -79,7 +81,7 @@ class _Reader:
         raise NotImplementedError
 
 
-class LimitState(MappedModel):
+class LimitState(DifferentiatedModel):
     """A formula in random numbers, with no mesh::
 
         F = function(x),    x_i drawn from laws[i].
@@ -108,6 +110,8 @@ class LimitState(MappedModel):
     >>> margin = ldt.LimitState(lambda x: x[0] - x[1], [stats.lognorm(0.1, scale=300), stats.gumbel_r(100, 15)])
     >>> ldt.estimate(margin, z=0, tail="lower").probability(method="hohenbichler")
     """
+
+    _failure_remedy = "Check that `function` is defined at the laws' medians."
 
     def __init__(
         self,
@@ -144,8 +148,8 @@ class LimitState(MappedModel):
 
     def _apply_pin(self) -> None:
         if self._pieces:
-            self._pieces.select(self.pin)
-            self._formula.output = int(self.pin is None)
+            self._pieces.select(self._selected.pin)
+            self._formula.output = int(self._selected.pin is None)
 
     def _sources(self) -> list[Parameter]:
         return self.laws.sources(self._expression)
@@ -156,16 +160,16 @@ class LimitState(MappedModel):
     def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:
         return self._formula.parameter_gradient(parameter)
 
-    def _failure_remedy(self) -> str:
-        return "Check that `function` is defined at the laws' medians."
-
     def work(self) -> float:
         return self.layout.size
 
-    def sampler(self) -> Sampler:
-        self._apply_pin()
+    def _sampler(self, model: Model) -> Sampler:
         inputs = InputMap(None, self.laws, MPI.COMM_SELF)
-        return WholeSampler(self, inputs, NoiseLayout(MPI.COMM_SELF, inputs.blocks), self._formula.values)
+
+        def observe(noise: Tables) -> np.ndarray:
+            return self._formula.values(self._sampled_tables(model, inputs, noise))
+
+        return WholeSampler(model, NoiseLayout(MPI.COMM_SELF, inputs.blocks), observe)
 
     def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
         squares = self._number_squares(noise, is_elliptical).tolist()

@@ -2,24 +2,25 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..adjoint.steady import Steady
+from ..adjoint.steps.trajectory import Trajectory
 from ..fem.terms import Quantity
 from ..fem.variables import Variables
 from ..observables.binding import Extremal, profile, profile_change
 from ..observables.sites import Sites
+from ..seam.abilities import BranchesInSpace, OnMesh
+from ..seam.model import Point
 from .mapped import MappedModel
 
 
-class MeshModel(MappedModel):
-    """Its sweeps have `end` and `end_tangent`."""
-
+class MeshModel(MappedModel, OnMesh, BranchesInSpace):
     @property
     @abstractmethod
-    def sweeps(self) -> Any: ...
+    def sweeps(self) -> Steady | Trajectory: ...
 
     @abstractmethod
     def _observed(self) -> tuple[Quantity | None, Variables | None]:
@@ -29,22 +30,24 @@ class MeshModel(MappedModel):
         return [self.sweeps.end()]
 
     def _apply_pin(self) -> None:
-        if isinstance(reading := self._observed()[0], Extremal):
-            reading.select(self.pin)
+        if isinstance(quantity := self._observed()[0], Extremal):
+            quantity.select(self._selected.pin)
 
-    def sites(self) -> Sites | None:
-        reading = self._observed()[0]
-        return reading.sites(self.pin.piece) if self.pin and isinstance(reading, Extremal) else None
+    def sites(self, piece: int) -> Sites | None:
+        quantity = self._observed()[0]
+        return quantity.sites(piece) if isinstance(quantity, Extremal) else None
 
-    def profiles(self, indices: Sequence[int] | None = None) -> np.ndarray:
-        reading = self._observed()[0]
-        assert reading is not None
-        return np.array([profile(reading, *point) for point in self._visit(indices)])
+    def profiles(self, point: Point, indices: Sequence[int] | None = None) -> np.ndarray:
+        with self._holding(point):
+            quantity = self._observed()[0]
+            assert quantity is not None
+            return np.array([profile(quantity, state, time) for state, time in self._visit(indices)])
 
-    def profile_change(self, direction: PETSc.Vec) -> np.ndarray:
-        reading, variables = self._observed()
-        assert reading is not None
-        self.counts["tangents"] += 1
-        change = self.sweeps.end_tangent(self._tangent_tables(self.layout.split(direction.array_r)))
-        state, time = self.sweeps.end()
-        return profile_change(reading, state, change, time, variables)
+    def profile_change(self, point: Point, direction: PETSc.Vec) -> np.ndarray:
+        with self._holding(point):
+            quantity, variables = self._observed()
+            assert quantity is not None
+            self.counts["tangents"] += 1
+            change = self.sweeps.end_tangent(self._tangent_tables(self.layout.split(direction.array_r)))
+            state, time = self.sweeps.end()
+            return profile_change(quantity, state, change, time, variables)

@@ -25,9 +25,12 @@ from ..fem.variables import Variables
 from ..observables.base import Observable, as_observable
 from ..observables.binding import bind
 from ..observables.extremes import require_timeless
+from ..seam.abilities import SteadyState
+from ..seam.model import Point
 from ..support import checks
 from ..support.options import Options, logged
 from .balanced import BalancedModel
+from .differentiated import DifferentiatedModel
 from .mesh_checks import require_hints, require_observables, require_targets
 from .on_mesh import MeshModel
 
@@ -35,7 +38,7 @@ _SOLVES_PER_FACTORISATION = 30
 _OVERHEAD = 500
 
 
-class RandomPDE(BalancedModel, MeshModel):
+class RandomPDE(BalancedModel, MeshModel, DifferentiatedModel, SteadyState):
     """A steady PDE whose data are random. For every test function v::
 
         residual(u, v; theta) = 0,    F = observable(u; theta),
@@ -92,6 +95,8 @@ class RandomPDE(BalancedModel, MeshModel):
     ... )
     >>> ldt.estimate(model, z=3).probability()
     """
+
+    _failure_remedy = "Check the signs and `bcs`, pass a `nullspace` if there is one, or give `u` a better first guess."
 
     def __init__(
         self,
@@ -185,12 +190,9 @@ class RandomPDE(BalancedModel, MeshModel):
             self._for_session("variables", parameter, lambda: Variables([parameter], self._workspace))
         )
 
-    def _failure_remedy(self) -> str:
-        return "Check the signs and `bcs`, pass a `nullspace` if there is one, or give `u` a better first guess."
-
-    def state(self) -> fd.Function:
-        """At the present point."""
-        return set_owned_values(fd.Function(self.space, name=self.u.name()), self._steady.state())
+    def state(self, point: Point) -> fd.Function:
+        with self._holding(point):
+            return set_owned_values(fd.Function(self.space, name=self.u.name()), self._steady.state())
 
     def make_room(self, size: float) -> float:
         return super().make_room(size) if self._memory is None else self._memory

@@ -25,11 +25,15 @@ from ..inputs.timeline import Timeline
 from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..observables.base import Observable
 from ..observables.extremes import MaxInTime
+from ..seam.abilities import Drift
+from ..seam.model import Model, Point
+from ..seam.sampler import Sampler
 from ..support import checks
 from ..support.memory import memory_per_rank, require_memory
 from ..support.options import Options
 from ..support.parallel import share
-from .base import Sampler
+from .base import selection_of
+from .differentiated import DifferentiatedModel
 from .dynamic import DynamicModel
 from .sde_terms import Matrix, SDETerms
 from .whole_sampler import WholeSampler
@@ -37,7 +41,7 @@ from .whole_sampler import WholeSampler
 _IMPLICITNESS = {"trapezoidal": 0.5, "euler": 0.0, "backward_euler": 1.0}
 
 
-class SDE(DynamicModel):
+class SDE(DynamicModel, DifferentiatedModel, Drift):
     """A stochastic ordinary differential equation, in Ito's sense::
 
         dX = drift(X) dt + sqrt(eps) sigma(X) dB,    X(0) = initial + sqrt(eps) initial_noise xi,
@@ -138,8 +142,8 @@ class SDE(DynamicModel):
 
     def _apply_pin(self) -> None:
         if self._given.pieces:
-            self._given.pieces.select(self.pin)
-        if len(self._sweeps.rows) != 2 * self.stop + 1:
+            self._given.pieces.select(self._selected.pin)
+        if len(self._sweeps.rows) != 2 * self._stop + 1:
             self._new_sweeps()
 
     def _extreme(self, states: np.ndarray, level: float = inf) -> np.ndarray:
@@ -154,12 +158,13 @@ class SDE(DynamicModel):
 
     def _forward(self, noise: Tables, warm: bool) -> float:
         value = super()._forward(noise, warm)
-        is_whole = self.has_extremes and self.pin is None
+        is_whole = self.has_extremes and self._selected.pin is None
         return value + float(self._extreme(self._sweeps.path[..., None])[0]) if is_whole else value
 
-    def profiles(self, indices: Sequence[int] | None = None) -> np.ndarray:
-        chosen = np.array([self.stop] if indices is None else indices)
-        return self._history(self._sweeps.path[chosen, :, None], self._sweeps.rows[::2][chosen])[:, :, 0]
+    def profiles(self, point: Point, indices: Sequence[int] | None = None) -> np.ndarray:
+        with self._holding(point):
+            chosen = np.array([self._stop] if indices is None else indices)
+            return self._history(self._sweeps.path[chosen, :, None], self._sweeps.rows[::2][chosen])[:, :, 0]
 
     def _probes(self) -> list[float]:
         return [value for term in self._terms for value in term.probes()]
@@ -179,7 +184,7 @@ class SDE(DynamicModel):
         self._new_sweeps()
 
     def _new_sweeps(self) -> None:
-        rows = self._given.rows(self.times[: self.stop + 1], self._theta)
+        rows = self._given.rows(self.times[: self._stop + 1], self._theta)
         self._sweeps = SDESweeps(self._kernels, rows, self._theta, self._start, self.comm)
 
     @property
@@ -220,15 +225,17 @@ class SDE(DynamicModel):
     def pair(self, covector: np.ndarray, state: np.ndarray) -> float:
         return float(covector @ state)
 
-    def sampler(self) -> Sampler:
+    def _sampler(self, model: Model) -> Sampler:
         alone = MPI.COMM_SELF
         timeline = Timeline(self._terms, *self._modes(alone), self.times, alone, self.inputs.timeline)
         inputs = InputMap(timeline, self.laws, alone)
         layout = _CompiledLayout(alone, inputs.blocks, self._kernels)
+        self._select(selection_of(model))
         self._apply_pin()
-        is_whole = self.has_extremes and self.pin is None
+        is_whole = self.has_extremes and model.pin is None
 
-        def observe(tables: Tables) -> np.ndarray:
+        def observe(noise: Tables) -> np.ndarray:
+            tables = self._sampled_tables(model, inputs, noise)
             values, states = self.sweeps.paths(tables, keep=is_whole)
             if not is_whole:
                 return values
@@ -236,7 +243,7 @@ class SDE(DynamicModel):
             is_hit = (extremes >= sampler.level) & isinstance(self.observable, MaxInTime) & (not self.has_running)
             return np.where(is_hit, extremes, values + extremes)
 
-        sampler = WholeSampler(self, inputs, layout, observe)
+        sampler = WholeSampler(model, layout, observe)
         return sampler
 
     def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:

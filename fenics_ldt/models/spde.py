@@ -23,6 +23,7 @@ from ..adjoint.steps.paths import observe_paths, shares_solves
 from ..adjoint.steps.stepper import Step, noise_scale
 from ..adjoint.steps.storage import Storage, choose_storage
 from ..adjoint.steps.trajectory import Trajectory
+from ..adjoint.sweeps import Tables
 from ..fem import validation
 from ..fem.forms import Parameter, Scalar, holds
 from ..fem.powers import may_be_steep
@@ -37,11 +38,15 @@ from ..inputs.noise.gradient import NoiseGradient
 from ..inputs.noise.modal import ModalNoise
 from ..observables.base import Observable, as_observable, earlier_times
 from ..observables.binding import Extremal
+from ..seam.abilities import Drift
+from ..seam.model import Model, Point
+from ..seam.sampler import Sampler
 from ..support import checks
 from ..support.options import Options, logged
 from .balanced import BalancedModel
-from .base import Sampler
+from .base import selection_of
 from .block_sampler import BlockSampler
+from .differentiated import DifferentiatedModel
 from .field_model import FieldModel
 from .spde_terms import SCHEMES, SPDETerms
 
@@ -51,7 +56,7 @@ _SHARE_FOR_BLOCKS = 0.1
 _DENSE_FACTORS = 8000  # In 3D, factors of this size are mostly dense blocks, which many columns pass at little cost.
 
 
-class SPDE(BalancedModel, FieldModel):
+class SPDE(BalancedModel, FieldModel, DifferentiatedModel, Drift):
     """A stochastic PDE, written as UFL forms. For every test function v::
 
         d mass(u, v) = (drift + stiff)(u, v) dt + sqrt(eps) sum_j noise_j(v) dB_j,
@@ -227,10 +232,11 @@ class SPDE(BalancedModel, FieldModel):
             return DependentTrajectory(StageMethod(self._equation, storage, dependence), self.times, storage)
         return Trajectory(StageMethod(self._equation, storage), self.times, storage)
 
-    def bridge_trace(self) -> float:
-        self.gradient()
-        assert self.inputs.timeline is not None
-        return bridge_trace(self._equation, self.sweeps, self.inputs.timeline.is_white)
+    def bridge_trace(self, point: Point) -> float:
+        with self._holding(point):
+            self._held_gradient()
+            assert self.inputs.timeline is not None
+            return bridge_trace(self._equation, self.sweeps, self.inputs.timeline.is_white)
 
     def dynamics(self) -> Dynamics:
         equation = self._equation
@@ -265,35 +271,37 @@ class SPDE(BalancedModel, FieldModel):
         is_dense = mesh_of(self.space).topological_dimension == 3 and self.state_size > _DENSE_FACTORS
         return 1 / 8 if is_dense and takes_blocks(self.options) else 1 / 2
 
-    def sampler(self) -> Sampler:
+    def _sampler(self, model: Model) -> Sampler:
+        self._select(selection_of(model))
         self._apply_pin()
         if not shares_solves(self._equation, self.options):
-            return super().sampler()
+            return Sampler(model)
         width = int(np.clip(self.room_for_columns() / (2 * _WORK_COLUMNS), 1, _WIDEST_BLOCK))
-        times = self.times[: self.stop + 1]
+        times = self.times[: self._stop + 1]
         if isinstance(self._equation.observable, Extremal) and self._equation.observable.watches:
             width = 1
-        return BlockSampler(self, lambda noise: observe_paths(self._equation, times, self.inputs(noise).tables), width)
 
-    def ringing(self) -> float:
+        def observe(noise: Tables) -> np.ndarray:
+            return observe_paths(self._equation, times, self._sampled_tables(model, self.inputs, noise))
+
+        return BlockSampler(model, observe, width)
+
+    def ringing(self, point: Point) -> float:
+        """From the second differences over the last five times, if they alternate in sign."""
         equation = self._equation
-        last = self.stop
+        last = self.grid.stop(point.model.pin)
         if equation.scheme is not schemes.MIDPOINT or equation.observable is None or last < 4:
             return 0.0
         indices = range(last - 4, last + 1)
         state = equation.workspace.vector()
         values = []
-        for index, array in zip(indices, self.sweeps.states(indices), strict=True):
-            state.setArray(array)
-            values.append(equation.observable.value(state, float(self.times[index])))
-        second_differences = np.diff(np.diff(values) / np.diff(self.times[indices])) * np.diff(
-            self.times[last - 1 : last + 1]
-        )
-        return (
-            float(np.abs(second_differences).min() / 4)
-            if (second_differences[1:] * second_differences[:-1] < 0).all()
-            else 0.0
-        )
+        with self._holding(point):
+            for index, array in zip(indices, self.sweeps.states(indices), strict=True):
+                state.setArray(array)
+                values.append(equation.observable.value(state, float(self.times[index])))
+        speeds = np.diff(values) / np.diff(self.times[indices])
+        bends = np.diff(speeds) * np.diff(self.times[last - 1 : last + 1])
+        return float(np.abs(bends).min() / 4) if (bends[1:] * bends[:-1] < 0).all() else 0.0
 
     def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:
         given = self._given

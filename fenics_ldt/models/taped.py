@@ -27,13 +27,14 @@ from ..fem.spaces import cells_across
 from ..inputs.covariances import Covariance, MatrixRoot, Root, field_root
 from ..inputs.noise.base import Noise
 from ..linalg.layout import NoiseBlock, NoiseLayout
+from ..seam.abilities import NamedInputs, Share, Value
+from ..seam.model import Model, Point
 from ..support import checks, streams
 from ..support.memory import memory_per_rank
 from ..support.options import Options
 from ..support.parallel import joined
 from ..support.progress import report
 from .balanced import BalancedModel
-from .base import Model, Share, Value
 from .derivative_test import wrong_derivative
 from .tape_choice import TapeChoice
 
@@ -50,7 +51,7 @@ _DIFFERENCE_STEP = 1e-4
 _DIFFERENCE_ACCURACY = 1e-5
 
 
-class TapedModel(BalancedModel):
+class TapedModel(BalancedModel, NamedInputs):
     """Any pyadjoint tape whose controls are Gaussian::
 
         F = reduced_functional(mean + sqrt(eps) covariance^(1/2) xi),    xi standard normal.
@@ -139,8 +140,8 @@ class TapedModel(BalancedModel):
                         warn_accuracy(doubt)
                     return
 
-    def doubts(self) -> list[str]:
-        doubts = super().doubts()
+    def _doubts(self) -> list[str]:
+        doubts = super()._doubts()
         if isinstance(self._replay, CompiledReplay) and self._replay.reader.shapes:
             if self._replayed is not self._here:
                 self._move(self._here)
@@ -185,6 +186,18 @@ class TapedModel(BalancedModel):
 
     def is_field(self, index: int) -> bool:
         return isinstance(self._controls[index], fd.Function) and not is_uniform(self._controls[index])
+
+    has_laws = False
+
+    @property
+    def has_fields(self) -> bool:
+        return any(map(self.is_field, range(len(self._controls))))
+
+    def targets(self) -> list[Parameter]:
+        return []
+
+    def bounds_reached(self, noise: PETSc.Vec) -> list[str]:
+        return []
 
     def _per_control(self, name: str, value: Any) -> list[Any]:
         if not isinstance(value, list | tuple | np.ndarray):
@@ -281,12 +294,12 @@ class TapedModel(BalancedModel):
             self._replayed = None
             self._is_stale = True
 
-    def value(self, noise: PETSc.Vec) -> float:
-        with self.session():
+    def _evaluate(self, model: Model, noise: PETSc.Vec) -> Point:
+        with model.session():
             if self._is_stale:  # Something that only pyadjoint's blocks read may have changed since the last session.
-                self._forget_point()
+                self._forget_solution()
                 self._is_stale = False
-            return super().value(noise)
+            return super()._evaluate(model, noise)
 
     def _coloured(self, noise: Tables, means: list[Any]) -> list[np.ndarray]:
         values = np.concatenate([root.field(table[0]) for root, table in zip(self._roots, noise, strict=True)])

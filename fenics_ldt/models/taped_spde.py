@@ -37,6 +37,7 @@ from ..inputs.time_series import clock_of
 from ..observables.base import Observable, as_observable, earlier_times
 from ..observables.binding import bind
 from ..observables.pieces import Pin
+from ..seam.model import Model, Point
 from ..support import checks, streams
 from ..support.memory import require_memory
 from ..support.options import Options, logged
@@ -103,7 +104,6 @@ class TapedSPDE(BalancedModel, FieldModel):
     ... )
     """
 
-    has_parameter_derivatives = False
     _equation: TapedEquation
 
     def __init__(
@@ -154,8 +154,8 @@ class TapedSPDE(BalancedModel, FieldModel):
         self._observe(self._observables["observable"])
         self._validate()
         self._recording: Recording | None = None
-        with self.pinned(Pin() if self.has_extremes else None):
-            self._test()
+        with self.session():
+            self._test(self.branch(Pin()) if self.has_extremes else self)
         self.counts.clear()
 
     def _validate(self) -> None:
@@ -255,16 +255,16 @@ class TapedSPDE(BalancedModel, FieldModel):
     def _balances(self) -> list[Balance]:
         return self._equation.program.balances()
 
-    def _test(self) -> None:
+    def _test(self, model: Model) -> None:
         """Against the user's own step along a generic path, and the derivatives against differences."""
         assert self._recording is not None
         for amplitude in _AMPLITUDES:
             with suppress(SolveFailure):
-                self.value(self.layout.vector(amplitude * self.layout.normal(streams.STEP_REPLAY)))
+                model.at(self.layout.vector(amplitude * self.layout.normal(streams.STEP_REPLAY)))
                 self._compare(is_first=True)
                 break
         if any(each.is_foreign for each in self._equation.program.operations) and (
-            wrong := wrong_derivative(self, True)
+            wrong := wrong_derivative(model, True)
         ):
             run = Run(self._equation.program)
             run.forward(self._arguments(0, owned_values(self.u), 0 * owned_values(self._force)))
@@ -285,7 +285,7 @@ class TapedSPDE(BalancedModel, FieldModel):
         run = Run(equation.program)
         first = None
         doubts: list[str] = []
-        for index, (time, size) in enumerate(zip(self.times[: self.stop], np.diff(self.times), strict=False)):
+        for index, (time, size) in enumerate(zip(self.times[: self._stop], np.diff(self.times), strict=False)):
             point = self._arguments(
                 index, state, equation.force.field(self.sweeps.noise[0][index], time + size / 2) / size**0.5
             )
@@ -298,12 +298,12 @@ class TapedSPDE(BalancedModel, FieldModel):
             doubts = doubts or recording.folds.doubts(run)
         return doubts
 
-    def doubts(self) -> list[str]:
+    def _doubts(self) -> list[str]:
         try:
             doubts = self._compare()
         except SolveFailure as failure:
             return [f"Along the instanton, `step` itself could not be run to confirm its replay: {failure}"]
-        return doubts + super().doubts()
+        return doubts + super()._doubts()
 
     def _choose_storage(self, budget: float, snapshots: int | None) -> Storage:
         program = self._equation.program
@@ -334,10 +334,11 @@ class TapedSPDE(BalancedModel, FieldModel):
         self._method = TapedMethod(self._equation, storage.keeps_factors)
         return (DependentTrajectory if self._equation.variables else Trajectory)(self._method, self.times, storage)
 
-    def bridge_trace(self) -> float:
-        self.gradient()
-        assert self.inputs.timeline is not None
-        return self._method.bridge_trace(self.sweeps, self.inputs.timeline.is_white)
+    def bridge_trace(self, point: Point) -> float:
+        with self._holding(point):
+            self._held_gradient()
+            assert self.inputs.timeline is not None
+            return self._method.bridge_trace(self.sweeps, self.inputs.timeline.is_white)
 
     def column_cost(self) -> float:
         return 1.0
@@ -349,9 +350,6 @@ class TapedSPDE(BalancedModel, FieldModel):
 
     def work(self) -> float:
         return super().work() + _OPERATION_OVERHEAD * len(self._equation.program.nodes) * (len(self.times) - 1)
-
-    def _parameter_gradient(self, parameter: Parameter) -> np.ndarray:
-        raise ModelError("A TapedSPDE has no sensitivities: estimate again with a changed value, and `guess`.")
 
 
 def _mass(space: Space) -> Any:

@@ -7,29 +7,26 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..adjoint.sweeps import Tables
-from ..inputs.input_map import InputMap
 from ..linalg.layout import NoiseLayout
+from ..seam.model import Model
+from ..seam.sampler import Sampler
 from ..support.parallel import joined
-from .base import Model, Sampler
 
 _BATCH_ENTRIES = 2**18
 
 
 class WholeSampler(Sampler):
-    """`inputs` and `layout` are the model's, on one rank. `observe` takes tables with the sample as last axis."""
+    """`layout` is the model's, on one rank. `observe` takes the noise's tables, sample last."""
 
     is_compiled = True
 
-    def __init__(
-        self, model: Model, inputs: InputMap, layout: NoiseLayout, observe: Callable[[Tables], np.ndarray]
-    ) -> None:
+    def __init__(self, model: Model, layout: NoiseLayout, observe: Callable[[Tables], np.ndarray]) -> None:
         super().__init__(model)
         self.team = MPI.COMM_SELF
         self.teams = model.comm
         self.layout = layout
-        self._inputs = inputs
         self._observe = observe
-        size = max(layout.size, inputs.blocks[0].rows)
+        size = max(layout.size, layout.blocks[0].rows)
         self.batch_size = 64 * int(np.clip(_BATCH_ENTRIES // (64 * size), 1, 64))
 
     def array(self, vector: PETSc.Vec) -> np.ndarray:
@@ -47,5 +44,5 @@ class WholeSampler(Sampler):
         return generator.standard_normal((self.layout.size, self.batch_size))
 
     def values(self, noises: np.ndarray) -> np.ndarray:
-        values = self._observe(self._inputs(self.layout.split(noises)).tables)
+        values = self._observe(self.layout.split(noises))
         return np.where(np.isfinite(values), values, np.nan)

@@ -16,10 +16,6 @@ from ..fem.forms import components
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.spaces import mesh_of
 from ..laplace import formulas
-from ..models.dynamic import DynamicModel
-from ..models.field_model import FieldModel
-from ..models.random_pde import RandomPDE
-from ..models.taped import TapedModel
 from ..results.estimate import Estimate, require_estimate
 from ..results.solution import Solution
 from ..results.transition import Transition
@@ -33,6 +29,7 @@ try:
 except ImportError as error:
     raise ImportError("fenics_ldt.plot needs matplotlib: pip install matplotlib") from error
 
+from ..seam.abilities import OnMesh, States, Tangents, require
 from . import meshes
 
 Component: TypeAlias = int | Callable[[Expr], Expr]
@@ -267,15 +264,17 @@ def instanton(
         Those that were drawn on.
     """
     checks.instance("estimate", estimate, Solution, "the result of ldt.estimate or ldt.find_instanton")
-    model = estimate.model_for("plot.instanton", DynamicModel | RandomPDE | TapedModel)
-    if isinstance(model, TapedModel):
-        fields = [each for index, each in enumerate(estimate.controls) if model.is_field(index)]
+    model = estimate.model_for("plot.instanton")
+    mesh = model.ability(OnMesh)
+    steps = model.ability(States)
+    if not (mesh or steps):
+        fields = list(estimate.input_fields().values())
         if not fields:
-            raise ModelError("The controls are all numbers, so there is nothing to draw: print `design_point`.")
+            raise ModelError("The inputs are all numbers, so there is nothing to draw: print `design_point`.")
         return field(fields[0], component=component, view=view, cut=cut, ax=ax)
-    dimension = mesh_of(model.space).geometric_dimension if isinstance(model, FieldModel | RandomPDE) else 0
-    if isinstance(model, DynamicModel) and dimension < 2:
-        times = model.some_times(_PATH_TIMES)
+    dimension = mesh_of(mesh.space).geometric_dimension if mesh else 0
+    if steps and dimension < 2:
+        times = steps.grid.some_times(_PATH_TIMES)
         return _draw_path(_axes(ax), times, estimate.path(times), component, "instanton")
     state: fd.Function = estimate.state(t)
     is_named = not (state.name().startswith("function_") or state.ufl_shape or callable(component))
@@ -323,12 +322,13 @@ def tube(
         Those that were drawn on.
     """
     require_estimate(estimate)
-    model: DynamicModel = estimate.model_for("plot.tube", DynamicModel)
+    model = estimate.model_for("plot.tube")
+    grid = require(model, Tangents, "plot.tube").grid
     eps = checks.positive_number("eps", eps)
     component = checks.whole_number("component", component, least=0)
     ax = _axes(ax)
-    if isinstance(model, FieldModel):
-        t = estimate.event_time(model) if t is None else t
+    if model.ability(OnMesh):
+        t = estimate.event_time(grid) if t is None else t
         corners = _corners([estimate.variance(t)], component)
         if corners.mesh.geometric_dimension > 1:
             corners.values = np.sqrt(eps * corners.values.clip(0))
@@ -338,7 +338,7 @@ def tube(
         labels = [f"$t$ = {t:g}"]
         axis = "$x$"
     else:
-        along = model.some_times(_TUBE_TIMES)
+        along = grid.some_times(_TUBE_TIMES)
         centres = np.transpose(estimate.path(along))
         variances = np.array([estimate.variance(each) for each in along]).T
         labels = [f"$x_{{{index}}}$" for index in range(len(centres))]

@@ -7,8 +7,8 @@ with S = Y^T W Y for its curvature W:
     log det += log |det(Id - lambda C S)|,    C <- (Id - lambda C S)^-1 C,    Y <- transition Y.
 
 Then all but the leading modes are cut off. What is cut, and the noise that got no column, goes with random
-signs into probes. They ride along, and gather xi_i . R xi_j for the operator R of all that was left out. So
-log det(Id - R) is added from its two traces, which also give the error bar.
+signs into probes xi_i, which take the same steps. Their products xi_i . R xi_j are a stochastic estimate (Hutchinson,
+1989) of tr R and tr R^2, for the operator R of all that was left out. Those give log det(Id - R) and the error bar.
 """
 
 from dataclasses import dataclass
@@ -22,13 +22,14 @@ from petsc4py import PETSc
 from ..adjoint.sweeps import ColumnStep
 from ..laplace.remainder import Remainder
 from ..linalg.orthonormal import canonical_rotation, orthonormal
-from ..models.field_model import FieldModel
+from ..seam.abilities import LowRankSteps, require
+from ..seam.model import Model, Point
 from ..support import hashing, streams
 from ..support.options import logged
 from ..support.parallel import joined, share, summed
 from ..support.progress import Phase
 
-_FEWEST_PROBES = 12
+_FEWEST_PROBES = 12  # Their 66 pairs give the square trace, and so the error bar, to about a fifth.
 _NEGLIGIBLE = 1e-10  # Of the largest variance. Rounding decides the direction of a smaller one.
 _FEW_PROBES_MARGIN = 0.4  # For the fewest. Their deviation is itself estimated from them.
 
@@ -47,8 +48,14 @@ def _probe_count(rank: int) -> int:
     return max(_FEWEST_PROBES, rank // 2)
 
 
-def columns_needed(model: FieldModel, rank: int) -> int:
-    return 1 + min(rank, model.state_size) + min(max(model.layout.columns), rank + 1) + _probe_count(rank)
+def low_rank_steps(model: Model) -> LowRankSteps:
+    return require(model, LowRankSteps, "The Riccati recursion at low rank")
+
+
+def columns_needed(model: Model, rank: int) -> int:
+    return (
+        1 + min(rank, low_rank_steps(model).state_size) + min(max(model.layout.columns), rank + 1) + _probe_count(rank)
+    )
 
 
 @dataclass
@@ -68,18 +75,16 @@ class _Columns:
 class _Recursion:
     """`groups` hold the same columns, and each takes its share of them through a step."""
 
-    def __init__(
-        self, model: FieldModel, multiplier: float, noise: PETSc.Vec, rank: int, seed: int, groups: MPI.Comm
-    ) -> None:
-        self._model = model
-        self._comm = model.comm
+    def __init__(self, point: Point, multiplier: float, rank: int, seed: int, groups: MPI.Comm) -> None:
+        self._steps = low_rank_steps(point.model)
+        self._comm = point.model.comm
         self._groups = groups
         self._rank = rank
         self._seed = seed
         self._multiplier = multiplier
-        self._unit = multiplier / noise.norm()
-        self._weights = model.state_weights()
-        self._bases: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._unit = multiplier / point.noise.norm()
+        self._weights = self._steps.state_weights()
+        self._bases: dict[int, tuple[np.ndarray, np.ndarray, bool]] = {}
         self.probes = probes = _probe_count(rank)
         self.columns = _Columns(np.zeros((len(self._weights), probes)), np.zeros(probes), np.zeros((0, 0)))
         self.log_determinant = 0.0
@@ -91,10 +96,10 @@ class _Recursion:
             hashing.uniform(self._seed, streams.RICCATI_PROBES, self._rank, *labels, np.arange(self.probes)) - 0.5
         )
 
-    def _noise_basis(self, step: ColumnStep) -> tuple[np.ndarray, np.ndarray]:
+    def _noise_basis(self, step: ColumnStep) -> tuple[np.ndarray, np.ndarray, bool]:
         """All of a step's noise if that is little, or else the `rank` directions that move the state most.
 
-        Their loads come with them.
+        With them come their loads, and whether they are all.
         """
         forcing = step.forcing
         comm = self._comm
@@ -103,22 +108,22 @@ class _Recursion:
             count = comm.allreduce(len(forcing.keys))
             basis = hashing.normal(streams.RICCATI_PROBES, forcing.keys[:, None], np.arange(min(count, self._rank + 1)))
             for _ in range(2 if count > self._rank + 1 else 0):
-                basis = orthonormal(comm, self._model.load_square(forcing, basis[:, : self._rank]), _NEGLIGIBLE**1.4)
+                basis = orthonormal(comm, self._steps.load_square(forcing, basis[:, : self._rank]), _NEGLIGIBLE**1.4)
             basis = orthonormal(comm, basis, _NEGLIGIBLE)
-            self._bases[id(forcing)] = basis, step.loads(basis)
-        basis, loads = self._bases[id(forcing)]
-        return basis, step.loads(basis) if step.varies else loads
+            self._bases[id(forcing)] = basis, step.loads(basis), basis.shape[1] >= count
+        basis, loads, is_all = self._bases[id(forcing)]
+        return basis, step.loads(basis) if step.varies else loads, is_all
 
     def _append_noise(self, step: ColumnStep, index: int) -> tuple[np.ndarray, np.ndarray]:
         """Add columns for the step's noise, the gradient's among them. Return all columns' noises and loads."""
         assert step.forcing is not None
         comm = self._comm
         old = self.columns
-        (basis, loads) = self._noise_basis(step)
+        basis, loads, is_all = self._noise_basis(step)
         known = len(old.core)
         others = np.zeros((len(basis), self.probes))
         other_loads = np.zeros((len(loads), self.probes))
-        if basis.shape[1] < comm.allreduce(len(basis)):
+        if not is_all:
             others = np.column_stack([step.gradient, self._signs(0, index, step.forcing.keys[:, None])])
             others -= basis @ summed(comm, basis.T @ others)
             rest = others[:, :1]
@@ -229,14 +234,16 @@ def _split(core: np.ndarray, along: np.ndarray, gram: np.ndarray, rank: int) -> 
 
 @logged("Riccati")
 def low_rank_sweep(
-    model: FieldModel, multiplier: float, noise: PETSc.Vec, rank: int, seed: int, groups: MPI.Comm = MPI.COMM_SELF
+    point: Point, multiplier: float, rank: int, seed: int, groups: MPI.Comm = MPI.COMM_SELF
 ) -> LowRankSweep:
-    """At the model's present point. `groups` must be numbered alike."""
-    recursion = _Recursion(model, multiplier, noise, rank, seed, groups)
-    times = model.times_of_linear_steps()
+    """`groups` must be numbered alike, and all be here."""
+    model = point.model
+    steps = low_rank_steps(model)
+    recursion = _Recursion(point, multiplier, rank, seed, groups)
+    times = steps.times_of_linear_steps(point)
     singularities = []
     with Phase("Riccati") as phase:
-        for index, step in enumerate(model.column_steps()):
+        for index, step in enumerate(steps.column_steps(point)):
             before = recursion.sign
             recursion.step(step, index)
             singularities += [float(times[index])] if step.forcing and recursion.sign != before else []

@@ -8,7 +8,7 @@ import numpy as np
 from ..adjoint.sde.stacks import StackedSteps
 from ..adjoint.sweeps import LinearStep
 
-_BATCH_ENTRIES = 100_000
+_BATCH_ENTRIES = 100_000  # Of the steps that NumPy takes at once: few calls, on arrays that stay in the cache.
 
 
 def hessian_traces(steps: Iterable[LinearStep]) -> tuple[float, float]:

@@ -1,5 +1,7 @@
 """The prefactor and the final covariance from the discrete Riccati recursion.
 
+It is the discrete form of the Riccati equation of Schorlepp, Grafke and Grauer (2021).
+
 Each step adds its curvature to a Gaussian integral over the noise so far. The result is the
 discrete model's determinant, with no eigenvalue left out. Where the Riccati equation has a
 removable singularity, a step's determinant changes sign and the recursion passes through.
@@ -9,17 +11,17 @@ from math import log
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.linalg import lu_factor, lu_solve
 
 from ..errors import ConvergenceError, warn_accuracy
-from ..models.dynamic import DynamicModel
+from ..seam.abilities import MarkovSteps, require
+from ..seam.model import Model, Point
 from ..support.memory import memory_per_rank, require_memory
 from ..support.options import logged
 from ..support.progress import Phase
 
-_MATRICES_HELD = 26
-_TOO_NEAR_A_POLE = 1e-9
+_MATRICES_HELD = 26  # At once in a step, with the temporaries of building it.
+_TOO_NEAR_A_POLE = 1e-9  # A step's determinant this small costs nine digits.
 
 
 class DenseSweep(NamedTuple):
@@ -28,12 +30,16 @@ class DenseSweep(NamedTuple):
     singularities: tuple[float, ...]
 
 
-def fits(model: DynamicModel) -> bool:
+def _steps(model: Model) -> MarkovSteps:
+    return require(model, MarkovSteps, "The Riccati recursion")
+
+
+def fits(model: Model) -> bool:
     return _bytes_needed(model) <= memory_per_rank(model.comm) / 2
 
 
-def _bytes_needed(model: DynamicModel) -> float:
-    return _MATRICES_HELD * 8 * (model.state_size + max(model.layout.columns)) ** 2
+def _bytes_needed(model: Model) -> float:
+    return _MATRICES_HELD * 8 * (_steps(model).state_size + max(model.layout.columns)) ** 2
 
 
 def true_singularity() -> ConvergenceError:
@@ -43,27 +49,28 @@ def true_singularity() -> ConvergenceError:
     )
 
 
-def require_room(model: DynamicModel) -> None:
+def require_room(model: Model) -> None:
     require_memory(
         _bytes_needed(model),
         memory_per_rank(model.comm) / 2,
-        f"The Riccati equation for a state of {model.state_size} unknowns",
+        f"The Riccati equation for a state of {_steps(model).state_size} unknowns",
         "use the estimate's own prefactor and `covariance`, which form no dense matrix",
     )
 
 
 @logged("Riccati")
-def dense_sweep(model: DynamicModel, multiplier: float, noise: PETSc.Vec) -> DenseSweep:
+def dense_sweep(point: Point, multiplier: float) -> DenseSweep:
     """The state is extended by s = e . (change of the noise), on which the event conditions: s = 0."""
-    n = model.state_size
-    unit = multiplier / noise.norm()
-    times = model.times_of_linear_steps()
+    steps = _steps(point.model)
+    n = steps.state_size
+    unit = multiplier / point.noise.norm()
+    times = steps.times_of_linear_steps(point)
     covariance = np.zeros((n + 1, n + 1))
     log_determinant = 0.0
     sign = 1.0
     singularities = []
     with Phase("Riccati") as phase:
-        for index, (transition, curvature, gradient) in enumerate(model.linear_steps()):
+        for index, (transition, curvature, gradient) in enumerate(steps.linear_steps(point)):
             if index == len(times) - 1:
                 # Conditioning comes before the observable's curvature, which alone may be singular.
                 log_determinant = log_determinant + log(abs(covariance[0, 0]))

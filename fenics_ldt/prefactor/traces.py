@@ -13,6 +13,7 @@ from ..laplace.remainder import Remainder
 from ..linalg.spectrum import Spectrum
 from ..support import streams
 from ..support.options import logged
+from ..support.parallel import summed
 from .lyapunov import hessian_traces
 
 
@@ -43,7 +44,7 @@ class ExactRemainder:
 
 @logged("Probes")
 def probed_remainder(spectrum: Spectrum, count: int, journal: Journal, name: str) -> Remainder:
-    """Estimate the traces from about `count` vectors of random signs, two on each colour of the entries.
+    """Hutchinson's (1989) trace estimator with probing: about `count` vectors of signs, two on each colour of entries.
 
     Neighbours in time differ in colour, which removes the largest off-diagonal entries from the
     variance. What is left of it is the square sum of the others within a colour. The two probes
@@ -76,7 +77,7 @@ def probed_remainder(spectrum: Spectrum, count: int, journal: Journal, name: str
             sums[:2] += probe.dot(image) / 2, image.dot(image) / 2
             diagonals.append(each[mine] * image.array_r[mine])
         PETSc.garbage_cleanup(layout.comm)
-        sums[2] += layout.comm.allreduce(((diagonals[0] - diagonals[1]) ** 2).sum()) / 2
+        sums[2] += summed(layout.comm, float(((diagonals[0] - diagonals[1]) ** 2).sum())) / 2
         if colour + 1 == pairs or journal.due():
             journal.write(name, {"done": colour + 1, "sums": sums})
     return _remainder(spectrum, sums[0], sums[1], sqrt(sums[2]))

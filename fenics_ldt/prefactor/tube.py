@@ -1,10 +1,12 @@
 """The transition tube: Gaussian fluctuations around the instanton, conditioned on the event.
 
+After Schorlepp, Tong, Grafke and Stadler (2023).
 The noise fluctuates as S xi, with S = P + sum ((1 - mu)^(-1/2) - 1) v v^T, and the state as
 G_t S xi. So the covariance is G_t P G_s^T + sum mu / (1 - mu) gamma(t) gamma(s)^T, in which
 eigenvalues that were not computed count as zero rather than being left out.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import sqrt
 
@@ -14,17 +16,19 @@ from petsc4py import PETSc
 from ..errors import ModelError, warn_accuracy
 from ..laplace.minimum import Minimum
 from ..linalg.spectrum import remove_components
-from ..models.dynamic import DynamicModel, Instant
+from ..seam.abilities import Tangents, require
+from ..seam.model import Point
+from ..seam.time_grid import Instant
 from ..support import limits, streams
 from ..support.options import logged
-from .eigenvalues import scaled_hessian
+from .eigenvalues import eigensolver, scaled_hessian
 
-_FEWEST_EIGENVALUES = 32
-_FIRST_MODES = 16
-_MOST_MODES = 128
-_DRAWS = 16
-_TOLERANCE = 1e-3
-_WORTH_A_WARNING = 0.05
+_FEWEST_EIGENVALUES = 32  # A variance errs by the largest one left out, which no trace makes up for, as it does in C.
+_FIRST_MODES = 16  # Of the covariance. The count doubles from here,
+_MOST_MODES = 128  # up to this. The rest is sampled without bias, and its error is reported.
+_DRAWS = 16  # For that rest: one block of tangents, good to 35 % of it.
+_TOLERANCE = 1e-3  # Of a variance, as for C.
+_WORTH_A_WARNING = 0.05  # Less would not show in a figure.
 
 
 @dataclass
@@ -61,76 +65,89 @@ def conditioned(noise: PETSc.Vec, minimum: Minimum) -> PETSc.Vec:
     return _conditioned(noise.copy(), [own / own.norm(), *curvature.excluded], curvature.values, curvature.vectors)
 
 
-class Tube:
-    """Works at the model's present point, which must be the minimum."""
+class Conditioning:
+    """The operator S at a minimum, whose point is `point`."""
 
-    def __init__(self, model: DynamicModel, minimum: Minimum, seed: int, may_add_eigenvalues: bool) -> None:
-        self._model = model
-        self._seed = seed
-        instanton = minimum.instanton
+    def __init__(self, point: Point, minimum: Minimum, seed: int, may_add_eigenvalues: bool) -> None:
+        self.seed = seed
         curvature = minimum.curvature
-        spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, seed, curvature.excluded)
+        spectrum = scaled_hessian(point, minimum.instanton.multiplier, seed, curvature.excluded)
         spectrum.values = curvature.values
         spectrum.vectors = curvature.vectors
         if may_add_eigenvalues and curvature.remainder.largest > _TOLERANCE:
             spectrum.grow(min(_FEWEST_EIGENVALUES, spectrum.capacity))
-        self._spectrum = spectrum
+        self.spectrum = spectrum
         largest = min([curvature.remainder.largest, *np.abs(spectrum.values[-1:])]) if spectrum.remaining else 0.0
         self.error = largest / (1 - largest) if largest < 1 else np.inf
         """A bound on the relative error of any variance, from the eigenvalues not computed."""
         if self.error > _WORTH_A_WARNING:
             warn_accuracy(f"Variances may be off by {self.error:.0%}, as too few eigenvalues are known: add more.")
 
-    def condition(self, noise: PETSc.Vec) -> PETSc.Vec:
-        """Apply S, in place."""
-        spectrum = self._spectrum
-        return _conditioned(noise, spectrum.excluded, spectrum.values, spectrum.vectors)
+    def __call__(self, noise: PETSc.Vec) -> PETSc.Vec:
+        """In place."""
+        return _conditioned(noise, self.spectrum.excluded, self.spectrum.values, self.spectrum.vectors)
+
+
+class Tube:
+    """`point` is at the instanton's noise. Its path may go on beyond the time of the event."""
+
+    def __init__(self, point: Point, condition: Conditioning) -> None:
+        self.point = point
+        self.condition = condition
+        self._layout = point.model.layout
+        self._steps = require(point.model, Tangents, "The tube")
+
+    def tangents(self, instants: list[Instant], directions: Iterable[PETSc.Vec]) -> Iterator[list[np.ndarray]]:
+        return self._steps.tangents(self.point, instants, directions)
+
+    def _tangent(self, t: Instant, direction: PETSc.Vec) -> np.ndarray:
+        return self._steps.tangent(self.point, [t], direction)[0]
 
     def draw(self, *stream: int) -> PETSc.Vec:
-        return self.condition(self._model.layout.vector(self._model.layout.normal(*stream)))
+        return self.condition(self._layout.vector(self._layout.normal(*stream)))
 
     def response(self, covector: np.ndarray, t: Instant, s: Instant) -> np.ndarray:
         """The covariance of the state at t with covector . state(s)."""
-        return self._model.states([t], self.condition(self.condition(self._model.tangent_transpose(covector, s))))[0]
+        gradient = self._steps.tangent_transpose(self.point, covector, s)
+        return self._tangent(t, self.condition(self.condition(gradient)))
 
     @logged("Tube")
     def modes(self, t: Instant, count: int | None) -> Modes:
         """The covariance's eigenpairs in L2: `count` of them, or enough for the variance to be accurate."""
-        model = self._model
+        steps = self._steps
+        seed = self.condition.seed
 
         def square(state: np.ndarray) -> float:
-            return model.pair(model.apply_mass(state), state)
+            return steps.pair(steps.apply_mass(state), state)
 
-        scale = square(model.states([t], self.draw(self._seed, streams.TUBE_SCALE))[0]) or 1.0
+        scale = square(self._tangent(t, self.draw(seed, streams.TUBE_SCALE))) or 1.0
 
         def operator(x: PETSc.Vec, out: PETSc.Vec) -> None:
-            (state,) = model.states([t], self.condition(x.copy()))
-            self.condition(model.tangent_transpose(model.apply_mass(state) / scale, t)).copy(out)
-            PETSc.garbage_cleanup(model.comm)
+            state = self._tangent(t, self.condition(x.copy()))
+            self.condition(steps.tangent_transpose(self.point, steps.apply_mass(state) / scale, t)).copy(out)
+            PETSc.garbage_cleanup(self._layout.comm)
 
-        spectrum = model.spectrum(operator, [], self._seed)
-        most = min(_MOST_MODES, max(spectrum.capacity - len(self._spectrum.vectors) // 3, 1))
-        if count and min(count, model.state_size) > (room := min(spectrum.capacity, limits.EIGENVALUES)):
+        spectrum = eigensolver(self.point.model, operator, [], seed)
+        most = min(_MOST_MODES, max(spectrum.capacity - len(self.condition.spectrum.vectors) // 3, 1))
+        if count and min(count, steps.state_size) > (room := min(spectrum.capacity, limits.EIGENVALUES)):
             raise ModelError(f"{count} modes were asked for, but the limit here is {max(room, 0)}: ask for fewer.")
         wanted = count or min(_FIRST_MODES, most)
         while True:
-            spectrum.grow(min(wanted, model.state_size))
-            kept = min(count or len(spectrum.values), model.state_size)
+            spectrum.grow(min(wanted, steps.state_size))
+            kept = min(count or len(spectrum.values), steps.state_size)
             variances = scale * np.maximum(spectrum.values[:kept], 0.0)
             vectors = spectrum.vectors[:kept]
             noises = (self._rest(vectors, index) for index in range(_DRAWS))
-            draws = [state for (state,) in model.tangents([t], noises)]
+            draws = [state for (state,) in self.tangents([t], noises)]
             rest = sum(map(square, draws))
             missing = rest / ((rest + variances.sum()) or 1.0)
             if count or wanted >= most or missing * sqrt(2 / _DRAWS) <= _TOLERANCE:
                 break
             wanted = min(2 * wanted, most)
         directions = [self.condition(vector) for vector in vectors]
-        return Modes(variances, directions, [state for (state,) in model.tangents([t], directions)], draws, missing)
+        return Modes(variances, directions, [state for (state,) in self.tangents([t], directions)], draws, missing)
 
     def _rest(self, modes: list[PETSc.Vec], index: int) -> PETSc.Vec:
-        noise = self._model.layout.vector(
-            self._model.layout.normal(self._seed, streams.TUBE_REST, index) / sqrt(_DRAWS)
-        )
+        noise = self._layout.vector(self._layout.normal(self.condition.seed, streams.TUBE_REST, index) / sqrt(_DRAWS))
         remove_components(noise, modes)
         return self.condition(noise)

@@ -8,10 +8,11 @@ from typing import TypeVar, Unpack
 from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, warn_accuracy
 from ..laplace.event import Tail
 from ..laplace.settings import EstimateOptions
-from ..models.base import KINDS, Model
-from ..models.earlier_fields import resuming_earlier_fields
 from ..results.convergence import Convergence
 from ..results.estimate import Estimate
+from ..seam.defaults import budget_of, discretisation_of
+from ..seam.earlier_fields import resuming_earlier_fields
+from ..seam.model import Model, require_model
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.progress import report
@@ -80,7 +81,7 @@ def converge(
     for index, level in enumerate(levels):
         report(f"level {level!r}")
         model = build(level)
-        checks.instance(f"build({level!r})", model, Model, KINDS)
+        require_model(model, f"build({level!r})")
         folder = None if output is None else checks.file_path("output", output) / f"level-{index}"
         run = partial(estimate, model, z, tail=tail, output=folder, **options)
         try:
@@ -90,8 +91,8 @@ def converge(
                 raise
             warn_accuracy(f"The level {level!r} failed, so the result is of those before it. {error}")
             break
-        resolutions.append(model.resolution())
-        model.release_memory()
+        resolutions.append(discretisation_of(model).resolution())
+        budget_of(model).release_memory()
     result = Convergence(estimates, resolutions)
     if doubts := result.doubts():
         warn_accuracy(f"The extrapolation is unreliable, as {' and '.join(doubts)}: refine further, and evenly.")

@@ -23,47 +23,57 @@ from ..events.time_slices import Crossing, crossing
 from ..instanton.failures import NoStart
 from ..laplace.by_input import summarise
 from ..laplace.settings import EstimateOptions, Settings
-from ..models.base import Model, require_model
-from ..models.dynamic import DynamicModel
-from ..models.earlier_fields import open_task, resuming_earlier_fields
-from ..observables.base import earlier_times
 from ..observables.pieces import Piece
-from ..prefactor.eigenvalues import require_room
+from ..prefactor.routes import require_room
 from ..results.crossing_rate import CrossingRate
 from ..results.estimate import Estimate
+from ..seam.abilities import Branches, Crossings, require
+from ..seam.defaults import budget_of, has_extremes, is_small
+from ..seam.earlier_fields import open_task, resuming_earlier_fields
+from ..seam.model import Model, require_model
+from ..seam.time_grid import TimeGrid
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.progress import report
 from .estimate import settings_from
 
-_MOST_DOUBLINGS = 9
+_MOST_DOUBLINGS = 9  # Of the duration, so 512 times the model's own. Beyond that it is refused.
 # Changes by a doubling. Relaxation leaves about their squares.
 _SETTLED_RATE = 3e-3
 _SETTLED_PREFACTOR = 0.03
-_NO_CHANGE = 1e-7
+_NO_CHANGE = 1e-7  # Of I: the solvers' accuracy.
+_AT_SADDLE = 0.05  # Of the last multiplier. At a saddle it falls to zero, as the rate no longer grows with z.
 _BEYOND = "If z lies beyond a saddle, use ldt.transition."
 
 
+def _process(model: Model) -> Crossings:
+    return require(model, Crossings, "crossing_rate", "use ldt.estimate")
+
+
+def _grid(model: Model) -> TimeGrid:
+    return _process(model).grid
+
+
 def _at_end(
-    model: DynamicModel, z: float, settings: Settings, guesses: list[PETSc.Vec], output: FilePath | None
+    model: Model, z: float, settings: Settings, guesses: list[PETSc.Vec], output: FilePath | None
 ) -> CrossingRate:
-    journal = open_task(output, model, "crossings", z, settings.seed, settings.symmetry, len(model.times))
+    times = _grid(model).times
+    journal = open_task(output, model, "crossings", z, settings.seed, settings.symmetry, len(times))
     found: list[Crossing] = []
-    with model.pinned(None):
-        origin = model.noise_free_value()
-        assert model.observable is not None
-        pieces = model.pieces()
+    with model.session():
+        origin = model.at_zero().value
+        pieces = require(model, Branches, "crossing_rate").pieces()
         sign = float(np.sign(z - origin))
         cut_sets = pieces.cut_sets(sign)
         require_answerable(pieces, cut_sets, sign)
         if max(map(len, cut_sets)) > 1:
             raise ModelError("`crossing_rate` does not serve branches that must all fail: use ldt.subset_simulation.")
         finder = Finder(model, z, sign, settings, journal)
-        rounds = None if settings.starts == 1 else int(model.is_small)
+        rounds = None if settings.starts == 1 else int(is_small(model))
         for (number,) in cut_sets:
             piece: Piece = pieces.all[number]
             screen = Screen(finder, number, piece, in_time=True)
-            for minima, spots in seeds(finder, screen, len(model.times) - 1, guesses, rounds):
+            for minima, spots in seeds(finder, screen, len(times) - 1, guesses, rounds):
                 minima = [replace(each, group=number) for each in minima]
                 found.append(crossing(finder, screen, minima, minima[0].instanton.rate, spots))
         minima = correlated([minimum for each in found for minimum in each.minima])
@@ -71,10 +81,10 @@ def _at_end(
         summarise(model, minima)
     if not min(found, key=lambda each: each.time_slice.rate).is_resolved:
         warn_accuracy("The observable changes too much within a time step for its crossings: take more `times`.")
-    if not model.has_extremes:
+    if not has_extremes(model):
         minima = [replace(each, instanton=replace(each.instanton, pin=None)) for each in minima]
     estimate = Estimate(z, origin, minima, settings, dict(model.counts), model.parameters)
-    return CrossingRate([each.time_slice for each in found], estimate, float(np.ptp(model.times)))
+    return CrossingRate([each.time_slice for each in found], estimate, float(np.ptp(times)))
 
 
 @resuming_earlier_fields
@@ -85,7 +95,8 @@ def crossing_rate(
 
         nu = lambda^2 a P_0 / (2 eps)    or    nu = lambda sqrt(S / (2 pi eps)) P_0.
 
-    P_0 is the probability of being beyond z at one time. The first form is for an observable that the noise drives
+    It is Rice's (1944) formula. P_0 is the probability of being beyond z at one time.
+    The first form is for an observable that the noise drives
     directly, with the variance a per time. The second is for a smooth one, whose speed has the variance S.
     The model's `times` give the step. They are lengthened until the result settles.
 
@@ -116,29 +127,27 @@ def crossing_rate(
     require_model(model)
     z = checks.finite_number("z", z)
     settings = settings_from(options)
-    if not isinstance(model, DynamicModel):
-        raise ModelError(f"`crossing_rate` needs time steps, which a {type(model).__name__} lacks: use ldt.estimate.")
-    if model.depends_on_time or model.has_running or earlier_times(model.observable):
+    process = _process(model)
+    if not process.is_autonomous:
         raise ModelError(
             "`crossing_rate` needs a stationary process, but the model holds `time`, `running` or an At: "
             "estimate a MaxInTime instead."
         )
     require_room(model, settings)
-    times = model.times
+    times = process.grid.times
     last = None
     present = model
     changes = list[float]()
     for _ in range(_MOST_DOUBLINGS + 1):
         report(f"duration {np.ptp(times):g}")
-        present.release_memory()
+        budget_of(present).release_memory()
         previous = present
-        present = model.with_times(times)
+        present = process.with_times(times)
         guesses: list[PETSc.Vec] = []
         if last and previous.layout.signature()[1:] == present.layout.signature()[1:]:
+            earlier = _grid(previous).times
             with present.session():
-                guesses = [
-                    present.resampled(x, previous.times, times[-1] - previous.times[-1]) for x in last.estimate.noises
-                ]
+                guesses = [_grid(present).resampled(x, earlier, times[-1] - earlier[-1]) for x in last.estimate.noises]
         try:
             with held_warnings() as doubts:
                 result = _at_end(present, z, settings, guesses, output)
@@ -152,7 +161,7 @@ def crossing_rate(
         if last and _has_settled(last, result, changes):
             repeat_warnings(doubts)
             return result
-        if last and abs(result.estimate.multiplier) < 0.05 * abs(last.estimate.multiplier):
+        if last and abs(result.estimate.multiplier) < _AT_SADDLE * abs(last.estimate.multiplier):
             break
         # The longest step fills the added time, so any shorter ones stay at the end.
         step = np.diff(times).max()
@@ -165,20 +174,19 @@ def crossing_rate(
     )
 
 
-def _forgotten(result: CrossingRate, model: DynamicModel) -> float:
+def _forgotten(result: CrossingRate) -> float:
     """The share of I that the noise before the start would have, from how fast the instanton dies away towards it."""
-    squares = model.comm.allreduce((model.layout.split(result.estimate.noise.array_r)[0] ** 2).sum(axis=1))
-    ends = model.times[0] + result.duration * np.arange(3) / 4
-    first, second = np.diff(np.interp(ends, model.times, np.append(0.0, np.cumsum(squares)))) / (2 * result.rate)
+    grid = _grid(result.estimate.model_for("crossing_rate"))
+    squares = grid.squares(result.estimate.noise)
+    ends = grid.times[0] + result.duration * np.arange(3) / 4
+    first, second = np.diff(np.interp(ends, grid.times, np.append(0.0, np.cumsum(squares)))) / (2 * result.rate)
     return first if first < _NO_CHANGE else first**2 / (second - first) if second > first else np.inf
 
 
 def _has_settled(last: CrossingRate, result: CrossingRate, changes: list[float]) -> bool:
     """A slow mode changes little in one doubling, but more in each."""
     is_slowing = changes[-1] < max([_NO_CHANGE, *(each / 2 for each in changes[-2:-1])])
-    if not (
-        is_slowing and _forgotten(result, result.estimate.model_for("crossing_rate", DynamicModel)) < _SETTLED_RATE
-    ):
+    if not (is_slowing and _forgotten(result) < _SETTLED_RATE):
         return False
     eps = result.rate / 8
     logs = [each._log_frequency(eps) + each.rate / eps for each in (last, result)]

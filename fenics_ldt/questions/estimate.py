@@ -18,14 +18,16 @@ from ..instanton.survey import Survey
 from ..laplace.by_input import summarise
 from ..laplace.event import Event, Tail
 from ..laplace.settings import EstimateOptions, SearchOptions, Settings
-from ..models.base import Model, require_model
-from ..models.earlier_fields import open_task, resuming_earlier_fields
-from ..models.ensemble import across_groups
-from ..prefactor.eigenvalues import require_room
+from ..prefactor.routes import require_room
 from ..results.estimate import Estimate
 from ..results.solution import Solution
+from ..seam.defaults import doubts_at, has_extremes
+from ..seam.earlier_fields import open_task, resuming_earlier_fields
+from ..seam.ensemble import across_groups, groups_of
+from ..seam.model import Model, require_model
 from ..support import checks
 from ..support.checks import FilePath
+from ..support.failures import collective_errors
 from ..support.options import logged
 from .guess import guessed_noises
 
@@ -77,12 +79,13 @@ def estimate(
 
     The instanton eta is the most likely noise that reaches z: it minimises the rate `I = |eta|^2 / 2`
     subject to F(eta) = z. There, eta = lambda grad F, and A is lambda times the Hessian of F, with the
-    direction of eta projected out. One estimate serves every eps.
+    direction of eta projected out. One estimate serves every eps. It is the method of Schorlepp, Tong, Grafke and
+    Stadler (2023).
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
-        The equation, its noise and its observable.
+    model : Model
+        The equation, its noise and its observable: an `SPDE`, a `RandomPDE` or any other.
     z : float
         The level.
     tail : {"upper", "lower"}, optional
@@ -90,6 +93,7 @@ def estimate(
         The side with it is not rare, and gets 1 minus the other's probability.
     eigenvalues : int, optional
         How many eigenvalues of A to compute. By default the count grows until C settles.
+        With any count, the instanton is proved to be a minimum.
     starts : int, optional
         By default the search also tries the instantons' reflections and, for a small model, descents from
         random samples. 1 leaves these out, and is the fast way. More adds that many random starts, less one.
@@ -140,11 +144,12 @@ def estimate(
     require_model(model)
     z = checks.finite_number("z", z)
     settings = settings_from({"tail": tail, "eigenvalues": eigenvalues, "starts": starts, **options})
-    require_room(model, settings)
+    with collective_errors(groups_of(ensemble)):
+        require_room(model, settings)
+        guesses = guessed_noises(guess, model)
     with model.session():
         groups = across_groups(ensemble, model, z, asdict(settings))
-        guesses = guessed_noises(guess, model)
-        return run_estimate(model, z, model.noise_free_value(), settings, guesses, output, groups)
+        return run_estimate(model, z, model.at_zero().value, settings, guesses, output, groups)
 
 
 @resuming_earlier_fields
@@ -165,8 +170,8 @@ def find_instanton(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
-        The equation, its noise and its observable.
+    model : Model
+        The equation, its noise and its observable: an `SPDE`, a `RandomPDE` or any other.
     z : float
         The level.
     guess : Estimate or Solution, optional
@@ -192,19 +197,18 @@ def find_instanton(
     require_model(model)
     z = checks.finite_number("z", z)
     settings = settings_from(options)
-    if model.has_extremes:
+    if has_extremes(model):
         return estimate(model, z, guess=guess, output=output, **options)
+    guesses = guessed_noises(guess, model)
     with model.session():
         before = model.counts.copy()
-        guesses = guessed_noises(guess, model)
         journal = open_task(output, model, "estimate", z, settings.seed, bool(guesses))
-        event = Event(model, z, model.noise_free_value())
+        event = Event(model, z, model.at_zero().value)
         try:
             starts, spent, _ = Starts(guesses) if guesses else first_starts(event, settings, journal)
             instanton = Continuation(event, settings, journal).run(starts[0], "instanton-0", spent)
         except (ConvergenceError, NoResponse) as failure:
             raise Survey(event, failure, settings.seed).explained() from None
-        model.value(instanton.noise)
-        for doubt in model.doubts():
+        for doubt in doubts_at(instanton.point()):
             warn_accuracy(doubt)
         return Solution(instanton, z, event.origin, dict(model.counts - before), model.parameters)

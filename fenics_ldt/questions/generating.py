@@ -6,12 +6,17 @@ from typing import Unpack
 from ..errors import ConvergenceError, ModelError
 from ..files.journal import Journal
 from ..instanton.dual import maximise_tilted
+from ..laplace.event import Iterate
 from ..laplace.settings import EstimateOptions
-from ..models.base import Model, require_model
-from ..prefactor.eigenvalues import Determinant, require_room
+from ..prefactor.determinant import Determinant
+from ..prefactor.routes import require_room
 from ..results.generating import MomentGeneratingFunction
+from ..seam.defaults import inputs_of
+from ..seam.model import Model, require_model
 from ..support import checks
 from .estimate import settings_from
+
+_DIVERGENT = 1e-6  # An eigenvalue this near 1 is 1, to the eigensolver's accuracy.
 
 
 def moment_generating_function(
@@ -25,8 +30,8 @@ def moment_generating_function(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
-        The equation, its noise and its observable.
+    model : Model
+        The equation, its noise and its observable: an `SPDE`, a `RandomPDE` or any other.
     multiplier : float
         lambda.
     **options
@@ -52,25 +57,25 @@ def moment_generating_function(
         raise ModelError("determinant='riccati' conditions on a level, which this has none of: leave it out.")
     require_room(model, settings)
     with model.session():
-        model.noise_free_value()
-        point = maximise_tilted(model, multiplier, model.layout.vector(0.0), settings)
-        determinant = Determinant(model, multiplier, None, settings, Journal(None, model.layout), "")
-        if (top := determinant.leading().max(initial=0.0)) >= 1 - 1e-6:
+        point = maximise_tilted(model.at_zero(), multiplier, settings)
+        last = Iterate(point.noise, point.value)
+        determinant = Determinant(point, multiplier, settings, Journal(None, model.layout), "", is_conditioned=False)
+        if (top := determinant.top()) >= 1 - _DIVERGENT:
             raise ConvergenceError(
                 f"At `multiplier` = {multiplier:g} the Hessian has the eigenvalue {top:.4g}, at or above 1, so this "
                 "is no maximum and the moment-generating function may be infinite. Choose a smaller multiplier.",
-                point,
+                last,
             )
         curvature = determinant.finish()
     log_determinant = float(curvature.log_determinant().real)
     return MomentGeneratingFunction(
         multiplier=multiplier,
         z=point.value,
-        rate=point.rate,
-        legendre_transform=multiplier * point.value - point.rate,
+        rate=last.rate,
+        legendre_transform=multiplier * point.value - last.rate,
         determinant=exp(log_determinant),
         prefactor=exp(curvature.log_factor().real),
         prefactor_error=curvature.remainder.prefactor_error,
         eigenvalues=curvature.values[: settings.eigenvalues],
-        has_laws=model.has_laws,
+        has_laws=inputs_of(model).has_laws,
     )

@@ -9,11 +9,12 @@ from ..errors import ModelError
 from ..fem.generators import Entries
 from ..linalg.layout import NoiseBlock, NoiseLayout
 from ..linalg.transfer import Parcel
-from ..models.base import Model
-from ..models.dynamic import DynamicModel
 from ..results.solution import Solution
+from ..seam.abilities import TimeSteps
+from ..seam.defaults import inputs_of
+from ..seam.model import Model
 from ..support import checks
-from ..support.field_version import field_version, using_field_version
+from ..support.field_version import field_version
 from ..support.parallel import on_any_rank
 
 
@@ -22,12 +23,29 @@ class UnfitGuess(ModelError):
 
 
 def guessed_noises(guess: Solution | None, model: Model) -> list[PETSc.Vec]:
-    """The noises of an earlier result, which may lie on another time grid and another mesh."""
+    """An earlier result's noises, which may lie on another time grid and another mesh. Call it outside a session."""
     if guess is None:
         return []
     checks.instance("guess", guess, Solution, "the result of ldt.estimate or ldt.find_instanton")
-    source = guess.model_for("guess", Model)
-    source_layout, source_entries = _noise_of(guess, source, model)
+    source = guess.model_for("guess")
+    if source is model and guess.field_version == field_version():
+        with model.session():
+            return _on_model(guess, source, model.layout, None, model)
+    with source.session(guess.parameters):
+        source_layout = source.layout
+        source_entries = inputs_of(source).entries()
+    with model.session():
+        return _on_model(guess, source, source_layout, source_entries, model)
+
+
+def _on_model(
+    guess: Solution,
+    source: Model,
+    source_layout: NoiseLayout,
+    source_entries: Sequence[Entries | None] | None,
+    model: Model,
+) -> list[PETSc.Vec]:
+    """`source_entries` are what the guess's entries stand for, unless they are the model's own."""
     pairs = zip(source_layout.blocks, model.layout.blocks, strict=False)
     layout = NoiseLayout(model.comm, [NoiseBlock(theirs.rows, own.keys) for theirs, own in pairs])
     layout.vec_type = model.layout.vec_type
@@ -35,25 +53,13 @@ def guessed_noises(guess: Solution | None, model: Model) -> list[PETSc.Vec]:
     if len(source_layout.blocks) == len(model.layout.blocks):
         noises = _carried(guess, source_layout, source_entries, model, layout)
     is_alike = [each.rows for each in layout.blocks[1:]] == [each.rows for each in model.layout.blocks[1:]]
-    if noises is not None and is_alike and isinstance(source, DynamicModel) and isinstance(model, DynamicModel):
-        return [model.resampled(noise, source.times) for noise in noises]
+    their_steps = source.ability(TimeSteps)
+    steps = model.ability(TimeSteps)
+    if noises is not None and is_alike and their_steps and steps:
+        return [steps.grid.resampled(noise, their_steps.grid.times) for noise in noises]
     if noises is None or layout.signature() != model.layout.signature():
         raise UnfitGuess("`guess` has another noise than this model: leave it out.")
     return noises
-
-
-def _noise_of(guess: Solution, source: Model, model: Model) -> tuple[NoiseLayout, Sequence[Entries | None] | None]:
-    """The guess's layout, and what its entries stand for unless they are the model's own. That one is in session."""
-    if source is not model:
-        with source.session(guess.parameters):
-            return source.layout, source.entries()
-    if guess.field_version == field_version():
-        return model.layout, None
-    with using_field_version(guess.field_version):
-        model.synchronise()
-        found = model.layout, model.entries()
-    model.synchronise()
-    return found
 
 
 def _carried(
@@ -61,7 +67,7 @@ def _carried(
 ) -> list[PETSc.Vec] | None:
     """To `layout`, which has the guess's steps and the model's entries: by the noises' own maps, or else by keys."""
     if entries is not None:
-        pairs = zip(model.entries(), entries, strict=True)
+        pairs = zip(inputs_of(model).entries(), entries, strict=True)
         carriers = [own.carrier(theirs) if own and theirs else None for own, theirs in pairs]
         for index, (own, theirs) in enumerate(zip(layout.blocks, source.blocks, strict=True)):
             if carriers[index] is None and np.array_equal(own.keys, theirs.keys):

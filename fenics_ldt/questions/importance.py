@@ -1,7 +1,5 @@
 """Importance sampling around an estimate's instantons."""
 
-from typing import Any
-
 import firedrake as fd
 from numpy.typing import ArrayLike
 
@@ -9,19 +7,20 @@ from ..errors import ModelError, warn_accuracy
 from ..events.cover import mixture
 from ..laplace.event import Tail, sign_of
 from ..laplace.exchange import from_first_group
-from ..models.base import Model, warn_of_strength
-from ..models.dynamic import DynamicModel
-from ..models.ensemble import across_groups
 from ..results.estimate import Estimate, require_estimate
 from ..sampling.batches import open_sampling
 from ..sampling.failures import report_failures
 from ..sampling.grid import warn_of_missed_crossings
 from ..sampling.importance import ImportanceSampler
 from ..sampling.result import SampledProbability
+from ..seam.abilities import States, require
+from ..seam.defaults import inputs_of, warn_of_strength
+from ..seam.ensemble import across_groups, groups_of
 from ..support import checks, limits
 from ..support.checks import FilePath
+from ..support.failures import collective_errors
 
-_FEW_EFFECTIVE_SAMPLES = 10
+_FEW_EFFECTIVE_SAMPLES = 10  # With fewer, the weights' variance is itself a guess.
 
 
 def importance_sampling(
@@ -88,19 +87,23 @@ def importance_sampling(
     is_complement = sign_of(tail or estimate.tail) * estimate.multiplier < 0
     if paths and is_complement:
         raise ModelError("`paths` are of the side of z without the noise-free value: pass that `tail`.")
-    model: Any = estimate.model_for("paths" if paths else "importance_sampling", DynamicModel if paths else Model)
-    warn_of_strength(model.has_laws, eps)
-    instants = model.instants(times) if paths else []
+    model = estimate.model_for("importance_sampling")
+    warn_of_strength(inputs_of(model).has_laws, eps)
+    instants = []
     if paths:
-        model.require_room_for_paths(min(paths, samples), len(instants), "paths")
-    with estimate.at_instanton("importance_sampling", Model), model.pinned(None):
+        steps = require(model, States, "paths", "leave it out")
+        instants = steps.grid.instants(times)
+        with collective_errors(groups_of(ensemble)):
+            steps.require_room_for_paths(min(paths, samples), len(instants), "paths")
+    with estimate.at_instanton("importance_sampling"):
         groups = across_groups(ensemble, model, estimate.z, eps, samples, seed, paths)
         minima = from_first_group(estimate.minima, model, groups)
         proposal = [len(each.curvature.values) for each in minima]
         journal = open_sampling(
             output, model, groups, "importance", eps, estimate.z, proposal, eps, samples, seed, paths
         )
-        centres = mixture(model, minima, estimate.z, estimate.settings, eps, samples)
+        with collective_errors(groups):
+            centres = mixture(model, minima, estimate.z, estimate.settings, eps, samples)
         centres.centres = from_first_group(centres.centres, model, groups)
         centres.log_weights = groups.bcast(centres.log_weights)
         sampler = ImportanceSampler(model, centres, estimate.z, eps, seed)

@@ -7,10 +7,10 @@ from mpi4py import MPI
 from ..errors import warn_accuracy
 from ..files import archive
 from ..laplace.settings import Settings
-from ..models.base import Model, require_model
-from ..models.earlier_fields import earlier_doubt
 from ..results import result_file
 from ..results.estimate import Estimate
+from ..seam.earlier_fields import earlier_doubt
+from ..seam.model import Model, require_model
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.field_version import LATEST, using_field_version
@@ -23,7 +23,7 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
     ----------
     path : path
         The file.
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel, optional
+    model : Model, optional
         The model that it was computed with, on any number of ranks. Numbers and probabilities need none,
         but states and further work do.
 

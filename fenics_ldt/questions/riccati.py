@@ -1,5 +1,6 @@
 """An estimate's whole determinant, by the Riccati recursion alone."""
 
+from collections.abc import Callable
 from functools import partial
 from math import exp, expm1, inf, log
 
@@ -7,23 +8,24 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import ModelError, warn_accuracy
+from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..files.journal import Journal
 from ..laplace.settings import DEFAULT_PREFACTOR_TOLERANCE
-from ..models.dynamic import DynamicModel
-from ..models.ensemble import across_groups, numbered_alike
-from ..models.field_model import FieldModel
-from ..prefactor import riccati as dense
-from ..prefactor import truncation
-from ..prefactor.low_rank import LowRankSweep
+from ..prefactor.determinant import WORTH_A_WARNING
+from ..prefactor.eigenvalues import bounds_the_rest, is_rest_below, scaled_hessian
+from ..prefactor.low_rank import LowRankSweep, low_rank_steps
+from ..prefactor.riccati import dense_sweep, true_singularity
+from ..prefactor.routes import Route, require_room_for, riccati_route
+from ..prefactor.truncation import RankAdaptation
 from ..results.estimate import Estimate, require_estimate
 from ..results.riccati import RiccatiResult
+from ..seam.defaults import bridge_trace_at
+from ..seam.ensemble import Teamwork, across_groups, groups_of
+from ..seam.model import Point
 from ..support import checks
+from ..support.failures import collective_errors
 from ..support.memory import memory_per_rank, require_memory
 from ..support.parallel import joined
-
-_LARGEST_DENSE_STATE = 2500
-_WORTH_A_WARNING = 0.02
 
 
 def _whole_covariance(sweep: LowRankSweep, comm: MPI.Comm) -> np.ndarray:
@@ -76,8 +78,8 @@ def riccati(
         If the determinant is not positive, so that the instanton is no minimum.
     """
     require_estimate(estimate)
-    model: DynamicModel = estimate.model_for("riccati", DynamicModel)
-    truncation.require_markov(model)
+    model = estimate.model_for("riccati")
+    route = riccati_route(model, "riccati", prefers_dense=rank is None and prefactor_tolerance is None)
     if estimate.minima[0].curvature.excluded:
         raise ModelError(
             "The Riccati recursion does not serve a family, or branches that fail at once: use the estimate."
@@ -86,43 +88,50 @@ def riccati(
     tolerance = estimate.settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
     if prefactor_tolerance is not None:
         tolerance = checks.fraction("prefactor_tolerance", prefactor_tolerance)
-    is_small = model.state_size <= _LARGEST_DENSE_STATE and dense.fits(model)
-    is_dense = not isinstance(model, FieldModel) or (is_small and rank is None and prefactor_tolerance is None)
-    (dense.require_room if is_dense else truncation.require_suitable)(model)
-    with estimate.at_instanton("riccati"):
-        groups = numbered_alike(model, across_groups(ensemble, model, estimate.z, rank, tolerance))
-    with estimate.at_instanton("riccati"):
-        if is_dense:
-            whole = dense.dense_sweep(model, estimate.multiplier, estimate.noise)
-            value = whole.log_determinant
-            error = 0.0
-            rank = None
-            times = whole[2]
-            covariance = whole.covariance.copy
-        else:
-            assert isinstance(model, FieldModel)
-            sweep, rank = _at_low_rank(estimate, model, rank, tolerance, groups)
-            value = sweep.log_determinant
-            error = expm1(min(sweep.error / 2, 700))
-            times = sweep.singularities
-            covariance = partial(_whole_covariance, sweep, model.comm)
-        bridge = estimate.multiplier * model.bridge_trace()
+    with collective_errors(groups_of(ensemble)):
+        require_room_for(model, route, rank)
+    with estimate.at_instanton("riccati") as point:
+        with Teamwork(model, across_groups(ensemble, model, estimate.z, rank, tolerance)) as teamwork:
+            _require_minimum(estimate, point)
+            if route is Route.DENSE_RICCATI:
+                whole = dense_sweep(point, estimate.multiplier)
+                value = whole.log_determinant
+                error = 0.0
+                rank = None
+                times = whole.singularities
+                covariance: Callable[[], np.ndarray] = whole.covariance.copy
+            else:
+                sweep, rank = _at_low_rank(estimate, point, rank, tolerance, teamwork)
+                value = sweep.log_determinant
+                error = expm1(min(sweep.error / 2, 700))
+                times = sweep.singularities
+                covariance = partial(_whole_covariance, sweep, model.comm)
+        bridge = estimate.multiplier * bridge_trace_at(point)
     return RiccatiResult(exp((bridge - log(2 * estimate.rate) - value) / 2), exp(value), error, rank, times, covariance)
 
 
+def _require_minimum(estimate: Estimate, point: Point) -> None:
+    """An estimate from a file may lack the proof, and a positive determinant is none."""
+    spectrum = scaled_hessian(point, estimate.multiplier, estimate.settings.seed)
+    spectrum.values = estimate.minima[0].curvature.values
+    spectrum.vectors = estimate.minima[0].curvature.vectors
+    if not bounds_the_rest(spectrum, 1.0) and is_rest_below(spectrum, 1.0) is False:
+        raise ConvergenceError("An eigenvalue is above 1, so this is a saddle: run ldt.estimate again.")
+
+
 def _at_low_rank(
-    estimate: Estimate, model: FieldModel, rank: int | None, tolerance: float, groups: MPI.Comm
+    estimate: Estimate, point: Point, rank: int | None, tolerance: float, teamwork: Teamwork
 ) -> tuple[LowRankSweep, int]:
-    ladder = truncation.RankAdaptation(model, estimate.multiplier, estimate.noise, estimate.settings.seed, groups)
+    ladder = RankAdaptation(point, estimate.multiplier, estimate.settings.seed, teamwork)
+    journal = Journal(None, point.model.layout)
     if rank:
-        truncation.require_room(model, rank)
-        ladder.sweep(rank)
+        ladder.at_rank(rank, journal, "")
     else:
-        list(ladder.rising(tolerance, inf, Journal(None, model.layout), ""))
+        list(ladder.rising(tolerance, inf, journal, ""))
     assert ladder.last is not None
-    if ladder.last.error == inf and ladder.rank >= model.state_size:
-        raise dense.true_singularity()
-    if (error := expm1(min(ladder.last.error / 2, 700))) > (_WORTH_A_WARNING if rank else tolerance):
+    if ladder.last.error == inf and ladder.rank >= low_rank_steps(point.model).state_size:
+        raise true_singularity()
+    if (error := expm1(min(ladder.last.error / 2, 700))) > (WORTH_A_WARNING if rank else tolerance):
         size = f"by {error:.2%}" if error < 10 else "without bound"
         limit = "`rank`" if rank else "the model's `memory`"
         warn_accuracy(f"At rank {ladder.rank} the prefactor is uncertain {size}: raise {limit}.")

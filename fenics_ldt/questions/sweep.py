@@ -14,12 +14,12 @@ from ..laplace.by_input import summarise
 from ..laplace.event import Tail, tail_sign
 from ..laplace.exchange import Packed, pack
 from ..laplace.settings import EstimateOptions, Settings
-from ..models.base import Model, require_model
-from ..models.earlier_fields import resuming_earlier_fields
-from ..models.ensemble import across_groups
-from ..prefactor.eigenvalues import require_room
+from ..prefactor.routes import require_room
 from ..results.estimate import Estimate
 from ..results.sweep import Sweep
+from ..seam.earlier_fields import resuming_earlier_fields
+from ..seam.ensemble import across_groups, groups_of
+from ..seam.model import Model, require_model
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.failures import collective_errors, portable
@@ -47,8 +47,8 @@ def sweep(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
-        The equation, its noise and its observable.
+    model : Model
+        The equation, its noise and its observable: an `SPDE`, a `RandomPDE` or any other.
     zs : array_like
         The thresholds, in any order and in either tail.
     tail : {"upper", "lower"}, optional
@@ -76,10 +76,11 @@ def sweep(
         "zs", list(islice(zs, limits.LEVELS + 1)) if isinstance(zs, Iterator) else zs, limits.LEVELS
     )
     settings = settings_from({"tail": tail, **options})
-    require_room(model, settings)
+    with collective_errors(groups_of(ensemble)):
+        require_room(model, settings)
     with model.session():
         groups = across_groups(ensemble, model, levels, asdict(settings))
-        origin = groups.bcast(model.noise_free_value())
+        origin = groups.bcast(model.at_zero().value)
         order = sorted(set(levels.tolist()), key=lambda z: (z < origin, abs(z - origin)))
         with collective_errors(groups):
             outcomes = _in_turn(model, order[share(groups, len(order))], origin, settings, output)

@@ -14,65 +14,71 @@ from ..instanton.failures import NoStart, solves_fail
 from ..laplace import formulas
 from ..laplace.event import Tail, sign_of
 from ..laplace.settings import EstimateOptions
-from ..models.base import Model, require_model, warn_of_strength
-from ..models.earlier_fields import resume_any_earlier_task, resuming_earlier_fields
-from ..prefactor.eigenvalues import require_room
+from ..prefactor.routes import require_room
 from ..results.estimate import Estimate
+from ..seam.defaults import has_extremes, inputs_of, sampler_of, warn_of_strength
+from ..seam.earlier_fields import resume_any_earlier_task, resuming_earlier_fields
+from ..seam.model import Model, Point, require_model
 from ..support import checks, streams
 from ..support.checks import FilePath
 from ..support.progress import report
 from .estimate import run_estimate, settings_from
 
-_MOST_ESTIMATES = 40
-_TOLERANCE = 1e-6
+_MOST_HALVINGS = 20  # Of the first noise, if the model fails there: six decades.
+_SAMPLES = 16  # For a first level without derivatives. Any will do, as the secant steps mend it.
+_NO_RESPONSE = 1e-10  # Of the noise-free value: the solvers' accuracy.
+_MOST_ESTIMATES = 40  # The secant method takes about five, and bisection the rest. Beyond that it is refused.
+_TOLERANCE = 1e-6  # Of log P. The secant method converges so fast that this costs one more estimate at most.
 _SPREAD_TOLERANCE = 5e-3  # Integrals over time and space adapt, so they jump a little with z.
 
 
-def _no_gain(model: Model, noises: Iterable[PETSc.Vec]) -> Error:
-    """Why these noises, and weaker ones like them, gained nothing."""
+def _no_response(model: Model, noises: Iterable[PETSc.Vec]) -> Error:
+    """Why these noises, and weaker ones like them, did not move F."""
     try:
         for noise in noises:
-            model.value(noise)
+            model.at(noise)
     except SolveFailure as failure:
         return solves_fail(model, failure)
     return ModelError("The `noise` cannot move the `observable` into this `tail`: check both.")
 
 
-def _first_gain(model: Model, origin: float, sign: float, length: float, seed: int) -> float:
+def _first_response(zero: Point, sign: float, length: float, seed: int) -> float:
     """A change of the observable that some noise of about this length does bring about."""
+    model = zero.model
+    origin = zero.value
     plain = model.layout.vector(model.layout.normal(seed, streams.FIRST_LEVEL))
-    if model.has_extremes:
-        return _sampled_gain(model, origin, sign, length, seed)
+    if has_extremes(model):
+        return _sampled_response(model, origin, sign, length, seed)
     try:
-        directions = [sign * model.gradient(), image := model.hessian_action(plain), -1.0 * image, plain, -1.0 * plain]
+        directions = [sign * zero.gradient(), image := zero.hessian(plain), -1.0 * image, plain, -1.0 * plain]
     except SolveFailure:  # A search may still start from samples, or else it names the cause.
-        return _sampled_gain(model, origin, sign, length, seed)
+        return _sampled_response(model, origin, sign, length, seed)
     first = plain * (length / plain.norm())
-    for _ in range(20):
-        gains = []
+    for _ in range(_MOST_HALVINGS):
+        responses = []
         for direction in (each for each in directions if each.norm()):
             try:
-                gains.append(sign * (model.value(direction * (length / direction.norm())) - origin))
+                responses.append(sign * (model.at(direction * (length / direction.norm())).value - origin))
             except SolveFailure:
                 continue
-        if max(gains, default=0.0) > 1e-10 * abs(origin):
-            return max(gains)
+        if max(responses, default=0.0) > _NO_RESPONSE * abs(origin):
+            return max(responses)
         length /= 2
-    raise _no_gain(model, [first, -1.0 * first])
+    raise _no_response(model, [first, -1.0 * first])
 
 
-def _sampled_gain(model: Model, origin: float, sign: float, length: float, seed: int) -> float:
+def _sampled_response(model: Model, origin: float, sign: float, length: float, seed: int) -> float:
     """Likewise without derivatives, from samples so strong that the level is about two deviations out."""
-    sampler = model.sampler()
+    sampler = sampler_of(model)
     first = length / 2
-    for _ in range(20):
-        noises = sampler.layout.normals(np.arange(16), seed, streams.FIRST_LEVEL) * length / 2
-        gain = sampler.teams.bcast(np.nanmax(sign * (sampler.values(noises) - origin), initial=0.0))
-        if gain > 1e-10 * abs(origin):
-            return float(gain)
+    for _ in range(_MOST_HALVINGS):
+        noises = sampler.layout.normals(np.arange(_SAMPLES), seed, streams.FIRST_LEVEL) * length / 2
+        response = sampler.teams.bcast(np.nanmax(sign * (sampler.values(noises) - origin), initial=0.0))
+        if response > _NO_RESPONSE * abs(origin):
+            return float(response)
         length /= 2
-    raise _no_gain(
-        model, map(sampler.vector, sampler.layout.normals(np.arange(16), seed, streams.FIRST_LEVEL).T * first)
+    raise _no_response(
+        model, map(sampler.vector, sampler.layout.normals(np.arange(_SAMPLES), seed, streams.FIRST_LEVEL).T * first)
     )
 
 
@@ -93,8 +99,8 @@ def threshold(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
-        The equation, its noise and its observable.
+    model : Model
+        The equation, its noise and its observable: an `SPDE`, a `RandomPDE` or any other.
     probability : float
         Between 0 and 0.5.
     eps : float
@@ -130,11 +136,12 @@ def threshold(
     method = checks.one_of("method", method, formulas.METHODS)
     settings = settings_from(options)
     require_room(model, settings)
-    warn_of_strength(model.has_laws, eps)
+    warn_of_strength(inputs_of(model).has_laws, eps)
     with model.session():
         resume_any_earlier_task(output, model, "estimate")
-        origin = model.noise_free_value()
-        gain = _first_gain(model, origin, sign, -ndtri(probability) * sqrt(eps), settings.seed)
+        zero = model.at_zero()
+        origin = zero.value
+        response = _first_response(zero, sign, -ndtri(probability) * sqrt(eps), settings.seed)
         below = 0.0
         above = float("inf")
         last: tuple[float, float] | None = None
@@ -143,20 +150,22 @@ def threshold(
         for _ in range(_MOST_ESTIMATES):
             try:
                 with held_warnings() as doubts:  # Only those of the level that is returned concern the user.
-                    result = run_estimate(model, origin + sign * gain, origin, settings, guesses, output, MPI.COMM_SELF)
+                    result = run_estimate(
+                        model, origin + sign * response, origin, settings, guesses, output, MPI.COMM_SELF
+                    )
             except NoStart:
                 raise
             except ConvergenceError as error:
-                above = gain
-                gain = (below + gain) / 2
+                above = response
+                response = (below + response) / 2
                 failure = error
                 continue
             excess = formulas.total_log_probability(result.minima, eps, method) - log(probability)
             report(f"threshold z = {result.z:.8g}: log P is {excess:+.2e} from its target")
             tolerance = _SPREAD_TOLERANCE if any(each.spread for each in result.minima) else _TOLERANCE
             is_met = abs(excess) <= max(tolerance, result.prefactor_error / 100 * (result.prefactor_error < 1))
-            below, above = (gain, above) if excess > 0 else (below, gain)
-            is_pinched = above - below <= tolerance / 10 * gain
+            below, above = (response, above) if excess > 0 else (below, response)
+            is_pinched = above - below <= tolerance / 10 * response
             if is_met or (is_pinched and abs(excess) <= max(result.prefactor_error, 10 * tolerance)):
                 repeat_warnings(doubts)
                 return result
@@ -164,12 +173,12 @@ def threshold(
             beta = sqrt(2 * result.rate / eps)
             shortfall = sqrt(max(beta**2 + 2 * excess, beta**2 / 4)) - beta
             slope = abs(result.multiplier) / (eps * beta)
-            if last and (secant := (last[1] - shortfall) / (gain - last[0])) > slope / 10:
+            if last and (secant := (last[1] - shortfall) / (response - last[0])) > slope / 10:
                 slope = secant
-            last = (gain, shortfall)
-            gain = gain + shortfall / slope
-            if not below < gain < above:
-                gain = (below + above) / 2
+            last = (response, shortfall)
+            response = response + shortfall / slope
+            if not below < response < above:
+                response = (below + above) / 2
     raise ConvergenceError(
         f"No level with probability {probability:g} was found between {origin + sign * below:.6g} and "
         f"{origin + sign * above:.6g}. {failure}",

@@ -6,30 +6,25 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from ..errors import ConvergenceError, ModelError, warn_accuracy
-from ..models.base import Model, require_model
-from ..models.dynamic import DynamicModel
 from ..results.transition import Transition
+from ..seam.abilities import Drift, require
+from ..seam.model import Model, require_model
 from ..support import checks, limits
 from ..support.memory import memory_per_rank
 from ..transitions.channels import channels
 from ..transitions.landscape import Landscape, attractor
 
 
-def _require_autonomous(model: Model) -> DynamicModel:
+def _require_drift(model: Model) -> Drift:
     require_model(model)
-    if not isinstance(model, DynamicModel):
-        raise ModelError(f"`transition` needs a drift, which a {type(model).__name__} lacks: pass an SDE or an SPDE.")
-    if model.depends_on_time or not model.inputs.is_identity:
+    remedy = "pass such an SDE or SPDE, with a coloured noise's filter as part of its state, or estimate a MaxInTime"
+    drift = require(model, Drift, "transition", remedy)
+    if drift.state_size > limits.TRANSITION_UNKNOWNS:
         raise ModelError(
-            "`transition` needs white noise and a model without `time` or `random`. Add a coloured noise's filter to "
-            "the state, or estimate a MaxInTime instead."
-        )
-    if model.state_size > limits.TRANSITION_UNKNOWNS:
-        raise ModelError(
-            f"The model has {model.state_size} unknowns, above `transition`'s limit of {limits.TRANSITION_UNKNOWNS}, "
+            f"The model has {drift.state_size} unknowns, above `transition`'s limit of {limits.TRANSITION_UNKNOWNS}, "
             "as its matrices are dense: take a coarser mesh."
         )
-    return model
+    return drift
 
 
 def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: int = 0) -> Transition:
@@ -69,13 +64,13 @@ def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: i
     --------
     >>> ldt.transition(double_well, towards=[1]).mean_time(eps=0.05)
     """
-    model = _require_autonomous(model)
+    drift = _require_drift(model)
     seed = checks.whole_number("seed", seed, least=0)
     with model.session(), np.errstate(over="ignore", invalid="ignore"):
-        dynamics = model.dynamics()
+        dynamics = drift.dynamics()
         if not (dynamics.modes or dynamics.diffusion.any()):
             raise ModelError("The model has no noise over time, so it never switches: pass `sigma` or `noise`.")
-        target = dynamics.point_of(model.read_state("towards", towards))
+        target = dynamics.point_of(drift.read_state("towards", towards))
         size = float(np.linalg.norm(target - dynamics.start))
         rests = [(dynamics.start, "the initial state"), (target, "`towards`")]
         start, end = (attractor(dynamics, x, size or 1.0, name) for x, name in rests)

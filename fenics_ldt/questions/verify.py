@@ -11,14 +11,15 @@ from ..events.finder import Finder
 from ..events.screen import Screen
 from ..files.journal import Journal
 from ..laplace.settings import Settings
-from ..models.base import Model, require_model
-from ..models.mapped import MappedModel
 from ..observables.pieces import Pin
 from ..results.verification import Verification
+from ..seam.abilities import Branches
+from ..seam.defaults import branch_of
+from ..seam.model import Model, require_model
 from ..support import checks, streams
 
-_HALVINGS = 8
-_ROUND_OFF = 1e-11
+_HALVINGS = 8  # The last remainder is then 1e-9 of the first step's, near the solvers' accuracy.
+_ROUND_OFF = 1e-11  # Of F. A smaller remainder shows no order.
 
 
 def _order(remainders: np.ndarray, floor: float) -> float:
@@ -37,8 +38,8 @@ def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verificati
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
-        The equation, its noise and its observable.
+    model : Model
+        The equation, its noise and its observable: an `SPDE`, a `RandomPDE` or any other.
     amplitude : float
         The standard deviation of the noise's entries. It shrinks if the model fails there.
     seed : int
@@ -57,8 +58,8 @@ def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verificati
     require_model(model)
     amplitude = checks.positive_number("amplitude", amplitude)
     seed = checks.whole_number("seed", seed, least=0)
-    with model.pinned(None):
-        results = [_verify_piece(model, pin, amplitude, seed) for pin in _pins(model, amplitude, seed)]
+    with model.session():
+        results = [_verify_piece(branch_of(model, pin), amplitude, seed) for pin in _pins(model, amplitude, seed)]
     result = min(results, key=lambda each: (each.passed, each.hessian_order))
     if not result:
         warn_accuracy(
@@ -69,10 +70,11 @@ def verify(model: Model, *, amplitude: float = 1.0, seed: int = 0) -> Verificati
 
 def _pins(model: Model, amplitude: float, seed: int) -> Iterator[Pin | None]:
     """Each smooth piece, at the final time and where a sample moves it most."""
-    if not (model.has_extremes and isinstance(model, MappedModel)):
+    branches = model.ability(Branches)
+    if not (branches and branches.has_extremes):
         yield None
         return
-    for number, piece in enumerate(model.pieces().all):
+    for number, piece in enumerate(branches.pieces().all):
         screen = Screen(Finder(model, 0.0, 1.0, Settings(), Journal(None, model.layout)), number, piece, False)
         values = screen.values(
             model.layout.vector(1e-3 * amplitude * model.layout.normal(seed, streams.TAYLOR_TEST, 0))
@@ -80,9 +82,8 @@ def _pins(model: Model, amplitude: float, seed: int) -> Iterator[Pin | None]:
         yield screen.pin._replace(site=screen.places.best(np.abs(values - screen.origins)[0])[0])
 
 
-def _verify_piece(model: Model, pin: Pin | None, amplitude: float, seed: int) -> Verification:
-    model.aim(pin)
-    model.noise_free_value()
+def _verify_piece(model: Model, amplitude: float, seed: int) -> Verification:
+    model.at_zero()
     for power in range(12):
         with suppress(SolveFailure):
             return _verify(model, amplitude / 8**power, seed)
@@ -93,20 +94,22 @@ def _verify(model: Model, amplitude: float, seed: int) -> Verification:
     def random(stream: int) -> PETSc.Vec:
         return model.layout.vector(amplitude * model.layout.normal(seed, streams.TAYLOR_TEST, stream))
 
-    point = random(0)
+    noise = random(0)
     first = random(1)
     second = random(2)
-    value = model.value(point)
+    point = model.at(noise)
+    value = point.value
+    gradient = point.gradient()
     # A part along the gradient keeps the change of the observable clear of rounding errors.
-    first.axpy(np.copysign(amplitude, model.gradient().dot(first)) / (model.gradient().norm() or 1.0), model.gradient())
-    slope = model.gradient().dot(first)
-    image_first = model.hessian_action(first)
-    image_second = model.hessian_action(second)
+    first.axpy(np.copysign(amplitude, gradient.dot(first)) / (gradient.norm() or 1.0), gradient)
+    slope = gradient.dot(first)
+    image_first = point.hessian(first)
+    image_second = point.hessian(second)
     products = image_first.dot(second), image_second.dot(first)
     scale = max(amplitude * image_first.norm(), amplitude * image_second.norm(), *map(abs, products), 1e-3 * abs(slope))
     asymmetry = abs(products[0] - products[1]) / (scale or 1.0)
     steps = 0.25 * 0.5 ** np.arange(_HALVINGS)
-    changes = np.array([model.value(point + first * step) - value for step in steps])
+    changes = np.array([model.at(noise + first * step).value - value for step in steps])
     floor = _ROUND_OFF * (abs(value) + abs(slope) + scale)
     gradient_order = _order(changes - steps * slope, floor)
     hessian_order = _order(changes - steps * slope - steps**2 * image_first.dot(first) / 2, floor)

@@ -11,9 +11,10 @@ import ufl
 
 from ..errors import ModelError
 from ..fem.internals import owned_values
-from ..models.dynamic import Instant
-from ..models.field_model import FieldModel
+from ..fem.spaces import Space
 from ..prefactor.tube import Modes, Tube
+from ..seam.abilities import Tangents
+from ..seam.time_grid import Instant
 
 Probe: TypeAlias = fd.Function | fd.Cofunction | ufl.Form
 
@@ -27,22 +28,24 @@ class Covariance:
 
     def __init__(
         self,
-        model: FieldModel,
+        steps: Tangents,
+        space: Space,
         tube: Callable[[], AbstractContextManager[Tube]],
         t: Instant,
         s: Instant,
         rank: int | None,
     ) -> None:
-        self._model = model
+        self._steps = steps
+        self._space = space
         self._tube = tube
         self._t = t
         self._s = s
         self._rank = rank
 
     def _covector(self, probe: Probe) -> np.ndarray:
-        space = self._model.space
+        space = self._space
         if isinstance(probe, fd.Function) and probe.function_space() == space:
-            return self._model.apply_mass(owned_values(probe))
+            return self._steps.apply_mass(owned_values(probe))
         if isinstance(probe, ufl.BaseForm) and [each.function_space() for each in probe.arguments()] == [space]:
             return owned_values(fd.assemble(probe))
         raise ModelError("The covariance acts on a Function, a Cofunction or a 1-form of the state's space.")
@@ -50,14 +53,14 @@ class Covariance:
     def apply(self, probe: Probe) -> fd.Function:
         """int C(x, y) probe(y) dy, for a Function, a Cofunction or a 1-form."""
         with self._tube() as tube:
-            return self._model.present_state(tube.response(self._covector(probe), self._t, self._s))
+            return self._steps.present_state(tube.response(self._covector(probe), self._t, self._s))
 
     __call__ = __matmul__ = apply
 
     def between(self, first: Probe, second: Probe) -> float:
         """The covariance of two linear functionals: `first` at time t and `second` at time s."""
         with self._tube() as tube:
-            return self._model.pair(self._covector(first), tube.response(self._covector(second), self._t, self._s))
+            return self._steps.pair(self._covector(first), tube.response(self._covector(second), self._t, self._s))
 
     @cached_property
     def _modes(self) -> Modes:
@@ -67,10 +70,9 @@ class Covariance:
     @cached_property
     def factors(self) -> list[tuple[fd.Function, fd.Function]]:
         modes = self._modes
-        model = self._model
-        with self._tube():
-            right = [state for (state,) in model.tangents([self._s], modes.directions)]
-            return [tuple(map(model.present_state, pair)) for pair in zip(modes.states, right, strict=True)]
+        with self._tube() as tube:
+            right = [state for (state,) in tube.tangents([self._s], modes.directions)]
+            return [tuple(map(self._steps.present_state, pair)) for pair in zip(modes.states, right, strict=True)]
 
     @property
     def variances(self) -> np.ndarray:

@@ -5,11 +5,12 @@ import numpy as np
 from ..errors import warn_accuracy
 from ..events.flux import TimeSlice
 from ..laplace import formulas
-from ..models.base import warn_of_strength
-from ..models.dynamic import DynamicModel
+from ..seam.defaults import inputs_of, warn_of_strength
 from ..support import checks
 from .estimate import Estimate
 from .frequency import Frequency
+
+_NOT_RARE = 1.125  # I / eps at 1.5 standard deviations, as for an estimate.
 
 
 class CrossingRate(Frequency):
@@ -41,7 +42,7 @@ class CrossingRate(Frequency):
         """The natural logarithm of `frequency` at the noise strength `eps`. It cannot underflow."""
         eps = checks.positive_number("eps", eps)
         warn_of_strength(self.estimate.has_laws, eps)
-        if self.rate < 1.125 * eps:
+        if self.rate < _NOT_RARE * eps:
             warn_accuracy(f"At eps = {eps:g} crossings are not rare, so the formula is rough.")
         for doubt in formulas.doubts(self.estimate.minima, eps):
             warn_accuracy(doubt)
@@ -56,7 +57,7 @@ class CrossingRate(Frequency):
         model = self.estimate.model
         for doubt in min(self._slices, key=lambda each: each.rate).bunching(eps):
             warn_accuracy(doubt.replace("the probability is too high", "the mean time is too short"))
-        if isinstance(model, DynamicModel) and model.laws.targets:
+        if model is not None and inputs_of(model).targets():
             warn_accuracy(
                 "The `random` inputs are drawn once, so the mean time is longer than 1 / frequency, perhaps by far: "
                 "ask for the probability of a MaxInTime over the lifetime."

@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 
 import firedrake as fd
 
-from ..checking.findings import Check
 from ..errors import ModelError
 from ..files import exports
 from ..laplace.by_input import ByInput
-from ..models.base import Value
+from ..seam.abilities import Value
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.display import table_as_html, table_as_text
+from .check import Check
 from .estimate import Estimate
 
 
@@ -39,7 +39,7 @@ class Design:
     cost: float
     probability: float
     estimate: Estimate
-    check: Check
+    check: Check[Estimate]
     trials: int = field(compare=False)
 
     @property

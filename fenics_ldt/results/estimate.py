@@ -1,7 +1,7 @@
 """The result of an estimate, and all that can be asked of it."""
 
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from math import exp, log, sqrt
 
 import firedrake as fd
@@ -9,26 +9,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
-from ..checking import findings as trust
+from ..checking.findings import findings_of
 from ..errors import ConvergenceError, ModelError, warn_accuracy
+from ..events.extension import extended
 from ..events.flux import Flux
 from ..fem.forms import Parameter
 from ..fem.parameters import Parameters
-from ..files.journal import Journal
-from ..laplace import by_input as inputs
 from ..laplace import formulas
+from ..laplace.by_input import in_words, summarise
 from ..laplace.event import Tail, sign_of
 from ..laplace.minimum import Minimum
+from ..laplace.outcome import Outcome
 from ..laplace.settings import Settings
-from ..models.base import Model, warn_of_strength
-from ..models.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
-from ..prefactor.eigenvalues import Determinant, require_room
-from ..sensitivity import log_probability as derivatives
+from ..seam.defaults import warn_of_strength
+from ..seam.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
+from ..sensitivity.log_probability import log_probability_derivative
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.display import table_as_text
 from ..support.field_version import LATEST, RECORD_ENTRY
 from . import result_file, whereabouts
+from .check import Check
 from .fluctuations import Fluctuations
 
 _NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
@@ -88,7 +89,16 @@ class Estimate(Fluctuations):
         settings = settings or self.settings
         other = Estimate(self.z, self.noise_free_value, minima, settings, self.counts, self.parameters)
         other.field_version = self.field_version
+        other.versions = self.versions
+        other.eps = self.eps
+        if minima[0].instanton is self._instanton:  # The fingerprint lies around it.
+            other.fingerprint = self.fingerprint
         return other
+
+    def outcome(self, request: str) -> Outcome:
+        return Outcome(
+            self.model_for(request), self.z, self.noise_free_value, self.minima, self.settings, self.parameters
+        )
 
     @property
     def tail(self) -> Tail:
@@ -127,7 +137,7 @@ class Estimate(Fluctuations):
         rows.update(whereabouts.in_rows(self.minima))
         # One rank alone may print, so nothing here is collective.
         if (summary := self.minima[0].instanton.inputs) and (len(summary["importance"]) > 1 or self.has_laws):
-            rows["inputs"] = inputs.in_words(summary)
+            rows["inputs"] = in_words(summary)
         if self.field_version < LATEST:
             held = "the model holds" if self.model else "any MaternNoise or RandomField was"
             rows["field"] = f"{held} the earlier random field, which missed the stated covariance or a rough law"
@@ -220,7 +230,8 @@ class Estimate(Fluctuations):
             If the model does not hold the parameter, or it is a field of a taped model.
         """
         self.log_probability(eps, method)  # It checks its arguments, and warns.
-        return derivatives.log_probability_derivative(self, parameter, float(eps), method.lower())
+        outcome = self.outcome("log_probability_derivative")
+        return log_probability_derivative(outcome, parameter, float(eps), method.lower(), self.is_complement)
 
     def log_density(self, eps: float = 1.0) -> float:
         """The natural logarithm of `density` at the noise strength `eps`. It cannot underflow."""
@@ -232,7 +243,7 @@ class Estimate(Fluctuations):
         """The probability density of F at z and the noise strength `eps`: `|lambda| P / eps`."""
         return exponential(self.log_density(eps), "log_density")
 
-    def check(self, eps: float = 1.0, samples: int = 1000, seed: int = 0) -> trust.Check:
+    def check(self, eps: float = 1.0, samples: int = 1000, seed: int = 0) -> Check["Estimate"]:
         """Test whether the probability may be trusted at one strength of the noise.
 
         It compares the formulas, looks at the spectrum, halves the time steps, samples around the instantons,
@@ -255,7 +266,19 @@ class Estimate(Fluctuations):
             True if all is well. It prints its `findings`, and names the failed ones in `troubles`. Its
             `estimate` is this one with any further instantons that it found.
         """
-        return trust.check(self, self.model_for("check", Model), eps, samples, seed)
+        outcome = self.outcome("check")
+        eps = checks.positive_number("eps", eps)
+        samples = checks.whole_number("samples", samples, least=2, most=limits.SAMPLES)
+        seed = checks.whole_number("seed", seed, least=0)
+        warn_of_strength(self.has_laws, eps)
+        findings, minima = findings_of(outcome, eps, samples, seed)
+        result = Check(findings, self.with_minima(minima) if minima else self)
+        if not result:
+            reasons = "; ".join(f"{name}: {findings[name].text}" for name in result.troubles)
+            warn_accuracy(
+                f"Do not trust this estimate at eps = {eps:g}. {reasons}. ldt.subset_simulation needs no asymptotics."
+            )
+        return result
 
     # When, where and how
 
@@ -333,6 +356,9 @@ class Estimate(Fluctuations):
     def extend(self, eigenvalues: int) -> "Estimate":
         """The same estimate with more eigenvalues. Those already known are not computed again.
 
+        The probability of a `MaxInTime` rests on spectra at several times, whose vectors are not kept. So that is
+        estimated again, from its instantons.
+
         Parameters
         ----------
         eigenvalues : int
@@ -348,23 +374,7 @@ class Estimate(Fluctuations):
         ModelError
             If they do not fit in memory, or one above 1 shows the instanton to be a saddle.
         """
-        is_whole = self.minima[0].curvature.remainder.whole_error is not None
-        route = "riccati" if is_whole else self.settings.determinant
-        settings = replace(self.settings, eigenvalues=eigenvalues, determinant=route)
-        minima = []
-        with self.at_instanton("extend", Model) as model:
-            require_room(model, settings)
-            for minimum in self.minima:
-                instanton = minimum.instanton
-                model.aim(instanton.pin)
-                model.value(instanton.noise)
-                arguments = instanton.multiplier, instanton.noise, settings, Journal(None, model.layout), ""
-                determinant = Determinant(model, *arguments, excluded=minimum.curvature.excluded)
-                determinant.spectrum.values = minimum.curvature.values
-                determinant.spectrum.vectors = minimum.curvature.vectors
-                if determinant.leading().max(initial=0.0) >= 1:
-                    raise ModelError("A further eigenvalue is above 1, so this is a saddle: run ldt.estimate again.")
-                minima.append(replace(minimum, curvature=determinant.finish()))
+        minima, settings = extended(self.outcome("extend"), eigenvalues)
         return self.with_minima(minima, settings)
 
     def save(self, path: FilePath) -> None:
@@ -383,16 +393,16 @@ class Estimate(Fluctuations):
         header: dict[str, object] = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
         options = asdict(self.settings)
         header.update(determinant=options.pop("determinant"), symmetry=options.pop("symmetry"))
-        if not self.is_complement:  # Then the first release can read the file. Else it would take the wrong side.
+        if not self.is_complement:  # Then release 0.1 can read the file. Else it would take the wrong side.
             del options["tail"]
-        with suppress(ModelError, ConvergenceError), self.at_instanton("save", Model) as model:
+        with suppress(ModelError, ConvergenceError), self.at_instanton("save") as point:
+            model = point.model.whole
             # A model that has changed since cannot be asked, but the result is still worth saving.
-            inputs.summarise(model, self.minima)
-            model.aim(None)
+            summarise(model, self.minima)
             self.fingerprint = self.fingerprint or take_fingerprint(model, typical_amplitude(self.noise), self.noise)
         header[RECORD_ENTRY] = self.field_version
         header.update(options=options, eps=self.eps, fingerprint=self.fingerprint)
-        result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save", Model))
+        result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save"))
 
     def write_paraview(self, path: FilePath, times: ArrayLike | None = None, *, variance: bool = False) -> None:
         """Write the instanton for ParaView.

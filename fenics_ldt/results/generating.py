@@ -6,7 +6,7 @@ from math import exp
 import numpy as np
 
 from ..errors import warn_accuracy
-from ..models.base import warn_of_strength
+from ..seam.defaults import warn_of_strength
 from ..support import checks
 
 

@@ -11,10 +11,11 @@ import numpy as np
 from ..errors import ModelError, SolveFailure
 from ..files import archive
 from ..laplace.minimum import Minimum
-from ..models.base import Model
-from ..models.earlier_fields import has_revised_fields
-from ..models.fingerprint import mismatch
 from ..prefactor.eigenvalues import scaled_hessian
+from ..seam.abilities import Branches, TimeSteps
+from ..seam.earlier_fields import has_revised_fields
+from ..seam.fingerprint import mismatch
+from ..seam.model import Model, name_of_kind
 from ..support.field_version import LATEST, field_version_of, using_field_version
 from ..version import __version__
 from .records import as_record, from_record, is_plain
@@ -36,6 +37,11 @@ def library_versions() -> dict[str, str]:
     return versions
 
 
+def _times_of(model: Model) -> np.ndarray | None:
+    steps = model.ability(TimeSteps)
+    return steps.grid.times if steps else None
+
+
 def write_result(path: Path, header: dict[str, Any], minima: list[Minimum], model: Model) -> None:
     """Instantons that have their `inputs` keep them."""
     vectors = {}
@@ -46,8 +52,8 @@ def write_result(path: Path, header: dict[str, Any], minima: list[Minimum], mode
             vectors[f"instantons/{index}/excluded"] = minimum.curvature.excluded
     record = {
         **header,
-        "model": type(model).__name__,
-        "times": getattr(model, "times", None),
+        "model": name_of_kind(model),
+        "times": _times_of(model),
         "versions": library_versions(),
         "instantons": [as_record(minimum) for minimum in minima],
     }
@@ -86,11 +92,11 @@ def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
 
 def _difference(record: dict[str, Any], minima: list[Minimum], model: Model) -> str | None:
     pins = [each.instanton.pin for each in minima]
-    count = len(model.pieces().all) if model.has_extremes else 0
+    branches = model.ability(Branches)
+    count = len(branches.pieces().all) if branches and branches.has_extremes else 0
     if bool(count) != bool(pins[0]) or any(piece >= count for pin in pins if pin for piece, _ in pin.weights):
         return "its observable has other branches"
-    with model.pinned(pins[0]):
-        difference = _difference_at(record, minima[0], model)
+    difference = _difference_at(record, minima[0], model)
     return difference or mismatch(model, record.get("fingerprint") or [], minima[0].instanton.noise)
 
 
@@ -98,19 +104,19 @@ def _difference_at(record: dict[str, Any], minimum: Minimum, model: Model) -> st
     """Compare the models by what they do at and around the instanton, which does not depend on how they are written."""
     instanton = minimum.instanton
     curvature = minimum.curvature
-    times = getattr(model, "times", None)
+    times = _times_of(model)
     if times is not None and not np.allclose(times, record["times"] or np.nan, rtol=0, atol=1e-12 * np.ptp(times)):
         return "its `times` differ"
     try:
-        value = model.value(instanton.noise)
+        point = instanton.point()
     except SolveFailure:
         return "this model fails at its instanton"
-    if abs(value - instanton.value) > 1e-7 * abs(instanton.value - record["noise_free_value"]):
-        return f"its instanton gives the observable {value:.9g} here, not {instanton.value:.9g}"
+    if abs(point.value - instanton.value) > 1e-7 * abs(instanton.value - record["noise_free_value"]):
+        return f"its instanton gives the observable {point.value:.9g} here, not {instanton.value:.9g}"
     slack = max(2e-4, 10 * record["options"]["tolerance"])
-    if (instanton.multiplier * model.gradient() - instanton.noise).norm() > slack * instanton.noise.norm():
+    if (instanton.multiplier * point.gradient() - instanton.noise).norm() > slack * instanton.noise.norm():
         return "its instanton is not stationary here"
-    spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, 0, curvature.excluded)
+    spectrum = scaled_hessian(point, instanton.multiplier, 0, curvature.excluded)
     spectrum.values = curvature.values
     spectrum.vectors = curvature.vectors
     fingerprint = record.get("fingerprint")

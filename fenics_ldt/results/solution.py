@@ -1,7 +1,7 @@
 """An instanton, and what can be asked of it without its spectrum."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import firedrake as fd
@@ -15,15 +15,17 @@ from ..fem.parameters import Parameters
 from ..files import exports
 from ..laplace.by_input import ByInput, Shares, shares_of
 from ..laplace.minimum import Instanton
-from ..models.base import Model, Value
-from ..models.dynamic import DynamicModel, Instant, State
-from ..models.field_model import FieldModel
-from ..models.random_pde import RandomPDE
-from ..models.taped import TapedModel
+from ..laplace.outcome import revisiting
+from ..seam.abilities import OnMesh, ParameterGradients, States, SteadyState, Value, require
+from ..seam.defaults import branch_of, inputs_of
+from ..seam.model import Model, Point, name_of_kind
+from ..seam.time_grid import Instant, State, TimeGrid
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.display import table_as_html
 from ..support.field_version import LATEST
+
+_FRAMES = 51  # For ParaView: a smooth film, in files of bearable size.
 
 
 class Solution:
@@ -60,12 +62,11 @@ class Solution:
     ) -> None:
         self.model = instanton.model
         self.noise = instanton.noise
-        self._value = instanton.value
+        self._instanton = instanton
         self.rate = instanton.rate
         self.multiplier = instanton.multiplier
         self.iterations = instanton.iterations
         self._saved_inputs = instanton.inputs or {}
-        self._pin = instanton.pin
         self.z = z
         self.noise_free_value = noise_free_value
         self.counts = counts
@@ -86,33 +87,30 @@ class Solution:
         """The noise of each instanton."""
         return [self.noise]
 
-    def model_for(self, request: str, kind: Any) -> Any:
+    def model_for(self, request: str) -> Model:
         if self.model is None:
             raise ModelError(f"`{request}` needs the model: load the estimate with ldt.load(path, model).")
-        if not isinstance(self.model, kind):
-            raise ModelError(f"`{request}` does not apply to a {type(self.model).__name__}: see its help().")
         return self.model
 
-    @contextmanager
-    def at_instanton(self, request: str, kind: Any = DynamicModel) -> Iterator[Any]:
-        """The model, with the parameters of this estimate, moved to the dominant instanton."""
-        model: Any = self.model_for(request, kind)
-        with model.session(self.parameters), model.pinned(self._pin):
-            value = model.value(self.noise)
-            expected = self._value
-            if abs(value - expected) > 1e-4 * abs(self.z - self.noise_free_value):
-                raise ModelError(f"`{request}`: the model has changed since this estimate. Run ldt.estimate again.")
-            yield model
+    def at_instanton(self, request: str) -> AbstractContextManager[Point]:
+        """A session with the Constants' values of this estimate, and the dominant instanton's point in it."""
+        self.model_for(request)
+        return revisiting(self._instanton, self.parameters, abs(self.z - self.noise_free_value), request)
 
-    def _run_until(self, model: DynamicModel, instants: list[Instant]) -> None:
-        """Within `at_instanton`, go on beyond the time at which it reaches z, if these need it."""
+    def _until(self, point: Point, grid: TimeGrid, instants: list[Instant]) -> Point:
+        """The instanton's point, or one that goes on beyond the time at which it reaches z, if these need it."""
         last = max((index for instant in instants for index, _ in instant), default=0)
-        if self._pin and last > model.stop:
-            model.aim(self._pin._replace(time=float(model.times[last])))
-            model.value(self.noise)
+        pin = point.model.pin
+        if pin and last > grid.stop(pin):
+            return branch_of(point.model, pin._replace(time=float(grid.times[last]))).at(self.noise)
+        return point
 
-    def event_time(self, model: DynamicModel) -> float:
-        return float(model.times[-1] if self._pin is None or self._pin.time is None else self._pin.time)
+    def _states(self, request: str, steps: States, instants: list[Instant]) -> list[np.ndarray]:
+        with self.at_instanton(request) as point:
+            return steps.states(self._until(point, steps.grid, instants), instants)
+
+    def event_time(self, grid: TimeGrid) -> float:
+        return float(grid.times[grid.stop(self._instanton.pin)])
 
     def state(self, t: float | None = None) -> State:
         """The most likely state at one time, given the event.
@@ -128,13 +126,16 @@ class Solution:
         numpy.ndarray or firedrake.Function
             For an SDE, and for an SPDE or a RandomPDE.
         """
-        with self.at_instanton("state", DynamicModel | RandomPDE) as model:
-            if isinstance(model, DynamicModel):
-                self._run_until(model, instants := [model.instant(self.event_time(model) if t is None else t)])
-                return model.present_state(model.states(instants)[0])
-            if t is not None:
-                raise ModelError("A RandomPDE has no time: call `state` without `t`.")
-            return model.state()
+        model = self.model_for("state")
+        if steps := model.ability(States):
+            instant = steps.grid.instant(self.event_time(steps.grid) if t is None else t)
+            with model.session(self.parameters):
+                return steps.present_state(self._states("state", steps, [instant])[0])
+        steady = require(model, SteadyState, "state")
+        if t is not None:
+            raise ModelError(f"A {name_of_kind(model)} has no time: call `state` without `t`.")
+        with self.at_instanton("state") as point:
+            return steady.state(point)
 
     def path(self, times: ArrayLike | None = None) -> np.ndarray | list[State]:
         """`state` at several times, from one sweep.
@@ -149,13 +150,14 @@ class Solution:
         numpy.ndarray or list of firedrake.Function
             Indexed by time.
         """
-        with self.at_instanton("state") as model:
-            self._run_until(model, instants := model.instants(times))
-            return model.present_paths([model.states(instants)])[0]
+        model = self.model_for("path")
+        steps = require(model, States, "path")
+        with model.session(self.parameters):
+            return steps.present_paths([self._states("path", steps, steps.grid.instants(times))])[0]
 
     @property
     def has_laws(self) -> bool:
-        return self.model.has_laws if self.model else self._saved_inputs.get("has_laws", False)
+        return inputs_of(self.model).has_laws if self.model else self._saved_inputs.get("has_laws", False)
 
     def _saved(self, name: str) -> list[tuple[object, str, Any]] | None:
         """Without the model, what the file has by the inputs' names."""
@@ -172,15 +174,15 @@ class Solution:
         """
         if (saved := self._saved("design_point")) is not None:
             return ByInput(saved)
-        with (model := self.model_for("design_point", Model)).session(self.parameters):
-            return ByInput(model.design_point(self.noise))
+        with (model := self.model_for("design_point")).session(self.parameters):
+            return ByInput(inputs_of(model).design_point(self.noise))
 
     @property
     def controls(self) -> list[Value]:
         """The values of `design_point`, in the order of `random`, the laws or the controls."""
-        with self.at_instanton("controls", Model) as model:
-            if not (rows := model.design_point(self.noise)):
-                raise ModelError(f"`controls` does not apply to a {type(model).__name__} without `random`.")
+        with self.at_instanton("controls") as point:
+            if not (rows := inputs_of(point.model).design_point(self.noise)):
+                raise ModelError(f"`controls` does not apply to a {name_of_kind(point.model)} without `random`.")
             return [value for _, _, value in rows]
 
     def importance(self, method: str = "whitened") -> Shares:
@@ -201,7 +203,7 @@ class Solution:
         is_elliptical = checks.one_of("method", method, ("whitened", "elliptical")) == "elliptical"
         if not is_elliptical and (saved := self._saved("importance")) is not None:
             return Shares(saved)
-        with (model := self.model_for("importance", Model)).session(self.parameters):
+        with (model := self.model_for("importance")).session(self.parameters):
             return shares_of(model, self.noise, is_elliptical)
 
     def sensitivity(self, parameter: Parameter) -> float | np.ndarray | fd.Cofunction:
@@ -223,8 +225,10 @@ class Solution:
         ModelError
             If the model does not hold it, or is taped.
         """
-        with self.at_instanton("sensitivity", Model) as model:
-            slope = model.parameter_derivative(parameter)
+        remedy = "estimate again with a changed value, and `guess`"
+        gradients = require(self.model_for("sensitivity"), ParameterGradients, "sensitivity", remedy)
+        with self.at_instanton("sensitivity") as point:
+            slope = gradients.parameter_derivative(point, parameter)
             if isinstance(slope, np.ndarray):
                 return -self.multiplier * (slope if slope.ndim else float(slope))
             slope *= -self.multiplier
@@ -252,16 +256,27 @@ class Solution:
     def _write_fields(
         self, path: FilePath, times: ArrayLike | None, extras: dict[str, Callable[[float], fd.Function]]
     ) -> None:
-        model: Any = self.model_for("write_paraview", FieldModel | RandomPDE | TapedModel)
+        model = self.model_for("write_paraview")
+        require_fields(model, "write_paraview")
         exports.require_paraview(model.comm)
         with model.session(self.parameters):
-            inputs = {name: x for name, x in self.design_point.names.items() if isinstance(x, fd.Function)}
-            inputs = {name: x for name, x in inputs.items() if not is_uniform(x)}
-            if not isinstance(model, FieldModel):
-                frames = [(0.0, {"instanton": self.state(), **inputs} if isinstance(model, RandomPDE) else inputs)]
-            else:
-                times = model.some_times(51) if times is None else checks.finite_vector("times", times)
+            inputs = self.input_fields()
+            if steps := model.ability(States):
+                times = steps.grid.some_times(_FRAMES) if times is None else checks.finite_vector("times", times)
                 frames = [(t, {"instanton": state, **inputs}) for t, state in zip(times, self.path(times), strict=True)]
                 for t, fields in frames:
                     fields.update((name, field(t)) for name, field in extras.items())
+            else:
+                frames = [(0.0, {"instanton": self.state(), **inputs} if model.ability(SteadyState) else inputs)]
             exports.write_paraview(checks.file_path("path", path), frames, model.comm)
+
+    def input_fields(self) -> dict[str, fd.Function]:
+        """Those of `design_point`, by name."""
+        values = self.design_point.names.items()
+        return {name: each for name, each in values if isinstance(each, fd.Function) and not is_uniform(each)}
+
+
+def require_fields(model: Model, request: str, remedy: str = "print `design_point` instead") -> None:
+    """A state or an input on a mesh."""
+    if not inputs_of(model).has_fields:
+        require(model, OnMesh, request, remedy)

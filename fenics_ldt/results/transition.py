@@ -6,18 +6,20 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..errors import warn_accuracy
-from ..models.dynamic import DynamicModel, State
+from ..seam.abilities import States, require
+from ..seam.model import Model
+from ..seam.time_grid import State
 from ..support import checks
 from ..transitions.channels import Channel
 from ..transitions.landscape import Landscape, Rest
 from .frequency import Frequency
 
-_NOT_RARE = 2.0  # I / eps
-_NOTABLE_ERROR = 0.02
-_NOTABLE_SHARE = 0.05
-_LARGEST_EIGENVALUE = 0.9
-_LARGEST_SOFTENING = 0.5
-_LEAST_LOSS = 3.0  # Of the rate over one oscillation, in units of eps.
+_NOT_RARE = 2.0  # I / eps. The wait for a switch is then only seven relaxation times.
+_NOTABLE_ERROR = 0.02  # Of the frequency, as for an estimate's prefactor.
+_NOTABLE_SHARE = 0.05  # Of the frequency. A path with less cannot spoil it.
+_LARGEST_EIGENVALUE = 0.9  # That mode of the path is then three times as wide as the noise.
+_LARGEST_SOFTENING = 0.5  # Of an eigenvalue over one deviation. The harmonic approximation then fails.
+_LEAST_LOSS = 3.0  # Of the rate over one oscillation, in units of eps. Below it lies Kramers' turnover.
 
 
 def _softening(landscape: Landscape, rest: Rest, index: int) -> float:
@@ -63,7 +65,8 @@ class Transition(Frequency):
         The likeliest way up to the saddle, and the noise-free way down.
     """
 
-    def __init__(self, model: DynamicModel, landscape: Landscape, found: list[Channel], others: list[Channel]) -> None:
+    def __init__(self, model: Model, landscape: Landscape, found: list[Channel], others: list[Channel]) -> None:
+        steps = require(model, States, "transition")
         state = landscape.dynamics.state_of
         self._channels = found = sorted(found, key=lambda each: each.rate)
         self._others = others
@@ -80,8 +83,8 @@ class Transition(Frequency):
         self.prefactor_error = float(best.prefactor_error)
         self.prefactor = sum(exp(each.log_prefactor) for each in found if each.rate <= (1 + 1e-4) * best.rate)
         saddles = {id(each.saddle): each.saddle.rest.x for each in found}.values()
-        self.saddles: list[State] = [model.present_state(state(x)) for x in saddles]
-        self.start, self.end = (model.present_state(state(each.x)) for each in (landscape.start, landscape.end))
+        self.saddles: list[State] = [steps.present_state(state(x)) for x in saddles]
+        self.start, self.end = (steps.present_state(state(each.x)) for each in (landscape.start, landscape.end))
         self.saddle = self.saddles[0]
         down = best.saddle.onwards
         self.model = model
@@ -89,7 +92,7 @@ class Transition(Frequency):
         times = best.times[:-1:stride] - best.times[-1]
         points = best.points[:-1:stride]
         self.times = np.concatenate([times, [0.0], down.times[1:]])
-        self.path = model.present_paths([list(map(state, [*points, best.saddle.rest.x, *down.points[1:]]))])[0]
+        self.path = steps.present_paths([list(map(state, [*points, best.saddle.rest.x, *down.points[1:]]))])[0]
 
     def _doubts(self, eps: float, shares: np.ndarray, total: float) -> list[str]:
         error = shares @ [each.prefactor_error + each.rate_error / eps for each in self._channels]

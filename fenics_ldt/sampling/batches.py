@@ -11,17 +11,17 @@ import numpy as np
 from mpi4py import MPI
 
 from ..files.journal import Journal
-from ..models.base import Model, Sampler
-from ..models.block_sampler import BlockSampler
-from ..models.earlier_fields import open_task
-from ..models.fingerprint import recognise
+from ..seam.earlier_fields import open_task
+from ..seam.fingerprint import recognise
+from ..seam.model import Model
+from ..seam.sampler import Sampler
 from ..support.checks import FilePath
 from ..support.failures import collective_errors
 from ..support.options import logged
-from ..support.parallel import pooled
+from ..support.parallel import on_any_rank, pooled
 from ..support.progress import Phase
 
-_SECONDS_PER_ROUND = 1.0
+_SECONDS_PER_ROUND = 1.0  # Long beside the exchange that ends a round, and short beside a run.
 
 
 @dataclass
@@ -86,7 +86,7 @@ def run_batches(
     if saved := groups.bcast(saved):
         total = Tally(**saved["tally"])
         done = saved["done"]
-        if saved.get("batch_size") or isinstance(sampler, BlockSampler):  # Its first release took single samples.
+        if saved.get("batch_size") or not sampler.is_compiled:  # Release 0.1 took the others' samples singly.
             sampler.batch_size = saved.get("batch_size", 1)
     count = ceil(samples / sampler.batch_size)
     ahead: dict[int, Tally] = {}
@@ -99,7 +99,7 @@ def run_batches(
             with collective_errors(groups), collective_errors(teams):
                 for number in islice(waiting, worker, None, workers):
                     results.append((number, run(number)))
-                    if sampler.team.bcast(time.monotonic() > deadline):
+                    if on_any_rank(sampler.team, time.monotonic() > deadline):
                         break
             ahead.update(pooled(groups, pooled(teams, results)))
             while done in ahead:

@@ -12,9 +12,10 @@ from scipy.special import ndtri
 
 from ..errors import warn_accuracy
 from ..laplace.event import Tail, sampled_side
-from ..models.base import Model, require_model, warn_of_strength
-from ..models.earlier_fields import resuming_earlier_fields
-from ..models.ensemble import across_groups
+from ..seam.defaults import inputs_of, sampler_of, warn_of_strength, with_exact_laws
+from ..seam.earlier_fields import resuming_earlier_fields
+from ..seam.ensemble import across_groups
+from ..seam.model import Model, require_model
 from ..support import checks, limits
 from ..support.checks import FilePath
 from .batches import Tally, open_sampling, run_batches
@@ -81,7 +82,7 @@ def monte_carlo(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
+    model : Model
         The equation, its noise and its observable.
     z : float or array_like
         The level, or several that share the samples.
@@ -117,13 +118,14 @@ def monte_carlo(
     samples = checks.whole_number("samples", samples, most=limits.SAMPLES)
     seed = checks.whole_number("seed", seed, least=0)
     confidence = checks.fraction("confidence", confidence)
-    warn_of_strength(model.has_laws, eps)
-    with model.session(), model.exact_laws():
-        groups = across_groups(ensemble, model, levels, eps, samples, seed, tail)
-        signs = np.array([sampled_side(model, level, tail) for level in levels])
+    warn_of_strength(inputs_of(model).has_laws, eps)
+    with model.session():
+        exact = with_exact_laws(model)
+        groups = across_groups(ensemble, exact, levels, eps, samples, seed, tail)
+        signs = np.array([sampled_side(exact, level, tail) for level in levels])
         task = "monte-carlo" if tail is None else f"monte-carlo-{tail.lower()}"
-        journal = open_sampling(output, model, groups, task, eps, levels, eps, samples, seed)
-        sampler = model.sampler()
+        journal = open_sampling(output, exact, groups, task, eps, levels, eps, samples, seed)
+        sampler = sampler_of(exact)
         sampler.level = float(levels.max())
         watch = Watch(sampler)
 

@@ -5,7 +5,7 @@ from mpi4py import MPI
 
 from ..errors import SolveFailure, warn_accuracy
 from ..instanton.failures import remedy_for
-from ..models.base import Sampler
+from ..seam.sampler import Sampler
 from .result import SampledProbability
 
 
@@ -28,7 +28,7 @@ class Watch:
         cause = ""
         for noise in [each for each in self._sampler.teams.allgather(self._failed) if each is not None][:1]:
             try:
-                model.value(self._sampler.vector(noise))
+                model.at(self._sampler.vector(noise))
             except SolveFailure as failure:
                 cause = f"For one of them, {failure}. "
         return max(groups.allgather(cause)) + remedy_for(model)

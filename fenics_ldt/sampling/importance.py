@@ -10,15 +10,19 @@ from scipy.special import logsumexp, ndtri, softmax
 from ..events.cover import Mixture
 from ..files.journal import Journal
 from ..laplace.minimum import Minimum
-from ..models.base import Model, Sampler
-from ..models.dynamic import DynamicModel, Instant
+from ..seam.abilities import States, require
+from ..seam.defaults import sampler_of, with_exact_laws
+from ..seam.model import Model
+from ..seam.sampler import Sampler
+from ..seam.time_grid import Instant
 from ..support import hashing, streams
+from ..support.parallel import summed
 from .batches import Tally, run_batches
 from .failures import Watch
 from .result import SampledProbability
 
-_WORTH_WIDENING = 0.05
-_WIDEST = 0.9
+_WORTH_WIDENING = 0.05  # A smaller eigenvalue adds under 0.2 % to the weights' variance.
+_WIDEST = 0.9  # Three times the noise's width. The quadratic model does not hold further out.
 _EVEN_SHARE = 0.1  # Each instanton gets some samples, in case its Laplace estimate is too low.
 
 
@@ -42,26 +46,29 @@ class _Component:
     def transform(self, normals: np.ndarray) -> np.ndarray:
         if len(self._values):
             normals += self._vectors.T @ (
-                ((1 - self._values) ** -0.5 - 1) * self._team.allreduce(self._vectors @ normals)
+                ((1 - self._values) ** -0.5 - 1) * summed(self._team, self._vectors @ normals)
             )
         normals += self._mean[:, None]
         return normals
 
-    def log_ratio(self, x: np.ndarray) -> np.ndarray:
+    def products(self, x: np.ndarray) -> np.ndarray:
+        """This rank's part of those with the mean, and then with each vector."""
+        return np.vstack([self._mean @ x, self._vectors @ x])
+
+    def log_ratio(self, products: np.ndarray) -> np.ndarray:
         """log of this density over the standard normal one. The vectors are orthogonal to the mean."""
-        along = self._team.allreduce(self._vectors @ x)
-        return self._team.allreduce(self._mean @ x) + (self._values * along**2).sum(axis=0) / 2 + self._offset
+        return products[0] + (self._values * products[1:] ** 2).sum(axis=0) / 2 + self._offset
 
 
 class ImportanceSampler:
     def __init__(self, model: Model, mixture: Mixture, z: float, eps: float, seed: int) -> None:
         minima = mixture.centres
-        self._model = model
+        self._model = with_exact_laws(model)
         self._z = z
         self._eps = eps
         self._seed = seed
         self._sign = np.sign(minima[0].instanton.multiplier)
-        self._sampler = model.sampler()
+        self._sampler = sampler_of(self._model)
         self._sampler.level = z
         self._components = [_Component(self._sampler, minimum, eps) for minimum in minima]
         likely = softmax(mixture.log_weights)
@@ -77,6 +84,12 @@ class ImportanceSampler:
             x[:, chosen == index] = self._components[index].transform(x[:, chosen == index])
         return x
 
+    def _log_ratios(self, x: np.ndarray) -> list[np.ndarray]:
+        """Of all components, with one reduction."""
+        parts = [each.products(x) for each in self._components]
+        products = np.split(summed(self._sampler.team, np.vstack(parts)), np.cumsum(list(map(len, parts)))[:-1])
+        return [each.log_ratio(part) for each, part in zip(self._components, products, strict=True)]
+
     def run(
         self, samples: int, confidence: float, keep: int, groups: MPI.Comm, journal: Journal
     ) -> tuple[SampledProbability, Tally]:
@@ -84,7 +97,7 @@ class ImportanceSampler:
 
         def batch(number: int, size: int) -> Tally:
             x = self._draw(number)
-            ratios = [component.log_ratio(x)[:size] for component in self._components]
+            ratios = [each[:size] for each in self._log_ratios(x)]
             log_weights = -np.logaddexp.reduce(np.log(self._shares)[:, None] + ratios, axis=0)
             x *= sqrt(self._eps)
             values = watch.values(x[:, :size])
@@ -99,9 +112,8 @@ class ImportanceSampler:
                 float(values[0]),
             )
 
-        with self._model.exact_laws():
-            tally = run_batches(self._sampler, samples, batch, groups, journal, keep)
-            failure = watch.explanation(groups) if tally.failures else ""
+        tally = run_batches(self._sampler, samples, batch, groups, journal, keep)
+        failure = watch.explanation(groups) if tally.failures else ""
         return replace(self._result(tally, samples, confidence), failure=failure), tally
 
     def _result(self, tally: Tally, samples: int, confidence: float) -> SampledProbability:
@@ -130,8 +142,7 @@ class ImportanceSampler:
 
     def with_paths(self, result: SampledProbability, tally: Tally, instants: list[Instant]) -> SampledProbability:
         """Add the states of the first hits, which are drawn again from their numbers."""
-        model = self._model
-        assert isinstance(model, DynamicModel)
+        steps = require(self._model, States, "paths")
         paths = []
         batch = -1
         drawn = np.empty(0)
@@ -139,9 +150,7 @@ class ImportanceSampler:
             if number != batch:
                 batch = int(number)
                 drawn = sqrt(self._eps) * self._draw(int(number))
-            with model.exact_laws():
-                model.value(self._sampler.vector(drawn[:, int(place)]))
-                paths.append(model.states(instants))
+            paths.append(steps.states(self._model.at(self._sampler.vector(drawn[:, int(place)])), instants))
         log_weights = np.array([log_weight for *_, log_weight in tally.first_hits])
         weights = np.exp(log_weights - logsumexp(log_weights)) if paths else log_weights
-        return replace(result, paths=model.present_paths(paths), weights=weights)
+        return replace(result, paths=steps.present_paths(paths), weights=weights)

@@ -5,7 +5,7 @@ from math import inf, log1p
 
 import numpy as np
 
-from ..models.dynamic import Paths
+from ..seam.time_grid import Paths
 from ..support.display import text_as_html
 
 

@@ -12,9 +12,10 @@ from scipy.special import stdtrit
 from ..errors import warn_accuracy
 from ..files.journal import Journal
 from ..laplace.event import Tail, sampled_side
-from ..models.base import Model, require_model, warn_of_strength
-from ..models.earlier_fields import resuming_earlier_fields
-from ..models.ensemble import across_groups
+from ..seam.defaults import inputs_of, sampler_of, warn_of_strength, with_exact_laws
+from ..seam.earlier_fields import resuming_earlier_fields
+from ..seam.ensemble import across_groups
+from ..seam.model import Model, require_model
 from ..support import checks, limits
 from ..support.checks import FilePath
 from ..support.progress import report
@@ -25,21 +26,21 @@ from .failures import Watch, report_failures
 from .grid import warn_of_missed_crossings
 from .result import SampledProbability
 
-_SHARE = 0.1
-_FEWEST_SAMPLES = 100
-_FIRST_STEP = 0.6
+_SHARE = 0.1  # Of a level's samples, which seed the next. It is Au and Beck's, near the least cost for an error.
+_FEWEST_SAMPLES = 100  # A level then has ten chains.
+_FIRST_STEP = 0.6  # Of the chains, as in Papaioannou, Betz, Zwirglmaier and Straub (2015). Later levels adapt it.
 _ACCEPTANCE = 0.5  # Each level is narrower than the one that the step was fitted on, so about 0.4 comes out.
 _LOG_SMALLEST = log(1e-300)
 _LAG = 6  # Levels over which correlation is followed. Further back, too few ancestors are left to measure it.
 _MARGIN = 1.1  # The genealogy shows about nine tenths of the scatter between seeds.
-_ROUGH = 0.7
+_ROUGH = 0.7  # Of the relative error. Beyond it, the error's own estimate rests on a few chains.
 
 
 class _Simulation:
     def __init__(
         self, model: Model, z: float, sign: float, eps: float, seed: int, groups: MPI.Comm, journal: Journal
     ) -> None:
-        self._sampler = model.sampler()
+        self._sampler = sampler_of(model)
         self._sign = sign
         self._spread = sqrt(eps)
         self._groups = groups
@@ -68,8 +69,8 @@ class _Simulation:
         journal = self._journal.within(name.replace(" ", "-"))
         rows = np.array(run_batches(self._sampler, count, batch, self._groups, journal, name=name).rows)
         failures = int(np.isneginf(rows).sum())
-        self.solves = self.solves + rows.size
-        self.failures = self.failures + failures
+        self.solves += rows.size
+        self.failures += failures
         self.failed_probability += exp(self.log_probability) * failures / rows.size
         return rows
 
@@ -161,7 +162,7 @@ def subset_simulation(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
+    model : Model
         The equation, its noise and its observable.
     z : float
         The level.
@@ -198,12 +199,13 @@ def subset_simulation(
     samples = checks.whole_number("samples", samples, least=_FEWEST_SAMPLES, most=limits.SAMPLES_PER_LEVEL)
     seed = checks.whole_number("seed", seed, least=0)
     confidence = checks.fraction("confidence", confidence)
-    warn_of_strength(model.has_laws, eps)
-    with model.session(), model.exact_laws():
-        groups = across_groups(ensemble, model, z, eps, samples, seed, tail)
-        sign = sampled_side(model, z, tail)
-        journal = open_sampling(output, model, groups, "subset", eps, z, eps, samples, seed, sign)
-        simulation = _Simulation(model, z, sign, eps, seed, groups, journal)
+    warn_of_strength(inputs_of(model).has_laws, eps)
+    with model.session():
+        exact = with_exact_laws(model)
+        groups = across_groups(ensemble, exact, z, eps, samples, seed, tail)
+        sign = sampled_side(exact, z, tail)
+        journal = open_sampling(output, exact, groups, "subset", eps, z, eps, samples, seed, sign)
+        simulation = _Simulation(exact, z, sign, eps, seed, groups, journal)
         goal = sign * z
         bounds = []
         level = simulation.first_level(samples)

@@ -22,41 +22,40 @@ from ..laplace import formulas
 from ..laplace.minimum import Minimum
 from ..linalg.spectrum import remove_components
 from ..linalg.trust_region import trusted_step
-from ..models.base import Model
 from ..prefactor.tube import conditioned
+from ..seam.model import Point
 from ..support import streams
 from ..support.progress import Phase
 
-# Of |eta|, for second and for first differences.
-_STEP = 5e-3
-_SHORT_STEP = 1e-3
-_GROUPS = 4
-_ROUNDS = ((12, 2), (48, 8), (192, 32))  # Eigenvectors, and probes in each group.
-_TOLERANCE = 3e-3
-_WORTH_A_WARNING = 0.03
-_NEGLIGIBLE = 1e-4
+_STEP = 5e-3  # Of |eta|, for second differences. A shorter one would magnify the solvers' errors.
+_SHORT_STEP = 1e-3  # For first differences, which magnify them less.
+_GROUPS = 4  # Independent sets of Hutchinson's probes, whose scatter gives the error.
+_ROUNDS = ((12, 2), (48, 8), (192, 32))  # Eigenvectors, and probes in each group. Each halves the error or better.
+_TOLERANCE = 3e-3  # Of the whole derivative. An optimiser gains nothing from more.
+_WORTH_A_WARNING = 0.03  # Ten times that.
+_NEGLIGIBLE = 1e-4  # An error of log P, if the parameters change by their own size.
 
 
 class Derivative:
-    """`slopes` gives F_theta at the model's present point, and `size` measures such an array as a change of log P."""
+    """`by_parameters` gives F_theta at a point, and `size` measures such an array as a change of log P."""
 
     def __init__(
-        self, model: Model, minimum: Minimum, slopes: Callable[[], np.ndarray], size: Callable[[np.ndarray], float]
+        self, minimum: Minimum, by_parameters: Callable[[Point], np.ndarray], size: Callable[[np.ndarray], float]
     ) -> None:
-        self._model = model
+        self._point = minimum.instanton.point()
+        self._model = self._point.model
         self._minimum = minimum
-        self._slopes = slopes
+        self._by_parameters = by_parameters
         self._size = size
         self._noise = minimum.instanton.noise
         self._multiplier = minimum.instanton.multiplier
         self._beta = self._noise.norm()
-        self._unit = self._noise / self._noise.norm()
-        model.aim(minimum.instanton.pin)
+        self._unit = self._noise / self._beta
         self._gradient, self._own = self._at(self._noise)
 
     def _at(self, noise: PETSc.Vec) -> tuple[PETSc.Vec, np.ndarray]:
-        self._model.value(noise)
-        return self._model.gradient().copy(), self._slopes()
+        point = self._model.at(noise)
+        return point.gradient().copy(), self._by_parameters(point)
 
     def leading(self, eps: float, method: str) -> np.ndarray:
         """The part through the rate."""
@@ -71,8 +70,7 @@ class Derivative:
 
     def _curved(self, x: PETSc.Vec) -> PETSc.Vec:
         """A x"""
-        self._model.value(self._noise)
-        remove_components(image := self._multiplier * self._model.hessian_action(x), [self._unit])
+        remove_components(image := self._multiplier * self._point.hessian(x), [self._unit])
         return image
 
     def _solve(self, rhs: PETSc.Vec, factor: float) -> PETSc.Vec:
@@ -93,10 +91,10 @@ class Derivative:
         for direction in directions:
             step = _STEP * self._beta / max(direction.norm(PETSc.NormType.INFINITY), min(direction.norm(), 1.0), 1e-3)
             for sign in (1.0, -1.0):
-                gradient, slopes = self._at(self._noise + direction * (sign * step))
+                gradient, by_parameters = self._at(self._noise + direction * (sign * step))
                 weight = factor * self._multiplier / (2 * step**2)
                 by_noise.axpy(weight, gradient - self._gradient)
-                by_theta += weight * (slopes - self._own)
+                by_theta += weight * (by_parameters - self._own)
             PETSc.garbage_cleanup(self._model.comm)
         return by_noise, by_theta
 
@@ -158,8 +156,7 @@ class Derivative:
         result = self.leading(eps, method)
         if not (factor := formulas.curvature_weight(minimum, eps, method)):
             return result
-        self._model.value(self._noise)
-        self._bent = self._multiplier * self._model.hessian_action(self._unit)
+        self._bent = self._multiplier * self._point.hessian(self._unit)
         tau = (curvature.log_determinant(factor * (1 - 1e-6)) - curvature.log_determinant(factor * (1 + 1e-6))).real
         turning = self._solve(self._bent, factor) * (-factor / self._beta)
         result = result + self._through_instanton(turning, tau / 4e-6)

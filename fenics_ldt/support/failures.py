@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..errors import Error
+from .parallel import on_any_rank
 
 _PATIENCE = 20.0  # Seconds that a failed rank waits for the others.
 
@@ -33,7 +34,10 @@ def cause_of(error: BaseException) -> str:
     return " ".join(line.split("] ", 1)[-1] for line in lines[1:] if "() at " not in line) or lines[0]
 
 
-def _raise_everywhere(comm: MPI.Comm, failure: BaseException | None) -> None:
+def raise_everywhere(comm: MPI.Comm, failure: BaseException | None) -> None:
+    """Collective. Each rank raises its own failure, or else the first of another's."""
+    if not on_any_rank(comm, failure is not None):
+        return
     reports = comm.allgather(None if failure is None else portable(failure))
     for error in (failure, *reports):
         if error is not None:
@@ -49,8 +53,8 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        _raise_everywhere(comm, error)
-    _raise_everywhere(comm, None)
+        raise_everywhere(comm, error)
+    raise_everywhere(comm, None)
 
 
 @dataclass
@@ -74,7 +78,7 @@ class _SideChannel:
                 time.sleep(_PATIENCE)
             _abort(failure or Error("The ranks no longer make the same calls."))
         if flags[0]:
-            _raise_everywhere(self.comm, failure)
+            raise_everywhere(self.comm, failure)
 
 
 def _abort(failure: BaseException) -> NoReturn:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fenics_ldt as ldt
-from fenics_ldt.models.base import require_real_scalars
+from fenics_ldt.seam.model import require_real_scalars
 from tests.support import problems
 from tests.support.approx import approx
 from tests.support.problems import brownian, grid

@@ -12,16 +12,22 @@ from ...fem.internals import owned_values, set_owned_values, template_vector
 from ...linalg.layout import NoiseLayout
 
 
-class Differentiable(Protocol):
-    """What the block needs of a model."""
+class Evaluated(Protocol):
+    """What the block needs of a point."""
 
-    layout: NoiseLayout
-
-    def value(self, noise: PETSc.Vec) -> float: ...
+    value: float
 
     def gradient(self) -> PETSc.Vec: ...
 
-    def hessian_action(self, direction: PETSc.Vec) -> PETSc.Vec: ...
+    def hessian(self, direction: PETSc.Vec) -> PETSc.Vec: ...
+
+
+class Evaluable(Protocol):
+    """What it needs of a model."""
+
+    layout: NoiseLayout
+
+    def at(self, noise: PETSc.Vec) -> Evaluated: ...
 
 
 class NoiseFunctions:
@@ -68,25 +74,25 @@ class NoiseFunctions:
 class TrajectoryBlock(pyadjoint.Block):
     """The observable as a function of the noise. The model stores or checkpoints its own steps."""
 
-    def __init__(self, model: Differentiable, functions: NoiseFunctions) -> None:
+    def __init__(self, model: Evaluable, functions: NoiseFunctions) -> None:
         super().__init__()
         self._model = model
         self._functions = functions
 
-    def _move(self, inputs: list[fd.Function]) -> float:
-        return self._model.value(self._functions.vector(inputs))
+    def _point(self, inputs: list[fd.Function]) -> Evaluated:
+        return self._model.at(self._functions.vector(inputs))
 
     def _direction(self) -> PETSc.Vec:
         return self._functions.vector([dependency.tlm_value for dependency in self.get_dependencies()])
 
     def recompute_component(self, inputs: list[fd.Function], *_: object) -> float:
-        return self._move(inputs)
+        return self._point(inputs).value
 
     def prepare_evaluate_adj(
         self, inputs: list[fd.Function], adj_inputs: list[float], _: object
     ) -> list[fd.Cofunction]:
-        self._move(inputs)
-        return self._functions.cofunctions(float(adj_inputs[0]) * self._model.gradient())
+        point = self._point(inputs)
+        return self._functions.cofunctions(float(adj_inputs[0]) * point.gradient())
 
     def evaluate_adj_component(
         self,
@@ -99,17 +105,17 @@ class TrajectoryBlock(pyadjoint.Block):
         return prepared[idx]
 
     def evaluate_tlm_component(self, inputs: list[fd.Function], *_: object) -> float:
-        self._move(inputs)
-        return self._model.gradient().dot(self._direction())
+        point = self._point(inputs)
+        return point.gradient().dot(self._direction())
 
     def prepare_evaluate_hessian(
         self, inputs: list[fd.Function], hessian_inputs: list[float], adj_inputs: list[float], _: object
     ) -> list[fd.Cofunction]:
-        self._move(inputs)
-        result = self._model.hessian_action(self._direction())
+        point = self._point(inputs)
+        result = point.hessian(self._direction())
         # Without an earlier `derivative`, this block's output is the functional itself.
         result.scale(1.0 if adj_inputs[0] is None else float(adj_inputs[0]))
-        result.axpy(float(hessian_inputs[0]), self._model.gradient())
+        result.axpy(float(hessian_inputs[0]), point.gradient())
         return self._functions.cofunctions(result)
 
     def evaluate_hessian_component(
@@ -125,7 +131,7 @@ class TrajectoryBlock(pyadjoint.Block):
         return prepared[idx]
 
 
-def reduced_functional(model: Differentiable) -> pyadjoint.ReducedFunctional:
+def reduced_functional(model: Evaluable) -> pyadjoint.ReducedFunctional:
     """Tape the model at zero noise, on a tape of its own."""
     with pyadjoint.stop_annotating():
         functions = NoiseFunctions(model.layout)

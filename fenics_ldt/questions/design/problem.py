@@ -29,12 +29,13 @@ from ...laplace import formulas
 from ...laplace.by_input import ByInput
 from ...laplace.event import Tail
 from ...laplace.settings import EstimateOptions, Settings
-from ...models.base import Model, require_model, warn_of_strength
-from ...models.earlier_fields import open_task, resuming_earlier_fields
-from ...models.mapped import MappedModel
-from ...prefactor.eigenvalues import require_room
+from ...prefactor.routes import require_room
 from ...results.design import Design
 from ...results.estimate import Estimate
+from ...seam.abilities import OnMesh, ParameterGradients
+from ...seam.defaults import inputs_of, warn_of_strength
+from ...seam.earlier_fields import open_task, resuming_earlier_fields
+from ...seam.model import Model, name_of_kind, require_model
 from ...support import checks, limits
 from ...support.checks import FilePath
 from ...support.progress import unremarked
@@ -43,24 +44,24 @@ from .optimiser import ACCURACY, Optimiser
 from .space import DesignSpace
 from .trials import Trials, index_of
 
-_MOST_ROUNDS = 6
-_MOST_BISECTIONS = 20
+_MOST_ROUNDS = 6  # Of optimising and searching afresh. Beyond that it is refused.
+_MOST_BISECTIONS = 20  # For a design that bounded laws let fail: a millionth of the bounds' width.
 _SLACK = 0.02  # Of log P: a final design that is so much safer than it need be is optimised again.
-_STATIONARY = 0.1
+_STATIONARY = 0.1  # Of `Optimiser.saving`, above which the optimiser is said to have stopped short.
+_ON_LIMIT = 0.01  # Standard deviations from the limit, within which it is active.
 
 
 def _require_held(model: Model, parameters: list[Parameter]) -> None:
     with model.session():
-        assert model.parameters is not None
         for each in parameters:
-            if not holds(model.parameters.sources, each):
+            if not (model.parameters and holds(model.parameters.sources, each)):
                 raise ModelError(
                     f"The variable '{name_of(each)}' is random, or not in the model: write the model with it. For the "
                     "mean of a random number, put a Constant in its law."
                 )
-            if not (model.has_parameter_derivatives or is_uniform(each)):
+            if not (model.ability(ParameterGradients) or is_uniform(each)):
                 raise ModelError(
-                    f"The variables of a {type(model).__name__} must be Constants: use one for each region."
+                    f"The variables of a {name_of_kind(model)} must be Constants: use one for each region."
                 )
 
 
@@ -68,8 +69,8 @@ def _side(model: Model, space: DesignSpace, z: float, designs: list[np.ndarray])
     for x in designs:
         space.move(x)
         with suppress(SolveFailure):
-            return "upper" if z > model.noise_free_value() else "lower"
-    return "upper" if z > model.noise_free_value() else "lower"
+            return "upper" if z > model.at_zero().value else "lower"
+    return "upper" if z > model.at_zero().value else "lower"
 
 
 class _Problem:
@@ -155,7 +156,7 @@ class _Problem:
         """From a search that owes nothing to the trials, unless theirs has found more."""
         self._space.move(x)
         with self._model.session():
-            origin = self._model.noise_free_value()
+            origin = self._model.at_zero().value
 
             def run(guesses: list[PETSc.Vec]) -> Estimate:
                 return run_estimate(self._model, self._z, origin, self._settings, guesses, None, MPI.COMM_SELF)
@@ -191,7 +192,7 @@ class _Problem:
                 check = estimate.check(self._eps, samples) if self._log_probability(estimate) <= limit else None
             estimate = known = check.estimate if check is not None else estimate
             excess = self._log_probability(estimate) - limit
-            is_active = trial.index < goal + 0.01
+            is_active = trial.index < goal + _ON_LIMIT
             is_slack = is_active and excess < -_SLACK and number < _MOST_ROUNDS / 2
             if check is not None and excess <= 0 and not is_slack:
                 break
@@ -260,7 +261,7 @@ def design(
 
     Parameters
     ----------
-    model : SPDE, SDE, RandomPDE, LimitState, TapedSPDE or TapedModel
+    model : Model
         It holds the variables.
     z : float
         The level.
@@ -311,11 +312,12 @@ def design(
     with pyadjoint.stop_annotating():
         space = DesignSpace(variables, cost, model.comm)
         _require_held(model, space.parameters)
-        unknowns = [getattr(model, "u", None), *(model.laws.targets if isinstance(model, MappedModel) else ())]
+        mesh = model.ability(OnMesh)
+        unknowns = [mesh.u if mesh else None, *inputs_of(model).targets()]
         if any(holds(cost, each) and not holds(space.parameters, each) for each in unknowns):
             raise ModelError(
                 "`cost` holds the state or a random target, which have no one value: write it without them."
             )
-        warn_of_strength(model.has_laws, eps)
+        warn_of_strength(inputs_of(model).has_laws, eps)
         with Parameters(space.parameters, model.comm).restored():
             return _Problem(model, space, z, probability, eps, method, settings).solve(samples, output)

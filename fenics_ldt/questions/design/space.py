@@ -15,8 +15,8 @@ from ...fem.internals import owned_values, set_owned_values
 from ...fem.nodes import entry_keys, lumped_weights
 from ...fem.parameters import differenced
 from ...fem.point_function import PointFunction
-from ...models.base import Value
 from ...observables.base import is_number
+from ...seam.abilities import Value
 from ...support import checks, limits
 from ...support.parallel import joined
 

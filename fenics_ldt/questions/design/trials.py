@@ -13,14 +13,14 @@ from ...fem.forms import is_uniform
 from ...files.journal import Journal
 from ...laplace import formulas
 from ...laplace.settings import Settings
-from ...models.base import Model
 from ...results.estimate import Estimate
+from ...seam.model import Model
 from ...sensitivity.log_probability import Derivatives
 from ...support.progress import report, unremarked
 from ..estimate import run_estimate
 from .space import DesignSpace
 
-_MOST_DIFFERENCES = 20
+_MOST_DIFFERENCES = 20  # Variables. Each costs two estimates, so more take the adjoint's part alone, with a warning.
 
 
 def index_of(log_probability: float) -> float:
@@ -72,7 +72,7 @@ class Trials:
         model = self._model
         try:
             with model.session(), unremarked():
-                origin = model.noise_free_value()
+                origin = model.at_zero().value
                 if self._sign * (self._z - origin) <= 1e-10 * abs(origin):
                     return Trial(x, -inf)
                 estimate = self._estimate(origin)
@@ -109,12 +109,12 @@ class Trials:
             if (estimate := trial.estimate or self._estimated(x).estimate) is None:
                 return None
             parameters = self._space.parameters
-            derivatives = Derivatives(estimate, parameters, self._eps, self._method)
+            derivatives = Derivatives(estimate.outcome("design"), parameters, self._eps, self._method)
             # One number is fixed by the limit alone, so rough slopes find it too.
             is_few = 1 < len(x) <= _MOST_DIFFERENCES and all(map(is_uniform, parameters)) and not derivatives.is_plain
             try:
                 with unremarked():
-                    is_differenced = is_few or not self._model.has_parameter_derivatives
+                    is_differenced = is_few or not derivatives.has_adjoint
                     slopes = derivatives.of_constants() if is_differenced else derivatives.by_adjoint()
             except ConvergenceError as failure:
                 self.failure = failure
@@ -129,7 +129,7 @@ class Trials:
         """What tells one model from another."""
         with self._model.session():
             try:
-                return [self._model.noise_free_value(), self._model.value(noise / 2)]
+                return [self._model.at_zero().value, self._model.at(noise / 2).value]
             except SolveFailure:
                 return [0.0, 0.0]
 

@@ -9,8 +9,9 @@ from ..errors import warn_accuracy
 from ..files.journal import Journal, journals_of, open_journal
 from ..support.checks import FilePath
 from ..support.field_version import field_version, using_field_version
-from .base import Model
-from .mapped import MappedModel
+from .abilities import RoughLaws
+from .defaults import inputs_of
+from .model import Model
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -24,17 +25,18 @@ class _EarlierFolder(Exception):
 
 def has_revised_fields(model: Model) -> bool:
     """Whether the field version matters to this model."""
-    return _has_revised_noise(model) or (isinstance(model, MappedModel) and model.inputs.is_smoothed)
+    laws = model.ability(RoughLaws)
+    return _has_revised_noise(model) or (laws is not None and laws.is_smoothed)
 
 
 def _has_revised_noise(model: Model) -> bool:
-    return any(leaf.is_revised for entries in model.entries() if entries for leaf in entries.leaves())
+    return any(leaf.is_revised for entries in inputs_of(model).entries() if entries for leaf in entries.leaves())
 
 
 def earlier_doubt(model: Model) -> str:
     """What was wrong with the earlier construction of this model's inputs."""
-    has_only_numbers = isinstance(model, MappedModel) and model.has_laws and not model.laws.fields
-    if has_only_numbers and not _has_revised_noise(model):
+    inputs = inputs_of(model)
+    if inputs.has_laws and not inputs.has_fields and not _has_revised_noise(model):
         return (
             "used an earlier table of a rough law, and its numbers and states keep that. It missed the law's detail, "
             "so the probability can be wrong several times over"

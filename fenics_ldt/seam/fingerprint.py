@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from ..errors import SolveFailure
 from ..files.journal import Journal
 from ..support import streams
-from .base import Model
+from .defaults import budget_of
+from .model import Model
 
 Fingerprint: TypeAlias = list[list[float]]
 """For each generic noise: its number, its amplitude, and F there."""
@@ -31,13 +32,13 @@ def typical_amplitude(instanton: PETSc.Vec) -> float:
 def _value(model: Model, number: int, amplitude: float, centre: PETSc.Vec | None) -> float:
     """Even points lie around the centre, and odd ones around zero."""
     noise = model.layout.vector(amplitude * model.layout.normal(streams.FINGERPRINT, number))
-    return model.value(noise + centre if centre is not None and number % 2 == 0 else noise)
+    return model.at(noise + centre if centre is not None and number % 2 == 0 else noise).value
 
 
 def take_fingerprint(model: Model, amplitude: float, centre: PETSc.Vec | None = None) -> Fingerprint:
     """The amplitude shrinks where the model fails."""
     points = []
-    for number in range(min(max(int(_WORK / model.work()), _FEW_POINTS), _MANY_POINTS)):
+    for number in range(min(max(int(_WORK / budget_of(model).work()), _FEW_POINTS), _MANY_POINTS)):
         for power in range(_SHRINKINGS):
             size = amplitude * (3 if number % 2 else 1) / 8**power
             try:
