@@ -19,7 +19,7 @@ from ...linalg.orthonormal import orthonormal
 from ...support import hashing, streams
 from ...support.failures import collective_errors
 from ...support.memory import memory_per_rank, require_memory
-from ...support.parallel import gathered, joined, share
+from ...support.parallel import joined, share
 from .tables import NEGATIVE_EIGENVALUE, Kernel, kernel_table, variances
 
 _TOLERANCE = 1e-13
@@ -106,7 +106,7 @@ class Modes:
     ) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
         """The weighted kernel over its trace, and that trace."""
         comm = self._comm
-        everywhere = gathered(comm, points)
+        everywhere = joined(comm, points)
         height = 1 + _ENTRIES_PER_CHUNK // len(everywhere)
         chunks = [points[top : top + height] for top in range(0, len(points), height)]
         with collective_errors(comm):
@@ -120,7 +120,7 @@ class Modes:
             raise ModelError("`kernel` has no variance: kernel(x, x) must be positive.")
 
         def product(block: np.ndarray) -> np.ndarray:
-            whole = gathered(comm, roots[:, None] * block)
+            whole = joined(comm, roots[:, None] * block)
             with collective_errors(comm):
                 tables = chain(cache, (table(chunk, everywhere) for chunk in chunks[len(cache) :]))
                 result = np.vstack([whole[:0], *(each @ whole for each in tables)])

@@ -14,7 +14,7 @@ from ....fem.nodes import bounding_box, dimension_of, lumped_weights, node_posit
 from ....fem.spaces import Space
 from ....support import hashing
 from ....support.neighbours import kd_tree
-from ....support.parallel import gathered, share
+from ....support.parallel import joined, share
 from ..tables import Table
 from .factor import Factor
 from .kriging import Correlations, rows_of
@@ -84,7 +84,7 @@ class VecchiaField:
         self._to_nodes = _Selection(comm, rows[points.find(positions[is_reached])], len(own), is_reached)
         # Entries are shared out by key, since the factor's rows move between the ranks as the kernel changes.
         old = coarser._point_keys if coarser else points.keys[:0]
-        new = np.setdiff1d(points.keys, gathered(comm, old), assume_unique=True)
+        new = np.setdiff1d(points.keys, joined(comm, old), assume_unique=True)
         self._point_keys: np.ndarray = np.concatenate([old, new[share(comm, len(new))]])
         self._to_entries = _Selection(comm, rows[np.searchsorted(points.keys, self._point_keys)], len(own))
         self.keys = hashing.mix(self._point_keys[:, None], np.arange(self._width)).ravel()
@@ -122,7 +122,7 @@ class VecchiaField:
         theirs = other._factor.positions
         if (theirs.shape[1], other._width) != (self._factor.positions.shape[1], self._width):
             return None
-        places = self._places(gathered(self._comm, self._factor.positions))
+        places = self._places(joined(self._comm, self._factor.positions))
         nearest = kd_tree(places).query(self._places(theirs))[1]
         selection = _Selection(self._comm, nearest, len(self._deviations))
 

@@ -8,7 +8,7 @@ from scipy.linalg import blas, lapack
 from ....errors import ModelError
 from ....support.failures import collective_errors
 from ....support.neighbours import kd_tree
-from ....support.parallel import gathered, share
+from ....support.parallel import joined, share
 from ..tables import NEGATIVE_EIGENVALUE, Table, variances
 from . import ordering
 from .factor import DenseFactor, Factor, StagedFactor
@@ -28,7 +28,7 @@ class Correlations:
         self._positions = points.positions
         with collective_errors(comm):
             own = variances(table, points.positions[share(comm, len(points))])
-        self.deviations = np.sqrt(gathered(comm, own))
+        self.deviations = np.sqrt(joined(comm, own))
         if not self.deviations.any():
             raise ModelError("`kernel` has no variance: kernel(x, x) must be positive.")
         self._scales = 1 / np.where(self.deviations > 0, self.deviations, np.inf)
@@ -75,7 +75,7 @@ def staged_factor(
 ) -> StagedFactor:
     """`coarser`, and then the tier's points. Its last stage has this many neighbours, and the early ones have more."""
     head = points.find(coarser.positions)
-    earlier = np.sort(gathered(comm, head))
+    earlier = np.sort(joined(comm, head))
     stages = ordering.stages(places, earlier, tier, min(3 * neighbours // 2, _LARGEST_CROWD))
     shares = [_own_groups(comm, stage) for stage in stages]
     own = np.concatenate([head, *(group for groups in shares for group in groups)])
@@ -95,7 +95,7 @@ def staged_factor(
 
 def rows_of(comm: MPI.Comm, points: Points, own: np.ndarray) -> np.ndarray:
     """Each point's row in a factor of which this rank has the `own` ones."""
-    everyone = gathered(comm, own)
+    everyone = joined(comm, own)
     rows = np.full(len(points), -1, dtype=PETSc.IntType)
     rows[everyone] = np.arange(len(everyone))
     return rows

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ....support import hashing, streams
-from ....support.parallel import gathered
+from ....support.parallel import joined
 
 _STEPS = 2.0**24  # Across the mesh. Rounding errors of a node's position are far smaller, and cells far larger.
 _THINNEST = 1e-4  # Of the longest side: a flat mesh has no extent along one axis, but for rounding.
@@ -53,9 +53,9 @@ class Points:
     @classmethod
     def of(cls, comm: MPI.Comm, grid: Grid, positions: np.ndarray, weights: np.ndarray) -> Self:
         """From each rank's own nodes."""
-        everywhere = gathered(comm, positions)
+        everywhere = joined(comm, positions)
         keys, first, which = np.unique(grid.keys(everywhere), return_index=True, return_inverse=True)
-        return cls(grid, keys, everywhere[first], np.bincount(which, gathered(comm, weights)))
+        return cls(grid, keys, everywhere[first], np.bincount(which, joined(comm, weights)))
 
     def __len__(self) -> int:
         return len(self.keys)

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ....errors import warn_accuracy
 from ....support.memory import memory_per_rank, require_memory
-from ....support.parallel import gathered
+from ....support.parallel import joined
 from ....support.progress import report
 from . import ordering
 from .accuracy import Errors, measured_errors
@@ -47,7 +47,7 @@ def refined_factor(
     fixed: tuple[int, ...],
 ) -> Refined:
     """It begins with `coarser`, or else with the coarsest points' exact factor. `fixed` are neighbours to keep."""
-    known = points.find(gathered(comm, coarser.factor.positions)) if coarser else np.empty(0, dtype=int)
+    known = points.find(joined(comm, coarser.factor.positions)) if coarser else np.empty(0, dtype=int)
     order = ordering.levels(places, known)
     if coarser is None:
         known, order = ordering.split(order, EXACT_POINTS)
