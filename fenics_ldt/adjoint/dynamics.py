@@ -158,8 +158,9 @@ class Coordinates:
 
     def matrix(self, matrix: PETSc.Mat) -> sparse.csr_array:
         starts, columns, values = matrix.getValuesCSR()
-        rows = sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, matrix.getSize()[1]))
-        return rows if self._comm.size == 1 else sparse.vstack(self._comm.allgather(rows))
+        lengths, columns, values = (joined(self._comm, each) for each in (np.diff(starts), columns, values))
+        starts = np.concatenate([[0], np.cumsum(lengths)], dtype=columns.dtype)
+        return sparse.csr_array((values, columns, starts), shape=matrix.getSize())
 
     def point_of(self, state: np.ndarray) -> np.ndarray:
         return joined(self._comm, state) @ self._inverse

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..linalg.block import Block, Columns
-from ..support.parallel import joined, share
+from ..support.parallel import Shares
 from .direct import make_direct
 from .generators import Entries
 from .spaces import Space, mesh_of
@@ -71,9 +71,8 @@ class MatrixForcing(Forcing):
 
     def __init__(self, rows: np.ndarray, comm: MPI.Comm) -> None:
         self._rows = rows
-        self._comm = comm
-        self._mine = share(comm, rows.shape[1])
-        self.keys = np.arange(rows.shape[1], dtype=np.uint64)[self._mine]
+        self._shares = Shares(comm, rows.shape[1])
+        self.keys = np.arange(rows.shape[1], dtype=np.uint64)[self._shares.mine]
         self._modes: dict[str, list[PETSc.Vec]] = {}
 
     def _modes_like(self, template: PETSc.Vec) -> list[PETSc.Vec]:
@@ -85,20 +84,20 @@ class MatrixForcing(Forcing):
         return self._modes[kind]
 
     def add_load(self, entries: np.ndarray, scale: float, out: PETSc.Vec) -> None:
-        out.maxpy(scale * joined(self._comm, entries), self._modes_like(out))
+        out.maxpy(scale * self._shares.joined(entries), self._modes_like(out))
 
     def transpose(self, adjoint: PETSc.Vec, scale: float, out: np.ndarray) -> None:
-        np.multiply(adjoint.mDot(self._modes_like(adjoint))[self._mine], scale, out)
+        np.multiply(adjoint.mDot(self._modes_like(adjoint))[self._shares.mine], scale, out)
 
     def load(self, entries: np.ndarray, out: Columns) -> None:
         if isinstance(out, Block):
-            out.setArray(self._rows @ joined(self._comm, entries))
+            out.setArray(self._rows @ self._shares.joined(entries))
         else:
             super().load(entries, out)
 
     def pull_back(self, adjoint: Columns, scale: float, out: np.ndarray) -> None:
         if isinstance(adjoint, Block):
-            out[:] = scale * self._comm.allreduce(self._rows.T @ adjoint.array)[self._mine]
+            out[:] = scale * self._shares.summed(self._rows.T @ adjoint.array)
         else:
             self.transpose(adjoint, scale, out)
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol, Self, runtime_checkable
 import firedrake as fd
 import numpy as np
 
-from ..support.parallel import joined, share, summed
+from ..support.parallel import Shares, summed
 from .nodes import interpolation, lumped_weights
 from .spaces import Space, cell_space
 
@@ -47,14 +47,14 @@ class Amplitudes:
     def __init__(self, space: Space, count: int) -> None:
         self.space = cell_space(space, (count,))
         self._count = count
-        self._mine = share(space.comm, count)
-        self.keys = np.arange(count, dtype=np.uint64)[self._mine]
+        self._shares = Shares(space.comm, count)
+        self.keys = np.arange(count, dtype=np.uint64)[self._shares.mine]
 
     def field(self, entries: np.ndarray) -> np.ndarray:
-        return np.tile(joined(self.space.comm, entries), self.space.node_set.size)
+        return np.tile(self._shares.joined(entries), self.space.node_set.size)
 
     def transpose(self, covector: np.ndarray) -> np.ndarray:
-        return self.space.comm.allreduce(covector.reshape(-1, self._count).sum(axis=0))[self._mine]
+        return self._shares.summed(covector.reshape(-1, self._count).sum(axis=0))
 
 
 class Entries:

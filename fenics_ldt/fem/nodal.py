@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
+from ..support.parallel import summed
 from .forms import components, holds_any, shaped
 from .internals import interpolator, owned_values, set_owned_values
 from .spaces import Space
@@ -55,7 +56,7 @@ class _Gradient:
         result = np.zeros(self._variables.size)
         set_owned_values(self._covector, covector)
         for place, interpolant in self._numbers.items():
-            result[place] = self._variables.workspace.comm.allreduce(float(covector @ interpolant()))
+            result[place] = summed(self._variables.workspace.comm, float(covector @ interpolant()))
         for places, transpose in self._fields:
             result[places] = transpose()
         return result

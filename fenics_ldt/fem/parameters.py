@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from ..errors import ModelError
 from ..support.field_version import field_version, using_field_version
-from ..support.parallel import on_any_rank
+from ..support.parallel import on_any_rank, summed
 from .forms import Parameter, name_of
 from .internals import owned_values, set_owned_values
 
@@ -73,7 +73,7 @@ class Parameters:
         self.field_version = field_version()
 
     def _flags(self, local: list[bool]) -> np.ndarray:
-        return self._comm.allreduce(np.array(local, dtype=int)) > 0
+        return summed(self._comm, np.array(local, dtype=int)) > 0
 
     def require_finite(self) -> None:
         for index in np.flatnonzero(self._flags([not np.isfinite(each).all() for each in self._values])):

@@ -13,6 +13,7 @@ from ..errors import ModelError, SolveFailure
 from ..linalg.block import Block, by_column
 from ..support.failures import cause_of
 from ..support.options import Options
+from ..support.parallel import of_each_rank
 from .direct import is_symmetric, make_direct, own_factor_entries, prepare_mumps
 from .forms import Parameter
 from .internals import owned_values, set_owned_values
@@ -149,7 +150,8 @@ class MatrixSolver:
             # Options that served another matrix are not at fault.
             raise (SolveFailure("a preconditioner failed") if self._has_worked else _refused(error)) from None
         self._has_worked = True
-        return max(self._workspace.comm.allgather(pc.getFailedReason()), key=abs)
+        (reasons,) = of_each_rank(self._workspace.comm, pc.getFailedReason())
+        return max(reasons.tolist(), key=abs)
 
     def _discard(self) -> None:
         """A factor or preconditioner that has failed stays failed, so the next matrix gets a new one."""

@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..support.parallel import summed
 from .forms import derivative, weighted_by_cell
 from .kernels import MatrixKernel, VectorKernel, Workspace
 from .spaces import cell_space
@@ -133,7 +134,7 @@ class FormQuantity:
 
     def value(self, state: PETSc.Vec, time: float) -> float:
         self._workspace.move(state, time)
-        return self._workspace.comm.allreduce(float(self._by_cell.array().sum()))
+        return summed(self._workspace.comm, float(self._by_cell.array().sum()))
 
     def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
         self._workspace.move(state, time)

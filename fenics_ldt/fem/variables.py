@@ -86,7 +86,7 @@ class Variables:
 
     def dot(self, first: np.ndarray, second: np.ndarray) -> float:
         products = first * second
-        return float(products[self._is_number].sum() + self.workspace.comm.allreduce(products[~self._is_number].sum()))
+        return float(products[self._is_number].sum() + summed(self.workspace.comm, products[~self._is_number].sum()))
 
     def along(self, source: Symbolic) -> Symbolic:
         """The derivative along dtheta."""

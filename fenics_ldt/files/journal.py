@@ -15,6 +15,7 @@ from ..support import checks
 from ..support.checks import FilePath
 from ..support.failures import collective_errors
 from ..support.field_version import RECORD_ENTRY, field_version, field_version_of
+from ..support.parallel import on_any_rank
 from . import archive
 
 _WORK_PER_WRITE = 10  # Optional writes take at most about a tenth of the time.
@@ -43,11 +44,12 @@ class Journal:
 
     def has(self, name: str) -> bool:
         comm = self._layout.comm
-        return self.folder is not None and comm.bcast(comm.rank == 0 and os.path.exists(self._path(name)))
+        return self.folder is not None and on_any_rank(comm, comm.rank == 0 and os.path.exists(self._path(name)))
 
     def due(self) -> bool:
         """Whether enough work has been done since the last write to be worth another."""
-        return self.folder is not None and self._layout.comm.bcast(time.monotonic() >= self._next_write)
+        comm = self._layout.comm
+        return self.folder is not None and on_any_rank(comm, comm.rank == 0 and time.monotonic() >= self._next_write)
 
     def write(self, name: str, record: Mapping[str, Any], vectors: archive.Vectors | None = None) -> bool:
         """False if nothing was written. A failure only warns: the run in memory is worth more than its restart file."""

@@ -6,6 +6,13 @@ import numpy as np
 from mpi4py import MPI
 
 from ..support import hashing
+from ..support.parallel import from_first_rank, summed
+
+
+def agreed_eigh(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rank 0's eigenpairs of a small symmetric matrix, since rounding may give another rank other eigenvectors."""
+    values, vectors = np.linalg.eigh(matrix)
+    return from_first_rank(comm, values), from_first_rank(comm, vectors)
 
 
 def orthonormal(comm: MPI.Comm, block: np.ndarray, floor: float, beyond: np.ndarray | None = None) -> np.ndarray:
@@ -14,10 +21,10 @@ def orthonormal(comm: MPI.Comm, block: np.ndarray, floor: float, beyond: np.ndar
     Directions whose squared length is below `floor` times the longest column's are dropped.
     """
     for _ in range(2):
-        longest = comm.allreduce((block**2).sum(axis=0)).max(initial=0.0)
+        longest = summed(comm, (block**2).sum(axis=0)).max(initial=0.0)
         if beyond is not None:
-            block = block - beyond @ comm.allreduce(beyond.T @ block)
-        squares, axes = comm.bcast(np.linalg.eigh(comm.allreduce(block.T @ block)))
+            block = block - beyond @ summed(comm, beyond.T @ block)
+        squares, axes = agreed_eigh(comm, summed(comm, block.T @ block))
         seen = squares > floor * longest
         block = block @ (axes[:, seen] / np.sqrt(squares[seen]) @ canonical_rotation(axes[:, seen]))
     return block

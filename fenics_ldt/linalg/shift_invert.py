@@ -17,6 +17,7 @@ from slepc4py import SLEPc
 from ..errors import ModelError
 from ..support import hashing
 from ..support.failures import cause_of, collective_errors
+from ..support.parallel import from_first_rank, joined, summed
 
 ROUNDING = 4 * float(np.finfo(float).eps)
 """Of x . a x, as a share of its diagonal part. Rigid motions leave up to about a tenth of this."""
@@ -28,7 +29,7 @@ Factorise = Callable[[PETSc.Mat], PETSc.KSP | None]
 
 def diagonal_part(matrix: PETSc.Mat, x: PETSc.Vec) -> float:
     """The sum of |a_ii| x_i^2: the size of the terms that cancel in x . a x, whatever the units of each unknown."""
-    return matrix.comm.tompi4py().allreduce(float(np.abs(matrix.getDiagonal().array_r) @ x.array_r**2))
+    return summed(matrix.comm.tompi4py(), float(np.abs(matrix.getDiagonal().array_r) @ x.array_r**2))
 
 
 class ShiftInvert:
@@ -123,18 +124,16 @@ class ShiftInvert:
         """This rank's free rows. One rank computes them, since the basis of a multiple eigenvalue is arbitrary."""
         comm = self._b.comm.tompi4py()
         own = np.flatnonzero(self._free.array_r)
-        numbers = comm.allgather(own + self._free.owner_range[0])
-        columns = np.concatenate(numbers)
-        blocks = [comm.gather(_local_rows(each)[own][:, columns].toarray()) for each in (self._m, self._b)]
-        parts = None
-        with collective_errors(comm):
+        numbers = own + self._free.owner_range[0]
+        columns = joined(comm, numbers)
+        m, b = (joined(comm, _local_rows(each)[own][:, columns].toarray()) for each in (self._m, self._b))
+        vectors = np.full(m.shape, np.nan)
+        # LAPACK fails if b is not definite, which a solver without a count had let pass.
+        with collective_errors(comm), suppress(scipy.linalg.LinAlgError):
             if comm.rank == 0:
-                try:
-                    vectors = scipy.linalg.eigh(*map(np.vstack, blocks))[1][:, ::-1]
-                except scipy.linalg.LinAlgError:  # b is not definite, which a solver without a count had let pass.
-                    vectors = np.empty((len(columns), 0))
-                parts = np.split(vectors, np.cumsum(list(map(len, numbers)))[:-1])
-        return comm.scatter(parts)
+                vectors = scipy.linalg.eigh(m, b)[1][:, ::-1]
+        vectors = from_first_rank(comm, vectors)
+        return np.empty((len(own), 0)) if np.isnan(vectors).all() else vectors[np.searchsorted(columns, numbers)]
 
 
 def _local_rows(matrix: PETSc.Mat) -> scipy.sparse.csr_array:

@@ -20,6 +20,7 @@ from ..fem.variables import Variables, directional, total
 from ..linalg.pencil import Pencil, is_rounding
 from ..support import checks, hashing
 from ..support.failures import cause_of
+from ..support.parallel import on_any_rank
 from .base import Bound, Functional
 
 _PREFIX = "ldt_eigenvalue_"
@@ -100,7 +101,7 @@ def _factorise(matrix: PETSc.Mat, space: Space) -> PETSc.KSP | None:
         raise ModelError(
             f"PETSc could not set up the Eigenvalue's solver: {cause_of(error)}. Check the options under `{_PREFIX}`."
         ) from None
-    if any(space.comm.allgather(solver.pc.getFailedReason())):
+    if on_any_rank(space.comm, solver.pc.getFailedReason()):
         solver.destroy()
         return None
     return solver

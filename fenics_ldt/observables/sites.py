@@ -6,7 +6,6 @@ The fields in its expression are polynomials in a cell, so their moments there g
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 from ufl.algorithms import estimate_total_polynomial_degree
@@ -21,7 +20,7 @@ from ..fem.reference import ReferenceElement
 from ..fem.spaces import Mesh, Space, lagrange, mesh_of
 from ..linalg.directory import repeats
 from ..support import hashing
-from ..support.parallel import on_any_rank, pooled
+from ..support.parallel import largest, on_any_rank, pooled
 from .extremes import MaxInSpace
 from .linear import Row, linear_reading, separated
 
@@ -132,7 +131,7 @@ class Sites:
         if key == self._site:
             return
         mine = np.flatnonzero(self.keys == np.uint64(key))
-        owner = self.comm.allreduce(self.comm.rank if len(mine) else self.comm.size, op=MPI.MIN)
+        owner = -largest(self.comm, -(self.comm.rank if len(mine) else self.comm.size))
         if owner == self.comm.size:
             raise ModelError("This estimate belongs to another model: the mesh does not have its hot spot.")
         self._delta.dat.data[:] = self._evaluation[mine[:1]].toarray()[0] if owner == self.comm.rank else 0.0
@@ -156,11 +155,11 @@ class SiteMaximum:
         points = np.tile(self._function.point(), (len(fields), 1))
         points[:, : fields.shape[1]] = fields
         values = self._function.values(points)[:, 0]
-        largest = float(np.max(self._sites.comm.allgather(values.max(initial=-np.inf))))
-        if np.isnan(largest):
+        maximum = largest(self._sites.comm, float(values.max(initial=-np.inf)))
+        if np.isnan(maximum):
             place = min(pooled(self._sites.comm, sorted(self._sites.positions[np.isnan(values)].tolist())[:1]))
             raise SolveFailure(
                 f"the expression of a MaxInSpace is not a number at ({', '.join(f'{x:.4g}' for x in place)}): keep "
                 "each root, logarithm and quotient in its domain with max_value, or leave that place out with `on`"
             )
-        return largest
+        return maximum

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...linalg.block import Block
-from ...support.parallel import joined
+from ...support.parallel import joined, of_each_rank, summed
 from ..sweeps import ColumnStep, Images, LinearStep, Tables
 
 if TYPE_CHECKING:
@@ -52,8 +52,9 @@ def linear_steps(trajectory: "Trajectory", gradient: Tables) -> Iterator[LinearS
     template = trajectory.final
     for step in column_steps(trajectory, gradient):
         count = len(step.gradient)
-        first = comm.exscan(count) or 0
-        total = comm.allreduce(count)
+        (counts,) = of_each_rank(comm, count)
+        first = int(counts[: comm.rank].sum())
+        total = int(counts.sum())
         width = template.size + total
         states = np.eye(template.local_size, width, template.owner_range[0])
         noises = np.eye(count, total, first)
@@ -61,5 +62,5 @@ def linear_steps(trajectory: "Trajectory", gradient: Tables) -> Iterator[LinearS
         if total:
             loads[:, template.size :] = step.loads(noises)
         moved, factors = step.apply(states, np.hstack([np.zeros((count, template.size)), noises]), loads)
-        curvature = comm.allreduce(sum((a.T @ b for a, b in factors), np.zeros((width, width))))
+        curvature = summed(comm, sum((a.T @ b for a, b in factors), np.zeros((width, width))))
         yield LinearStep(joined(comm, moved.copy()), curvature, joined(comm, step.gradient))

@@ -4,6 +4,7 @@ import numpy as np
 
 from ...fem.solvers import takes_blocks
 from ...support.options import Options
+from ...support.parallel import summed
 from ..sweeps import Tables, step_sizes
 from .equation import Equation, observe
 from .stepper import Step, Stepper
@@ -34,4 +35,4 @@ def observe_paths(equation: Equation, times: np.ndarray, noise: Tables) -> np.nd
             values += stepper.running_part(step)
         values += observe(equation.observable, end, float(times[-1])) if equation.observable else 0.0
         # The observable may not see all of the state.
-        return values + 0 * equation.workspace.comm.allreduce(end.array.sum(axis=0))
+        return values + 0 * summed(equation.workspace.comm, end.array.sum(axis=0))

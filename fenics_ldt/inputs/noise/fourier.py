@@ -13,7 +13,7 @@ from ...fem.spaces import Mesh, Space, lagrange_like
 from ...support import checks, hashing, limits
 from ...support.field_version import is_earlier_field
 from ...support.memory import memory_per_rank, require_memory
-from ...support.parallel import joined, share
+from ...support.parallel import Shares, summed
 from .callables import constants_in
 from .field import FieldNoise
 
@@ -135,8 +135,8 @@ class _Waves:
             )
         self._places = np.array(places)
         self._directions = np.array(directions, dtype=complex)
-        self._mine = share(self._comm, len(places))
-        self.keys = hashing.mix(*np.array(names).T)[self._mine]
+        self._shares = Shares(self._comm, len(places))
+        self.keys = hashing.mix(*np.array(names).T)[self._shares.mine]
         positions = node_positions(space)
         self._phases = [
             np.exp(1j * np.outer(x, k * axis)) for x, k, axis in zip(positions.T, fundamental, axes, strict=True)
@@ -164,7 +164,7 @@ class _Waves:
 
     def field(self, entries: np.ndarray) -> np.ndarray:
         amplitudes = np.zeros((int(np.prod(self._shape)), self._width), dtype=complex)
-        np.add.at(amplitudes, self._places, joined(self._comm, entries)[:, None] * self._directions)
+        np.add.at(amplitudes, self._places, self._shares.joined(entries)[:, None] * self._directions)
         table = (
             amplitudes.reshape(self._shape[0], -1, self._width)
             .transpose(1, 0, 2)
@@ -181,9 +181,9 @@ class _Waves:
         for nodes, first, rest in self._chunks():
             table += rest.T @ (first[:, :, None] * values[nodes]).reshape(len(first), -1)
         amplitudes = (
-            self._comm.allreduce(table).reshape(len(table), -1, self._width).transpose(1, 0, 2).reshape(-1, self._width)
+            summed(self._comm, table).reshape(len(table), -1, self._width).transpose(1, 0, 2).reshape(-1, self._width)
         )
-        return (amplitudes[self._places] * self._directions).sum(axis=1).real[self._mine]
+        return (amplitudes[self._places] * self._directions).sum(axis=1).real[self._shares.mine]
 
 
 def _normals(wave: np.ndarray) -> np.ndarray:

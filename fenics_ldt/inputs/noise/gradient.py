@@ -7,6 +7,7 @@ from ...fem.form_forcing import FormForcing
 from ...fem.forms import holds, is_uniform
 from ...fem.parameters import nudged
 from ...fem.variables import Variables
+from ...support.parallel import summed
 from .base import Noise
 from .field import FieldNoise
 
@@ -40,4 +41,4 @@ class NoiseGradient:
         for index, (*pair, distance) in enumerate(self._nudged):
             for forcing, image in zip(pair, images, strict=True):
                 forcing.transpose(adjoint, scale / distance, image)
-            self.total[index] += self._workspace.comm.allreduce(float(entries @ (images[0] - images[1])))
+            self.total[index] += summed(self._workspace.comm, float(entries @ (images[0] - images[1])))

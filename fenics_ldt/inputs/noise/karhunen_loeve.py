@@ -15,11 +15,11 @@ from mpi4py import MPI
 from ...errors import ConvergenceError, ModelError
 from ...fem.nodes import lumped_weights, node_positions, position_keys
 from ...fem.spaces import Space
-from ...linalg.orthonormal import orthonormal
+from ...linalg.orthonormal import agreed_eigh, orthonormal
 from ...support import hashing, streams
 from ...support.failures import collective_errors
 from ...support.memory import memory_per_rank, require_memory
-from ...support.parallel import joined, share
+from ...support.parallel import Shares, joined, summed
 from .tables import NEGATIVE_EIGENVALUE, Kernel, kernel_table, variances
 
 _TOLERANCE = 1e-13
@@ -43,16 +43,16 @@ def leading_pairs(
     residuals = start
     basis = images = np.empty((len(start), 0))
     for _ in range(_MOST_PRODUCTS):
-        new = orthonormal(comm, residuals / np.sqrt(comm.allreduce((residuals**2).sum(axis=0))), 1e-12, basis)
+        new = orthonormal(comm, residuals / np.sqrt(summed(comm, (residuals**2).sum(axis=0))), 1e-12, basis)
         basis = np.hstack([basis, new])
         images = np.hstack([images, product(new)])
-        values, rotation = comm.bcast(np.linalg.eigh(comm.allreduce(basis.T @ images)))
+        values, rotation = agreed_eigh(comm, summed(comm, basis.T @ images))
         kept = np.argsort(-np.abs(values))[: _KEPT_BLOCKS * count]
         values = values[kept][:count]
         basis = basis @ rotation[:, kept]
         images = images @ rotation[:, kept]
         residuals = images[:, :count] - basis[:, :count] * values
-        residuals = residuals[:, comm.allreduce((residuals**2).sum(axis=0)) > _TOLERANCE**2]
+        residuals = residuals[:, summed(comm, (residuals**2).sum(axis=0)) > _TOLERANCE**2]
         if not residuals.shape[1] or not new.shape[1]:
             return values, basis[:, :count]
     raise ConvergenceError("The modes of `kernel` do not converge: check that it is symmetric, or pass rank=None.")
@@ -98,8 +98,8 @@ class Modes:
         # The table times this matrix is orthonormal in L2.
         self._whitening = (rotation.T / np.sqrt(self.eigenvalues)) @ rotation
         self._weights = weights
-        self._mine = share(self._comm, count * self._width)
-        self.keys = np.arange(count * self._width, dtype=np.uint64)[self._mine]
+        self._shares = Shares(self._comm, count * self._width)
+        self.keys = np.arange(count * self._width, dtype=np.uint64)[self._shares.mine]
 
     def _operator(
         self, kernel: Kernel, points: np.ndarray, roots: np.ndarray
@@ -131,17 +131,17 @@ class Modes:
         return product, total
 
     def field(self, entries: np.ndarray) -> np.ndarray:
-        return (self._table @ joined(self._comm, entries).reshape(-1, self._width)).ravel()
+        return (self._table @ self._shares.joined(entries).reshape(-1, self._width)).ravel()
 
     def transpose(self, covector: np.ndarray) -> np.ndarray:
-        return self._comm.allreduce(self._table.T @ covector.reshape(-1, self._width)).ravel()[self._mine]
+        return self._shares.summed((self._table.T @ covector.reshape(-1, self._width)).ravel())
 
     def white_noise(self, entries: np.ndarray) -> np.ndarray:
-        amplitudes = self._whitening @ joined(self._comm, entries).reshape(-1, self._width)
+        amplitudes = self._whitening @ self._shares.joined(entries).reshape(-1, self._width)
         return (self._table @ amplitudes).ravel()
 
     def entries(self, white_noise: np.ndarray) -> np.ndarray:
-        projections = self._comm.allreduce(
-            self._table.T @ (self._weights[:, None] * white_noise.reshape(-1, self._width))
+        projections = summed(
+            self._comm, self._table.T @ (self._weights[:, None] * white_noise.reshape(-1, self._width))
         )
-        return (self._whitening @ projections).ravel()[self._mine]
+        return (self._whitening @ projections).ravel()[self._shares.mine]
