@@ -1,13 +1,15 @@
 """Every use of the private interfaces of Firedrake, PyOP2 and TSFC.
 
 Private modules are imported inside the functions, and only on the release that they were tested with.
-PyOP2 is being replaced upstream, so each of them has a slower route for other releases.
+PyOP2 is being replaced upstream, so each of them has a slower route for other releases. The exception is
+`point_function`, which needs TSFC's `compile_expression_dual_evaluation` on any release. So do a few private
+attributes, as of boundary conditions, null spaces and tapes.
 """
 
 import ctypes
 import gc
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from importlib.metadata import version
 from typing import Any, TypeAlias, TypeVar
 
@@ -21,10 +23,20 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
+from ..errors import warn_user
 from ..support import compiler
 from .spaces import Space
 
-DIRECT_CALLS = version("firedrake").startswith("2026.10.")
+TESTED_RELEASE = "2026.10"
+FIREDRAKE_VERSION = version("firedrake")
+
+
+def _is_tested_release() -> bool:
+    return FIREDRAKE_VERSION.startswith(f"{TESTED_RELEASE}.")
+
+
+DIRECT_CALLS = _is_tested_release()
+"""Whether the fast routes are taken. Set to False on the tested release, it turns them off without a warning."""
 
 Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
 Column: TypeAlias = tuple[int, int]
@@ -33,9 +45,28 @@ Column: TypeAlias = tuple[int, int]
 _Holder = TypeVar("_Holder", bound=fd.Function | fd.Cofunction | fd.Constant)
 
 
+@cache
+def _warn_of_slow_route() -> None:
+    """Once in each process. Every rank warns, so that a filter that makes it an error stops them all."""
+    if not _is_tested_release():
+        warn_user(
+            f"fenics_ldt's fast kernels rely on internals of Firedrake {TESTED_RELEASE}, but this is "
+            f"{FIREDRAKE_VERSION}. So forms go through `assemble` and tapes through pyadjoint, which makes small "
+            f"problems many times slower. Install Firedrake {TESTED_RELEASE}, or a release of fenics_ldt that is made "
+            "for this one."
+        )
+
+
+def _takes_fast_route() -> bool:
+    """`DIRECT_CALLS`, for the places where the other route costs the user time."""
+    if not DIRECT_CALLS:
+        _warn_of_slow_route()
+    return DIRECT_CALLS
+
+
 def assembler(form: ufl.Form, tensor: fd.Cofunction | fd.Matrix) -> Callable[[], object]:
     """A function that assembles a 1-form or 2-form into `tensor`, with as little Python as is safe."""
-    if not DIRECT_CALLS:
+    if not _takes_fast_route():
         return partial(fd.assemble, form, tensor=tensor)
     from firedrake.assemble import get_assembler
     from pyop2 import global_kernel
@@ -253,7 +284,7 @@ def is_checkpointed(tape: pyadjoint.Tape) -> bool:
 def block_kind(block: pyadjoint.Block) -> str:
     """The name of its class, if that is one of Firedrake's or pyadjoint's own on a release where they were tested."""
     is_known = type(block).__module__.startswith(("firedrake.adjoint_utils.blocks", "pyadjoint.adjfloat"))
-    return type(block).__name__ if DIRECT_CALLS and is_known else ""
+    return type(block).__name__ if is_known and _takes_fast_route() else ""
 
 
 def float_operator(block: pyadjoint.Block) -> Callable[..., Callable[..., float]]:
@@ -327,7 +358,7 @@ def compile_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
     """Compile C once for all ranks, keeping the meaning of NaN."""
     flags = ("-fno-finite-math-only", "-fno-associative-math", "-fopenmp-simd")
     flags += petsctools.get_petsc_dirs(prefix="-I", subdir="include")
-    if not DIRECT_CALLS:
+    if not _takes_fast_route():
         return compiler.load(source, flags, comm)
     from pyop2 import compilation
 
