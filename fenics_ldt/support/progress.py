@@ -20,21 +20,8 @@ STYLES = ("auto", "bar", "log", "quiet")
 _SECONDS_BETWEEN_LINES = 10.0
 _SECONDS_BETWEEN_BARS = 0.2
 
-logger = logging.getLogger("fenics_ldt")
+_LOGGER = "fenics_ldt"
 _style = os.environ.get("FENICS_LDT_PROGRESS", "auto")
-
-
-class _LastResort(logging.Handler):
-    """Writes to the standard error stream until the application sets up logging of its own."""
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if len(logger.handlers) == 1 and not logging.getLogger().handlers:
-            print(f"{time.strftime('%H:%M:%S')} fenics_ldt: {record.getMessage()}", file=sys.stderr, flush=True)
-
-
-logger.addHandler(_LastResort())
-if logger.level == logging.NOTSET:
-    logger.setLevel(logging.INFO)
 
 
 def set_progress(style: str) -> None:
@@ -77,8 +64,16 @@ def _speaks() -> bool:
 
 
 def report(message: str) -> None:
-    if _speaks():
+    """Log a line at the level INFO, or write it to the standard error stream if the application has no handler."""
+    if not _speaks():
+        return
+    logger = logging.getLogger(_LOGGER)
+    if logger.level == logging.NOTSET:  # It would inherit WARNING from the root, and `set_progress` would do nothing.
+        logger.setLevel(logging.INFO)
+    if logger.handlers or logging.getLogger().handlers:
         logger.info("%s", message)
+    elif logger.isEnabledFor(logging.INFO):
+        print(f"{time.strftime('%H:%M:%S')} fenics_ldt: {message}", file=sys.stderr, flush=True)
 
 
 class Phase:
