@@ -8,7 +8,7 @@ random load does not hide behind a large fixed one.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,6 +17,7 @@ from ..fem.boundary import Boundary
 from ..fem.kernels import Workspace
 from ..fem.spaces import cells_across
 from ..linalg.block import LinearMap
+from ..linalg.products import array_product
 from ..support import hashing
 from ..support.parallel import summed
 
@@ -53,6 +54,7 @@ class Balance:
         self._workspace = workspace
         self._boundary = boundary
         self._bases = bases
+        self._product = partial(array_product, source=workspace.vector(), image=workspace.vector())
         self._weights: np.ndarray | None = None
         self.ledger: Ledger | None = None
         self.is_null = True
@@ -63,12 +65,6 @@ class Balance:
     def tolerance(self) -> float:
         """The share of the gross load that discretisation may leave unbalanced."""
         return float(np.clip(_LAYERS / cells_across(self._workspace.space), *_TOLERANCES))
-
-    def _product(self, apply: Callable[[PETSc.Vec, PETSc.Vec], None], values: np.ndarray) -> np.ndarray:
-        source = self._workspace.vector()
-        source.setArray(values)
-        apply(source, image := self._workspace.vector())
-        return image.array_r.copy()
 
     def _prepare(self, jacobian: LinearMap) -> None:
         comm = self._workspace.comm

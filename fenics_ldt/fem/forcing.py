@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..linalg.block import Block, Columns
+from ..linalg.products import array_product
 from ..support.parallel import Shares
 from .direct import make_direct
 from .generators import Entries
@@ -131,9 +132,7 @@ class ProjectedNoise:
 
     def riesz(self, covector: np.ndarray) -> np.ndarray:
         """M^-1 covector"""
-        self._load.setArray(covector)
-        self._solver.solve(self._load, self._field)
-        return self._field.array_r.copy()
+        return array_product(self._solver.solve, covector, self._load, self._field)
 
     def pair(self, field: np.ndarray, out: np.ndarray) -> None:
         """out = N^T field"""

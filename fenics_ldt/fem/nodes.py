@@ -95,22 +95,21 @@ def lumped_weights(space: Space, measure: ufl.Measure) -> np.ndarray:
     return weights * size * space.block_size / space.comm.allreduce(weights.sum())
 
 
-def mean_spacing(space: Space, measure: ufl.Measure) -> float:
-    """Of the nodes that the measure reaches, averaged over it."""
+def mean_spacing(space: Space, measure: ufl.Measure, weights: np.ndarray) -> float:
+    """Of the nodes that the measure reaches, averaged over it. `weights` are its `lumped_weights`."""
     dimension = dimension_of(space.mesh(), measure)
-    weights = lumped_weights(space, measure)
     squares, total = summed(space.comm, np.array([weights @ weights, weights.sum()]))
     return float(squares / total) ** (1 / dimension) if dimension else 0.0
 
 
-def node_spacings(space: Space, measure: ufl.Measure) -> np.ndarray:
+def node_spacings(space: Space, measure: ufl.Measure, weights: np.ndarray) -> np.ndarray:
     """`mean_spacing` along each axis, by the cells' typical shape."""
     mesh = space.mesh()
     corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     sides = np.ptp(corners[mesh.coordinates.function_space().cell_node_list[: mesh.cell_set.size]], axis=1)
     typical = summed(space.comm, np.linalg.norm(sides, axis=1) ** mesh.topological_dimension @ sides)
     spanning = np.sort(typical)[-dimension_of(mesh, measure) :]
-    return mean_spacing(space, measure) * typical / spanning.prod() ** (1 / len(spanning))
+    return mean_spacing(space, measure, weights) * typical / spanning.prod() ** (1 / len(spanning))
 
 
 def dimension_of(mesh: Mesh, measure: ufl.Measure) -> int:

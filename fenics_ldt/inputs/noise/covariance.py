@@ -4,6 +4,7 @@ import copy
 from abc import abstractmethod
 from typing import Self
 
+import numpy as np
 import ufl
 
 from ...errors import ModelError
@@ -39,14 +40,18 @@ class CovarianceNoise(FieldNoise):
     def _values(self) -> list[float]:
         """Numbers that change when the covariance does."""
 
-    def _build(self, nodes: Space) -> Generator:
+    @abstractmethod
+    def _build(self, nodes: Space) -> Generator: ...
+
+    def _whole_field(self, nodes: Space, weights: np.ndarray) -> VecchiaField:
+        """`weights` are the nodes' `lumped_weights` in this noise's measure."""
         coarser = self._coarser.generator() if self._coarser else None
         like = None
         if (centre := nudged_from()) is not None:
             with centre.reinstated(), nudging(None):
                 like = self.generator_for(nodes)
         assert isinstance(coarser, VecchiaField | None) and isinstance(like, VecchiaField | None)
-        return VecchiaField(nodes, self.measure, self._covariance(), coarser, like)
+        return VecchiaField(nodes, self.measure, weights, self._covariance(), coarser, like)
 
     def generator(self) -> Generator:
         return self.generator_for(self.space)

@@ -128,7 +128,7 @@ class KernelNoise(CovarianceNoise):
 
     def _build(self, nodes: Space) -> Generator:
         if self._rank is None:
-            return super()._build(nodes)
+            return self._whole_field(nodes, lumped_weights(nodes, self.measure))
         modes = Modes(nodes, self.measure, self._kernel, self._rank)
         if nudged_from():
             return modes

@@ -11,7 +11,7 @@ from ...errors import ModelError, warn_accuracy
 from ...fem.forms import Scalar
 from ...fem.generators import Generator
 from ...fem.internals import owned_values
-from ...fem.nodes import is_periodic, node_spacings
+from ...fem.nodes import is_periodic, lumped_weights, node_spacings
 from ...fem.pointwise import point_space
 from ...fem.spaces import Space, lagrange_like
 from ...support import checks, limits
@@ -125,17 +125,19 @@ class MaternNoise(CovarianceNoise):
 
     def _build(self, nodes: Space) -> Generator:
         lengths = self._lengths()
+        measure = self.measure if self._is_whole else fd.dx
+        weights = lumped_weights(nodes, measure)
         if is_earlier_field():
-            return EarlierSmoother(nodes, lengths, self.smoothness)
-        spacings = node_spacings(nodes, self.measure if self._is_whole else fd.dx)
+            return EarlierSmoother(nodes, weights, lengths, self.smoothness)
+        spacings = node_spacings(nodes, measure, weights)
         if (lengths < spacings).any():
             warn_accuracy(
                 f"`length_scale` is below the node spacing, {spacings[np.argmax(spacings / lengths)]:.3g}, so it is "
                 "not resolved: refine the mesh."
             )
         if self._is_whole:
-            return super()._build(nodes)
-        smoother = Smoother(nodes, lengths, self.smoothness)
+            return self._whole_field(nodes, weights)
+        smoother = Smoother(nodes, weights, lengths, self.smoothness)
         if smoother.thinness > _THIN and not self._is_chosen:
             warn_accuracy(
                 "This periodic mesh is thinner than `length_scale`, so the variance of the field's mean can be up to "

@@ -9,9 +9,10 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 from ...fem.direct import make_direct
-from ...fem.nodes import entry_keys, lumped_weights, mean_spacing
+from ...fem.nodes import entry_keys, mean_spacing
 from ...fem.spaces import Space, degree_of
 from ...linalg.inverse_root import InverseRoot
+from ...linalg.products import array_product
 from .variance import pointwise_variance
 
 # In length scales, between the landmarks that share a probe of the variance. Farther ones disturb each other less, but
@@ -58,10 +59,11 @@ class Smoother:
     thinness = 0.0
     """How many times more the boundary of a thick part would absorb."""
 
-    def __init__(self, space: Space, lengths: np.ndarray, smoothness: float) -> None:
+    def __init__(self, space: Space, weights: np.ndarray, lengths: np.ndarray, smoothness: float) -> None:
+        """`weights` are the space's `lumped_weights` over the whole mesh."""
         self.space = space
         self.keys = entry_keys(space)
-        self._weights = lumped_weights(space, fd.dx)
+        self._weights = weights
         self._amplitudes = np.sqrt(self._weights)
         mesh = space.mesh()
         u = fd.TrialFunction(space)
@@ -85,7 +87,7 @@ class Smoother:
             self._factors.append(
                 [(weight, _factorised(operator + self._mass * shift, space)) for weight, shift in fractions]
             )
-        reach = self._reach(share) * max(lengths.max(), mean_spacing(space, fd.dx))
+        reach = self._reach(share) * max(lengths.max(), mean_spacing(space, fd.dx, weights))
         self._scale = np.repeat(pointwise_variance(space, self._covariance, reach) ** -0.5, space.block_size)
 
     def _match_masses(self) -> None:
@@ -111,9 +113,7 @@ class Smoother:
         return REACH if share else _REACH_WITHOUT_BOUNDARY
 
     def _times_mass(self, values: np.ndarray) -> np.ndarray:
-        self._in.setArray(values)
-        self._mass.mult(self._in, self._out)
-        return self._out.array_r.copy()
+        return array_product(self._mass.mult, values, self._in, self._out)
 
     def _load(self, entries: np.ndarray) -> np.ndarray:
         """Its covariance is the mass matrix."""

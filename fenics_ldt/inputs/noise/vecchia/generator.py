@@ -10,8 +10,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ....fem.generators import Carrier
-from ....fem.nodes import bounding_box, dimension_of, lumped_weights, node_positions
+from ....fem.nodes import bounding_box, dimension_of, node_positions
 from ....fem.spaces import Space
+from ....linalg.products import array_product
 from ....support import hashing
 from ....support.neighbours import kd_tree
 from ....support.parallel import joined, share
@@ -34,6 +35,7 @@ class CovarianceKernel:
 class VecchiaField:
     """A `Generator` with an entry for each component and each distinct node that the measure reaches.
 
+    `weights` are the space's `lumped_weights` in that measure.
     With `coarser`, its entries and its factor come first, so that the field keeps its values at those points.
     With `like`, each point has the neighbours that it has there, so that the field of given entries is smooth in
     the kernel.
@@ -43,6 +45,7 @@ class VecchiaField:
         self,
         space: Space,
         measure: ufl.Measure,
+        weights: np.ndarray,
         covariance: CovarianceKernel,
         coarser: "VecchiaField | None" = None,
         like: "VecchiaField | None" = None,
@@ -52,7 +55,7 @@ class VecchiaField:
         self._width = space.block_size
         self._grid: Grid = coarser._grid if coarser else Grid(*bounding_box(space.mesh()))
         positions = node_positions(space)
-        weights = lumped_weights(space, measure)[:: self._width]
+        weights = weights[:: self._width]
         is_reached = weights > 0
         inherited = coarser._factor.positions if coarser else positions[:0]
         points = Points.of(
@@ -146,11 +149,7 @@ class _Selection:
         self._points, self._rows = self._matrix.createVecs()
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        self._points.setArray(values)
-        self._matrix.mult(self._points, self._rows)
-        return self._rows.array_r.copy()
+        return array_product(self._matrix.mult, values, self._points, self._rows)
 
     def transpose(self, loads: np.ndarray) -> np.ndarray:
-        self._rows.setArray(loads)
-        self._matrix.multTranspose(self._rows, self._points)
-        return self._points.array_r.copy()
+        return array_product(self._matrix.multTranspose, loads, self._rows, self._points)
