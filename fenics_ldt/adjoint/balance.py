@@ -1,9 +1,11 @@
 """Loads that a singular equation cannot balance.
 
-If T spans the null space of K^T, then K u = b has a solution only where T^T b = 0. The solvers drop the rest of b, node
-by node, so that R(u) is left over. The net load T^T R(u) is compared with the gross load: the sum of the sizes of its
-entries, and of what the Dirichlet values bring. The same is done for the change between two solutions, in which a small
-random load does not hide behind a large fixed one.
+If T spans the null space of K^T, then K u = b has a solution only where T^T b = 0 (Fredholm's alternative).
+The solvers drop the rest of b, node by node, so that R(u) is left over.
+
+The net load T^T R(u) is compared with the gross load: the sum of the sizes of its entries, and of what the Dirichlet
+values bring. The same is done for the change between two solutions, in which a small random load does not hide behind a
+large fixed one.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,8 +28,8 @@ from ..support.parallel import summed
 _LAYERS = 1.5
 _TOLERANCES = 1e-3, 0.3
 _ROUNDING = 1e-10  # Of the sum of the sizes of all terms in T^T K u.
-_MOST_KEPT = 12  # Solutions of a reference run. Of more, evenly spaced ones are kept.
-_SIGN_PROBES = 4
+_MOST_KEPT = 12  # Solutions of a reference run, each of two vectors. Of more, evenly spaced ones are kept.
+_SIGN_PROBES = 4  # Each costs a product. The norms only set a scale, so a rough estimate serves.
 
 
 @dataclass
@@ -76,7 +78,8 @@ class Balance:
         fields = summed(comm, np.array([part.sum(axis=1) for part in parts])).T > 0
         self._groups = (np.unique(fields, axis=0)[:, None] == fields).all(axis=2).astype(float)
         self._reach = np.sqrt(self._groups @ self._vectors**2)
-        # Products with random signs stand in for |K|^T, since the matrix may never be assembled.
+        # Products with random signs, as in Hutchinson (1989), estimate the 2-norms of the weighted columns of K.
+        # They stand in for |K|^T, since the matrix may never be assembled.
         rows = np.arange(*self._workspace.prototype.owner_range)
         signs = [np.sign(hashing.normal(probe, rows)) for probe in range(_SIGN_PROBES)]
         squares = [[self._product(jacobian.multTranspose, x * each) ** 2 for x in signs] for each in self._reach]

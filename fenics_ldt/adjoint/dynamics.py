@@ -25,6 +25,8 @@ from ..fem.terms import Term
 from ..support.parallel import joined
 from .steps.equation import Equation
 
+_ASYMMETRY = 1e-12  # Of the mass matrix's largest entry: what rounding in the assembly may leave.
+
 
 class VectorField(Protocol):
     def values(self, x: np.ndarray) -> np.ndarray: ...
@@ -71,7 +73,7 @@ class _Scaled:
 
 
 def balanced(dynamics: Dynamics) -> Dynamics:
-    """In units that make the components comparable, as a place and its speed may not be."""
+    """Rescaled by balancing the Jacobian (Parlett and Reinsch, 1969), since components may differ in their units."""
     jacobian = np.nan_to_num(dynamics.drift.jacobians(dynamics.start[None])[0], posinf=0.0, neginf=0.0)
     units = linalg.matrix_balance(jacobian, permute=False, separate=True)[1][0]
     return Dynamics(
@@ -140,7 +142,7 @@ class Coordinates:
         initial = self.whole(self._vector)
         stiffness = stiffness[np.ix_(free, free)]
         try:
-            if equation.mass_term or np.abs(mass - mass.T).max() > 1e-12 * np.abs(mass).max():
+            if equation.mass_term or np.abs(mass - mass.T).max() > _ASYMMETRY * np.abs(mass).max():
                 raise linalg.LinAlgError
             modes = self._comm.bcast(linalg.eigh(stiffness + stiffness.T, mass)[1])
         except linalg.LinAlgError:

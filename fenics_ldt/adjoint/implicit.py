@@ -29,6 +29,9 @@ from .balance import Balance
 
 # From this size on, a factorisation costs many solves, and an old one is worth iterating with.
 _LAGGING_SIZE = 2000
+_PATIENCE = 5  # Iterations with an old Jacobian that are taken to cost as much as a new factorisation.
+_PATIENCE_IF_LARGE = 15  # The same from `_LAGGING_SIZE` on.
+# Of a solve by an old factorisation: as tight as a Krylov solve, so the Hessian is symmetric.
 _LINEAR_TOLERANCE = 1e-12
 
 
@@ -82,7 +85,9 @@ class ImplicitPart:
         large = workspace.prototype.size >= _LAGGING_SIZE
         self._lags = is_direct(options)
         self._lags_linear_solves = self._lags and large
-        self.newton = Newton(workspace, options, patience=(15 if large else 5) if self._lags else 0)
+        self.newton = Newton(
+            workspace, options, patience=(_PATIENCE_IF_LARGE if large else _PATIENCE) if self._lags else 0
+        )
         self.cache_size = 1
         self._by_weight: dict[float, Solver] = {}
         self._draw_of_weight: dict[float, int] = {}
@@ -151,7 +156,7 @@ class ImplicitPart:
         return self._shared
 
     def forget(self) -> None:
-        """Distrust the lagged matrix, which belongs to another trajectory."""
+        """Mark the lagged Jacobian as stale, since it belongs to another trajectory."""
         self._shared_weight = None
 
     def shared(self, state: PETSc.Vec, time: float, weight: float, may_lag: bool = False) -> Solver:
@@ -176,15 +181,15 @@ class ImplicitPart:
             except SolveFailure:
                 return False
         if is_solved:
-            self._weigh(state, residual, time, weight)
+            self._record_balance(state, residual, time, weight)
         return is_solved
 
     def solve_carefully(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float) -> None:
         residual = self._residual(rhs, time, weight)
         self.newton.damped(residual, state, lambda x: self.shared(x, time, weight).solve)
-        self._weigh(state, residual, time, weight)
+        self._record_balance(state, residual, time, weight)
 
-    def _weigh(self, state: PETSc.Vec, residual: Solve, time: float, weight: float) -> None:
+    def _record_balance(self, state: PETSc.Vec, residual: Solve, time: float, weight: float) -> None:
         if self.balance and self.balance.ledger:
             residual(state, left_over := self._workspace.vector())
             self.balance.enter(state, left_over, self.jacobian(state, time, weight))
@@ -220,11 +225,11 @@ class ImplicitPart:
         return ImplicitPart(*forms, self._workspace, self._boundary, self._options, self._hints, self._pivot), powers
 
     def is_root(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float) -> bool:
-        """Of a state at which Newton's method has just settled. At a cusp it may, however far the root is."""
+        """Whether the state at which Newton's method has stopped is a root. At a cusp it may stop far from one."""
         return not self._has_cusps or self.newton.is_balanced(self._residual(rhs, time, weight), state, rhs)
 
     def solve_by_bracketing(self, state: PETSc.Vec, rhs: PETSc.Vec, time: float, weight: float) -> None:
-        """The last resort, for cusps and steep parts."""
+        """Solve by `BracketedNewton`: the last resort, for cusps and steep parts."""
         self._residual(rhs, time, weight)(state, left_over := state.duplicate())
         if left_over.norm() == 0:  # It stays at rest.
             return
@@ -243,7 +248,7 @@ class ImplicitPart:
 
         is_mixed = len(self._workspace.space) > 1
         BracketedNewton(residual, linearise, state, self._has_cusps, self._is_steady, is_mixed).solve(self.newton)
-        self._weigh(state, residual, time, weight)
+        self._record_balance(state, residual, time, weight)
 
     def solve_linearised(
         self, state: PETSc.Vec, time: float, weight: float, transposed: bool, rhs: Columns, out: Columns

@@ -1,6 +1,6 @@
 """A steady problem, R(u, theta) = 0 with u = g(theta) on the boundary, observed as F = f(u, theta).
 
-With K = R_u and L = f - p . R, all derivatives share one factorisation:
+With K = R_u and L = f - p . R, all derivatives of the discrete adjoint method share one factorisation:
 
     adjoint         K^T p = f_u                             dF/dtheta = L_theta + reactions . g_theta
     tangent         K du = -R_theta dtheta                  du = g_theta dtheta on the boundary
@@ -26,9 +26,11 @@ from .sweeps import Tables
 # With these, the equation of a stage that has no mass is R = rhs.
 _WEIGHT = -1.0
 _TIME = 0.0
-_FIRST_LOAD_STEP = 0.25
-_LEAST_LOAD_STEP = 1e-4
-_MOST_LOAD_STEPS = 200
+_FIRST_LOAD_STEP = 0.25  # Of the whole load, which has just failed in one step.
+_LOAD_STEP_GROWTH = 1.5  # After a success. It is less than the cut, since a failure wastes a Newton solve.
+_LOAD_STEP_CUT = 3  # After a failure.
+_LEAST_LOAD_STEP = 1e-4  # If even this fails, the path is taken to end, as at a limit point.
+_MOST_LOAD_STEPS = 200  # Failed ones count too. It bounds the work on a path that only creeps.
 _SINGULAR = 1e-2  # A solve leaves this share of a generic right-hand side only if the matrix is singular.
 
 
@@ -68,7 +70,10 @@ class SteadyEquation:
             raise SolveFailure(f"{failure}, and load steps ended at {share:.1%} of the load") from None
 
     def _take_load_steps(self, state: PETSc.Vec, start: PETSc.Vec, load: PETSc.Vec) -> float:
-        """Follow R(u) = (1 - s) R(start) from s = 0 to 1, with Dirichlet values that move alike. Returns the last s."""
+        """Follow the Newton homotopy R(u) = (1 - s) R(start), with an Euler predictor (Allgower and Georg, 1990).
+
+        s goes from 0 to 1, and the Dirichlet values move alike. Returns the last s.
+        """
         implicit = self.implicit
         reached = start.copy()
         residual = self._workspace.vector()
@@ -98,14 +103,14 @@ class SteadyEquation:
                     report(f"Newton's method needed {count} load steps")
                     return 1.0
                 share = share + step
-                step = 1.5 * step
+                step = _LOAD_STEP_GROWTH * step
                 state.copy(reached)
-            elif (step := step / 3) < _LEAST_LOAD_STEP:
+            elif (step := step / _LOAD_STEP_CUT) < _LEAST_LOAD_STEP:
                 break
         return share
 
     def is_singular(self, state: PETSc.Vec) -> bool:
-        """Rounding errors hide a zero pivot, and the solution is then arbitrary."""
+        """Whether K is singular, by the residual of one solve. Rounding errors hide a zero pivot from the factors."""
         solver = self.shared(state)
         if not isinstance(solver, MatrixSolver) or solver.assembled.getNullSpace().handle:
             return False
@@ -249,14 +254,14 @@ class Steady:
 
     def parameter_gradient(self, variables: Variables) -> np.ndarray:
         """dF/dtheta, for these or any other variables."""
-        slopes = self._observable.parameter_gradient(self._state, _TIME, variables)
+        direct = self._observable.parameter_gradient(self._state, _TIME, variables)
         if not self._reads_state:
-            return slopes
+            return direct
         self._observable.gradient(self._state, _TIME, self._rhs)
         rest, reactions = self._equation.pull_back(self._state, self._solver, self._rhs, self._adjoint, variables)
         if variables is self._variables:
             self._multipliers = self._adjoint, reactions
-        return slopes + rest
+        return direct + rest
 
     def gradient(self, out: Tables) -> None:
         self._factorise()

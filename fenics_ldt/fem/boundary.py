@@ -14,7 +14,7 @@ from .kernels import Workspace
 from .nodal import NodalData, NodalDependence
 from .variables import Variables
 
-_CACHE_BYTES = 2**22
+_CACHE_BYTES = 2**22  # For Dirichlet values by time, which every sweep asks for again. Later times are recomputed.
 
 
 Terms = Sequence[tuple[float, float]]
@@ -59,7 +59,7 @@ class Boundary:
         self._drawn: tuple[tuple[float, int], np.ndarray] | None = None
 
     def places(self, bc: fd.DirichletBC) -> tuple[np.ndarray, np.ndarray]:
-        """The fixed entries that this condition has the last word on, and their indices in its own space."""
+        """The fixed entries that this condition sets and no later one overrides, and their indices in its own space."""
         numbered = fd.Function(bc.function_space())
         marks = fd.Function(self._workspace.space)
         set_owned_values(numbered, np.arange(1.0, len(owned_values(numbered)) + 1))
@@ -132,7 +132,7 @@ class BoundaryDependence:
         self._pending: dict[bool, np.ndarray] = {}
 
     def _tangent_at(self, time: float) -> np.ndarray:
-        key = time if self._boundary.moves else 0.0, self._variables.workspace.draws, self._variables.turns
+        key = time if self._boundary.moves else 0.0, self._variables.workspace.draws, self._variables.tangent_version
         if self._kept is None or self._kept[0] != key:
             self._variables.workspace.set_time(time)
             self._kept = key, np.zeros(len(self._boundary.entries))

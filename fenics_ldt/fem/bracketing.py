@@ -1,8 +1,10 @@
 """Newton's method for an equation with cusps or steep parts, on which plain and damped Newton steps fail.
 
-Each step d goes to where d . R = 0, which is the least energy on that line. Every other one takes the secants of any
-fractional powers (see `powers`). The Jacobian is taken a nudge away from the state, where it is finite and regular even
-at rest. So corrections that stay within a few nudges show a root nearby, while at a jump they stay large.
+The line search of Matthies and Strang (1979) takes each step d to where d . R = 0, the least energy on that line.
+Every other step takes the secants of any fractional powers: Kacanov's method (see `powers`).
+
+The Jacobian is taken a nudge away from the state, where it is finite and regular even at rest.
+So corrections that stay within a few nudges show a root nearby, while at a jump they stay large.
 """
 
 from collections.abc import Callable
@@ -20,15 +22,17 @@ Linearise = Callable[[PETSc.Vec, bool], Solve]
 """A solver for the Jacobian at a state or, given True, for that with secants."""
 
 _FIRST_NUDGE = 1e-3  # A state at rest has no slopes to go by. Later nudges are a hundredth of the tolerance.
-_LEAST_TOLERANCE = 1e-11
+_LEAST_TOLERANCE = 1e-11  # The nudge is a hundredth of the tolerance, and must stay well above rounding errors.
 _LOOSEST = 1e-7  # What rounding errors may leave of an ill-conditioned solve.
 _PATIENCE = 24  # Iterations before the tolerance starts to give way to those.
+_LOOSENING = 1.2  # Of the tolerance in each further iteration, so that it reaches `_LOOSEST` in about fifty.
 _PASSES = 3  # A state that is leaving a cusp takes ever longer steps, so it cannot pass so often.
 _CLOSE = 1e-5  # Below this, the jitter of what is stuck at a cusp hides other errors from the energy.
 _FLAT = 0.1  # A line search need not be exact: the next direction will differ.
+_NARROWEST = 1e-15  # Relative width of a bracket that rounding no longer lets bisection shrink.
 _MORE_ITERATIONS = 8  # Times those of plain Newton steps, as secants converge only linearly.
 _MOST_TRIALS = 150  # Enough to cross the range of floats that a wild first step may span.
-_MOST_FOLDS = 3
+_MOST_FOLDS = 3  # One may come from a poor direction. So many end the search, as no root seems near.
 
 
 def _largest(vector: PETSc.Vec) -> float:
@@ -83,7 +87,7 @@ class BracketedNewton:
             if self._folds >= _MOST_FOLDS:
                 raise SolveFailure("the residual has a fold short of zero, so there may be no solution nearby")
             if iteration >= _PATIENCE and tolerance < _LOOSEST:
-                tolerance *= 1.2
+                tolerance *= _LOOSENING
         raise SolveFailure(f"{iterations} bracketed steps found no root either, as happens at a jump such as sign(u)")
 
     def _correct(self, iteration: int, is_secant: bool, nudges: list[float]) -> None:
@@ -130,7 +134,7 @@ class BracketedNewton:
                 high = length
                 has_risen = share > 0 or has_risen
             length = 4 * low if high == inf else (low + high) / 2 if low else high / 4
-            if high - low <= (_FLAT if has_risen and share > 0 else 1e-15) * low:
+            if high - low <= (_FLAT if has_risen and share > 0 else _NARROWEST) * low:
                 break
         if high == inf or (self._crosses and not isfinite(self._slope(high))):
             self._folds += 1

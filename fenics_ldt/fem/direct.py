@@ -13,9 +13,9 @@ from .spaces import Space, mesh_of
 # By dimension, the sizes up to which PETSc's own LU on one rank is faster than MUMPS: an estimate makes
 # about forty solves for each factorisation.
 _MUMPS_SIZES = {1: inf, 2: 300_000, 3: 8_000}
-_COLUMNS_PER_PASS = 64  # Of a block, over MUMPS's factors.
-_ROUNDING = 1e-13
-BYTES_PER_ENTRY = 12
+_COLUMNS_PER_PASS = 64  # Of a block, over MUMPS's factors. More share each pass, but need more workspace.
+_ROUNDING = 1e-13  # Of a row's diagonal entry: the asymmetry that rounding in its sum may leave.
+BYTES_PER_ENTRY = 12  # Of a sparse matrix: a double and a 32-bit index.
 
 
 def make_direct(ksp: PETSc.KSP, space: Space, kind: str = "lu", pivot: bool = False) -> None:

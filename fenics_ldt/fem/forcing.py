@@ -17,6 +17,7 @@ from .spaces import Space, mesh_of
 
 # Up to this size its factors take little memory, and a solve is far cheaper than CG's thirty.
 _FACTORISED_MASS = 30_000
+_MASS_TOLERANCE = 1e-14  # Near rounding, so that the solve is a symmetric linear map. A mass matrix makes that cheap.
 
 
 class Forcing(Entries, ABC):
@@ -117,7 +118,7 @@ class ProjectedNoise:
         else:
             self._solver.setType("cg")
             self._solver.pc.setType("jacobi")
-            self._solver.setTolerances(rtol=1e-14, atol=1e-300)
+            self._solver.setTolerances(rtol=_MASS_TOLERANCE, atol=1e-300)
         self._load, self._field = mass.petscmat.createVecs()
 
     def field(self, entries: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ class Generator(Protocol):
 
 @runtime_checkable
 class MeshGenerator(Generator, Protocol):
-    """One whose entries depend on the mesh. They are the coefficients of a white noise in an orthonormal basis."""
+    """A generator whose entries depend on the mesh. They are a white noise's coefficients in an orthonormal basis."""
 
     def white_noise(self, entries: np.ndarray) -> np.ndarray:
         """Its nodal values."""
@@ -36,7 +36,7 @@ class MeshGenerator(Generator, Protocol):
 
 @runtime_checkable
 class CholeskyGenerator(Generator, Protocol):
-    """One whose entries are the innovations of its nodes. It has its own way to take them from another mesh."""
+    """A generator whose entries are the innovations of its nodes. It transfers them from another mesh itself."""
 
     def carrier(self, other: Self) -> Carrier | None: ...
 

@@ -19,9 +19,15 @@ from .solvers import Solve
 Residual = Callable[[PETSc.Vec, PETSc.Vec], None]
 Refresh = Callable[[PETSc.Vec], Solve]
 
+_TOLERANCE = 1e-13  # Of the solution. The adjoint's derivatives are exact only where the residual vanishes.
+_ITERATIONS = 50  # As in PETSc's SNES.
 _ROUND_OFF = 1e-10  # Corrections that stall below this are rounding errors.
 _ILL_CONDITIONED_ROUND_OFF = 1e-7  # The same, when the Jacobian is known to be fresh.
+# A first correction above this share of the solution has replaced the guess. Beside it all later ones look small, so
+# the residual must fall too.
 _LEAP = 0.9
+_SLOWEST_CONTRACTION = 0.5  # Beyond this rate, the error may exceed the last correction.
+_SHORTEST_STEP = 1e-3  # Of a damped step. After ten halvings, the caller's other methods are the better hope.
 _UNDERSTOOD = {"snes_rtol", "snes_stol", "snes_atol", "snes_max_it", "snes_monitor", "snes_linesearch_type"}
 
 
@@ -29,9 +35,9 @@ class Newton:
     def __init__(self, workspace: Workspace, options: Options, patience: int) -> None:
         """A Jacobian is renewed when more than `patience` iterations seem to lie ahead."""
         values = options.values
-        self.tolerance = float(values.get("snes_stol") or values.get("snes_rtol") or 1e-13) or 1e-13
+        self.tolerance = float(values.get("snes_stol") or values.get("snes_rtol") or 0) or _TOLERANCE
         self.absolute = float(values.get("snes_atol") or 0)
-        self.iterations = int(values.get("snes_max_it", 50))
+        self.iterations = int(values.get("snes_max_it", _ITERATIONS))
         self._monitor = "snes_monitor" in values
         self._patience = patience
         self._residual, self._step, self._trial = (workspace.vector() for _ in range(3))
@@ -53,12 +59,15 @@ class Newton:
         return size
 
     def lagged(self, residual: Residual, x: PETSc.Vec, solve: Solve, refresh: Refresh, tolerance: float) -> bool:
-        """Iterate from a good guess, and say whether that converged."""
-        self._first_residual = inf
-        has_settled = self._settles(residual, x, solve, refresh, tolerance)
-        return has_settled and (self._first_residual == inf or self._residual.norm() <= self._first_residual)
+        """The simplified Newton method from a good guess. Returns whether it converged.
 
-    def _settles(self, residual: Residual, x: PETSc.Vec, solve: Solve, refresh: Refresh, tolerance: float) -> bool:
+        The rate of contraction predicts the error and the iterations left, as in Hairer and Wanner (1996).
+        """
+        self._first_residual = inf
+        has_converged = self._converges(residual, x, solve, refresh, tolerance)
+        return has_converged and (self._first_residual == inf or self._residual.norm() <= self._first_residual)
+
+    def _converges(self, residual: Residual, x: PETSc.Vec, solve: Solve, refresh: Refresh, tolerance: float) -> bool:
         previous = inf
         goal = 0.0
         scale = 0.0
@@ -69,15 +78,13 @@ class Newton:
             if iteration == 0:
                 scale = max(x.norm(), size)
                 goal = tolerance * scale
-                if (
-                    size > _LEAP * scale
-                ):  # Beside a wild leap all corrections look small, so the residual must fall too.
+                if size > _LEAP * scale:
                     self._first_residual = self._residual.norm()
             if size <= goal or (self.absolute and self._residual.norm() <= self.absolute):
                 return True
             rate = size / previous
             previous = size
-            if rate > 0.5:
+            if rate > _SLOWEST_CONTRACTION:
                 return size <= _ROUND_OFF * scale
             if 0 < 2 * size * rate <= goal:
                 return True
@@ -87,7 +94,10 @@ class Newton:
         return False
 
     def damped(self, residual: Residual, x: PETSc.Vec, refresh: Refresh) -> None:
-        """Full Newton steps, each shortened until the next correction is smaller."""
+        """Damped Newton with a backtracking line search, by the monotonicity test of Deuflhard (2004).
+
+        The length t is halved until the simplified correction is at most 1 - t/4 times the full one.
+        """
         for _ in range(self.iterations):
             solve = refresh(x)
             size = self.correct_once(residual, x, solve)
@@ -101,7 +111,7 @@ class Newton:
                 if size <= _ILL_CONDITIONED_ROUND_OFF * scale:
                     return
                 length /= 2
-                if length < 1e-3:
+                if length < _SHORTEST_STEP:
                     raise SolveFailure("Newton's method stalled")
                 x.axpy(length, self._step)
         raise SolveFailure(f"Newton's method did not converge in {self.iterations} iterations")

@@ -82,7 +82,7 @@ class NodalDependence:
         return [None if change is None else _Interpolant(change, space) for change, (_, space) in pairs]
 
     @cached_property
-    def _slopes(self) -> list[_Gradient]:
+    def _gradients(self) -> list[_Gradient]:
         return [_Gradient(expression, space, self._variables) for expression, space in self._parts]
 
     @cached_property
@@ -101,7 +101,7 @@ class NodalDependence:
 
     def parameter_gradient(self, covector: np.ndarray) -> np.ndarray:
         """covector . g_theta"""
-        return self._pull_back(self._slopes, covector)
+        return self._pull_back(self._gradients, covector)
 
     def curvature(self, covector: np.ndarray) -> np.ndarray:
         """covector . g_(theta theta) dtheta"""

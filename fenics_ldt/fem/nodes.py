@@ -14,8 +14,9 @@ from ..support.parallel import on_any_rank, summed
 from .internals import interpolate_largest, owned_values, set_owned_values
 from .spaces import Mesh, Space, cell_space
 
-_GRID = 2.0**24
+_GRID = 2.0**24  # Steps across the mesh. Rounding errors of a node's position are far smaller, and cells far larger.
 _OFF_GRID = 0.3819660113  # Keeps round coordinates away from the points where rounding flips.
+_UNREACHED = 1e-14  # Of a node's share of the volume. A smaller share of a measure is a rounding error.
 
 
 def _scalar_element(space: Space) -> ufl.AbstractFiniteElement:
@@ -86,12 +87,13 @@ def entry_keys(space: Space) -> np.ndarray:
 def lumped_weights(space: Space, measure: ufl.Measure) -> np.ndarray:
     """Positive quadrature weights at the entries: the mass matrix's diagonal, scaled to the right total.
 
+    This is the lumping of Hinton, Rock and Zienkiewicz (1976), with one scale for all cells.
     Entries that the measure does not reach get exactly zero.
     """
     form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
     diagonal, whole = (fd.assemble(form * each, diagonal=True).dat.data_ro.ravel() for each in (measure, fd.dx))
     size, volume = (fd.assemble(fd.Constant(1.0) * each(domain=space.mesh())) for each in (measure, fd.dx))
-    weights = np.where(diagonal / size > 1e-14 * whole / volume, diagonal, 0.0)
+    weights = np.where(diagonal / size > _UNREACHED * whole / volume, diagonal, 0.0)
     return weights * size * space.block_size / space.comm.allreduce(weights.sum())
 
 

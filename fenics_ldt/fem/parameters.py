@@ -15,8 +15,8 @@ from .forms import Parameter, name_of
 from .internals import owned_values, set_owned_values
 
 _Made = TypeVar("_Made")
-_NUDGE = 1e-5
-_WIDE_NUDGE = 5e-4
+_NUDGE = 1e-5  # Relative. Near eps^(1/3), where a central difference's truncation and rounding errors balance.
+_WIDE_NUDGE = 5e-4  # Likewise near eps^(1/5), for differences of fourth order.
 _centre: ContextVar["Parameters | None"] = ContextVar("centre", default=None)
 
 
@@ -49,7 +49,10 @@ def nudged(parameter: Parameter, make: Callable[[], _Made], size: float = _NUDGE
 
 
 class Stencil(Generic[_Made]):
-    """What is made at four values around each entry of a Constant. Its slopes are of fourth order."""
+    """Central differences of fourth order, by Richardson extrapolation, in each entry of a Constant.
+
+    It keeps what `make` gives at the four values around the entry.
+    """
 
     def __init__(self, parameter: Parameter, make: Callable[[], _Made]) -> None:
         self._rows = [nudged(parameter, make, size) for size in (_WIDE_NUDGE, 2 * _WIDE_NUDGE)]
@@ -60,7 +63,7 @@ class Stencil(Generic[_Made]):
 
 
 def differenced(parameter: Parameter, value: Callable[[], float]) -> np.ndarray:
-    """The slope along each entry of a Constant."""
+    """The gradient by the entries of a Constant, from a `Stencil`."""
     return Stencil(parameter, value).gradient(float)
 
 

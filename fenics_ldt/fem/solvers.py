@@ -21,10 +21,10 @@ from .kernels import Workspace, twin
 
 # Iterative solves must be accurate enough for the Hessian to be symmetric.
 _KRYLOV_TOLERANCE = 1e-12
-# For MUMPS's fill-in from pivoting, in per cent.
+# For MUMPS's fill-in from pivoting, in per cent. It is quadrupled after a lack of room, at most twice.
 _FIRST_ROOM = 100
 _MOST_ROOM = 1600
-_LEAST_FOR_CHOLESKY = 2000
+_LEAST_FOR_CHOLESKY = 2000  # Unknowns. Below this, the test for symmetry would cost what Cholesky's method saves.
 _NO_FACTORS = "the last factorisation failed"
 _FACTORISATIONS = ("lu", "cholesky")
 _NEEDS_FORMS = {"fieldsplit", "mg", "python", "patch", "matfree", "nest", "is"}

@@ -96,7 +96,7 @@ class Term:
 
 
 class Quantity(Protocol):
-    """A number f(u, theta) at one time."""
+    """A quantity of interest: a number f(u, theta) at one time."""
 
     is_smooth: bool
     """Whether it never has `doubts`."""

@@ -55,7 +55,8 @@ class Variables:
         self.places = [slice(*ends[index : index + 2]) for index in range(len(members))]
         self._is_number = np.repeat(list(map(is_uniform, members)), sizes).astype(bool)
         self.direction = np.zeros(self.size)
-        self.turns = 0
+        self.tangent_version = 0
+        """Counts the calls of `set_tangent`. What was computed from dtheta is valid while this stays."""
         self._dependences: dict[int, Dependence] = {}
 
     @cached_property
@@ -72,7 +73,7 @@ class Variables:
         return values
 
     def set(self, values: np.ndarray) -> None:
-        """Here and in `turn`, members beyond the array's end get zeros."""
+        """Set theta. Here and in `set_tangent`, members beyond the array's end get zeros."""
         self._write(self._writers[0], values)
         self.workspace.draws += 1
 
@@ -82,7 +83,7 @@ class Variables:
     def set_tangent(self, direction: np.ndarray) -> None:
         """Set dtheta."""
         self.direction = self._write(self._writers[1], direction)
-        self.turns += 1
+        self.tangent_version += 1
 
     def dot(self, first: np.ndarray, second: np.ndarray) -> float:
         products = first * second
@@ -94,22 +95,22 @@ class Variables:
 
     def by_numbers(self, source: Symbolic) -> dict[int, ufl.Form | Expr]:
         """The derivatives by the entries of Constants that do not vanish, by their place."""
-        slopes = {
+        derivatives = {
             place.start + index: directional(source, member, shaped(unit.tolist(), member.ufl_shape))
             for member, place in zip(self.members, self.places, strict=True)
             if is_uniform(member) and holds(source, member)
             for index, unit in enumerate(np.eye(place.stop - place.start))
         }
-        return {place: slope for place, slope in slopes.items() if slope is not None}
+        return {place: each for place, each in derivatives.items() if each is not None}
 
     def by_fields(self, source: Symbolic) -> list[tuple[slice, ufl.Form | Expr]]:
         """The derivatives by fields that do not vanish, each with a test function of its space."""
-        slopes = [
+        derivatives = [
             (place, directional(source, member, fd.TestFunction(member.function_space().collapse())))
             for member, place in zip(self.members, self.places, strict=True)
             if not is_uniform(member)
         ]
-        return [(place, slope) for place, slope in slopes if slope is not None]
+        return [(place, each) for place, each in derivatives if each is not None]
 
     def dependence(self, form: ufl.Form) -> "Dependence":
         if id(form) not in self._dependences:
@@ -123,11 +124,11 @@ class _Gradient:
     def __init__(self, form: ufl.Form | None, variables: Variables) -> None:
         self._variables = variables
         numbers = variables.by_numbers(form)
-        self._fields = [(place, VectorKernel(slope)) for place, slope in variables.by_fields(form)]
+        self._fields = [(place, VectorKernel(each)) for place, each in variables.by_fields(form)]
         self._places = list(numbers)
         if numbers:
             test = fd.TestFunction(cell_space(variables.workspace.space, (len(numbers),)))
-            parts = [weighted_by_cell(slope, test[index]) for index, slope in enumerate(numbers.values())]
+            parts = [weighted_by_cell(each, test[index]) for index, each in enumerate(numbers.values())]
             self._numbers = VectorKernel(total(*parts))
 
     def __call__(self) -> np.ndarray:

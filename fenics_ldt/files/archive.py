@@ -26,7 +26,7 @@ from .atomic import replacing
 
 FORMAT_VERSION = 2
 """The newest. A file has the oldest version that holds its content."""
-_ENTRIES_PER_PIECE = 2**22
+_ENTRIES_PER_PIECE = 2**22  # 32 MB of a table pass through rank 0 at a time, which bounds its memory.
 
 Vectors = Mapping[str, Sequence[PETSc.Vec]]
 Record = dict[str, Any]

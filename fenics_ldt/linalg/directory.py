@@ -1,4 +1,4 @@
-"""Questions about keys that are spread over the ranks. Each key has a home rank, so none holds them all."""
+"""A distributed hash table: each key has a home rank that answers for it, so no rank holds all keys."""
 
 import numpy as np
 from mpi4py import MPI

@@ -1,4 +1,8 @@
-"""The inverse square root of a mass matrix, as a Chebyshev polynomial in it."""
+"""The inverse square root of a mass matrix, as a Chebyshev polynomial in it.
+
+Scaled by its diagonal, a mass matrix has a condition number that does not depend on the mesh (Wathen, 1987).
+So neither does the degree.
+"""
 
 from math import ceil, log, sqrt
 
@@ -7,7 +11,8 @@ from petsc4py import PETSc
 
 from ..support import hashing
 
-_ACCURACY = 1e-13
+_ACCURACY = 1e-13  # Of the polynomial. Near rounding, and the degree grows only with its logarithm.
+_MARGINS = 0.9, 1.1  # Lanczos estimates lie inside the spectrum, and the polynomial is poor beyond its interval.
 
 
 class InverseRoot:
@@ -26,7 +31,7 @@ class InverseRoot:
         self._matrix = matrix
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """Clenshaw's recurrence. SLEPc's MFN would do, but it fails when its Krylov space closes early."""
+        """By the recurrence of Clenshaw (1955). SLEPc's MFN fails when its Krylov space closes early."""
         current, previous = np.zeros((2, len(values)))
         for index in reversed(range(len(self._coefficients))):
             self._in.setArray(current)
@@ -37,12 +42,13 @@ class InverseRoot:
 
 
 def _spectral_bounds(matrix: PETSc.Mat, rhs: PETSc.Vec, work: PETSc.Vec) -> tuple[float, float]:
+    """Bounds on the eigenvalues, from the Lanczos estimates of one solve by conjugate gradients."""
     solver = PETSc.KSP().create(matrix.comm)
     solver.setOperators(matrix)
     solver.setType("cg")
     solver.pc.setType("none")
-    solver.setTolerances(rtol=1e-13)
+    solver.setTolerances(rtol=_ACCURACY)
     solver.setComputeSingularValues(True)
     solver.solve(rhs, work)
     high, low = solver.computeExtremeSingularValues()
-    return 0.9 * low, 1.1 * high
+    return _MARGINS[0] * low, _MARGINS[1] * high

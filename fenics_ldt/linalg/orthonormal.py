@@ -18,6 +18,7 @@ def agreed_eigh(comm: MPI.Comm, matrix: np.ndarray) -> tuple[np.ndarray, np.ndar
 def orthonormal(comm: MPI.Comm, block: np.ndarray, floor: float, beyond: np.ndarray | None = None) -> np.ndarray:
     """A basis of the columns' span, or of what it adds to the basis `beyond`, that does not depend on the partition.
 
+    Each of two passes diagonalises the Gram matrix, as in SVQB (Stathopoulos and Wu, 2002).
     Directions whose squared length is below `floor` times the longest column's are dropped.
     """
     for _ in range(2):
@@ -31,7 +32,7 @@ def orthonormal(comm: MPI.Comm, block: np.ndarray, floor: float, beyond: np.ndar
 
 
 def canonical_rotation(axes: np.ndarray) -> np.ndarray:
-    """Turns orthonormal columns to a basis that depends on their span alone, and so not on rounding."""
+    """The rotation of orthonormal columns to a basis that depends on their span alone, not on rounding."""
     if not axes.shape[1]:
         return np.empty((0, 0))
     rotation, triangle = np.linalg.qr(axes.T @ _reference(*axes.shape))

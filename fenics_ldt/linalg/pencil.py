@@ -1,7 +1,7 @@
 """The smallest eigenvalues of a symmetric pencil, a x = lambda m x, and the choice of a shift that resolves them.
 
-A shift must lie below them all. One that is too near the least drowns the others, as at a rigid motion, and one that
-is too far leaves them in a cluster. The first try is 0 or a little less. If that does not serve, the eigenvalues that
+A shift must lie below them all. One too near the least loses the others in rounding, as at a rigid motion, and one
+too far leaves them in a cluster. The first try is 0 or a little less. If that does not serve, the eigenvalues that
 it found, or else counts of negative pivots, show where a good one lies.
 """
 
@@ -24,11 +24,13 @@ _GOOD_RANGE = 100.0
 _WIDE_RANGE = 1e5
 _WIDEST_RANGE = 1e10
 _FEW_RESTARTS = 30  # A good shift needs a few, so beyond this it is cheaper to look for a better one.
-_MANY_RESTARTS = 1000
+_MANY_RESTARTS = 1000  # The last try, with no better shift left, so only a stalled run should reach it.
 _MOST_EQUALS = 24  # Each takes a Krylov run, and a pencil with a = k m has no end of them.
 _DENSE_SIZE = 64  # With four more for each eigenvalue, it leaves a Krylov space room beside the known vectors.
 _NEW = 1e-3  # Of a vector: if less is left beside the known ones, it was one of them.
-_EQUAL = 1e-7
+_EQUAL = 1e-7  # Eigenvalues that are relatively so close count as one multiple eigenvalue.
+# From an eigenvalue to the shift of `solve_reduced`, as a share of the gap. The one refinement leaves an error of its
+# square, and a smaller one would amplify rounding errors.
 _OFFSET = 1e-5
 
 
@@ -120,7 +122,7 @@ class Pencil:
         return iter([lowest - (highest - lowest) / _GOOD_RANGE, (first + lowest) / 2])
 
     def _count(self, shift: float) -> float:
-        """Of the eigenvalues below this shift. Where there is no count, as at a zero pivot, they may be any number."""
+        """The number of eigenvalues below this shift (a Sturm count), or infinity if unknown, as at a zero pivot."""
         operator = self._at(shift)
         count = operator.negative_pivots()
         operator.destroy()

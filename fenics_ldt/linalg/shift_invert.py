@@ -1,4 +1,4 @@
-"""A symmetric pencil a x = lambda m x at one shift sigma.
+"""The shift-and-invert transformation (Ericsson and Ruhe, 1980) of a symmetric pencil a x = lambda m x, at sigma.
 
 If b = a - sigma m is positive definite, the eigenvalues above sigma are, in order, the largest mu
 of m x = mu b x, with mu = 1 / (lambda - sigma). Rows that Dirichlet conditions fix have m = 0, and so mu = 0.
@@ -21,7 +21,7 @@ from ..support.parallel import from_first_rank, joined, summed
 
 ROUNDING = 4 * float(np.finfo(float).eps)
 """Of x . a x, as a share of its diagonal part. Rigid motions leave up to about a tenth of this."""
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-12  # Of SLEPc's residual. Tight, since an eigenvalue's gradient is only as accurate as its vector.
 
 Factorise = Callable[[PETSc.Mat], PETSc.KSP | None]
 """Gives None if the matrix is singular."""
@@ -51,7 +51,7 @@ class ShiftInvert:
             each.destroy()
 
     def negative_pivots(self) -> int | None:
-        """By Sylvester's law, the eigenvalues between any definite shift and this one. None if there is no count."""
+        """The number of eigenvalues between any definite shift and this one, by Sylvester's law of inertia, or None."""
         if self.solver is None or self.solver.pc.getType() != "cholesky":
             return None
         factors = self.solver.pc.getFactorMatrix()
@@ -62,7 +62,7 @@ class ShiftInvert:
         return None
 
     def is_definite(self) -> bool:
-        """By more than rounding, which may leave a singular matrix with positive pivots.
+        """Whether b is definite by more than rounding, which may leave a singular matrix with positive pivots.
 
         One step of inverse iteration then finds its null vector.
         """
@@ -80,7 +80,7 @@ class ShiftInvert:
         return vector
 
     def krylov_vector(self, known: list[PETSc.Vec], restarts: int, prefix: str) -> PETSc.Vec | None:
-        """That of the largest mu beside the known ones, by Krylov-Schur. None if SLEPc finds none."""
+        """The eigenvector of the largest mu beside the known ones, by Krylov-Schur (Stewart, 2001), or None."""
         assert self.solver is not None
         solver = SLEPc.EPS().create(self._b.comm)
         solver.setOptionsPrefix(prefix)
@@ -110,7 +110,7 @@ class ShiftInvert:
         return None
 
     def dense_vector(self, number: int) -> PETSc.Vec | None:
-        """That of this mu, counted from the largest, by LAPACK."""
+        """The eigenvector of this mu, counted from the largest, by LAPACK."""
         if number >= self._dense_vectors.shape[1]:
             return None
         values = np.zeros(self._free.local_size)

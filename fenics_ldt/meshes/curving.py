@@ -14,7 +14,9 @@ from .cells import Cells
 from .content import Refusal
 from .shapes import completed
 
-_STRAIGHT = 1e-10  # Relative to the cell's size.
+_STRAIGHT = 1e-10  # Relative to the cell's size. A node that is so near its straight place is off by rounding alone.
+_SAME_NODES = 1e-12  # Relative. Two cells whose nodes agree so well are copies of one.
+_FOLDED = 1e-6  # Of the range of det J in a cell. It must pass zero by more, as it may just touch zero at a corner.
 
 
 @dataclass
@@ -46,7 +48,7 @@ def curvature(points: np.ndarray, cells: Cells) -> CurvedCells | None:
         return None
     centres = kd_tree(straight.mean(axis=1))
     for one, other in centres.query_pairs(_STRAIGHT * np.ptp(straight, axis=1).max(axis=1).min()):
-        if not np.allclose(np.sort(curved[one], axis=0), np.sort(curved[other], axis=0), rtol=1e-12, atol=0):
+        if not np.allclose(np.sort(curved[one], axis=0), np.sort(curved[other], axis=0), rtol=_SAME_NODES, atol=0):
             raise Refusal("has two curved cells with the same corners: mesh it more finely")
     return CurvedCells(straight, curved, centres)
 
@@ -85,4 +87,4 @@ def tangled_cells(mesh: Mesh) -> int:
     values = determinant.dat.data_ro_with_halos[space.cell_node_map().values].real
     low = values.min(axis=1)
     high = values.max(axis=1)
-    return mesh.comm.allreduce(int(np.sum(np.minimum(-low, high) > 1e-6 * (high - low))))
+    return mesh.comm.allreduce(int(np.sum(np.minimum(-low, high) > _FOLDED * (high - low))))

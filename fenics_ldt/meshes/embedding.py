@@ -6,6 +6,7 @@ from .cells import Cells
 from .content import Content, Refusal
 
 _FLAT = 1e-8  # Relative to the mesh's size. CAD kernels leave such noise in a plane.
+_PLANAR = 1e-6  # The same for a plane at any angle, whose coordinates are all rounded, perhaps to single precision.
 
 
 def geometric_dimension(content: Content, cells: Cells, requested: int | None) -> int:
@@ -39,7 +40,7 @@ def geometric_dimension(content: Content, cells: Cells, requested: int | None) -
 
 def _is_planar(points: np.ndarray) -> bool:
     spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    return len(spreads) < 3 or bool(spreads[2] <= 1e-6 * spreads[0])
+    return len(spreads) < 3 or bool(spreads[2] <= _PLANAR * spreads[0])
 
 
 def note_flat_cells(content: Content, cells: Cells, dimension: int) -> None:

@@ -10,7 +10,7 @@ from ..errors import ModelError
 from .cells import Cells, element_dimensions, row_ids
 from .content import Content, Group, Refusal, concatenated, damaged
 
-_LARGEST_ID = 2**31 - 1
+_LARGEST_ID = 2**31 - 1  # PETSc's labels hold 32-bit integers.
 
 
 class UnknownName(ModelError, KeyError):

@@ -1,4 +1,4 @@
-"""Observables as UFL expressions in readings, such as point values and integrals."""
+"""Observables as UFL expressions in functionals of the state, such as point values and integrals."""
 
 import copy
 import operator
@@ -23,13 +23,13 @@ from ..fem.validation import require_finite_literals, require_form
 from ..support import checks
 
 Bound: TypeAlias = tuple[Expr, list[tuple[fd.Constant, Quantity]]]
-"""An expression in Constants, and the readings that some of those stand for."""
+"""An expression in Constants, and the quantities of interest that some of those stand for."""
 
 
 class Reader(Protocol):
-    """What a model makes of the parts of an observable. `time` is None for the end."""
+    """A model's translation of the parts of an observable to UFL symbols. `time` is None for the end."""
 
-    def read(self, leaf: "Functional", time: float | None) -> Expr: ...
+    def read(self, functional: "Functional", time: float | None, /) -> Expr: ...
 
     def dated(self, expression: Expr, time: float | None) -> Expr:
         """An expression in Constants, with the model's own `time` and series as they are at this one."""
@@ -115,7 +115,7 @@ Operand: TypeAlias = Observable | ufl.Form | Scalar | Callable[[Expr], Scalar]
 
 
 class Functional(Observable):
-    """A functional of the state: a leaf of an observable's tree."""
+    """A functional of the state. It has no operands, and `bind` compiles it to quantities of interest."""
 
     def expand(self, reader: Reader, time: float | None) -> Expr:
         return reader.read(self, time)
@@ -304,7 +304,7 @@ class Combined(Observable):
 
 
 class At(Observable):
-    """An observable at an earlier time than the end. Between the model's times, its readings are interpolated linearly.
+    """An observable at a time before the end. Between the model's times, its functionals are interpolated linearly.
 
     Parameters
     ----------

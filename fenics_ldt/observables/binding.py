@@ -26,31 +26,31 @@ class _Reader:
         self._present: list[tuple[fd.Constant, Any]] = []
         self._earlier: list[Earlier] = []
         self.earlier: list[Earlier] = []
-        """Those that some composed reading holds."""
+        """Those that some composed quantity holds."""
         self.peaks: list[tuple[fd.Constant, Quantity]] = []
         self.sites: dict[MaxInSpace, Sites] = {}
 
-    def _bind(self, leaf: Functional) -> Bound:
-        if not isinstance(leaf, MaxInSpace | AtSite):
-            return leaf.bind(self._workspace)
-        whole = leaf.whole if isinstance(leaf, AtSite) else leaf
+    def _bind(self, functional: Functional) -> Bound:
+        if not isinstance(functional, MaxInSpace | AtSite):
+            return functional.bind(self._workspace)
+        whole = functional.whole if isinstance(functional, AtSite) else functional
         if whole not in self.sites:
             self.sites[whole] = Sites(whole, self._workspace)
         sites = self.sites[whole]
-        if leaf is not whole:
-            return sites.expression, list(zip(sites.symbols, sites.readings, strict=True))
+        if functional is not whole:
+            return sites.expression, list(zip(sites.symbols, sites.quantities, strict=True))
         maximum: Any = SiteMaximum(sites)
         return (symbol := fd.Constant(0.0)), [(symbol, maximum)]
 
-    def read(self, leaf: Functional, time: float | None) -> Expr:
-        if (leaf, time) not in self._known:
-            expression, pairs = self._bind(leaf)
+    def read(self, functional: Functional, time: float | None) -> Expr:
+        if (functional, time) not in self._known:
+            expression, pairs = self._bind(functional)
             if time is None:
                 self._present += [pair for pair in pairs if not holds([each[0] for each in self._present], pair[0])]
             else:
                 self._earlier += [Earlier(*pair, time) for pair in pairs]
-            self._known[leaf, time] = self.dated(expression, time)
-        return self._known[leaf, time]
+            self._known[functional, time] = self.dated(expression, time)
+        return self._known[functional, time]
 
     def dated(self, expression: Expr, time: float | None) -> Expr:
         return dated(self._workspace.own(expression), self._workspace.time, time)
@@ -69,10 +69,10 @@ class _Reader:
 
 
 def bind(observable: Observable, workspace: Workspace) -> tuple[Quantity, list[Earlier]]:
-    """The observable at one time, and the earlier readings whose symbols it holds."""
+    """The observable at one time, and the earlier quantities whose symbols it holds."""
     reader = _Reader(workspace)
-    reading = Extremal(observable, reader, workspace) if has_extremes(observable) else reader.compose(observable)
-    return reading, reader.earlier
+    quantity = Extremal(observable, reader, workspace) if has_extremes(observable) else reader.compose(observable)
+    return quantity, reader.earlier
 
 
 class Extremal:
@@ -104,18 +104,18 @@ class Extremal:
         self._forget()
 
     def _forget(self) -> None:
-        for _, reading in self._terms:
-            if isinstance(reading, Composite):
-                reading.forget()
+        for _, quantity in self._terms:
+            if isinstance(quantity, Composite):
+                quantity.forget()
 
     @property
     def watches(self) -> bool:
         return self._pin is None and bool(self._peaks)
 
     def watch(self, index: int, state: PETSc.Vec, time: float) -> None:
-        """The forward sweep is at this time."""
+        """Update the running maxima over time, with the forward sweep's state at this index."""
         if self.watches:
-            values = np.array([reading.value(state, time) for _, reading in self._peaks])
+            values = np.array([quantity.value(state, time) for _, quantity in self._peaks])
             self.highest = np.maximum(self.highest, values) if index else values
 
     def profile(self, state: PETSc.Vec, time: float) -> np.ndarray:
@@ -131,17 +131,17 @@ class Extremal:
     def value(self, state: PETSc.Vec, time: float) -> float:
         for (symbol, _), value in zip(self._peaks if self.watches else (), self.highest, strict=False):
             symbol.assign(value)
-        return sum(weight * reading.value(state, time) for weight, reading in self._terms)
+        return sum(weight * quantity.value(state, time) for weight, quantity in self._terms)
 
     def gradient(self, state: PETSc.Vec, time: float, out: PETSc.Vec) -> None:
         out.zeroEntries()
-        for weight, reading in self._terms:
-            reading.gradient(state, time, self._work)
+        for weight, quantity in self._terms:
+            quantity.gradient(state, time, self._work)
             out.axpy(weight, self._work)
 
     def parameter_gradient(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
         return np.sum(
-            [weight * reading.parameter_gradient(state, time, variables) for weight, reading in self._terms], axis=0
+            [weight * quantity.parameter_gradient(state, time, variables) for weight, quantity in self._terms], axis=0
         )
 
     def hessian_action(
@@ -149,22 +149,22 @@ class Extremal:
     ) -> np.ndarray | float:
         out.zeroEntries()
         result: np.ndarray | float = 0.0
-        for weight, reading in self._terms:
-            result = result + weight * reading.hessian_action(state, time, direction, self._work, variables)
+        for weight, quantity in self._terms:
+            result = result + weight * quantity.hessian_action(state, time, direction, self._work, variables)
             out.axpy(weight, self._work)
         return result
 
     def doubts(self, state: PETSc.Vec, time: float) -> list[str]:
-        return [doubt for _, reading in self._terms for doubt in reading.doubts(state, time)]
+        return [doubt for _, quantity in self._terms for doubt in quantity.doubts(state, time)]
 
 
-def profile(reading: Quantity, state: PETSc.Vec, time: float) -> np.ndarray:
+def profile(quantity: Quantity, state: PETSc.Vec, time: float) -> np.ndarray:
     """Without sites, the one value that every rank has."""
-    return reading.profile(state, time) if isinstance(reading, Extremal) else np.array([reading.value(state, time)])
+    return quantity.profile(state, time) if isinstance(quantity, Extremal) else np.array([quantity.value(state, time)])
 
 
 def profile_change(
-    reading: Quantity, state: PETSc.Vec, change: np.ndarray, time: float, variables: Variables | None
+    quantity: Quantity, state: PETSc.Vec, change: np.ndarray, time: float, variables: Variables | None
 ) -> np.ndarray:
     """The change of `profile` with a small change of the state, and with the `variables`' direction."""
     theta = variables.values() if variables else np.empty(0)
@@ -175,7 +175,7 @@ def profile_change(
             if variables:
                 variables.set(theta + sign * variables.direction)
             moved.setArray(state.array_r + sign * change)
-            sides.append(profile(reading, moved, time))
+            sides.append(profile(quantity, moved, time))
     finally:
         if variables:
             variables.set(theta)

@@ -1,4 +1,4 @@
-"""An observable on a mesh, as a function phi of its readings y. Derivatives follow by the chain rule."""
+"""An observable on a mesh, as a function phi of quantities of interest y. Derivatives follow by the chain rule."""
 
 import firedrake as fd
 import numpy as np
@@ -19,32 +19,32 @@ class Composite:
         # A last input that phi ignores keeps it a function, even if it is a plain number.
         self._phi = PointFunction([ufl.as_ufl(phi)], workspace.comm, [*(each for each, _ in pairs), fd.Constant(0.0)])
         self._workspace = workspace
-        self._readings = [reading for _, reading in pairs]
-        self.is_smooth = all(each.is_smooth for each in self._readings)
+        self._quantities = [quantity for _, quantity in pairs]
+        self.is_smooth = all(each.is_smooth for each in self._quantities)
         self._place = Place(workspace)
         self._work = workspace.vector()
         self._gradients = [workspace.vector() for _ in pairs]
         self._has_gradients = False
-        self._slopes: tuple[Variables, np.ndarray] | None = None
+        self._parameter_jacobian: tuple[Variables, np.ndarray] | None = None
 
     def _move(self, state: PETSc.Vec, time: float) -> np.ndarray:
         """The arguments of phi."""
         if self._place.moves_to(state, time):
             self._has_gradients = False
-            self._slopes = None
+            self._parameter_jacobian = None
             with self._place.attempt():
-                self._values = [reading.value(state, time) for reading in self._readings]
+                self._values = [quantity.value(state, time) for quantity in self._quantities]
         self._workspace.set_time(time)
         point = self._phi.point()
         point[: len(self._values)] = self._values
         return point
 
     def forget(self) -> None:
-        """The readings have changed."""
+        """Drop the cached values and gradients, since the quantities have changed."""
         self._place = Place(self._workspace)
 
     def with_columns(self, state: PETSc.Vec, time: float, symbols: list[fd.Constant], table: np.ndarray) -> np.ndarray:
-        """phi for each row of a table, whose columns take the place of these readings."""
+        """phi for each row of a table, whose columns take the place of these quantities."""
         points = np.tile(self._move(state, time), (len(table), 1))
         for symbol, column in zip(symbols, table.T, strict=True):
             if place := self._phi.place(symbol):
@@ -52,16 +52,18 @@ class Composite:
         return self._phi.values(points)[:, 0]
 
     def _by_state(self, state: PETSc.Vec, time: float) -> list[PETSc.Vec]:
-        for reading, gradient in zip(self._readings, self._gradients, strict=True) if not self._has_gradients else ():
-            reading.gradient(state, time, gradient)
+        for quantity, gradient in (
+            zip(self._quantities, self._gradients, strict=True) if not self._has_gradients else ()
+        ):
+            quantity.gradient(state, time, gradient)
         self._has_gradients = True
         return self._gradients
 
     def _by_variables(self, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
-        if self._slopes is None or self._slopes[0] is not variables:
-            rows = [reading.parameter_gradient(state, time, variables) for reading in self._readings]
-            self._slopes = variables, np.reshape(rows, (len(rows), variables.size))
-        return self._slopes[1]
+        if self._parameter_jacobian is None or self._parameter_jacobian[0] is not variables:
+            rows = [quantity.parameter_gradient(state, time, variables) for quantity in self._quantities]
+            self._parameter_jacobian = variables, np.reshape(rows, (len(rows), variables.size))
+        return self._parameter_jacobian[1]
 
     def _shared(self, variables: Variables) -> list[tuple[slice, slice]]:
         """The places of theta's Constants among the variables, and among the arguments of phi."""
@@ -74,7 +76,7 @@ class Composite:
             out.axpy(weight, gradient)
 
     def _to_variables(self, weights: np.ndarray, state: PETSc.Vec, time: float, variables: Variables) -> np.ndarray:
-        result = weights[: len(self._readings)] @ self._by_variables(state, time, variables)
+        result = weights[: len(self._quantities)] @ self._by_variables(state, time, variables)
         for place, own in self._shared(variables):
             result[place] += weights[own]
         return result
@@ -91,9 +93,9 @@ class Composite:
     def hessian_action(
         self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None
     ) -> np.ndarray | float:
-        """With y' the readings' derivatives, this is y'^T phi'' y' direction + phi' . y'' direction."""
+        """With y' the quantities' derivatives, this is y'^T phi'' y' direction + phi' . y'' direction."""
         point = self._move(state, time)
-        count = len(self._readings)
+        count = len(self._quantities)
         change = np.zeros(len(point))
         change[:count] = [gradient.dot(direction) for gradient in self._by_state(state, time)]
         if variables:
@@ -104,10 +106,10 @@ class Composite:
         weights = self._phi.curvatures(point, change)[:, 0]
         self._to_state(weights, state, time, out)
         result = self._to_variables(weights, state, time, variables) if variables else 0.0
-        for slope, reading in zip(self._phi.jacobian(point)[:, 0], self._readings, strict=False):
-            result = result + slope * reading.hessian_action(state, time, direction, self._work, variables)
-            out.axpy(slope, self._work)
+        for weight, quantity in zip(self._phi.jacobian(point)[:, 0], self._quantities, strict=False):
+            result = result + weight * quantity.hessian_action(state, time, direction, self._work, variables)
+            out.axpy(weight, self._work)
         return result
 
     def doubts(self, state: PETSc.Vec, time: float) -> list[str]:
-        return [doubt for reading in self._readings for doubt in reading.doubts(state, time)]
+        return [doubt for quantity in self._quantities for doubt in quantity.doubts(state, time)]

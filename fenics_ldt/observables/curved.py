@@ -10,7 +10,11 @@ from ..fem.nodes import node_positions
 from ..fem.spaces import Mesh, lagrange
 from ..support.parallel import joined
 
-_FITTED_VERTICES = {1: 4, 2: 12}
+_FITTED_VERTICES = {1: 4, 2: 12}  # By the surface's dimension: more than the 3 or 6 coefficients of a quadric.
+_WEIGHT_DECAY = 6.0  # The fit's weights fall steeply with distance, so that the nearest vertices decide it.
+_RANK_CUT = 1e-6  # Of the largest singular value. Vertices along a line leave some coefficients undetermined.
+_MISSES_PER_BULGE = 3  # The bulge is the quadric's height over the mesh. A point may miss the quadric by a third of it.
+_MOST_BULGES = 2.5  # And it may lie so many bulges from the mesh, as the quadric is only to be trusted nearby.
 
 
 def _surface_vertices(mesh: Mesh) -> tuple[np.ndarray, int]:
@@ -37,7 +41,7 @@ def lies_on_true_surface(mesh: Mesh, point: np.ndarray, foot: np.ndarray, slack:
         return False
     distances = np.linalg.norm(near, axis=1)
     scale = distances[dimension]
-    weights = (1 + (distances / scale) ** 2)[:, None] ** -6.0
+    weights = (1 + (distances / scale) ** 2)[:, None] ** -_WEIGHT_DECAY
     axes = np.linalg.svd(weights * (near - np.average(near, 0, weights[:, 0] ** 2)))[2].T
 
     def monomials_and_heights(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +50,8 @@ def lies_on_true_surface(mesh: Mesh, point: np.ndarray, foot: np.ndarray, slack:
         return np.column_stack([a * b for a, b in combinations_with_replacement(factors, 2)]), heights
 
     monomials, heights = monomials_and_heights(near)
-    coefficients = np.linalg.lstsq(weights * monomials, weights * heights, rcond=1e-6)[0]
+    coefficients = np.linalg.lstsq(weights * monomials, weights * heights, rcond=_RANK_CUT)[0]
     monomials, heights = monomials_and_heights(np.array([0 * foot, point - foot]))
     bulge, miss = np.linalg.norm(monomials @ coefficients - heights, axis=1)
-    return bool(mesh.comm.bcast(miss <= slack + bulge / 3 and np.linalg.norm(point - foot) <= slack + 2.5 * bulge))
+    is_near = np.linalg.norm(point - foot) <= slack + _MOST_BULGES * bulge
+    return bool(mesh.comm.bcast(is_near and miss <= slack + bulge / _MISSES_PER_BULGE))

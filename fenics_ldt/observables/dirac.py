@@ -1,4 +1,4 @@
-"""A function that acts as Dirac's delta on piecewise polynomials."""
+"""A discrete Dirac delta: the Riesz representer of point evaluation on piecewise polynomials."""
 
 import firedrake as fd
 import numpy as np
@@ -10,8 +10,11 @@ from ..fem.spaces import Mesh, degree_of, lagrange
 from ..support.parallel import pooled
 from .curved import lies_on_true_surface
 
-_ON_CELL = 1e-9  # In reference coordinates.
+_ON_CELL = 1e-9  # In reference coordinates. A point so near a cell is on it, but for rounding.
 _NEAR_CELL = 0.02  # A point may lie this far outside any cell, and further where the true surface curves away.
+_NEWTON_STEPS = 20  # To invert a cell's map. One is exact on a straight simplex, and a curved cell needs a few.
+_LOCATED = 1e-13  # A step in reference coordinates that is rounding alone.
+_FAR_FROM_CELL = 2  # In reference coordinates. An iterate so far out shows that the point is in another cell.
 
 
 def _by_cell(expression: ufl.core.expr.Expr, mesh: Mesh, degree: int) -> np.ndarray:
@@ -23,7 +26,7 @@ def _by_cell(expression: ufl.core.expr.Expr, mesh: Mesh, degree: int) -> np.ndar
 
 
 def _locate(element: ReferenceElement, nodes: np.ndarray, point: np.ndarray) -> dict[int, tuple[float, np.ndarray]]:
-    """For each cell near the point: the point's distance from it, and its reference coordinates."""
+    """For each cell near the point: the point's distance from it, and its reference coordinates by Gauss-Newton."""
     low = nodes.min(axis=1)
     high = nodes.max(axis=1)
     extent = (high - low).max(axis=1, keepdims=True)
@@ -31,11 +34,11 @@ def _locate(element: ReferenceElement, nodes: np.ndarray, point: np.ndarray) -> 
     for cell in np.flatnonzero(((low - extent / 4 <= point) & (point <= high + extent / 4)).all(axis=1)):
         reference = element.centre.copy()
         corners = nodes[cell] - point
-        for _ in range(20):
+        for _ in range(_NEWTON_STEPS):
             jacobian = element.gradients(reference) @ corners
             step = np.linalg.lstsq(jacobian.T, element.values(reference) @ corners, rcond=None)[0]
             reference -= step
-            if np.abs(step).max() < 1e-13 or element.distance(reference) > 2:
+            if np.abs(step).max() < _LOCATED or element.distance(reference) > _FAR_FROM_CELL:
                 break
         off_surface = np.linalg.norm(element.values(reference) @ corners) / extent[cell, 0]
         found[int(cell)] = element.distance(reference) + off_surface, reference

@@ -24,9 +24,10 @@ from ..support.parallel import on_any_rank
 from .base import Bound, Functional
 
 _PREFIX = "ldt_eigenvalue_"
-_NEARLY_MULTIPLE = 0.04
-_ROOM = 200
+_NEARLY_MULTIPLE = 0.04  # A relative gap within which the noise may well swap two eigenvalues. The docstring states it.
+_ROOM = 200  # For MUMPS's fill-in from pivoting, in per cent. Ample, since a failure is not tried again with more.
 _ASYMMETRY = 1e-13  # Of the norm: what rounding may leave.
+_KRYLOV_TOLERANCE = 1e-13  # If the user picks an iterative solver: tighter than the eigensolver that calls it.
 
 
 class Eigenvalue(Functional):
@@ -88,7 +89,7 @@ def _factorise(matrix: PETSc.Mat, space: Space) -> PETSc.KSP | None:
     solver = PETSc.KSP().create(matrix.comm)
     solver.setOptionsPrefix(_PREFIX)
     solver.setOperators(matrix)
-    solver.setTolerances(rtol=1e-13)
+    solver.setTolerances(rtol=_KRYLOV_TOLERANCE)
     make_direct(solver, space, "cholesky", pivot=len(space) > 1)
     solver.pc.setFactorOrdering("nd")
     try:
@@ -122,6 +123,7 @@ class _BoundEigenvalue:
 
         lambda' = (a' - lambda m')(x, x),    (a - lambda m) x' = -(a' - lambda m' - lambda' m) x.
 
+    That is first-order perturbation theory (Fox and Kapoor, 1968).
     So all derivatives are those of Phi = (a - lambda m)(x, y) - kappa m(x, x), for suitable y and kappa.
     """
 
@@ -238,8 +240,8 @@ class _BoundEigenvalue:
                 gradient,
                 phi.parameter_gradient(state, time, variables) if variables else np.empty(0),
             )
-        _, gradient, slopes = self._kept
-        return gradient.dot(direction) + (variables.dot(slopes, variables.direction) if variables else 0.0)
+        _, gradient, parameter_gradient = self._kept
+        return gradient.dot(direction) + (variables.dot(parameter_gradient, variables.direction) if variables else 0.0)
 
     def hessian_action(
         self, state: PETSc.Vec, time: float, direction: PETSc.Vec, out: PETSc.Vec, variables: Variables | None = None

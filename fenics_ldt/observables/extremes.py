@@ -18,7 +18,7 @@ from .base import At, Bound, Combined, Functional, Observable, Operand, Reader, 
 
 
 class Extreme(Observable):
-    """One that is not smooth."""
+    """An observable that takes a maximum or a minimum, and so is not smooth."""
 
     is_extreme = True
 

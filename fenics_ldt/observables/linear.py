@@ -1,4 +1,4 @@
-"""An expression at a point, as a function of readings that are each linear in one field."""
+"""An expression at a point, as a function of quantities that are each linear in one field."""
 
 import firedrake as fd
 import numpy as np
@@ -78,5 +78,5 @@ class Row:
         return []
 
 
-def linear_reading(form: ufl.Form, workspace: Workspace) -> Quantity:
+def linear_quantity(form: ufl.Form, workspace: Workspace) -> Quantity:
     return (Row if holds(form, workspace.state.function) else FormQuantity)(form, workspace)

@@ -22,11 +22,12 @@ from ..support import limits
 from .base import At, Combined, Observable
 from .extremes import AtSite, MaxInSpace, MaxInTime, System, has_extremes
 
+# Where a function is tested for monotony: one value a decade, as its operand may have any unit.
 _PROBES = 10.0 ** np.arange(-9, 13)
 
 
 class Pin(NamedTuple):
-    """Makes a model smooth: F is a weighted sum of pieces, at one time and one site."""
+    """A smooth component of an observable with extremes: F is a weighted sum of pieces, at one time and one site."""
 
     weights: tuple[tuple[int, float], ...] = ((0, 1.0),)
     """Pairs of a piece's number and its weight."""

@@ -15,7 +15,7 @@ from ..fem.validation import require_plain_state
 from ..support import checks
 from .base import Bound, Functional
 from .dirac import dirac
-from .linear import linear_reading, separated
+from .linear import linear_quantity, separated
 
 
 class PointValue(Functional):
@@ -69,8 +69,8 @@ class PointValue(Functional):
             raise ModelError(f"`{name}` lives on another mesh than `u`: build both on one mesh.")
 
     def bind(self, workspace: Workspace) -> Bound:
-        """g(y), where each reading y_i is linear in one field."""
+        """g(y), where each quantity y_i is linear in one field."""
         self.locate()
         outer, pairs = separated("PointValue", workspace.own(self.expression))
-        readings = [(symbol, linear_reading(each * self.weight * self.measure, workspace)) for symbol, each in pairs]
-        return ufl.replace(outer, {ufl.SpatialCoordinate(self.mesh): ufl.as_vector(self.point.tolist())}), readings
+        quantities = [(symbol, linear_quantity(each * self.weight * self.measure, workspace)) for symbol, each in pairs]
+        return ufl.replace(outer, {ufl.SpatialCoordinate(self.mesh): ufl.as_vector(self.point.tolist())}), quantities

@@ -22,10 +22,13 @@ from ..linalg.directory import repeats
 from ..support import hashing
 from ..support.parallel import largest, on_any_rank, pooled
 from .extremes import MaxInSpace
-from .linear import Row, linear_reading, separated
+from .linear import Row, linear_quantity, separated
 
-_DIVISIONS = {1: 12, 2: 6, 3: 4}  # Of an edge, by dimension, for fields of degree 2 and more.
+# Of an edge, by dimension, for fields of degree 2 and more. Finer lattices miss less of a peak, but time and memory
+# grow with the sites: these give 13, 28 and 35 in a simplex.
+_DIVISIONS = {1: 12, 2: 6, 3: 4}
 _SAME_DISTANCE = 1e-7  # Of the domain's diameter: about the resolution of the keys.
+_OFF_FACET = 1e-10  # Of a cell's largest moment on its facets. A node with less is off them, but for rounding.
 
 
 def _cellwise(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> Space:
@@ -33,10 +36,10 @@ def _cellwise(mesh: Mesh, degree: int, shape: tuple[int, ...] = ()) -> Space:
 
 
 def _is_continuous(fields: list[Expr], mesh: Mesh) -> bool:
-    """Then cells share their sites. Vertices that coincide mean a crack."""
-    has_slopes = any(ufl.algorithms.extract_type(each, ufl.classes.Grad) for each in fields)
+    """Whether the fields are continuous, so that cells can share sites. Vertices that coincide mean a crack."""
+    has_gradients = any(ufl.algorithms.extract_type(each, ufl.classes.Grad) for each in fields)
     elements = [part.ufl_element() for each in terminals(fields) for part in each.function_space()]
-    if has_slopes or not all(element in ufl.H1 for element in elements):
+    if has_gradients or not all(element in ufl.H1 for element in elements):
         return False
     counts, _ = repeats(mesh.comm, position_keys(lagrange(mesh, "CG", 1)))
     return not on_any_rank(mesh.comm, (counts > 1).any())
@@ -57,7 +60,7 @@ def _within(lattice: Space, on: ufl.Measure) -> np.ndarray:
     else:
         moments = fd.assemble(fd.TrialFunction(lattice) * test * on, diagonal=True)
     weights = np.abs(moments.dat.data_ro).reshape(-1, size)
-    return weights > 1e-10 * weights.max(axis=1, keepdims=True, initial=0.0)
+    return weights > _OFF_FACET * weights.max(axis=1, keepdims=True, initial=0.0)
 
 
 class Sites:
@@ -82,7 +85,7 @@ class Sites:
         measure = fd.dx(domain=mesh, degree=2 * degree)
         test = fd.TestFunction(_cellwise(mesh, degree, (len(fields),)))
         self._moments = VectorKernel(fd.inner(ufl.as_vector(fields), test) * weight * measure)
-        self.readings = [linear_reading(each * self._delta * weight * measure, workspace) for each in fields]
+        self.quantities = [linear_quantity(each * self._delta * weight * measure, workspace) for each in fields]
         """Of the fields, at the site of the last `move`."""
         is_inside = observable.on.integral_type() == "cell"
         divisions = max(_DIVISIONS[mesh.topological_dimension], degree) if degree > 1 else max(degree, 1 - is_inside)
@@ -135,9 +138,9 @@ class Sites:
         if owner == self.comm.size:
             raise ModelError("This estimate belongs to another model: the mesh does not have its hot spot.")
         self._delta.dat.data[:] = self._evaluation[mine[:1]].toarray()[0] if owner == self.comm.rank else 0.0
-        for reading in self.readings:
-            if isinstance(reading, Row):
-                reading.renew()
+        for quantity in self.quantities:
+            if isinstance(quantity, Row):
+                quantity.renew()
         self._site = key
 
 

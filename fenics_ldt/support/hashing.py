@@ -5,7 +5,10 @@ from scipy.special import ndtri
 
 
 def mix(*labels: np.ndarray | int) -> np.ndarray:
-    """Hash integer arrays, broadcast together, to 64 bits with the SplitMix64 finaliser."""
+    """Hash integer arrays, broadcast together, to 64 bits with the SplitMix64 finaliser.
+
+    SplitMix is the generator of Steele, Lea and Flood (2014).
+    """
     state = np.zeros(1, dtype=np.uint64)
     for label in labels:
         word = np.uint64(label % 2**64) if isinstance(label, int) else np.asarray(label).astype(np.uint64)

@@ -1,4 +1,8 @@
-"""The largest sizes that users can ask for. docs/limits.md lists them, with those that memory sets."""
+"""The largest sizes that users can ask for. docs/limits.md lists them, with those that memory sets.
+
+They turn a mistaken size into an error before any long work. Unless a reason is given, each is a round number well
+beyond ordinary use, and no result depends on it.
+"""
 
 STEPS = 10**7
 LEVELS = 10**5

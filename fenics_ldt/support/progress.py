@@ -17,8 +17,9 @@ from ..errors import AccuracyWarning
 from . import checks
 
 STYLES = ("auto", "bar", "log", "quiet")
-_SECONDS_BETWEEN_LINES = 10.0
-_SECONDS_BETWEEN_BARS = 0.2
+_SECONDS_BETWEEN_LINES = 10.0  # A log is kept, so it should show life without growing long.
+_SECONDS_BETWEEN_BARS = 0.2  # A bar is redrawn in place, about as often as can be read.
+_LEAST_FOR_FORECAST = 1e-3  # Of the work. From less, the time left is not extrapolated.
 
 _LOGGER = "fenics_ldt"
 _style = os.environ.get("FENICS_LDT_PROGRESS", "auto")
@@ -104,7 +105,9 @@ class Phase:
             return
         self._shown = now
         gained = done - self._head_start
-        left = timedelta(seconds=round((now - self._began) * (1 - done) / gained)) if gained > 1e-3 else "?"
+        left = (
+            timedelta(seconds=round((now - self._began) * (1 - done) / gained)) if gained > _LEAST_FOR_FORECAST else "?"
+        )
         if self._bar:
             self._bar.suffix = f"{status}, {left} left".replace("%", "%%")
             self._bar.goto(int(100 * done))

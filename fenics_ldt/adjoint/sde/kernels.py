@@ -19,7 +19,7 @@ from ...fem.point_function import compile_functions, point_derivative
 from ...fem.powers import has_cusps, may_be_steep, with_linear_powers
 from . import native
 
-_PARAMETER_SLOPES = """
+_PARAMETER_GRADIENT = """
 void parameter_gradient(long points, const double *w, const double *c, const double *dc, double *result)
 {
     for (long p = 0; p < points; p++)
@@ -169,7 +169,7 @@ class SDEKernels:
         w, c = self._variables
         dc = internals.point_variable(c.ufl_shape[0])
         return self._compile(
-            {"by_parameter": (point_derivative(self._value, c, dc), (w, c, dc))}, loops=_PARAMETER_SLOPES
+            {"by_parameter": (point_derivative(self._value, c, dc), (w, c, dc))}, loops=_PARAMETER_GRADIENT
         )
 
     def parameter_gradient(self, parameter: Parameter, points: np.ndarray, rows: np.ndarray) -> np.ndarray:

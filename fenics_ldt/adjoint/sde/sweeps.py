@@ -1,6 +1,7 @@
 """The sweeps of an SDE: one compiled loop is a whole sweep.
 
-A step is x' = x + h (1 - theta) b(x) + h theta b(x') + sqrt(h) sigma(x) xi. At theta = 1/2 the drift
+The scheme is the stochastic theta method (Kloeden and Platen, 1992), which at theta = 0 is Euler-Maruyama:
+x' = x + h (1 - theta) b(x) + h theta b(x') + sqrt(h) sigma(x) xi. At theta = 1/2 the drift
 sees the right variance of the noise, so the determinant is of second order too. An SDE is
 small, so each rank sweeps all of it and keeps its own columns of the result.
 
@@ -48,7 +49,7 @@ class _Linearisation:
 
 
 class SDESweeps:
-    """Implements `Sweeps`. The first `start.visible` components are the user's, and any others carry theta or readings.
+    """Implements `Sweeps`. Components beyond the user's `start.visible` carry theta or earlier quantities of interest.
 
     `rows` has the time and the series' values, at each time and then for that step's noise.
     """
@@ -162,6 +163,6 @@ class SDESweeps:
             (kernels.observable, (points[-1:], self.rows[-1:]), weights[-1:]),
         )
         for outputs, where, rows in parts if holds(kernels.parameters, parameter) else ():
-            slopes = kernels.parameter_gradient(parameter, *where)
-            total = total + np.einsum("kpi,pi->k", slopes[:, :, outputs], rows[:, outputs])
+            jacobians = kernels.parameter_gradient(parameter, *where)
+            total = total + np.einsum("kpi,pi->k", jacobians[:, :, outputs], rows[:, outputs])
         return total

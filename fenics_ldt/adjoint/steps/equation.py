@@ -36,10 +36,10 @@ def observe(observable: Quantity, states: Columns, time: float) -> float | np.nd
 
 
 class Earlier(NamedTuple):
-    """A reading before the end. The observable holds `symbol` in its place."""
+    """A quantity of interest at a time before the end. The observable holds `symbol` in its place."""
 
     symbol: fd.Constant
-    reading: Quantity
+    quantity: Quantity
     time: float
 
 
@@ -62,7 +62,7 @@ class Evolution:
 
     @cached_property
     def variables(self) -> Variables | None:
-        """The random targets and then the earlier readings, if there are any."""
+        """The random targets and then the earlier quantities, if there are any."""
         members = [*self.workspace.copies.values(), *(each.symbol for each in self.earlier)]
         return Variables(members, self.workspace) if members else None
 

@@ -49,7 +49,7 @@ def _two_stage(with_explicit_part: bool) -> Scheme:
 
 
 SDIRK2 = _two_stage(with_explicit_part=False)
-"""Alexander's scheme: second order, L-stable, and it ends on the constraints."""
+"""The two-stage SDIRK of Alexander (1977): second order, L-stable and stiffly accurate, so it ends on constraints."""
 
 IMEX = _two_stage(with_explicit_part=True)
-"""Ascher, Ruuth and Spiteri's (2, 2, 2): SDIRK2 with an explicit part of second order."""
+"""The scheme (2, 2, 2) of Ascher, Ruuth and Spiteri (1997): SDIRK2 with an explicit part of second order."""

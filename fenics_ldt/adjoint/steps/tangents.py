@@ -20,7 +20,7 @@ class Tangents:
         self.second_adjoint = self._columns(stepper.width)
         self.snapshots: list[Columns] = []
         self.watch: Callable[[int, Columns], None] | None = None
-        """Is shown the tangent at the end of each step, with that time's index."""
+        """Called with the tangent at the end of each step, with that time's index."""
 
     def stop_at(self, index: int) -> None:
         self._by_step = self._all[:index]

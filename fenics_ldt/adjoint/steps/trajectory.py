@@ -1,4 +1,4 @@
-"""The sweeps of a stochastic PDE, for any way of storing it."""
+"""The forward, tangent, adjoint and second-order adjoint sweeps of a stochastic PDE, for any way of storing it."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, pairwise
@@ -17,6 +17,8 @@ from .stepper import Step
 from .storage import Storage
 from .tangents import Tangents
 
+# Adjoints kept at each level of `_forwards_with_adjoints`. More take memory, and fewer take more levels, of which each
+# repeats the sweep.
 ADJOINT_SNAPSHOTS = 8
 
 
@@ -41,7 +43,7 @@ class Trajectory:
         self._all_steps = self._steps
         self._all_times = times
         self.watch: Callable[[int, PETSc.Vec, float], None] | None = None
-        """Is shown each state of a forward sweep."""
+        """Called with each state of a forward sweep."""
         self._end = equation.workspace.vector()
         self._running = 0.0
         self._snapshots: list[PETSc.Vec] = []
@@ -126,7 +128,10 @@ class Trajectory:
             yield index, self._steps[index]
 
     def _revolve(self, start: int, stop: int, tangents: Tangents | None = None) -> Iterator[tuple[int, Step]]:
-        """Follow the binomial schedule, from the state and tangent at `start` that the one step holds."""
+        """Revolve: the binomial checkpointing of Griewank and Walther (2000), scheduled by `checkpoint_schedules`.
+
+        It begins with the state and tangent at `start`, which the one step holds.
+        """
         if start == stop:
             return
         step = self._steps[0]
@@ -189,7 +194,7 @@ class Trajectory:
         return self.tangents(direction, [self._count])[0]
 
     def _reach(self, index: int, state: PETSc.Vec) -> None:
-        """The forward sweep is at this time."""
+        """Called by the forward sweep with each state."""
         if self.watch:
             self.watch(index, state, float(self.times[index]))
 
@@ -268,12 +273,13 @@ class Trajectory:
         """The same, first step first."""
         self._prepare_curvature()
         if self._recomputes:
-            return self._against_the_adjoint(0, self._count, self._rewind().copy(), self._adjoint.copy())
+            return self._forwards_with_adjoints(0, self._count, self._rewind().copy(), self._adjoint.copy())
         return iter(self._steps)
 
-    def _against_the_adjoint(self, start: int, stop: int, state: PETSc.Vec, adjoint: PETSc.Vec) -> Iterator[Step]:
-        """From the state at `start`, which moves along, and the adjoint at `stop`.
+    def _forwards_with_adjoints(self, start: int, stop: int, state: PETSc.Vec, adjoint: PETSc.Vec) -> Iterator[Step]:
+        """The steps in forward order with their adjoints, by recursive checkpointing of the adjoint sweep.
 
+        It begins with the state at `start`, which moves along, and the adjoint at `stop`.
         One backward sweep leaves the adjoint at a few times between them, and each part is then treated alike.
         So time and memory grow by the logarithm of the count of steps.
         """
@@ -295,7 +301,7 @@ class Trajectory:
             if index == ends[1]:
                 break
         for first, last in pairwise(ends):
-            yield from self._against_the_adjoint(first, last, state, adjoints.pop(last))
+            yield from self._forwards_with_adjoints(first, last, state, adjoints.pop(last))
 
     def hessian_action(self, direction: Tables, out: Tables) -> None:
         """Tangents du_n forwards. Then dq_N = f''(u_N) du_N, and each step takes dq_(n+1) to dq_n and to (H dxi)_n."""

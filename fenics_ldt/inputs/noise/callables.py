@@ -7,8 +7,8 @@ import firedrake as fd
 
 from ...fem.forms import Parameter, is_uniform
 
-_DEPTH = 4
-_LONGEST_CONTAINER = 100
+_DEPTH = 4  # Levels of closures and containers to search. It ends cycles, and keeps out of whole libraries.
+_LONGEST_CONTAINER = 100  # A longer one is taken for data, and is not searched.
 
 
 def _reachable(item: object) -> list[object]:

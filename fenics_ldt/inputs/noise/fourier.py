@@ -17,9 +17,10 @@ from ...support.parallel import Shares, summed
 from .callables import constants_in
 from .field import FieldNoise
 
-_NODES_PER_CHUNK = 512
-_KEPT_BYTES = 2**24
-_PROBED_WAVES = 64
+_NODES_PER_CHUNK = 512  # Enough for efficient matrix products, while a chunk's table of phases stays small.
+_KEPT_BYTES = 2**24  # Tables of phases up to this size are kept. Larger ones are made anew for each product.
+_PROBED_WAVES = 64  # A changed spectrum is noticed at so many of the longest waves, and as many across the rest.
+_CUTOFF_SLACK = 1e-9  # Relative. A wave that lies on the cutoff counts, whatever the rounding.
 
 
 class FourierNoise(FieldNoise):
@@ -92,7 +93,7 @@ def _wave_numbers(mesh: Mesh, cutoff: float) -> tuple[np.ndarray, list[np.ndarra
     """The box's longest wave along each axis, and the multiples of it up to `cutoff`."""
     low, high = bounding_box(mesh)
     fundamental = 2 * np.pi / (high - low)
-    most = np.floor(cutoff / fundamental * (1 + 1e-9))
+    most = np.floor(cutoff / fundamental * (1 + _CUTOFF_SLACK))
     if (count := prod(2 * each + 1 for each in most.tolist()) / 2) > limits.FOURIER_WAVES:
         raise ModelError(
             f"`cutoff` = {cutoff:g} gives {count:.3g} waves, above the limit of {limits.FOURIER_WAVES:,}: lower it. "
@@ -120,7 +121,7 @@ class _Waves:
             integers = tuple(int(axis[i]) for axis, i in zip(axes, index, strict=True))
             wave = fundamental * integers
             size = float(np.linalg.norm(wave))
-            if integers < (0,) * len(axes) or size > cutoff * (1 + 1e-9) or (solenoidal and size == 0):
+            if integers < (0,) * len(axes) or size > cutoff * (1 + _CUTOFF_SLACK) or (solenoidal and size == 0):
                 continue
             variance = _variance(spectrum, size)
             polarisations = _normals(wave) if solenoidal else np.eye(self._width)

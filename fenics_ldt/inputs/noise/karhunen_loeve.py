@@ -2,7 +2,9 @@
 
 Each product tabulates the kernel afresh, so it should serve many vectors at once. Krylov-Schur takes one at
 a time, and SLEPc's block solvers have no absolute tolerance for kernels of low rank. So this is the
-Rayleigh-Ritz method on a space that grows by all residuals together, in about ten products.
+Rayleigh-Ritz method on a space that grows by all residuals together, in about ten products: a block Davidson
+method with no preconditioner, and with thick restarts. The integral operator is discretised by Nystrom's method, with
+the lumped weights as quadrature (see Betz, Papaioannou and Straub, 2014).
 """
 
 from collections.abc import Callable
@@ -22,13 +24,18 @@ from ...support.memory import memory_per_rank, require_memory
 from ...support.parallel import Shares, joined, summed
 from .tables import NEGATIVE_EIGENVALUE, Kernel, kernel_table, variances
 
+# Of a residual, at trace 1. Near rounding, since the modes are differenced by the kernel's Constants.
 _TOLERANCE = 1e-13
-_MOST_PRODUCTS = 200
-_KEPT_BLOCKS = 6
-_ENTRIES_PER_CHUNK = 2**18
-_CACHED_ENTRIES = 2**21
-_NEGLIGIBLE = 1e-10  # Of the total variance.
-_SPARE_MODES = 6
+_MOST_PRODUCTS = 200  # Far more than a symmetric kernel needs, so reaching it is an error.
+_KEPT_BLOCKS = 6  # Ritz vectors kept at a restart, for each wanted one. More save products, but take memory.
+_ENTRIES_PER_CHUNK = 2**18  # Of the kernel's table in one call: 2 MB, which bounds the user's temporary arrays.
+_CACHED_ENTRIES = 2**21  # 16 MB of that table are kept between products: all of it, on a small mesh.
+_NEGLIGIBLE = 1e-10  # Of the total variance. Weaker modes are dropped, as `_TOLERANCE` resolves them poorly.
+_NEGATIVE = 1e-8  # Of the total variance. An eigenvalue further below zero is no rounding error.
+_EQUAL = 1e-6  # Eigenvalues that are relatively so close count as one multiple eigenvalue.
+_DEPENDENT = 1e-12  # Squared length of a unit residual beside the basis, below which it adds no direction.
+_SPARE_MODES = 6  # Found beyond the rank, so that a multiple eigenvalue at the cut can be kept whole.
+# For the memory check: the basis and its images, each with a copy, of `_KEPT_BLOCKS` + 1 blocks.
 _VECTORS_PER_MODE = 30
 
 
@@ -43,7 +50,7 @@ def leading_pairs(
     residuals = start
     basis = images = np.empty((len(start), 0))
     for _ in range(_MOST_PRODUCTS):
-        new = orthonormal(comm, residuals / np.sqrt(summed(comm, (residuals**2).sum(axis=0))), 1e-12, basis)
+        new = orthonormal(comm, residuals / np.sqrt(summed(comm, (residuals**2).sum(axis=0))), _DEPENDENT, basis)
         basis = np.hstack([basis, new])
         images = np.hstack([images, product(new)])
         values, rotation = agreed_eigh(comm, summed(comm, basis.T @ images))
@@ -82,14 +89,14 @@ class Modes:
         values, vectors = leading_pairs(
             self._comm, product, hashing.normal(streams.KARHUNEN_LOEVE, keys[:, None], np.arange(wanted))
         )
-        if values.min() < -1e-8:
+        if values.min() < -_NEGATIVE:
             raise ModelError(NEGATIVE_EIGENVALUE)
         # Equal eigenvalues stay together, since any choice among them would be arbitrary.
-        count = np.count_nonzero(values > max(values[:rank][-1] * (1 - 1e-6), _NEGLIGIBLE))
+        count = np.count_nonzero(values > max(values[:rank][-1] * (1 - _EQUAL), _NEGLIGIBLE))
         self.eigenvalues = total * values[:count]
         self.variance_captured = min(float(values[:count].sum()), 1.0)
         vectors = vectors[:, :count]
-        # Eigenvectors are fixed only up to signs and rotations, so the modes are turned to a fixed reference.
+        # Eigenvectors are fixed only up to signs and rotations, so the modes are rotated to a fixed reference.
         reference = hashing.normal(keys[:, None], np.arange(count))
         rotation, triangle = np.linalg.qr(self._comm.allreduce(vectors.T @ reference))
         self._table = np.zeros((len(weights), count))

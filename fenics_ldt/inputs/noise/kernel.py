@@ -25,8 +25,8 @@ from .tables import Kernel, Table, kernel_table, one_number, variances
 from .vecchia.generator import CovarianceKernel
 from .vecchia.metric import metric_of
 
-_PROBED_NODES = 32
-_ENOUGH_VARIANCE = 0.9
+_PROBED_NODES = 32  # Of each rank, to notice a changed kernel. Each costs three Python calls at every check.
+_ENOUGH_VARIANCE = 0.9  # Below this share, the truncation is warned of. The docstring states it.
 
 
 class KernelNoise(CovarianceNoise):

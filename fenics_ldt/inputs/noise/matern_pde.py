@@ -1,4 +1,8 @@
-"""Matern fields as smoothed white noise, after Lindgren, Rue and Lindstrom (2011)."""
+"""Matern fields by the SPDE approach of Lindgren, Rue and Lindstrom (2011): white noise smoothed by elliptic solves.
+
+A fractional power of the operator is a rational approximation. The Robin condition and the rescaling by the pointwise
+variance are the two remedies for boundary effects of Daon and Stadler (2018), here with a constant coefficient.
+"""
 
 from math import ceil, log10, pi, sqrt, tan
 
@@ -19,6 +23,8 @@ from .variance import pointwise_variance
 # all are then too sparse to follow the variance near a boundary.
 REACH = 3.5
 _REACH_WITHOUT_BOUNDARY = 6.0
+_SPECTRUM_MARGIN = 10  # From the largest ratio of diagonal entries to a bound on the operator's eigenvalues.
+_KRYLOV_TOLERANCE = 1e-12  # If the user picks an iterative solver: tight, so that the solve is its own transpose.
 _PREFIX = "ldt_matern_"
 
 
@@ -34,11 +40,13 @@ def _robin_coefficient(smoothness: float) -> float:
 
         return quad(integrand, 0, pi / 2, epsabs=1e-6, epsrel=1e-6)[0]
 
+    # The root grows as the field gets rougher, so the bracket does too.
     return brentq(excess, 1e-2, 1e2 if smoothness > 0.1 else 1e6, xtol=1e-4)
 
 
 def _partial_fractions(power: float, largest: float) -> list[tuple[float, float]]:
     """Pairs (w, t) such that sum w / (x + t) is x^-power on [1, largest], to about 1e-3."""
+    # A least-squares fit of the relative error at 40 points a decade, with a little over one pole a decade.
     decades = max(ceil(log10(largest)), 2)
     x = np.logspace(0, decades, 40 * decades)
     shifts = np.concatenate([[0.0], np.logspace(0.3, decades + 1, ceil(1.2 * decades) + 1)])
@@ -57,7 +65,7 @@ class Smoother:
     """
 
     thinness = 0.0
-    """How many times more the boundary of a thick part would absorb."""
+    """Robin's coefficient for a half space, over that which suits this part's thickness."""
 
     def __init__(self, space: Space, weights: np.ndarray, lengths: np.ndarray, smoothness: float) -> None:
         """`weights` are the space's `lumped_weights` over the whole mesh."""
@@ -82,7 +90,7 @@ class Smoother:
         whole, part = divmod(round((smoothness + mesh.topological_dimension / 2) / 2, 9), 1)
         self._factors = [[(1.0, _factorised(operator, space))]] * int(whole) if whole else []
         if part:
-            largest = 10 * (operator.getDiagonal() / self._mass.getDiagonal()).max()[1]
+            largest = _SPECTRUM_MARGIN * (operator.getDiagonal() / self._mass.getDiagonal()).max()[1]
             fractions = _partial_fractions(part, largest)
             self._factors.append(
                 [(weight, _factorised(operator + self._mass * shift, space)) for weight, shift in fractions]
@@ -116,7 +124,7 @@ class Smoother:
         return array_product(self._mass.mult, values, self._in, self._out)
 
     def _load(self, entries: np.ndarray) -> np.ndarray:
-        """Its covariance is the mass matrix."""
+        """The load of white noise, whose covariance is the mass matrix."""
         return self._times_mass(self._inverse_root(entries) / self._amplitudes)
 
     def _load_transpose(self, values: np.ndarray) -> np.ndarray:
@@ -152,7 +160,7 @@ class EarlierSmoother(Smoother):
     """Field version 1, for its files: lumped noise under a consistent mass, and a Robin condition on any boundary."""
 
     def _match_masses(self) -> None:
-        """They differ."""
+        """Nothing to do: in this version the operator and the noise have different mass matrices."""
 
     def _absorption(self, share: float, smoothness: float) -> float:
         return _robin_coefficient(smoothness)
@@ -175,7 +183,7 @@ def _factorised(matrix: PETSc.Mat, space: Space) -> PETSc.KSP:
     solver.setOptionsPrefix(_PREFIX)
     solver.setOperators(matrix)
     make_direct(solver, space)
-    solver.setTolerances(rtol=1e-12)
+    solver.setTolerances(rtol=_KRYLOV_TOLERANCE)
     solver.setErrorIfNotConverged(True)
     solver.setFromOptions()
     return solver

@@ -17,7 +17,9 @@ Kernel = Callable[[np.ndarray, np.ndarray], ArrayLike]
 Table = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 NEGATIVE_EIGENVALUE = "`kernel` has a negative eigenvalue, so it is no covariance: choose a positive definite one."
-_DIAGONAL_BLOCK = 16
+_DIAGONAL_BLOCK = 16  # Variances come from blocks on the diagonal. Larger ones save calls, but waste entries.
+_AGREEMENT = 1e-9  # Relative. Values of a kernel that should be equal may differ so much by rounding.
+_NEGATIVE = 1e-12  # Of the largest variance, or of 1. A variance further below zero is no rounding error.
 # Matern's function is a spline in log (kappa r)^2, since Bessel functions take twenty times as long. It is right to
 # 1e-13, which keeps a smooth field's table positive. Below the range it is 1, and above it 0.
 _PIECES = 2**16
@@ -47,11 +49,11 @@ def kernel_table(kernel: Kernel, points: np.ndarray) -> Table:
     sample = points[np.linspace(0, len(points) - 1, 7).astype(int)]
     with one_number():
         expected = pointwise(sample, sample)
-    if not np.allclose(expected, expected.T, rtol=1e-9, atol=0):
+    if not np.allclose(expected, expected.T, rtol=_AGREEMENT, atol=0):
         raise ModelError("`kernel` must be finite and symmetric, kernel(x, y) = kernel(y, x), to be a covariance.")
     for candidate in (coordinates_last, coordinates_first):
         with suppress(Exception):
-            if np.allclose(candidate(sample[:5], sample), expected[:5], rtol=1e-9, atol=0):
+            if np.allclose(candidate(sample[:5], sample), expected[:5], rtol=_AGREEMENT, atol=0):
                 return candidate
     return pointwise
 
@@ -61,7 +63,7 @@ def variances(table: Table, points: np.ndarray) -> np.ndarray:
     diagonal = np.concatenate([[], *(table(block, block).diagonal().copy() for block in blocks)])
     if not np.isfinite(diagonal).all():
         raise ModelError("`kernel` returns NaN or infinity: check it at x = y.")
-    if diagonal.min(initial=0.0) < -1e-12 * max(diagonal.max(initial=0.0), 1.0):
+    if diagonal.min(initial=0.0) < -_NEGATIVE * max(diagonal.max(initial=0.0), 1.0):
         raise ModelError(NEGATIVE_EIGENVALUE)
     return np.maximum(diagonal, 0.0)
 

@@ -1,4 +1,4 @@
-"""The pointwise variance of a random field, from a bounded number of products with its covariance."""
+"""The pointwise variance of a random field, by probing the diagonal of its covariance."""
 
 from collections.abc import Callable
 
@@ -10,9 +10,12 @@ from ...fem.spaces import Space
 from ...support import hashing
 from ...support.parallel import joined
 
-_SMALL_MESH = 2000
+_SMALL_MESH = 2000  # Up to so many nodes, each can have a product with the covariance of its own.
 _OFF_ZERO = 1e-150  # It changes no distance, but keeps SciPy's own tree from the crash that `kd_tree` describes.
+# Landmarks along each axis within one `reach`, by dimension. More follow the variance better, but each colour costs a
+# product: 64, 576 and 1,000 in all.
 _COLOURS_PER_AXIS = {1: 64, 2: 24, 3: 10}
+_MOST_BELOW_MEDIAN = 10  # An interpolated variance is at least the median over this, and so positive.
 
 
 def _landmarks(places: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -25,7 +28,8 @@ def pointwise_variance(space: Space, covariance: Callable[[np.ndarray], np.ndarr
     """The variance at each node, for a field whose correlation has died out at the distance `reach`.
 
     It is exact on small meshes. On others, a grid picks landmark nodes. Landmarks `reach` apart share
-    a product with the covariance, and the nodes between them are interpolated.
+    a product with the covariance, with random signs as in Bekas, Kokiopoulou and Saad (2007). The nodes between them
+    are interpolated.
     """
     comm = space.comm
     width = space.block_size
@@ -59,4 +63,4 @@ def pointwise_variance(space: Space, covariance: Callable[[np.ndarray], np.ndarr
         return np.empty(0)
     interpolate = RBFInterpolator(points + _OFF_ZERO, values, neighbors=4 * 2 ** len(low), kernel="linear", degree=0)
     # Where correlation reaches further than assumed, a probe can err; the bound keeps it harmless.
-    return np.maximum(interpolate(fractions * (high - low)), np.median(values) / 10)
+    return np.maximum(interpolate(fractions * (high - low)), np.median(values) / _MOST_BELOW_MEDIAN)

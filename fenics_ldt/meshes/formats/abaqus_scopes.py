@@ -25,15 +25,15 @@ class Scope:
         return [card for card in self.cards if card.keyword in keywords]
 
     def placed(self, points: np.ndarray) -> np.ndarray:
-        """An instance is shifted, and then turned about an axis through two points."""
+        """An instance is shifted, and then rotated about an axis through two points."""
         for row in self.placement:
             values = np.pad(row, (0, 7))
             if len(row) <= 3:
                 points = points + values[:3]
             elif values[6]:
                 axis = values[3:6] - values[:3]
-                turn = Rotation.from_rotvec(values[6] * axis / np.linalg.norm(axis), degrees=True)
-                points = turn.apply(points - values[:3]) + values[:3]
+                rotation = Rotation.from_rotvec(values[6] * axis / np.linalg.norm(axis), degrees=True)
+                points = rotation.apply(points - values[:3]) + values[:3]
         return points
 
 

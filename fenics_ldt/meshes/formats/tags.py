@@ -9,7 +9,7 @@ from .common import by_value
 
 _BOOKKEEPING = re.compile(r"gmsh:(geometrical|dim_tags)|.*gmsh:bounding_entities.*|vtk[A-Z].*|(Global|Pedigree)\w*Ids?")
 _USUAL = re.compile(r"physical|tag|marker|material|region|domain|boundar|entityids|objectid|name_to_read|:ref", re.I)
-_MOST_VALUES = 1000
+_MOST_VALUES = 1000  # An integer array with more distinct values is more likely a numbering than tags.
 
 Tags = dict[str, list[tuple[np.ndarray, np.ndarray]]]
 """For each array's name, its parts: some elements or nodes, and their values."""

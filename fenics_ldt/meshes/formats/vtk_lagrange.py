@@ -8,6 +8,9 @@ from ..shapes import LINE, Shape
 
 _STRAIGHT = 1e-6  # Relative to the cell's size. Writers of text keep about as many digits.
 _NEWTON_STEPS = 5  # One is exact on a simplex or an edge. On a warped face, they converge quadratically.
+_ZERO_WEIGHT = 1e-9  # A corner with less weight at a node is not of that node's edge or face.
+_OVERHANG = 0.01  # A weight further below zero puts a node beyond its corners, where the cell would fold.
+_DIFFERENCE = 1e-3  # The map has degree three at most, so this central difference is all but exact.
 
 
 def lowered(shape: Shape, nodes: np.ndarray, points: np.ndarray, lattice: np.ndarray) -> np.ndarray:
@@ -53,7 +56,7 @@ def _lies_on_entity(
 
     DOLFINx spaces nodes unevenly, so Gauss-Newton slides the reference place along that entity.
     """
-    entity = vertices[_weights(vertices, start[None])[0] > 1e-9]
+    entity = vertices[_weights(vertices, start[None])[0] > _ZERO_WEIGHT]
     directions = orth((entity - entity[0]).T).T
     places = np.tile(start, (len(corners), 1))
 
@@ -63,9 +66,8 @@ def _lies_on_entity(
     for _ in range(_NEWTON_STEPS + 1):
         misfit = targets - mapped(places)
         if np.all(np.abs(misfit).max(axis=1) <= tolerance):
-            return bool(np.all(_weights(vertices, places) > -0.01))  # Beyond its corners, the cell would fold.
-        # The map has degree three at most, so a small central difference is all but exact.
-        differences = [mapped(places + step) - mapped(places - step) for step in 1e-3 * directions]
-        slopes = np.stack(differences, axis=2) / 2e-3
-        places = places + np.einsum("cdx,cx->cd", np.linalg.pinv(slopes), misfit) @ directions
+            return bool(np.all(_weights(vertices, places) > -_OVERHANG))
+        differences = [mapped(places + step) - mapped(places - step) for step in _DIFFERENCE * directions]
+        jacobians = np.stack(differences, axis=2) / (2 * _DIFFERENCE)
+        places = places + np.einsum("cdx,cx->cd", np.linalg.pinv(jacobians), misfit) @ directions
     return False

@@ -11,7 +11,7 @@ from .factor import Factor
 from .kriging import Correlations
 from .points import Points
 
-_PROBES = 20
+_PROBES = 20  # Columns that are compared. Each costs the kernel at all points, and two products with the factor.
 # A third of what is promised, as probes see only some of the columns.
 _VARIANCE_AIM = 0.005
 _CORRELATION_AIM = 0.05 / 3
@@ -21,7 +21,7 @@ _LEAST_NET = 0.25  # Of the modulus's integral. An oscillating kernel's own can 
 
 @dataclass(frozen=True)
 class Errors:
-    """The largest of a variance and of a correlation, and the average relative one of a column's integral.
+    """The largest errors of a variance and of a correlation, and the mean relative error of a column's integral.
 
     The variance of a mean is a sum of such integrals.
     """
@@ -32,7 +32,7 @@ class Errors:
 
     @property
     def excess(self) -> float:
-        """It is 1 at the aim, and 3 at the promise."""
+        """The worst error over its aim: 1 at the aim, and 3 at the documented bound."""
         return max(self.variance / _VARIANCE_AIM, self.correlation / _CORRELATION_AIM, self.mean / _MEAN_AIM)
 
     def __str__(self) -> str:

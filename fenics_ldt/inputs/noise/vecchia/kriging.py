@@ -1,4 +1,4 @@
-"""The set-up of a factor: each group of points is conditioned on the nearest of all earlier ones."""
+"""The set-up of Vecchia's (1988) factor: each group of points is conditioned on the nearest earlier ones."""
 
 import numpy as np
 from mpi4py import MPI
@@ -16,8 +16,8 @@ from .points import Points
 
 _NUGGETS = (1e-10, 1e-8, 1e-6)  # A smooth kernel's table is singular up to rounding, its own included.
 _ROWS_PER_CALL = 96  # Only the lower triangle is tabulated, in strips that stay in the cache.
-MOST_NEIGHBOURS = 1024
-_LARGEST_CROWD = 128
+MOST_NEIGHBOURS = 1024  # A group's dense Cholesky factor costs the cube of its parents, which this bounds.
+_LARGEST_CROWD = 128  # Points in a group's box. Larger groups share more of the set-up, but store longer rows.
 
 
 class Correlations:

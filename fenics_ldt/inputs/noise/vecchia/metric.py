@@ -14,8 +14,8 @@ from .points import Grid, Points
 _FALLEN = 0.8  # A correlation that any kernel reaches before it oscillates, or leaves the neighbourhood.
 _RADII = np.geomspace(1e-7, 1e3, 41)  # In the mesh's longest side.
 _FLATTEST = 1e-8  # Along a direction in which a kernel is constant, points must still differ.
-_ANCHORS = 5
-_SAME = 1 - 1e-9
+_ANCHORS = 5  # Points at which the kernel's shape is measured. It only steers the cost, so a few serve.
+_SAME = 1 - 1e-9  # A correlation above this is 1 but for rounding, as across a period.
 
 
 @dataclass(frozen=True)

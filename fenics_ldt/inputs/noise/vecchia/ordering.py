@@ -1,4 +1,8 @@
-"""The order in which points get their values: coarse to fine, and then in groups that can be drawn at once."""
+"""The order in which points get their values: coarse to fine, and then in groups that can be drawn at once.
+
+Halving boxes approximate the maximin ordering (Guinness, 2018), in which each point is the farthest from all before it.
+The groups play the part of the supernodes of Schaefer, Katzfuss and Owhadi (2021).
+"""
 
 from itertools import count
 from math import inf
@@ -9,7 +13,7 @@ import numpy as np
 from ....support import hashing
 from .points import OFF_GRID
 
-_WIDENING = 1.2  # Of a group's box, from one try to the next.
+_WIDENING = 1.2  # Of a group's box, from one try to the next. Small steps overshoot the wanted crowd less.
 
 Stage = list[np.ndarray]
 """Groups of points, of which none borders on another."""

@@ -20,12 +20,12 @@ from .points import Points
 EXACT_POINTS = 2000  # Their dense factor takes 32 MB, and a product as long as a sparse one's.
 _FIRST_NEIGHBOURS = {0: 8, 1: 8, 2: 16, 3: 32}  # By dimension: what the finest tier of ordinary kernels needs.
 _MOST_PAIRS = 2 * 10**7  # Of a point and a neighbour. Beyond these a tier stops at the next count.
-_LAST_NEIGHBOURS = 256
+_LAST_NEIGHBOURS = 256  # So many are allowed to a tier of any size, if memory permits.
 _BYTES_PER_NEIGHBOUR = 120  # Of a point: its group has up to ten times as many parents, at 12 bytes each.
 # In units of the aim. A tier inherits the errors of those before it, which its own neighbours cannot mend.
 _EARLY_EXCESS = 0.7
 _ADDED_EXCESS = 0.3
-_WARNED_EXCESS = 2.0
+_WARNED_EXCESS = 2.0  # Short of the documented 3, since the probes may miss the worst column.
 
 
 @dataclass(frozen=True)
