@@ -24,8 +24,13 @@ _FACES: dict[str, Sequence[Sequence[int]]] = {
         [corner for corner in range(8) if corner >> axis & 1 == side] for axis in range(3) for side in (0, 1)
     ],
 }
-_PARTS = 4  # Of a triangle's edge. Each part has one colour, which is sorted by depth with it.
-_MOST_TRIANGLES = 60_000
+# A triangle has one colour, so its edges are cut into up to this many parts to let the field vary across it.
+_PARTS = 4
+_MOST_TRIANGLES = 60_000  # Subdividing stops here: matplotlib's time grows with the count, and the gain hardly shows.
+_LIGHT = (0.3, 0.6, 0.74)  # A unit vector in the camera's axes. It is oblique, so that a box's faces differ in shade.
+# Shares of a face's brightness, which add up to 1. The ambient one keeps the colours of unlit faces readable.
+_AMBIENT = 0.55
+_DIFFUSE = 0.45
 
 
 @dataclass
@@ -42,6 +47,8 @@ class Corners:
 
 
 class Sampling:
+    """Evaluates expressions at each cell's corners, by interpolation into a discontinuous Lagrange space."""
+
     def __init__(self, mesh: Mesh) -> None:
         space = lagrange(mesh, "DG", 3 if mesh.geometric_dimension == 1 else 1, variant="equispaced")
         self._mesh = mesh
@@ -59,7 +66,7 @@ class Sampling:
 
 
 def camera(view: tuple[float, float]) -> np.ndarray:
-    """Rows: to the right, upwards, and towards the viewer."""
+    """The view matrix at an elevation and azimuth in degrees. Its rows point right, up and towards the viewer."""
     elevation, azimuth = np.radians(view)
     towards = np.array([np.cos(azimuth) * np.cos(elevation), np.sin(azimuth) * np.cos(elevation), np.sin(elevation)])
     right = np.array([-np.sin(azimuth), np.cos(azimuth), 0.0])
@@ -71,7 +78,7 @@ def _triangles(polygons: np.ndarray) -> np.ndarray:
 
 
 def _skin(corners: Corners, cells: np.ndarray) -> np.ndarray:
-    """The faces that belong to one cell alone."""
+    """The boundary faces: those that belong to one cell alone."""
     faces = np.concatenate([cells[:, list(face)] for face in _FACES[corners.mesh.ufl_cell().cellname]])
     centres = grid_places(corners.mesh, faces[..., :3].mean(axis=1))
     _, first, counts = np.unique(centres, axis=0, return_index=True, return_counts=True)
@@ -79,6 +86,7 @@ def _skin(corners: Corners, cells: np.ndarray) -> np.ndarray:
 
 
 def _divided(triangles: np.ndarray, parts: int) -> np.ndarray:
+    """Uniform subdivision of each triangle into parts^2, in barycentric coordinates."""
     upright = [[(i, j), (i + 1, j), (i, j + 1)] for i in range(parts) for j in range(parts - i)]
     inverted = [[(i + 1, j + 1), (i, j + 1), (i + 1, j)] for i in range(parts) for j in range(parts - i - 1)]
     shares = np.array(upright + inverted) / parts
@@ -87,22 +95,22 @@ def _divided(triangles: np.ndarray, parts: int) -> np.ndarray:
 
 
 def _draw_solid(ax: Axes, triangles: np.ndarray, view: tuple[float, float]) -> ScalarMappable:
-    colours = ScalarMappable(
-        Normalize(triangles[..., 3].min(), triangles[..., 3].max()), "coolwarm"
-    )  # It has no dark end to hide the shading.
+    """An orthographic view by the painter's algorithm, with flat Lambertian shading."""
+    # This colour map has no dark end to hide the shading.
+    colours = ScalarMappable(Normalize(triangles[..., 3].min(), triangles[..., 3].max()), "coolwarm")
     triangles = _divided(triangles, int(np.clip((_MOST_TRIANGLES / len(triangles)) ** 0.5, 1, _PARTS)))
     triangles = triangles[np.argsort(triangles[..., :3].mean(axis=1) @ camera(view)[2])]
     seen = triangles[..., :3] @ camera(view).T
     normals = np.cross(seen[:, 1] - seen[:, 0], seen[:, 2] - seen[:, 0])
-    light = np.abs(normals @ [0.3, 0.6, 0.74]) / np.linalg.norm(normals, axis=1).clip(1e-300)
-    shades = colours.to_rgba(triangles[..., 3].mean(axis=1))[:, :3] * (0.55 + 0.45 * light.clip(0, 1)[:, None])
+    light = np.abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1).clip(1e-300)
+    shades = colours.to_rgba(triangles[..., 3].mean(axis=1))[:, :3] * (_AMBIENT + _DIFFUSE * light.clip(0, 1)[:, None])
     ax.add_collection(PolyCollection(seen[..., :2], facecolors=shades, edgecolors=shades, linewidths=0.3))
     ax.set_axis_off()
     return colours
 
 
 def draw(ax: Axes, corners: Corners, label: str, view: tuple[float, float], cut: np.ndarray | None) -> None:
-    """The first expression. Of a solid, its surface, once the cells between `cut` and the viewer are gone."""
+    """Draw the first expression. A solid shows its surface, without the cells between `cut` and the viewer."""
     mesh = corners.mesh
     cells = np.concatenate([corners.positions, corners.values[0][..., None]], axis=2)
     if mesh.topological_dimension == 1:

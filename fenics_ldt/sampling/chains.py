@@ -1,8 +1,13 @@
-"""The Markov chains of subset simulation, kept as their history rather than as noise vectors.
+"""The Markov chains of subset simulation (Au and Beck, 2001), kept as their history rather than as noise vectors.
 
-A move is preconditioned Crank-Nicolson: x' = sqrt(1 - rho^2) x + rho xi, with xi standard normal. It leaves the
-normal law as it is in any dimension, so it is accepted exactly if x' stays beyond the level. Every xi has a
-name, so any sample can be drawn again from the moves that led to it, on any rank and after a restart.
+The proposal is preconditioned Crank-Nicolson (Cotter, Roberts, Stuart and White, 2013), as Papaioannou, Betz,
+Zwirglmaier and Straub (2015) use it for subset simulation::
+
+    x' = sqrt(1 - rho^2) x + rho xi,    xi standard normal.
+
+It is reversible for the normal law in any dimension, so it is accepted exactly if x' stays beyond the level. Each xi
+comes from a counter-based generator, so any sample can be rebuilt from its accepted moves, on any rank and after a
+restart.
 """
 
 from dataclasses import dataclass
@@ -12,7 +17,9 @@ import numpy as np
 from ..linalg.layout import NoiseLayout
 from ..support import hashing, streams
 
-_STEP_FACTORS = np.array([0.7, 1.0, 1.4])  # A mixture of step sizes forgives a poor choice of their middle.
+# Each move scales rho by one of these. A mixture that spans a factor 2 forgives a poorly adapted step size.
+_STEP_FACTORS = np.array([0.7, 1.0, 1.4])
+_NEGLIGIBLE_WEIGHT = 1e-17  # Earlier innovations change a sample by less than rounding, so they are not drawn.
 
 
 @dataclass
@@ -26,18 +33,23 @@ class Level:
     seeds: np.ndarray
     """Each chain's start, as a flat index into the level before."""
     step: float
+    """rho, before `_STEP_FACTORS`."""
 
 
 class Chains:
+    """The genealogy of all levels' samples."""
+
     def __init__(self, layout: NoiseLayout, seed: int) -> None:
         self._layout = layout
         self._seed = seed
         self.levels: list[Level] = []
 
     def innovations(self, level: int, position: int, chains: np.ndarray) -> np.ndarray:
+        """xi of each chain's move to this position, as columns."""
         return self._layout.normals(chains, self._seed, streams.MARKOV_CHAINS, level, position)
 
     def step_sizes(self, level: int, position: int, chains: np.ndarray, step: float) -> np.ndarray:
+        """rho of each chain's move to this position."""
         choice = hashing.mix(self._seed, streams.MARKOV_CHAINS, level, position, chains) % np.uint64(len(_STEP_FACTORS))
         return np.minimum(step * _STEP_FACTORS[choice.astype(int)], 1.0)
 
@@ -49,7 +61,8 @@ class Chains:
             level = self.levels[number]
             chains, positions = np.divmod(indices, level.values.shape[1])
             for position in range(positions.max(), 0, -1):
-                these = np.flatnonzero(level.moved[chains, position] & (position <= positions) & (weight > 1e-17))
+                is_ancestral = level.moved[chains, position] & (position <= positions)
+                these = np.flatnonzero(is_ancestral & (weight > _NEGLIGIBLE_WEIGHT))
                 if len(these):
                     rho = self.step_sizes(number, position, chains[these], level.step)
                     x[:, these] += weight[these] * rho * self.innovations(number, position, chains[these])

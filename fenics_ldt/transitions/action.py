@@ -1,10 +1,14 @@
-"""The likeliest path from a state of rest to a saddle, as the minimum of the action over all its states at once::
+"""The minimum action method of E, Ren and Vanden-Eijnden (2004), from a stable equilibrium to a saddle.
+
+The Freidlin-Wentzell action of dx = b dt + sqrt(eps) sigma dW, with a = sigma sigma^T, is discretised by the
+trapezoidal rule and minimised over all states of the path at once::
 
     S = sum r_n . a(x_n)^-1 r_n / 2 h,    r_n = x_(n+1) - x_n - h (b(x_n) + b(x_(n+1))) / 2.
 
 Single shooting would magnify errors near the saddle. Here the Hessian is block tridiagonal, and its Cholesky factor
-gives Newton's steps, proves the minimum, and has the determinant. The path ends on the plane that touches the edge of
-the basin at the saddle, and one of its states is pinned, since a shift in time costs nothing.
+gives Newton's steps, proves the minimum, and has the determinant. Two quadratic penalties close the problem. One puts
+the last state on the tangent plane of the basin's boundary at the saddle. The other is a phase condition, which removes
+the zero mode of a shift in time.
 """
 
 from dataclasses import dataclass
@@ -16,9 +20,14 @@ from scipy import linalg
 from ..adjoint.dynamics import Dynamics
 from .landscape import Rest
 
-_MOST_ITERATIONS = 150
-_TOLERANCE = 1e-9  # Of Newton's decrement, as a share of the action.
+_MOST_ITERATIONS = 150  # Generous, since damped Gauss-Newton steps converge only linearly far from the minimum.
+# Of Newton's decrement, as a share of the action. The determinant errs to first order in the path, and so by its root.
+_TOLERANCE = 1e-9
+_STALLED_TOLERANCE = 1e-6  # The decrement that still passes once rounding leaves the line search no descent.
+# The weights of the second-order terms, from Newton to Gauss-Newton. Each that fails costs a factorisation.
 _SHARES_OF_CURVATURE = (1.0, 0.95, 0.7, 0.0)
+_BACKTRACKS = 16  # Step lengths down to 2^-15. A direction that needs less makes no useful progress.
+_POWER_ITERATIONS = 30  # The eigenvalue matters only near 1, where it dominates and the iteration converges fast.
 
 
 @dataclass
@@ -26,7 +35,7 @@ class ActionPath:
     points: np.ndarray
     step: float
     floor: float = 0.0
-    """The variance of an added noise, which stands in where the model's own does not act directly."""
+    """The variance of an isotropic noise that is added to regularise a degenerate diffusion matrix."""
 
 
 def _transposed(blocks: np.ndarray) -> np.ndarray:
@@ -38,7 +47,7 @@ def _apply(blocks: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 def _banded(diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """In LAPACK's storage of the lower triangle."""
+    """A symmetric block tridiagonal matrix in LAPACK's lower band storage."""
     count, size, _ = diagonal.shape
     band = np.zeros((count, size, 2 * size))
     for column in range(size):
@@ -48,7 +57,11 @@ def _banded(diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
 
 
 class Action:
-    """At one path. `is_tied` draws the last state to the saddle itself, which is safer far from the minimum."""
+    """The discrete action at one path, with its momenta p_n = (h a)^-1 r_n.
+
+    `value` is S, and `merit` adds the end's penalty, whose weight is `stiffness`. With `is_tied` that penalty is on the
+    distance to the saddle itself, not to the plane, which is more robust far from the minimum.
+    """
 
     _settled_momenta: np.ndarray
     """Of a minimum, after one more Newton step."""
@@ -88,11 +101,15 @@ class Action:
 
     @property
     def added(self) -> float:
-        """By about this much the added noise lowers the action."""
+        """By how much the regularising noise lowers the action, to first order in its variance."""
         return self.path.floor * self.path.step * float((self.momenta**2).sum()) / 2
 
     def _linearise(self, momenta: np.ndarray) -> None:
-        """r_n changes by `_before` dx_n + `_after` dx_(n+1). Second derivatives are weighted with these `momenta`."""
+        """Assemble the Hessian's Gauss-Newton blocks, and its second-order terms with `momenta` as multipliers.
+
+        r_n changes by `_before` dx_n + `_after` dx_(n+1). The phase condition holds the state at which the action grows
+        fastest.
+        """
         x = self.path.points
         h = self.path.step
         drift = self._dynamics.drift
@@ -124,12 +141,16 @@ class Action:
         self._diagonal[pinned] += self._stiffness * np.outer(speeds[pinned], speeds[pinned]) / self._speed**2
 
     def _pulled_back(self, momenta: np.ndarray) -> np.ndarray:
+        """(dr/dx)^T p. At the path's own momenta, this is the action's gradient."""
         result = _apply(_transposed(self._after), momenta)
         result[:-1] += _apply(_transposed(self._before), momenta)[1:]
         return result
 
     def _factorise(self) -> float:
-        """With as large a share of the second derivatives as leaves the Hessian positive. Returns that share."""
+        """Banded Cholesky, with the largest weight of the second-order terms that leaves the Hessian positive definite.
+
+        Returns that weight, or -1 if there is none.
+        """
         for share in _SHARES_OF_CURVATURE:
             try:
                 band = _banded(self._diagonal + share * self._curvature, self._below)
@@ -147,8 +168,9 @@ class Action:
         starts = np.pad(change[:-1], ((1, 0), (0, 0)))
         return self.momenta + _apply(self._weights, _apply(self._coupling, starts) + _apply(self._after, change))
 
-    def _search(self, change: np.ndarray) -> tuple["Action", np.ndarray] | None:
-        for length in 0.5 ** np.arange(16):
+    def _line_search(self, change: np.ndarray) -> tuple["Action", np.ndarray] | None:
+        """Backtracking with a second-order correction (Nocedal and Wright, 2006). Returns the path and its momenta."""
+        for length in 0.5 ** np.arange(_BACKTRACKS):
             trial = self.moved(length * change)
             momenta = self._predicted(length * change)
             if self.merit <= trial.merit < np.inf:  # Where the noise does not act, the valley is narrow and curved.
@@ -158,7 +180,7 @@ class Action:
         return None
 
     def minimised(self, tolerance: float = _TOLERANCE) -> "Action | None":
-        """None unless Newton's method ends in a minimum."""
+        """The local minimum by a damped Newton method, or None if that ends anywhere else."""
         present = self
         if not np.isfinite(present.merit):
             return None
@@ -171,16 +193,20 @@ class Action:
             gradient[-1] += present._end @ (present.path.points[-1] - present._saddle.x)
             change = -present._solve(gradient)
             decrement = -(gradient * change).sum() / present.value
-            found = present._search(change) if decrement > tolerance else None
+            found = present._line_search(change) if decrement > tolerance else None
             if found is None and iteration:
                 present._settled_momenta = present._predicted(change)
-                return present if (share == 1 or present._is_tied) and decrement < max(1e-6, tolerance) else None
+                is_converged = decrement < max(_STALLED_TOLERANCE, tolerance)
+                return present if (share == 1 or present._is_tied) and is_converged else None
             present, momenta = found or (present, present._predicted(change))
         return None
 
     def _log_multiplier(self) -> tuple[float, float]:
-        """lambda is too small to read off the last momentum, so the adjoint carries the plane's normal back to where
-        the momenta are large. Returns its log, and the share of them that it does not explain."""
+        """log lambda, for the Lagrange multiplier of the end's constraint, and the relative residual of its fit.
+
+        lambda is too small to read off the last momentum. So the adjoint equation carries the plane's normal back to
+        where the momenta are large, and lambda is their least-squares factor.
+        """
         carry = -np.linalg.solve(_transposed(self._after[:-1]), _transposed(self._before[1:]))
         adjoints = np.empty_like(self.momenta)
         logs = np.zeros(len(self.momenta))
@@ -199,19 +225,22 @@ class Action:
     def log_prefactor(self) -> tuple[float, float]:
         """Of a minimum: log k_0, with k_0 = J |dx/dt| / (2 pi lambda sqrt(det S'')), and a measure of its error.
 
-        J is the Jacobian from states to noise, and the determinant is at fixed end and pin.
+        J is the Jacobian from states to noise, and the determinant is at fixed end and phase.
         """
         roots = np.log(np.diagonal(self._roots, axis1=1, axis2=2)).sum() * len(self._after) / len(self._roots)
         jacobian = np.linalg.slogdet(self._after)[1].sum() + roots
-        (multiplier, error) = self._log_multiplier()
+        multiplier, error = self._log_multiplier()
         fluctuations = np.log(self._factor[0]).sum() - log(self._stiffness)
         return float(jacobian - fluctuations - multiplier + log(self._speed / (2 * pi))), error
 
     def largest_eigenvalue(self) -> float:
-        """Of a minimum: the share of the action's positive part that its second derivatives cancel, at most."""
+        """Of a minimum: the largest mu of (G - S'') v = mu G v, by power iteration. G is the Gauss-Newton Hessian.
+
+        S'' becomes singular, and the path bifurcates, as mu reaches 1.
+        """
         x = np.cos(np.arange(self.momenta.size)).reshape(self.momenta.shape) + 1
         ratio = 0.0
-        for _ in range(30):
+        for _ in range(_POWER_ITERATIONS):
             image = x - self._solve(_apply(self._curvature, x))
             ratio = float(np.linalg.norm(image) / np.linalg.norm(x))
             x = image / np.linalg.norm(image)

@@ -1,4 +1,8 @@
-"""The noise-free flow: its states of rest, and the saddles between their basins."""
+"""The noise-free flow dx/dt = b(x): its stable equilibria, and the saddles on the boundary of a basin.
+
+Saddles are found by edge tracking (Itano and Toh, 2001; Skufca, Yorke and Eckhardt, 2006). Bisection between initial
+states with different fates gives an orbit that follows the boundary towards a saddle, and Newton's method refines that.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,23 +18,48 @@ from ..errors import ConvergenceError, DegenerateInstantonError, ModelError
 from ..support import hashing, streams
 from ..support.progress import Phase
 
-_MOST_STEPS = 20_000
-# Of the distance between the two states.
-_ARRIVED = 2e-3
-_SAME = 1e-4
-_NEAR = 0.15
-_ESCAPED = 1e3
-_BISECTIONS = 10
-_MOST_ROUNDS = 5
-_MODES = 3
-_BEND = 0.5
-_JITTER = 1e-2
-_NEUTRAL = 1e-4
+# Lengths are shares of the distance between the two stable states.
+
+# Orbits.
+_MOST_STEPS = 20_000  # Ends an orbit that never comes to rest. Fewer would cut off lightly damped ones.
+_ENDLESS = 1e30  # LSODA needs a final time. This one is never reached.
+_LONGEST = 1e6  # Of the start's slowest relaxation time: an orbit that has not arrived by then rests elsewhere.
+_FIRST_STEP = 0.01  # Of the fastest time scale. LSODA's own choice would follow the endless interval.
+_ARRIVED = 2e-3  # An orbit this near a stable state is taken to end there. A smaller ball costs longer orbits.
+_ESCAPED = 1e3  # An orbit this far away has blown up.
+_ATTRACTOR_TOLERANCE = 1e-6  # The integrator's, from the user's states. Tighter, as their basins decide the question.
+_BISECTION_TOLERANCE = 1e-5  # Loose, since these orbits are many and only give Newton's method a start.
+_MANIFOLD_TOLERANCE = 1e-7  # Tight, since a path is splined and differentiated twice from these orbits.
+_ABSOLUTE_TOLERANCE = 1e-2  # Of the relative one, so that components near zero are still resolved.
+
+# Equilibria.
+_NEWTON_INTERVAL = 10  # The orbit's steps between attempts of Newton's method, which cost dense solves.
+_MOST_NEWTON_STEPS = 40  # Enough for the merely linear convergence to a degenerate zero, which can then be named.
+_RANK_CUTOFF = 1e-14  # Singular values at rounding level are dropped, so a singular Jacobian gives a finite step.
+_NEWTON_TOLERANCE = 1e-8  # Of the last step, over the radius. Quadratic convergence then leaves only rounding.
+_RESIDUAL_TOLERANCE = 1e-10  # Tells a zero from a least-squares point of a singular Jacobian, with room for rounding.
+_SINGULAR = 1e-12  # A real part this far below the largest eigenvalue is zero but for rounding.
+_ON_EQUILIBRIUM = 1e-9  # An orbit this near an unstable equilibrium is on its stable manifold, not just passing.
+_NEUTRAL = 1e-4  # A saddle's second eigenvalue this far below the other rates is a zero mode that the mesh perturbs.
+_SAME = 1e-4  # Two saddles this near are one: far above Newton's error, and far below the landscape's scale.
+
+# Edge tracking.
+_BISECTIONS = 10  # Between attempts of Newton's method. They bring the orbit 1,000 times nearer the boundary.
+_MOST_ROUNDS = 5  # 50 bisections in all exhaust double precision.
+_SPLIT = 0.4996  # Just off the middle, which in a symmetric model is an equilibrium.
+_CANDIDATES = 6  # The slowest points of an orbit that are tried. An oscillating one has many, each a dense solve.
+_NEAR = 0.15  # How far Newton's method may go from such a point. A farther zero is not one that the orbit passes.
+_NUDGE = 1e-3  # Of the saddle's distance: small enough that the unstable manifold is still its eigenvector's line.
+_MODES = 3  # The directions in which curves are bent. Each costs two bisections, and may find further saddles.
+_BEND = 0.5  # Of the chord: wide enough to meet the boundary far from where the straight line does.
+_JITTER = 1e-2  # The bend of the nearly straight curve, which only has to leave a symmetric subspace.
+_MIXING = 0.1  # The random part of a bend. It breaks the mode's own symmetries, and leaves the mode dominant.
+_ADDED_DIFFUSION = 1e-3  # Of the largest entry. It ranks the directions without noise too, and puts them last.
 
 
 @dataclass
 class Rest:
-    """A zero of the drift, with its Jacobian's eigenvalues by falling real part."""
+    """An equilibrium, with its Jacobian's eigenvalues by falling real part."""
 
     x: np.ndarray
     jacobian: np.ndarray
@@ -46,13 +75,17 @@ class Rest:
 
 
 class FlowLine(NamedTuple):
+    """An orbit of the noise-free flow."""
+
     times: np.ndarray
     points: np.ndarray
     end: Rest | None
-    """The state of rest that it reaches, if that is one of the two."""
+    """The equilibrium that it reaches, if that is the landscape's start or end."""
 
 
 class Saddle(NamedTuple):
+    """An equilibrium of index one, with the two branches of its unstable manifold."""
+
     rest: Rest
     back: FlowLine
     """From the saddle to the start."""
@@ -60,6 +93,7 @@ class Saddle(NamedTuple):
 
 
 def _steps(dynamics: Dynamics, x: np.ndarray, size: float, tolerance: float) -> Iterator[tuple[float, np.ndarray]]:
+    """The times and states of the orbit from x, by LSODA (Petzold, 1983), which detects stiffness itself."""
     drift = dynamics.drift
     if not np.isfinite(drift.values(x[None])).all():
         yield 0.0, x
@@ -69,10 +103,10 @@ def _steps(dynamics: Dynamics, x: np.ndarray, size: float, tolerance: float) -> 
         lambda _, y: drift.values(y[None])[0],
         0.0,
         x,
-        1e30,
-        first_step=0.01 / pace if 0 < pace < np.inf else None,
+        _ENDLESS,
+        first_step=_FIRST_STEP / pace if 0 < pace < np.inf else None,
         rtol=tolerance,
-        atol=1e-2 * tolerance * size,
+        atol=_ABSOLUTE_TOLERANCE * tolerance * size,
         jac=lambda _, y: drift.jacobians(y[None])[0],
     )
     for _ in range(_MOST_STEPS):
@@ -83,35 +117,36 @@ def _steps(dynamics: Dynamics, x: np.ndarray, size: float, tolerance: float) -> 
 
 
 def _zero_near(dynamics: Dynamics, x: np.ndarray, radius: float) -> Rest | None:
-    """By Newton's method, unless that leaves the radius."""
+    """The equilibrium that Newton's method reaches from x, or None if an iterate leaves the radius."""
     y = x
-    for _ in range(40):
+    for _ in range(_MOST_NEWTON_STEPS):
         drift = dynamics.drift.values(y[None])[0]
         jacobian = dynamics.drift.jacobians(y[None])[0]
         if not (np.isfinite(drift).all() and np.isfinite(jacobian).all()):
             return None
-        y = y - (step := np.linalg.lstsq(jacobian, drift, rcond=1e-14)[0])
+        y = y - (step := np.linalg.lstsq(jacobian, drift, rcond=_RANK_CUTOFF)[0])
         if not np.linalg.norm(y - x) <= radius:
             return None
-        if np.linalg.norm(step) <= 1e-8 * radius:
-            is_zero = np.linalg.norm(drift - jacobian @ step) <= 1e-10 * radius * np.abs(jacobian).max()
+        if np.linalg.norm(step) <= _NEWTON_TOLERANCE * radius:
+            is_zero = np.linalg.norm(drift - jacobian @ step) <= _RESIDUAL_TOLERANCE * radius * np.abs(jacobian).max()
             return Rest(y, jacobian) if is_zero else None
     return None
 
 
 def attractor(dynamics: Dynamics, x: np.ndarray, size: float, name: str) -> Rest:
-    for number, (_, y) in enumerate(_steps(dynamics, x, size, 1e-6)):
+    """The stable equilibrium whose basin holds x. `size` is the scale of lengths, and `name` names x in errors."""
+    for number, (_, y) in enumerate(_steps(dynamics, x, size, _ATTRACTOR_TOLERANCE)):
         if np.linalg.norm(y - x) > _ESCAPED * size:
             break
-        if number % 10 == 0 and (rest := _zero_near(dynamics, y, _ARRIVED * size)):
-            if rest.slowest <= 1e-12 * np.abs(rest.values).max():
+        if number % _NEWTON_INTERVAL == 0 and (rest := _zero_near(dynamics, y, _ARRIVED * size)):
+            if rest.slowest <= _SINGULAR * np.abs(rest.values).max():
                 raise ModelError(
                     f"The state of rest of {name} is not isolated, as with a conserved quantity or a symmetry: add a "
                     "term or a boundary condition that fixes it."
                 )
             if not rest.unstable:
                 return rest
-            if np.linalg.norm(rest.x - y) <= 1e-9 * size:
+            if np.linalg.norm(rest.x - y) <= _ON_EQUILIBRIUM * size:
                 raise ModelError(f"Without noise, {name} ends on an unstable state: move it into a stable one's basin.")
     raise ModelError(
         f"Without noise, {name} does not come to rest: it blows up, leaves the drift's domain, oscillates or is "
@@ -120,6 +155,8 @@ def attractor(dynamics: Dynamics, x: np.ndarray, size: float, name: str) -> Rest
 
 
 class Landscape:
+    """The flow between two stable equilibria."""
+
     def __init__(self, dynamics: Dynamics, start: Rest, end: Rest, seed: int) -> None:
         self.dynamics = dynamics
         self.start = start
@@ -127,9 +164,10 @@ class Landscape:
         self._seed = seed
         self.size = float(np.linalg.norm(end.x - start.x))
         self.failures = 0
-        """The lines on whose crossing of the basin's edge no saddle was found."""
+        """The number of curves on which edge tracking found no saddle."""
 
-    def orbit(self, x: np.ndarray, tolerance: float = 1e-5) -> FlowLine:
+    def orbit(self, x: np.ndarray, tolerance: float = _BISECTION_TOLERANCE) -> FlowLine:
+        """From x, until it reaches either stable state, blows up or runs out of time."""
         times = []
         points = []
         end = None
@@ -139,33 +177,34 @@ class Landscape:
             distances = [np.linalg.norm(y - each.x) / self.size for each in (self.start, self.end)]
             if min(distances) < _ARRIVED:
                 end = self.start if distances[0] < distances[1] else self.end
-            if end or distances[0] > _ESCAPED or time > 1e6 / self.start.slowest:
+            if end or distances[0] > _ESCAPED or time > _LONGEST / self.start.slowest:
                 break
         return FlowLine(np.array(times), np.array(points), end)
 
     def bends(self, chord: np.ndarray) -> list[np.ndarray]:
-        """Across a chord, the directions in which the start fluctuates most, with both signs and a little of all."""
+        """Displacements normal to a chord and about as long, with both signs and a small random part.
+
+        They are the principal components of the stationary covariance C at the start: b' C + C b'^T + a = 0.
+        """
         a = self.dynamics.diffusions(self.start.x[None])[0]
         size = len(chord)
-        a = a + 1e-3 * (np.abs(a).max() or 1.0) * np.eye(size)
+        a = a + _ADDED_DIFFUSION * (np.abs(a).max() or 1.0) * np.eye(size)
         across = np.eye(size) - np.outer(chord, chord) / (chord @ chord)
         covariance = across @ linalg.solve_continuous_lyapunov(self.start.jacobian, -a) @ across
         variances, modes = np.linalg.eigh(covariance)
         root = modes * np.sqrt(variances.clip(0) / (variances.max() or 1.0)) @ modes.T
         bends = []
         for number, mode in enumerate(islice(modes.T[::-1], min(_MODES, size - 1))):
-            bend = mode + 10 * _JITTER * root @ hashing.normal(
-                self._seed, streams.BASIN_CURVES, number, np.arange(size)
-            )
+            bend = mode + _MIXING * root @ hashing.normal(self._seed, streams.BASIN_CURVES, number, np.arange(size))
             bends += [sign * np.linalg.norm(chord) * bend for sign in (1.0, -1.0)]
         return bends
 
     def _slow_zero(self, orbit: FlowLine) -> Rest | None:
-        """The first saddle that the orbit passes."""
+        """A saddle of index one, by Newton's method from the local minima of the orbit's speed, slowest first."""
         speeds = np.linalg.norm(self.dynamics.drift.values(orbit.points), axis=1)
         padded = np.pad(speeds, 1, constant_values=np.inf)
         slow = np.flatnonzero((speeds <= padded[:-2]) & (speeds < padded[2:]))
-        for index in slow[np.argsort(speeds[slow])][:6]:
+        for index in slow[np.argsort(speeds[slow])][:_CANDIDATES]:
             rest = _zero_near(self.dynamics, orbit.points[index], _NEAR * self.size)
             if rest is None or not rest.unstable:
                 continue
@@ -182,26 +221,32 @@ class Landscape:
         return None
 
     def _edge_state(self, bend: np.ndarray) -> Rest | None:
-        """Bisect a curve between the two states for the edge of the start's basin, where orbits go to a saddle."""
+        """Edge tracking: bisect a parabola between the two stable states for the boundary of the start's basin."""
         low = 0.0
         high = 1.0
         inside = None
         for _ in range(_MOST_ROUNDS):
             for _ in range(_BISECTIONS):
-                s = low + (high - low) * 0.4996  # The middle may be a state of rest.
+                s = low + (high - low) * _SPLIT
                 orbit = self.orbit(self.start.x + s * (self.end.x - self.start.x) + 4 * s * (1 - s) * bend)
-                low, high, inside = (s, high, orbit) if orbit.end is self.start else (low, s, inside)
+                if orbit.end is self.start:
+                    low = s
+                    inside = orbit
+                else:
+                    high = s
             if inside and (rest := self._slow_zero(inside)):
                 return rest
         return None
 
     def _connected(self, rest: Rest) -> Saddle | None:
-        nudge = 1e-3 * np.linalg.norm(rest.x - self.start.x) * rest.right[:, 0].real
-        orbits = sorted((self.orbit(rest.x + x, 1e-7) for x in (nudge, -nudge)), key=lambda x: x.end is not self.start)
+        """The saddle with its unstable manifold, if exactly one branch of that leads to the start."""
+        nudge = _NUDGE * np.linalg.norm(rest.x - self.start.x) * rest.right[:, 0].real
+        branches = (self.orbit(rest.x + x, _MANIFOLD_TOLERANCE) for x in (nudge, -nudge))
+        orbits = sorted(branches, key=lambda x: x.end is not self.start)
         return Saddle(rest, *orbits) if orbits[0].end is self.start and orbits[1].end is not self.start else None
 
     def saddles(self) -> list[Saddle]:
-        """Those on the edge of the start's basin that a few curves lead to."""
+        """The distinct saddles that edge tracking finds along one nearly straight curve and a few bent ones."""
         bends = self.bends(self.end.x - self.start.x)
         seen = list[np.ndarray]()
         saddles = list[Saddle]()
