@@ -1,4 +1,4 @@
-"""2D reaction-diffusion with 100,000 unknowns: a whole estimate with default options, against the first release."""
+"""2D reaction-diffusion with 100,000 unknowns: a whole estimate with default options, against release 0.1."""
 
 import os
 import subprocess
@@ -7,7 +7,8 @@ from pathlib import Path
 
 from .launching import launch
 
-RELEASE = "a010764"
+RELEASE = "0.1"
+COMMIT = "a010764"
 ROOT = Path(__file__).parents[1]
 # Both trees have this model in their benchmarks. A small one first compiles the kernels.
 PROGRAM = """
@@ -29,16 +30,16 @@ def measure(tree: Path, ranks: int) -> list[float]:
 
 
 with tempfile.TemporaryDirectory() as folder:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=False)
+    archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, capture_output=True, check=False)
     if archive.returncode:
-        print(f"Skipped: this needs a git checkout that has {RELEASE}.")
+        print(f"Skipped: this needs a git checkout whose history has release {RELEASE}.")
         raise SystemExit
     subprocess.run(["tar", "x", "-C", folder], input=archive.stdout, check=True)
     for ranks in (1, 2):
-        (then, *old) = measure(Path(folder), ranks)
-        (now, *new) = measure(ROOT, ranks)
+        then, *old = measure(Path(folder), ranks)
+        now, *new = measure(ROOT, ranks)
         print(
-            f"{ranks} rank(s): {now:.0f} s, {now / then:.2f} of {RELEASE}'s {then:.0f} s; "
+            f"{ranks} rank(s): {now:.0f} s, {now / then:.2f} of release {RELEASE}'s {then:.0f} s; "
             f"I = {new[0]:.6g} and {old[0]:.6g}, C = {new[1]:.5g} and {old[1]:.5g}",
             flush=True,
         )
