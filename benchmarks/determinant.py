@@ -40,8 +40,8 @@ for rank in RANKS:
     print(
         f"Riccati at rank {rank}: error {cut.prefactor / exact.prefactor - 1:+.2%}, error bar {cut.prefactor_error:.2%}"
     )
-with instanton.at_instanton("benchmark"):
-    spectrum = scaled_hessian(model, instanton.multiplier, instanton.noise, seed=0)
+with instanton.at_instanton("benchmark") as point:
+    spectrum = scaled_hessian(point, instanton.multiplier, seed=0)
     for count in COUNTS:
         spectrum.grow(count)
         error = np.sqrt(exact.determinant / np.prod(1 - spectrum.values)) - 1

@@ -14,7 +14,9 @@ def costs(model):
     forward, _ = timed(lambda: model.value(next(noises)), 2)
     action, _ = timed(lambda: model.hessian_action(next(noises)), 2)
     with model.session():
-        block, _ = timed(lambda: model.hessian_actions([next(noises) for _ in range(WIDTH)]))
+        point = model.at(next(noises))
+        point.hessian(next(noises))
+        block, _ = timed(lambda: point.hessians([next(noises) for _ in range(WIDTH)]))
     return (
         f"{model.storage.way}: forward {forward:.3g} s, Hessian action {action / forward:.2f} forward solves, "
         f"and {block / WIDTH / forward:.2f} in a block of {WIDTH}"
@@ -24,9 +26,9 @@ def costs(model):
 def newton_steps(model):
     """Conjugate gradients need so few actions that the recursion would be the dearer Newton solver."""
     solution = ldt.find_instanton(model, 1.5, guess=ldt.find_instanton(model, 1.2))
-    with solution.at_instanton("benchmark"):
-        action, _ = timed(lambda: model.hessian_action(solution.noise), 2)
-        sweep, _ = timed(lambda: low_rank_sweep(model, solution.multiplier, solution.noise, 8, 0))
+    with solution.at_instanton("benchmark") as point:
+        action, _ = timed(lambda: point.hessian(solution.noise), 2)
+        sweep, _ = timed(lambda: low_rank_sweep(point, solution.multiplier, 8, 0))
     each = solution.counts["Hessian actions"] / solution.iterations
     return f"a Newton step takes {each:.1f} Hessian actions, and a sweep of rank 8 the time of {sweep / action:.1f}"
 

@@ -1,6 +1,7 @@
 """Whole estimates against jitted JAX codes that use the same continuation, and ARPACK."""
 
 import time
+from functools import cache
 
 from .tools import timed, use_one_core
 
@@ -17,8 +18,6 @@ from scipy.sparse.linalg import LinearOperator, eigsh  # noqa: E402
 
 import fenics_ldt as ldt  # noqa: E402
 from fenics_ldt.linalg.layout import NoiseBlock, NoiseLayout  # noqa: E402
-from fenics_ldt.seam.model import Model  # noqa: E402
-from fenics_ldt.support.options import Options  # noqa: E402
 from tests.support import problems  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -63,39 +62,33 @@ def model_sde(steps):
     )
 
 
-class JaxModel(Model):
+class JaxModel(ldt.Model):
     """Like the product, it keeps the linearisation for all Hessian actions at one point."""
 
     def __init__(self, function, steps):
-        super().__init__(MPI.COMM_SELF, Options())
-        self.layout = NoiseLayout(self.comm, [NoiseBlock(steps, np.arange(2, dtype=np.uint64))])
+        super().__init__(NoiseLayout(MPI.COMM_SELF, [NoiseBlock(steps, np.arange(2, dtype=np.uint64))]))
         self._function = jax.jit(function)
         self._linearise = jax.jit(lambda noise: jax.linearize(jax.grad(function), noise))
         self._apply = jax.jit(lambda hessian, direction: hessian(direction))
 
-    def _sources(self):
-        return []
-
-    def _rebuild(self):
-        pass
-
-    def _forward(self, noise, warm):
-        self._noise = noise[0]
-        return float(self._function(self._noise))
-
-    def _backward(self, out):
-        out[0][:], self._hessian = self._linearise(self._noise)
-
-    def _second_order(self, direction, out):
-        out[0][:] = self._apply(self._hessian, direction[0])
+    def at(self, noise):
+        table = noise.array_r.reshape(-1, 2).copy()
+        linearised = cache(lambda: self._linearise(table))
+        return self.point(
+            noise,
+            float(self._function(table)),
+            gradient=lambda: np.ravel(linearised()[0]),
+            hessian=lambda direction: np.ravel(self._apply(linearised()[1], direction.array_r.reshape(-1, 2))),
+        )
 
 
 def jax_estimate(model, z):
     instanton = ldt.find_instanton(model, z)
+    point = model.at(instanton.noise)
     unit = instanton.noise.array_r / instanton.noise.norm()
 
     def action(x):
-        image = model.hessian_action(model.layout.vector(x - unit * (unit @ x))).array_r
+        image = point.hessian(model.layout.vector(x - unit * (unit @ x))).array_r
         return instanton.multiplier * (image - unit * (unit @ image))
 
     operator = LinearOperator((len(unit),) * 2, action, dtype=float)

@@ -24,6 +24,7 @@ from ..fem.nodal import NodalData
 from ..fem.spaces import cells_across, mesh_of
 from ..fem.terms import Quantity
 from ..fem.variables import Variables
+from ..linalg.products import array_product
 from ..observables.binding import Extremal
 from ..observables.extremes import MaxInTime
 from ..seam.abilities import LowRankSteps
@@ -185,10 +186,7 @@ class FieldModel(DynamicModel, MeshModel, LowRankSteps):
     def apply_mass(self, state: np.ndarray) -> np.ndarray:
         if self._gram is None:
             self._gram = MatrixKernel(fd.inner(fd.TrialFunction(self.space), fd.TestFunction(self.space)) * fd.dx)()
-        source, result = self._gram.createVecs()
-        source.setArray(state)
-        self._gram.mult(source, result)
-        return result.array_r.copy()
+        return array_product(self._gram.mult, state, *self._gram.createVecs())
 
     def pair(self, covector: np.ndarray, state: np.ndarray) -> float:
         return summed(self.comm, float(covector @ state))

@@ -34,7 +34,8 @@ def riccati_route(model: Model, request: str, prefers_dense: bool = False) -> Ro
     """For a user who asks for the recursion."""
     steps = require(model, MarkovSteps, request, "use the default route, by eigenvalues")
     is_dense = prefers_dense and steps.state_size <= _LARGEST_DENSE_STATE and riccati.fits(model)
-    return Route.DENSE_RICCATI if is_dense or model.ability(LowRankSteps) is None else Route.LOW_RANK_RICCATI
+    low_rank = model.ability(LowRankSteps)
+    return Route.LOW_RANK_RICCATI if low_rank and not is_dense else Route.DENSE_RICCATI
 
 
 def choose_route(model: Model, settings: Settings, has_one_constraint: bool) -> Route:
@@ -45,7 +46,8 @@ def choose_route(model: Model, settings: Settings, has_one_constraint: bool) -> 
     if steps and steps.state_size + max(model.layout.columns) <= _SMALL_STATE:
         return Route.LYAPUNOV
     is_free = settings.determinant == "auto" and settings.eigenvalues is None and has_one_constraint
-    if is_free and model.ability(LowRankSteps) and truncation.fits(model, truncation.FIRST_RANK):
+    low_rank = model.ability(LowRankSteps)
+    if is_free and low_rank and truncation.fits(model, truncation.FIRST_RANK):
         return Route.PROBES_OR_LOW_RANK
     return Route.PROBES
 

@@ -28,12 +28,12 @@ MODELS = {
 def assert_blocks_agree(model):
     directions = [model.layout.vector(model.layout.normal(index)) for index in range(3)]
     with model.session():
-        model.value(0.3 * directions[0])
-        instants = [model.instant(model.times[-1] * share) for share in (0, 0.45, 1)]
-        pairs = zip(model.hessian_actions(directions), model.tangents(instants, directions), strict=True)
+        point = model.at(0.3 * directions[0])
+        instants = [model.grid.instant(model.times[-1] * share) for share in (0, 0.45, 1)]
+        pairs = zip(point.hessians(directions), model.tangents(point, instants, directions), strict=True)
         for direction, (image, tangents) in zip(directions, list(pairs), strict=True):
-            assert image.array_r == approx(model.hessian_action(direction).array_r, rel=1e-8, abs=1e-10)
-            assert np.array(tangents) == approx(np.array(model.states(instants, direction)), rel=1e-8, abs=1e-9)
+            assert image.array_r == approx(point.hessian(direction).array_r, rel=1e-8, abs=1e-10)
+            assert np.array(tangents) == approx(np.array(model.tangent(point, instants, direction)), rel=1e-8, abs=1e-9)
         assert model.block_width() >= 3
 
 

@@ -50,8 +50,7 @@ NOISES = {
 def test_field_noise_carries_over_to_another_mesh(name):
     coarse, fine = (problems.noisy_bar(cells, NOISES[name]) for cells in (15, 40))
     guess, cold = (ldt.find_instanton(model, 1.5) for model in (coarse, fine))
-    with fine.session():
-        (carried,) = guessed_noises(guess, fine)
+    (carried,) = guessed_noises(guess, fine)
     assert (carried - cold.noise).norm() < 0.15 * cold.noise.norm()
     warm = ldt.find_instanton(fine, 1.5, guess=guess)
     assert warm.rate == approx(cold.rate, rel=1e-9) and warm.iterations < cold.iterations

@@ -47,11 +47,11 @@ def test_probed_error_bar_covers_the_truth(build, z):
     covered = 0
     bars = []
     assert abs(estimate.log_determinant - truth) / 2 <= estimate.prefactor_error + 1e-12
-    with estimate.at_instanton("test") as model:
-        spectrum = scaled_hessian(model, estimate.multiplier, estimate.noise, 0)
+    with estimate.at_instanton("test") as point:
+        spectrum = scaled_hessian(point, estimate.multiplier, 0)
         spectrum.grow(6)
         for spectrum.seed in range(60):
-            remainder = probed_remainder(spectrum, 8, Journal(None, model.layout), "")
+            remainder = probed_remainder(spectrum, 8, Journal(None, spectrum.layout), "")
             error = abs(Curvature(spectrum.values, [], remainder).log_determinant() - truth) / 2
             covered += error <= remainder.prefactor_error
             bars.append((error, remainder.prefactor_error))

@@ -28,8 +28,8 @@ def test_each_kind_of_model_meets_the_tolerance(build, z):
 def test_the_error_bar_holds_and_is_not_idle(build, z):
     estimate = ldt.estimate(build(), z, starts=1)
     truth = whole_log_determinant(estimate)
-    with ldt.quiet(), estimate.at_instanton("test") as model:
-        arguments = model, estimate.multiplier, estimate.noise
+    with ldt.quiet(), estimate.at_instanton("test") as point:
+        arguments = point, estimate.multiplier
         values, bars = np.transpose([low_rank_sweep(*arguments, 4 << seed % 2, seed)[:2] for seed in range(60)])
     assert np.mean(abs(values - truth) <= bars) >= 0.95
     assert np.median(bars / abs(values - truth)) < 10

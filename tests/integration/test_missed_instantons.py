@@ -9,6 +9,7 @@ import pytest
 from scipy.stats import norm
 
 import fenics_ldt as ldt
+from fenics_ldt.seam.defaults import is_small
 from tests.support import problems, reliability
 from tests.support.approx import approx
 from tests.support.problems import brownian, grid
@@ -54,7 +55,7 @@ def test_check_finds_a_steep_mode_in_many_dimensions():
 
 def test_reflections_serve_a_model_that_is_not_small():
     model = brownian(lambda x: (x[0] * x[1] * x[2]) ** 2, size=3, steps=34_000)
-    assert not model.is_small
+    assert not is_small(model)
     assert [each.rate for each in ldt.estimate(model, 3**6, eigenvalues=2).instantons] == approx([13.5] * 8)
 
 

@@ -57,11 +57,11 @@ def test_derivatives_of_everything(scheme):
         numbers.append([each.value(point), *each.gradient().array_r, *each.hessian_action(point).array_r])
     assert numbers[1] == approx(numbers[0], rel=1e-8, abs=1e-11)
     covector = np.cos(np.arange(5))
-    instant = model.instant(0.5)
-    with model.session():
-        assert model.tangent_transpose(covector, instant).dot(point) == approx(
-            covector @ model.states([instant], point)[0]
-        )
+    instant = model.grid.instant(0.5)
+    here = model.at(point)
+    assert model.tangent_transpose(here, covector, instant).dot(point) == approx(
+        covector @ model.tangent(here, [instant], point)[0]
+    )
 
 
 def test_sensitivities_of_everything():

@@ -120,11 +120,12 @@ def test_a_translation_field_has_its_law_at_each_node(family):
 def test_one_factorisation_serves_all_hessian_actions(bar):
     PETSc.Log.begin()
     event = PETSc.Log.Event("MatLUFactorNum")
-    with bar[0].at_instanton("test", object) as model:
-        model.gradient()
+    with bar[0].at_instanton("test") as point:
+        model = point.model
+        point.gradient()
         before = event.getPerfInfo()["count"]
         for index in range(5):
-            model.hessian_action(model.layout.vector(model.layout.normal(index)))
+            point.hessian(model.layout.vector(model.layout.normal(index)))
         assert event.getPerfInfo()["count"] == before
         model.value(0.5 * bar[0].noise)
         assert event.getPerfInfo()["count"] > before

@@ -23,10 +23,9 @@ def test_compiled_normals_are_the_hashed_ones(count):
 def test_stacked_steps_give_the_traces_of_single_ones(monkeypatch):
     monkeypatch.setattr(lyapunov, "_BATCH_ENTRIES", 500)
     model = model_sde(100, initial_noise=np.eye(2))
-    model.value(model.layout.vector(model.layout.normal(1)))
-    model.gradient()
-    single = lyapunov.hessian_traces(list(model.linear_steps()))
-    assert lyapunov.hessian_traces(model.linear_steps()) == approx(single, rel=1e-12)
+    point = model.at(model.layout.vector(model.layout.normal(1)))
+    single = lyapunov.hessian_traces(list(model.linear_steps(point)))
+    assert lyapunov.hessian_traces(model.linear_steps(point)) == approx(single, rel=1e-12)
 
 
 def test_derivatives_of_steps_that_need_pivoting():

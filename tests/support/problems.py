@@ -128,9 +128,10 @@ def stokes_parts(mesh, imex):
 
 def dense_hessian(estimate):
     """lambda P H P as a matrix, column by column."""
-    with estimate.at_instanton("test", object) as model:
+    with estimate.at_instanton("test") as point:
+        model = estimate.model
         units = np.eye(model.layout.size)
-        hessian = np.array([model.hessian_action(model.layout.vector(unit)).array_r.copy() for unit in units])
+        hessian = np.array([point.hessian(model.layout.vector(unit)).array_r.copy() for unit in units])
     direction = estimate.noise.array_r / estimate.noise.norm()
     projection = units - np.outer(direction, direction)
     return estimate.multiplier * projection @ hessian @ projection

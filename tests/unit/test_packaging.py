@@ -7,12 +7,24 @@ import pytest
 import fenics_ldt as ldt
 from tests.support.processes import ROOT
 
-LAYERS = [
-    *("support", "linalg", "fem", "files", "adjoint", "meshes", "observables", "inputs", "models"),
-    *("laplace", "prefactor", "instanton", "events", "sampling", "transitions", "refinement", "results", "questions"),
-    "cli",
+BELOW_THE_SEAM = ["support", "linalg", "fem", "files", "adjoint", "meshes", "observables", "inputs"]
+METHODS = [
+    *("laplace", "prefactor", "instanton", "events", "sampling", "transitions", "refinement", "sensitivity"),
+    *("checking", "results", "questions", "plot"),
 ]
-RESULTS = ("Estimate", "Solution", "Sweep", "Convergence", "CrossingRate", "Transition", "Design")
+LAYERS = [*BELOW_THE_SEAM, "seam", *METHODS, "models", "analysis", "examples", "cli"]
+RESULTS = (
+    *("Estimate", "Solution", "Sweep", "Convergence", "CrossingRate", "Transition", "Design", "Check", "Finding"),
+    *(
+        "RiccatiResult",
+        "MomentGeneratingFunction",
+        "Verification",
+        "Covariance",
+        "Place",
+        "SampledProbability",
+        "Point",
+    ),
+)
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -52,8 +52,8 @@ def low_rank_riccati(_):
     """Both the state and the noise are cut, by choices that must not depend on the partition."""
     model = problems.noisy_bar(5, lambda space: ldt.MaternNoise(space, 0.6))
     instanton = ldt.find_instanton(model, 0.5)
-    with instanton.at_instanton("test"):
-        return list(low_rank_sweep(model, instanton.multiplier, instanton.noise, 2, 0)[:2])
+    with instanton.at_instanton("test") as point:
+        return list(low_rank_sweep(point, instanton.multiplier, 2, 0)[:2])
 
 
 @case(ranks=4, slow=[8])
