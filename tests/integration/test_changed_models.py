@@ -23,7 +23,7 @@ def at_rest(u, noise, observable, **options):
     return ldt.SPDE(u, drift=drift, noise=noise, observable=observable, times=[0, 1], **options)
 
 
-@pytest.mark.parametrize("keeps_fingerprint", [True, False], ids=["present files", "files of the first release"])
+@pytest.mark.parametrize("keeps_fingerprint", [True, False], ids=["present files", "files of release 0.1"])
 def test_a_change_that_the_instanton_does_not_feel_is_refused(tmp_path, keeps_fingerprint):
     unused = fd.Constant(0.0)
     model = brownian(lambda x: x[0] - x[1] ** 2 / 20 + unused * x[2] ** 2, size=3)

@@ -164,6 +164,22 @@ def test_threshold_and_files(nonlinear, tmp_path):
     assert loaded.extend(30).probability(0.25) == approx(nonlinear.probability(0.25), rel=1e-3)
 
 
+def test_more_eigenvalues_reach_the_probability():
+    """The other component's square adds eigenvalues near 0.6, for which two traces do not do."""
+    model = ldt.SDE(
+        initial=[0, 0],
+        drift=lambda x: [-x[0], -x[1]],
+        sigma=np.eye(2),
+        observable=ldt.MaxInTime(lambda x: x[0] + 0.14 * x[1] ** 2),
+        times=np.linspace(0, 3, 121),
+    )
+    with pytest.warns(ldt.AccuracyWarning, match="prefactor is uncertain"):
+        few = ldt.estimate(model, 3, eigenvalues=0, starts=1)
+    many = ldt.estimate(model, 3, eigenvalues=20, starts=1)
+    assert few.probability(0.25) < 0.8 * many.probability(0.25)
+    assert few.extend(20).probability(0.25) == approx(many.probability(0.25), rel=5e-3)
+
+
 @pytest.mark.parametrize("snapshots", [None, 5])
 def test_a_field_that_is_one_mode(snapshots):
     parts = problems.heat_parts(8, 2)

@@ -146,7 +146,7 @@ def test_correlated_histograms():
 
 
 def test_a_released_file_keeps_its_table():
-    """Saved by the second release, with starts=1."""
+    """Saved by release 0.2, with starts=1."""
     law = stats.rv_histogram(([3, 9, 14, 11, 6, 4, 1, 2, 0, 1], np.arange(11.0)), density=False)
     model = ldt.LimitState(total, [law, stats.norm(0, 1.5)])
     with pytest.warns(ldt.AccuracyWarning, match="earlier table of a rough law"):

@@ -1,7 +1,7 @@
 """Files and restart folders whose random fields are those of an earlier release.
 
-Run it with that release first on PYTHONPATH, and the folder to write as its argument: `release_1` for a010764,
-and `release_2` for a10d5b8. The tests build the same models from this file.
+Run it with that release first on PYTHONPATH, and the folder to write as its argument: `release_1` for 0.1,
+and `release_2` for 0.2. The tests build the same models from this file.
 """
 
 import json

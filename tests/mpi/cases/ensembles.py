@@ -4,6 +4,7 @@ import time
 import warnings
 
 import firedrake as fd
+import numpy as np
 import pytest
 
 import fenics_ldt as ldt
@@ -11,6 +12,7 @@ from fenics_ldt.files.journal import Journal
 from fenics_ldt.sampling.batches import Tally, run_batches
 from tests.support import problems
 from tests.support.approx import approx
+from tests.support.own_models import Paraboloid
 from tests.support.ranks import WORLD, case
 
 
@@ -102,3 +104,41 @@ def groups_share_columns(_):
     model = problems.field_model(comm=ensemble.comm)
     estimate = ldt.estimate(model, 2, starts=1, determinant="riccati", ensemble=ensemble)
     return [estimate.prefactor, ldt.riccati(estimate, rank=6, ensemble=ensemble).prefactor]
+
+
+@case(ranks=4)
+def groups_that_part_ways(_):
+    """One group has too little memory for the others' Riccati sweeps, and then one fails before them."""
+    ensemble = fd.Ensemble(WORLD, 2 if WORLD.size > 2 else 1)
+    is_odd = ensemble.ensemble_comm.rank == 1
+    model = problems.field_model(comm=ensemble.comm)
+    room = model.room_for_columns
+    model.room_for_columns = lambda: 16 * 40 if is_odd else room()
+    options = {"starts": 1, "determinant": "riccati", "prefactor_tolerance": 1e-5, "ensemble": ensemble}
+    with warnings.catch_warnings(action="ignore"):
+        prefactor = ldt.estimate(model, 2, **options).prefactor
+    assert len(set(WORLD.allgather(prefactor))) == 1
+    if WORLD.size > 1:
+        model.room_for_columns = lambda: 0 if is_odd else room()
+        with pytest.raises(ldt.ModelError, match="needs room for"):
+            ldt.estimate(model, 2, **options)
+        model.room_for_columns = room
+        model.block_width = lambda: 1 // (not is_odd)
+        with pytest.raises(ZeroDivisionError):
+            ldt.estimate(model, 2, **options)
+    return [prefactor]
+
+
+@case(ranks=3)
+def a_model_of_ones_own(folder):
+    """Whole on each rank, spread over all, and in an ensemble."""
+    curvatures = [0, 0.3, *(-0.1 / (1 + np.arange(60)))]
+    ensemble = fd.Ensemble(WORLD, 1)
+    found = []
+    for comm, options in ((fd.COMM_SELF, {}), (WORLD, {}), (ensemble.comm, {"ensemble": ensemble})):
+        estimate = ldt.estimate(Paraboloid(curvatures, comm), 5, eigenvalues=30, **options)
+        found += [estimate.rate, estimate.prefactor, ldt.importance_sampling(estimate, **options).probability]
+        estimate.save(folder / f"own-{WORLD.size}.h5")
+        WORLD.barrier()
+    assert ldt.load(folder / f"own-{WORLD.size}.h5", Paraboloid(curvatures, WORLD)).rate == approx(found[0])
+    return found
