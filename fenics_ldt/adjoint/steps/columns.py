@@ -1,22 +1,35 @@
 """The steps of a trajectory as operators on columns and, from unit columns, as dense matrices."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
+from petsc4py import PETSc
 
-from ...linalg.block import Block
+from ...linalg.block import Block, Columns
 from ...support.parallel import joined, of_each_rank, summed
 from ..sweeps import ColumnStep, Images, LinearStep, Tables
+from .equation import Evolution
+from .method import Method
+from .stepper import Step
 
-if TYPE_CHECKING:
-    from .trajectory import Trajectory
+
+class Linearised(Protocol):
+    """What this needs of a `Trajectory`, whose gradient has been taken."""
+
+    equation: Evolution
+    method: Method
+    final: PETSc.Vec
+
+    def curved_forwards(self) -> Iterator[Step]: ...
+
+    def final_curvature(self, tangent: Columns, out: Columns) -> None: ...
 
 
 class _Ends:
     """The steps before the first and after the last."""
 
-    def __init__(self, trajectory: "Trajectory") -> None:
+    def __init__(self, trajectory: Linearised) -> None:
         self._trajectory = trajectory
         self._equation = trajectory.equation
 
@@ -36,7 +49,7 @@ class _Ends:
         return np.zeros((self._equation.workspace.prototype.local_size, noises.shape[1]))
 
 
-def column_steps(trajectory: "Trajectory", gradient: Tables) -> Iterator[ColumnStep]:
+def column_steps(trajectory: Linearised, gradient: Tables) -> Iterator[ColumnStep]:
     equation = trajectory.equation
     operators = _Ends(trajectory)
     if initial := equation.initial_noise:
@@ -47,7 +60,7 @@ def column_steps(trajectory: "Trajectory", gradient: Tables) -> Iterator[ColumnS
     yield ColumnStep(operators.observe, operators.no_loads, np.empty(0), None)
 
 
-def linear_steps(trajectory: "Trajectory", gradient: Tables) -> Iterator[LinearStep]:
+def linear_steps(trajectory: Linearised, gradient: Tables) -> Iterator[LinearStep]:
     comm = trajectory.equation.workspace.comm
     template = trajectory.final
     for step in column_steps(trajectory, gradient):
