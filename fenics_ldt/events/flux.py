@@ -138,7 +138,7 @@ class Flux:
         if self.on_grid:
             sizes = np.diff(self.times)[np.searchsorted(self.times, middles) - 1]
             half = np.maximum(np.sqrt(rough * sizes) / 2, 1e-4)
-            # Siegmund's factor for the overshoot of a random walk.
+            # Siegmund's (1985) factor for the overshoot of a random walk.
             overshoot = (ndtr(half) - 0.5) / half / (half * ndtr(half) + np.exp(-(half**2) / 2) / sqrt(2 * pi))
             speeds = speeds * overshoot * grid_factor(smooth * sizes)
         change = np.maximum(np.abs(np.diff(densities)), 1e-12)

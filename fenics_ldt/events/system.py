@@ -34,6 +34,9 @@ from .screen import Screen
 from .space import HotSpots
 from .time import at_any_time
 
+_ORDER_KEPT = 0.02  # Of the way to z: how far the pieces may miss the whole observable, as they are sampled in time.
+_TESTED_MINIMA = 4  # At which that is tested. Each costs a solve for every piece.
+_MATTERS = 2  # Times the least rate. A degenerate branch within it ends the estimate; any other is left out, and warns.
 _HINT = "The observable takes max_value or min_value, whose kink can mislead a search: use ldt.MaxOf or ldt.MinOf."
 _WAY_OUT = "ldt.monte_carlo and ldt.subset_simulation take any event."
 
@@ -138,7 +141,7 @@ class _System:
             sense = piece.sense or 1
             values.append(sense * screen.places.largest(sense * screen.values(noise)))
         whole = model.at(noise).value
-        if abs(whole - self._pieces.value(values)) > 0.02 * abs(whole - model.at_zero().value):
+        if abs(whole - self._pieces.value(values)) > _ORDER_KEPT * abs(whole - model.at_zero().value):
             raise ModelError(
                 "A function around a maximum or minimum does not keep the order of its values: write it inside "
                 f"instead. {_WAY_OUT}"
@@ -156,11 +159,11 @@ class _System:
                 failures.append((cut, failure))
         least = min((each.instanton.rate for each in minima), default=np.inf)
         for cut, error in sorted(failures, key=lambda pair: isinstance(pair[1], Unreachable | NoResponse)):
-            if not minima or (isinstance(error, DegenerateInstantonError) and error.rate < 2 * least):
+            if not minima or (isinstance(error, DegenerateInstantonError) and error.rate < _MATTERS * least):
                 raise error
             if not isinstance(error, Unreachable | NoResponse):
                 warn_accuracy(f"The branches {cut}, counted from 0, are left out of the probability. {error}")
         minima = correlated(minima)
-        for minimum in minima[:4] if not self._pieces.is_certain else ():
+        for minimum in minima[:_TESTED_MINIMA] if not self._pieces.is_certain else ():
             self._require_order_kept(minimum)
         return minima

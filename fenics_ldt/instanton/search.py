@@ -58,7 +58,7 @@ class Search:
 
     def run(self, guesses: list[PETSc.Vec]) -> list[Minimum]:
         """The minima by rising rate. Without guesses, start from the noise-free value."""
-        with self._teamwork:
+        with self._teamwork.block():
             self._find_first(guesses)
             self._try_mirror_image()
             if self._settings.starts != 1:
@@ -228,11 +228,10 @@ class Search:
         barren = 0
         with Phase("search for other instantons") as phase:
             for number in count():
-                if not (rounds and self._points.minima) or barren >= max(
-                    rounds, min(self._rivals(), _MOST_ROUNDS // 3)
-                ):
+                minima = self._points.minima
+                if not (rounds and minima) or barren >= max(rounds, min(self._rivals(), _MOST_ROUNDS // 3)):
                     return
-                if number >= rounds + _MOST_ROUNDS or len(self._points.minima) > MOST_SEARCHES:
+                if number >= rounds + _MOST_ROUNDS or len(minima) > MOST_SEARCHES:
                     self._points.give_up()
                     return
                 known = self._rivals()
@@ -242,9 +241,7 @@ class Search:
                     self._points.follow(self._try)
                 self._try_reflections()
                 barren = 0 if self._rivals() > known or self._best() is not best else barren + 1
-                phase.update(
-                    barren / max(rounds, known), f"{self.explorer.samples} samples, {len(self._points.minima)} found"
-                )
+                phase.update(barren / max(rounds, known), f"{self.explorer.samples} samples, {len(minima)} found")
 
     def _try_random_starts(self) -> None:
         """Starts on the best instanton's sphere, weighted towards directions that the observable feels."""
@@ -266,7 +263,7 @@ class Search:
                 if instanton:
                     found.append((index, Packed(layout, instanton)))
         found = sorted(pooled(groups, found), key=lambda pair: pair[0])
-        with self._teamwork:
+        with self._teamwork.block():
             for index, packed in found:
                 self._examine(f"start{index}", packed.unpack(self._event.model.whole).instanton)
                 self._points.follow(self._try)

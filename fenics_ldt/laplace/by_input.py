@@ -13,7 +13,7 @@ from ..seam.model import Model
 from .minimum import Minimum
 
 _Item = TypeVar("_Item")
-_MOST_SHOWN = 5
+_MOST_SHOWN = 5  # Inputs in a printed estimate, so that they fit a line.
 
 
 class ByInput(dict[Any, _Item], Generic[_Item]):

@@ -11,6 +11,8 @@ from ..errors import ModelError
 from .minimum import Minimum
 from .normals import log_union
 
+_NOTABLE_SHARE = 0.05  # Of P. The doubts of an instanton with less are not worth a warning.
+
 
 def _log_correction(minimum: Minimum, factor: complex, method: str) -> complex:
     """log D(factor * beta), where D(s) = prod (1 - s mu / beta)^(-1/2)."""
@@ -28,22 +30,27 @@ def _hazard(beta: float) -> float:
 
 
 def _laplace(minimum: Minimum, beta: float) -> float:
+    """Schorlepp, Tong, Grafke and Stadler (2023): phi(beta) D(beta) / beta."""
     return _log_correction(minimum, 1.0, "laplace").real - beta**2 / 2 - log(beta * sqrt(2 * pi))
 
 
 def _form(_: Minimum, beta: float) -> float:
+    """Hasofer and Lind (1974): Phi(-beta)."""
     return log_ndtr(-beta)
 
 
 def _breitung(minimum: Minimum, beta: float) -> float:
+    """Breitung (1984): Phi(-beta) D(beta)."""
     return log_ndtr(-beta) + _log_correction(minimum, 1.0, "breitung").real
 
 
 def _hohenbichler(minimum: Minimum, beta: float) -> float:
+    """Hohenbichler and Rackwitz (1988): Phi(-beta) D(phi(beta) / Phi(-beta))."""
     return log_ndtr(-beta) + _log_correction(minimum, _hazard(beta) / beta, "hohenbichler").real
 
 
 def _tvedt(minimum: Minimum, beta: float) -> float:
+    """Tvedt's (1983) three terms, of which the first is Breitung's."""
     base = _log_correction(minimum, 1.0, "tvedt")
     real, imaginary = (-np.expm1(_log_correction(minimum, 1 + shift / beta, "tvedt") - base).real for shift in (1, 1j))
     factor = 1 + (beta - _hazard(beta)) * (real + (beta + 1) * imaginary)
@@ -123,7 +130,7 @@ def doubts(minima: list[Minimum], eps: float) -> list[str]:
     if not any(each.spread for each in minima):
         return []
     pairs = zip(minima, shares(minima, eps), strict=True)
-    found = (each.spread.doubts(each, eps) for each, share in pairs if each.spread and share > 0.05)
+    found = (each.spread.doubts(each, eps) for each, share in pairs if each.spread and share > _NOTABLE_SHARE)
     return list(dict.fromkeys(doubt for part in found for doubt in part))
 
 

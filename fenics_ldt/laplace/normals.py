@@ -12,9 +12,9 @@ from scipy.optimize import nnls
 from scipy.special import log_ndtr, logsumexp, ndtri_exp
 from scipy.stats import qmc
 
-_POINTS = 4096
+_POINTS = 4096  # A power of 2, as Sobol's points need. It gives about three digits.
 _JITTER = 1e-10  # There may be more numbers than dimensions.
-_MOST_OVERLAPS = 24
+_MOST_OVERLAPS = 24  # The most correlated of the likelier half-spaces. Leaving others out can only raise P.
 
 
 @cache

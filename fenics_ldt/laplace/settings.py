@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias, TypedDict, get_args
 from ..support import checks, limits
 from .event import Tail, sign_of
 
-DEFAULT_PREFACTOR_TOLERANCE = 1e-3
+DEFAULT_PREFACTOR_TOLERANCE = 1e-3  # Well below the formula's own error, so that levels can be compared.
 RouteName: TypeAlias = Literal["auto", "riccati", "eigenvalues"]
 
 

@@ -1,4 +1,4 @@
-"""The factors by which a corner, a region of space or a family of instantons changes one instanton's probability.
+"""The factors by which a parallel system, a region of space or a family of instantons changes one instanton's probability.
 
 They hold numbers alone, and serve every eps.
 """
@@ -16,8 +16,8 @@ from .normals import log_intersection
 
 INDICES = np.array([1.5, 2.2, 3.2, 4.5, 6.5, 9.5, 14.0, 22.0, 36.0, 60.0])
 """The reliability indices at which a `Patch` is tabulated."""
-_FEWEST_CLUMPS = 3
-_NOTABLE_SHARE = 0.1
+_FEWEST_PEAKS = 3  # With fewer peaks the boundary's terms matter, which the formula leaves out.
+_NOTABLE_SHARE = 0.1  # Of P. An extrapolated part may be off by its own size.
 _UNRESOLVED = 2.0  # Of eps, between neighbours on an orbit: the trapezoidal rule then errs by about 2 %.
 
 
@@ -35,7 +35,7 @@ def _log_density_form(minimum: Minimum, eps: float, method: str) -> float:
 
 @dataclass
 class JointDesignPoint:
-    """Several constraints, linearised at the instanton: P = Prob(N_i >= beta_i / sqrt(eps)) det(Id - A)^(-1/2)."""
+    """A parallel system, linearised at its instanton: P = Prob(N_i >= beta_i / sqrt(eps)) det(Id - A)^(-1/2)."""
 
     betas: np.ndarray
     correlation: np.ndarray
@@ -91,7 +91,10 @@ class Patch:
 
 @dataclass
 class HomogeneousField:
-    """A homogeneous field: P = volume P_0 sqrt(det(lambda^2 S)) (2 pi eps)^(-d/2). S is its slope's covariance."""
+    """A homogeneous field: P = volume P_0 sqrt(det(lambda^2 S)) (2 pi eps)^(-d/2). S is its slope's covariance.
+
+    It is the leading term of the excursion set's expected Euler characteristic (Adler and Taylor, 2007).
+    """
 
     slopes: np.ndarray
     """The roots of the eigenvalues of lambda^2 S."""
@@ -112,9 +115,9 @@ class HomogeneousField:
 
     def doubts(self, minimum: Minimum, eps: float) -> list[str]:
         doubts = {
-            f"The domain holds fewer than {_FEWEST_CLUMPS} independent peaks of the homogeneous field, so the formula "
+            f"The domain holds fewer than {_FEWEST_PEAKS} independent peaks of the homogeneous field, so the formula "
             "for it is rough: compare with ldt.importance_sampling.": self._log_euler_characteristic(eps)
-            < log(_FEWEST_CLUMPS),
+            < log(_FEWEST_PEAKS),
             "The mesh makes the homogeneous field's probability vary by more than a factor 2 from place to place: "
             "refine it.": np.ptp(self.offsets) > log(2) * eps,
             "White noise makes the field rough, and the formula then counts its peaks too often: use a MaternNoise, "

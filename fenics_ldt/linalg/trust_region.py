@@ -59,7 +59,7 @@ def trusted_step(operator: Operator, rhs: PETSc.Vec, radius: float, tolerance: f
 
 
 def is_positive_definite(operator: Operator, probe: PETSc.Vec, risk: float, most: int) -> bool | None:
-    """The test of Royer, O'Neill and Wright (2020): conjugate gradients on a standard normal `probe`.
+    """Conjugate gradients on a standard normal `probe`, as an eigenvalue oracle (Royer, O'Neill and Wright, 2020).
 
     While they meet only positive curvature, their residual polynomial is at least 1 at any eigenvalue <= 0. So the
     residual is no shorter than the probe's part along that eigenvector, which is below `risk` with a chance under

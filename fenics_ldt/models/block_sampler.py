@@ -10,8 +10,8 @@ from ..errors import SolveFailure
 from ..seam.model import Model
 from ..seam.sampler import Sampler
 
-_WIDEST = 16
-_MOST_ENTRIES = 2**23
+_WIDEST = 16  # Paths in a batch. A wider solve gains little more.
+_MOST_ENTRIES = 2**23  # Of a batch's noise: 64 MB.
 
 
 class BlockSampler(Sampler):

@@ -34,8 +34,8 @@ from .differentiated import DifferentiatedModel
 from .mesh_checks import require_hints, require_observables, require_targets
 from .on_mesh import MeshModel
 
-_SOLVES_PER_FACTORISATION = 30
-_OVERHEAD = 500
+_SOLVES_PER_FACTORISATION = 30  # A steady solve assembles and factorises, where a time step reuses its factors.
+_OVERHEAD = 500  # The calls of one solve take as long as solving for this many unknowns.
 
 
 class RandomPDE(BalancedModel, MeshModel, DifferentiatedModel, SteadyState):

@@ -50,9 +50,9 @@ from .differentiated import DifferentiatedModel
 from .field_model import FieldModel
 from .spde_terms import SCHEMES, SPDETerms
 
-_WIDEST_BLOCK = 16
-_WORK_COLUMNS = 16
-_SHARE_FOR_BLOCKS = 0.1
+_WIDEST_BLOCK = 16  # Columns in one solve. A wider one gains little more.
+_WORK_COLUMNS = 16  # States that a step needs for each column, beside those that are stored.
+_SHARE_FOR_BLOCKS = 0.1  # Of the free memory. The Krylov basis needs the rest.
 _DENSE_FACTORS = 8000  # In 3D, factors of this size are mostly dense blocks, which many columns pass at little cost.
 
 

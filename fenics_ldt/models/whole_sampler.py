@@ -12,7 +12,7 @@ from ..seam.model import Model
 from ..seam.sampler import Sampler
 from ..support.parallel import joined
 
-_BATCH_ENTRIES = 2**18
+_BATCH_ENTRIES = 2**18  # Of a batch's noise: 2 MB, which stays in the cache.
 
 
 class WholeSampler(Sampler):

@@ -35,10 +35,10 @@ from . import meshes
 Component: TypeAlias = int | Callable[[Expr], Expr]
 View: TypeAlias = tuple[float, float]
 
-_VIEW = (25.0, -55.0)
-_MARKED_SHARE = 0.02
-_PATH_TIMES = 201
-_TUBE_TIMES = 41
+_VIEW = (25.0, -55.0)  # Elevation and azimuth, from which three faces of a box show.
+_MARKED_SHARE = 0.02  # Of P. Lesser hot spots would clutter the figure.
+_PATH_TIMES = 201  # Enough for a smooth curve.
+_TUBE_TIMES = 41  # Fewer, as each takes sweeps of its own.
 
 
 def _axes(ax: Axes | None) -> Axes:

@@ -13,7 +13,7 @@ from math import ceil, exp, inf, log
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import warn_accuracy
+from ..errors import ConvergenceError, warn_accuracy
 from ..files.journal import Journal
 from ..laplace.minimum import Curvature
 from ..laplace.remainder import Remainder
@@ -127,25 +127,36 @@ class Determinant:
         entry = f"{self._name}-minimum"
         if bounds_the_rest(spectrum, 1 - DEGENERATE) or self._journal.has(entry):
             return
-        for found in range(FIRST_BATCH):
-            verdict = is_rest_below(spectrum, 1 - DEGENERATE) if spectrum.remaining else True
-            if verdict is False:
-                spectrum.add_highest()
-                continue
-            if verdict is None and not found:
-                warn_accuracy(
-                    "The instanton could not be proved to be a minimum, as the Hessian has many large eigenvalues. If "
-                    "it is a saddle, the probability is too low: raise `eigenvalues`, or use ldt.subset_simulation."
-                )
-            elif not found:
-                self._journal.write(entry, {"bound": 1 - DEGENERATE})
-            return
+        verdict = is_rest_below(spectrum, 1 - DEGENERATE)
+        if verdict is None:
+            warn_accuracy(
+                "The instanton could not be proved to be a minimum, as the Hessian has many large eigenvalues. If it "
+                "is a saddle, the probability is too low: raise `eigenvalues`, or use ldt.subset_simulation."
+            )
+        elif verdict:
+            self._journal.write(entry, {"bound": 1 - DEGENERATE})
+        else:
+            self._add_unstable_pairs()
+
+    def _add_unstable_pairs(self) -> None:
+        """Any beyond the first batch show again at the next stationary point."""
+        spectrum = self.spectrum
+        for _ in range(FIRST_BATCH):
+            spectrum.add_highest()
+            if not spectrum.remaining or is_rest_below(spectrum, 1 - DEGENERATE) is not False:
+                break
+        if spectrum.values.max() < 1 - DEGENERATE:
+            raise ConvergenceError(
+                "Conjugate gradients meet an eigenvalue at or above 1, but the eigensolver finds none. Run "
+                "ldt.verify(model): the Hessian may be inexact, for instance through loose solver tolerances."
+            )
 
     def finish(self) -> Curvature:
         """Of a minimum."""
         spectrum = self.spectrum
         remainder = self._remainder() if spectrum.remaining else Remainder()
-        remainder = remainder if spectrum.remaining else Remainder()
+        if not spectrum.remaining:  # The route may have found all the eigenvalues on its way.
+            remainder = Remainder()
         if remainder.prefactor_error > (self._settings.prefactor_tolerance or WORTH_A_WARNING):
             size = f"by {remainder.prefactor_error:.2%}" if remainder.largest < 1 else "without bound"
             is_fixed = self._settings.eigenvalues is not None and remainder.whole_error is None

@@ -91,7 +91,8 @@ def riccati(
     with collective_errors(groups_of(ensemble)):
         require_room_for(model, route, rank)
     with estimate.at_instanton("riccati") as point:
-        with Teamwork(model, across_groups(ensemble, model, estimate.z, rank, tolerance)) as teamwork:
+        teamwork = Teamwork(model, across_groups(ensemble, model, estimate.z, rank, tolerance))
+        with teamwork.block():
             _require_minimum(estimate, point)
             if route is Route.DENSE_RICCATI:
                 whole = dense_sweep(point, estimate.multiplier)

@@ -10,8 +10,8 @@ from ..laplace import formulas
 from ..laplace.minimum import Minimum
 from ..laplace.spreads import HomogeneousField, Orbit, Patch
 
-_SMALLEST_SHARE = 1e-3
-TYPICAL_INDEX = 5.0
+_SMALLEST_SHARE = 1e-3  # Of P. A smaller share is within the quadrature's error.
+TYPICAL_INDEX = 5.0  # For printed shares, where no eps is given: a P of 3e-7.
 
 
 class Place(NamedTuple):

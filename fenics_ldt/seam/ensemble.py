@@ -5,13 +5,12 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import isclose
-from typing import Self
 
 import firedrake as fd
 from mpi4py import MPI
 
 from ..errors import ModelError
-from ..support.failures import collective_errors, failing_together, raise_everywhere
+from ..support.failures import collective_errors, failing_together
 from ..support.parallel import on_any_rank
 from .defaults import discretisation_of
 from .fingerprint import mismatch, take_fingerprint
@@ -58,26 +57,30 @@ def across_groups(ensemble: fd.Ensemble | None, model: Model, *arguments: object
 
 
 class Teamwork:
-    """A block in which the groups repeat the same work, and share out single tasks of it.
+    """Blocks in which the groups repeat the same work, and share out single tasks of it.
 
-    A group may fail, or take another way for its rounding or its memory. So they meet before each task and at the end,
-    always in the same collective. Once they differ, each goes on alone. An error in the block reaches all groups.
+    A group may fail, or take another way for its rounding or its memory. So they meet before each task and at the
+    block's end, always in the same collective. Once they differ, each goes on alone.
     """
 
     def __init__(self, model: Model, groups: MPI.Comm = MPI.COMM_SELF) -> None:
         self._groups = groups
+        self._own_group = model.comm if groups.size > 1 else MPI.COMM_SELF
         self._can_share = groups.size > 1 and _are_numbered_alike(model, groups)
         self._is_together = False
 
-    def __enter__(self) -> Self:
+    @contextmanager
+    def block(self) -> Iterator[None]:
+        """An error in it reaches all groups."""
         self._is_together = self._can_share
-        return self
-
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        if error is None or isinstance(error, Exception):
-            self._meet(None, 0.0)
-            self._is_together = False
-            raise_everywhere(self._groups, error)
+        with collective_errors(self._groups):
+            try:
+                # Each rank meets only its own twins, so the ranks of a group must agree first.
+                with failing_together(self._own_group):
+                    yield
+            finally:
+                self._meet(None, 0.0)
+                self._is_together = False
 
     def _meet(self, name: str | None, mark: float) -> None:
         if self._is_together:

@@ -16,12 +16,12 @@ from .model import Model
 Fingerprint: TypeAlias = list[list[float]]
 """For each generic noise: its number, its amplitude, and F there."""
 
-_MANY_POINTS = 12
-_FEW_POINTS = 2
+_MANY_POINTS = 12  # For a cheap model. Each may show a difference that the others miss.
+_FEW_POINTS = 2  # One around the instanton, and one around zero.
 _WORK = 50_000  # Shared among the points, so that a restart saves more than it costs.
-_SHRINKINGS = 6
+_SHRINKINGS = 6  # Of the amplitude, by 8 each, while the model fails.
 _ACCURACY = 1e-6  # Of the spread of F: solvers on two partitions agree better.
-_NUDGE = 1e-10
+_NUDGE = 1e-10  # Of the noise: about what rounding and the solvers change between two runs.
 
 
 def typical_amplitude(instanton: PETSc.Vec) -> float:

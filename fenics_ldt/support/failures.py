@@ -34,7 +34,7 @@ def cause_of(error: BaseException) -> str:
     return " ".join(line.split("] ", 1)[-1] for line in lines[1:] if "() at " not in line) or lines[0]
 
 
-def raise_everywhere(comm: MPI.Comm, failure: BaseException | None) -> None:
+def _raise_everywhere(comm: MPI.Comm, failure: BaseException | None) -> None:
     """Collective. Each rank raises its own failure, or else the first of another's."""
     if not on_any_rank(comm, failure is not None):
         return
@@ -53,8 +53,8 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        raise_everywhere(comm, error)
-    raise_everywhere(comm, None)
+        _raise_everywhere(comm, error)
+    _raise_everywhere(comm, None)
 
 
 @dataclass
@@ -78,7 +78,7 @@ class _SideChannel:
                 time.sleep(_PATIENCE)
             _abort(failure or Error("The ranks no longer make the same calls."))
         if flags[0]:
-            raise_everywhere(self.comm, failure)
+            _raise_everywhere(self.comm, failure)
 
 
 def _abort(failure: BaseException) -> NoReturn:
