@@ -1,4 +1,4 @@
-"""The factors by which a parallel system, a region of space or a family of instantons changes one instanton's probability.
+"""The factors by which a parallel system, a region of space or a family changes one instanton's probability.
 
 They hold numbers alone, and serve every eps.
 """
