@@ -334,7 +334,7 @@ class Sampling(Protocol):
     def sampler(self) -> Sampler: ...
 
 
-_WITHOUT_MEMORY = "time steps whose state holds all that the future depends on, so no `random`, Coloured noise or At"
+_WITHOUT_MEMORY = "time steps whose state holds all of the past, and so does not serve `random`, Coloured noise or At"
 _NEEDS: dict[type, str] = {
     Branches: "an observable with branches",
     BranchesInSpace: "an observable that ranges over a mesh",
