@@ -1,6 +1,7 @@
-"""Square roots of the covariances of a taped model's controls."""
+"""Targets that are Gaussian with a given covariance, as a taped model's controls are, and its square roots."""
 
-from typing import Any, Protocol, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -10,16 +11,32 @@ from numpy.typing import ArrayLike
 
 from ..errors import ModelError
 from ..fem.forcing import ProjectedNoise
+from ..fem.forms import Parameter, is_uniform
+from ..fem.generators import Entries
 from ..fem.internals import owned_values, set_owned_values, template_vector
 from ..fem.nodes import entry_keys
 from ..fem.pointwise import is_nodal
 from ..fem.spaces import Space
 from ..support import checks, hashing
-from ..support.parallel import joined, share
+from ..support.parallel import Shares, on_any_rank, summed
+from .marginals import Jet, Marginal
 from .noise.base import Noise
 from .noise.white import WhiteField
 
-Covariance: TypeAlias = ArrayLike | fd.Function | Noise | CovarianceOperatorBase | None
+CovarianceLike: TypeAlias = ArrayLike | fd.Function | Noise | CovarianceOperatorBase | None
+
+_ROUNDING = 1e-10  # Of a correlation: how far from symmetric, or below zero, a computed matrix may be.
+_SELF_ADJOINT = 1e-5  # Relative. The operator's own solves may be iterative, and a wrong map is off by far more.
+
+
+class Gaussian(NamedTuple):
+    """One field, or some numbers, whose own values are their mean."""
+
+    targets: list[Parameter]
+    covariance: CovarianceLike
+
+    def expressions(self) -> object:
+        return self.covariance.expressions() if isinstance(self.covariance, Noise) else self.covariance
 
 
 class Root(Protocol):
@@ -32,10 +49,10 @@ class Root(Protocol):
     def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None: ...
 
 
-class MatrixRoot:
-    """For a few numbers that every rank holds. `covariance` is a variance, variances or a matrix."""
+class _MatrixRoot:
+    """By the correlation's symmetric root, for a few numbers. `covariance` is a variance, variances or a matrix."""
 
-    def __init__(self, covariance: Covariance, size: int, comm: MPI.Comm) -> None:
+    def __init__(self, covariance: CovarianceLike, size: int, comm: MPI.Comm) -> None:
         matrix = checks.finite_array("covariance", 1.0 if covariance is None else covariance)
         if matrix.shape not in ((), (size,), (size, size)):
             raise ModelError(
@@ -46,25 +63,24 @@ class MatrixRoot:
         deviations = np.sqrt(np.abs(matrix.diagonal()))
         correlation = matrix / np.outer(*[np.where(deviations > 0, deviations, 1.0)] * 2)
         values, vectors = np.linalg.eigh(correlation)
-        if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-10) or values.min() < -1e-10:
+        if not np.allclose(correlation, correlation.T, rtol=0, atol=_ROUNDING) or values.min() < -_ROUNDING:
             raise ModelError("`covariance` is not symmetric and positive semi-definite: check its entries.")
         self._root = deviations[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        self._comm = comm
-        self._mine = share(comm, size)
-        self.keys = np.arange(size, dtype=np.uint64)[self._mine]
+        self._shares = Shares(comm, size)
+        self.keys = np.arange(size, dtype=np.uint64)[self._shares.mine]
 
     def field(self, entries: np.ndarray) -> np.ndarray:
-        return self._root @ joined(self._comm, entries)
+        return self._root @ self._shares.joined(entries)
 
     def transpose(self, adjoint: np.ndarray, out: np.ndarray) -> None:
-        out[:] = (adjoint @ self._root)[self._mine]
+        out[:] = (adjoint @ self._root)[self._shares.mine]
 
 
 class _DiagonalRoot:
-    def __init__(self, variance: Covariance, space: Space) -> None:
+    def __init__(self, variance: CovarianceLike, space: Space) -> None:
         if isinstance(variance, fd.Function) and variance.function_space() == space:
             variances: Any = owned_values(variance)
-            if space.comm.allreduce(not (variances >= 0).all()):
+            if on_any_rank(space.comm, not (variances >= 0).all()):
                 raise ModelError("`covariance` holds a negative variance, or NaN: check its values.")
         else:
             variances = checks.positive_number("covariance", 1.0 if variance is None else variance)
@@ -122,16 +138,46 @@ class _OperatorRoot:
             self.transpose(image, back)
         except NotImplementedError:
             raise ModelError("`covariance` has no `sample` method, which is its square root: add one.") from None
-        if not np.isclose(comm.allreduce(image @ image), comm.allreduce(back @ entries), rtol=1e-5, atol=0):
+        if not np.isclose(summed(comm, image @ image), summed(comm, back @ entries), rtol=_SELF_ADJOINT, atol=0):
             raise ModelError(
                 "`covariance.sample` is not a self-adjoint linear map of white noise: give it homogeneous `bcs`, "
                 "a symmetric form and accurate solvers, or use MaternNoise."
             )
 
 
-def field_root(covariance: Covariance, space: Space) -> Root:
+def _field_root(covariance: CovarianceLike, space: Space) -> Root:
     if isinstance(covariance, Noise):
         return ProjectedNoise(covariance.bind(space), space)
     if isinstance(covariance, CovarianceOperatorBase):
         return _OperatorRoot(covariance, space)
     return _DiagonalRoot(covariance, space)
+
+
+class GaussianTransform(Entries):
+    """values = mean + R entries, where R R^T is the covariance."""
+
+    def __init__(self, gaussian: Gaussian, comm: MPI.Comm) -> None:
+        first = gaussian.targets[0]
+        self._mean = np.concatenate(list(map(owned_values, gaussian.targets)))
+        self._root: Root = (
+            _MatrixRoot(gaussian.covariance, len(self._mean), comm)
+            if is_uniform(first)
+            else _field_root(gaussian.covariance, first.function_space())
+        )
+        self.keys = self._root.keys
+
+    def leaves(self) -> Sequence[Entries]:
+        return self._root.forcing.leaves() if isinstance(self._root, ProjectedNoise) else [self]
+
+    def gaussian(self, entries: np.ndarray) -> np.ndarray:
+        return self._root.field(entries)
+
+    def transpose(self, covector: np.ndarray) -> np.ndarray:
+        self._root.transpose(covector, result := np.empty(len(self.keys)))
+        return result
+
+    def marginal(self, gaussian: np.ndarray) -> Jet:
+        return self._mean + gaussian, np.ones(len(gaussian)), np.zeros(len(gaussian))
+
+    def marginals(self) -> Sequence[tuple[slice, Marginal]]:
+        return []

@@ -3,23 +3,24 @@
 The equations take the timeline's tables, if there is one, and then theta as a table with one row.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
-from ..fem.forms import Parameter, name_of
+from ..adjoint.sweeps import Tables
+from ..fem.forms import Parameter, is_uniform, name_of
 from ..fem.internals import owned_values
 from ..linalg.layout import NoiseBlock
-from ..support.parallel import on_any_rank
+from ..support.parallel import largest, on_any_rank, summed
 from .laws import Laws, Transform, size_of
 from .marginals import Marginal
 from .random_field import FieldTransform
-from .timeline import Tables, Timeline
+from .timeline import Timeline
 
-_SATURATED = 5.0  # Standard deviations towards a bound.
-_ROUNDING = 1e-11
+_SATURATED = 5.0  # Standard deviations towards a bound. Less than 3e-7 of the law then lies between the two.
+_ROUNDING = 1e-11  # Relative to a bound. A value this near to it has only five digits of their distance left.
 _AROUND = 2.0  # Standard deviations beyond the design point, which hold all but a little of the probability.
 
 
@@ -48,36 +49,39 @@ class InputMap:
         self.first = len(self.blocks)
         """The first block that belongs to a transform."""
         self.blocks += [NoiseBlock(1, each.keys) for each in self.transforms]
+        self.sizes = [len(owned_values(target)) for target in laws.targets]
+        self.repeated = np.flatnonzero(np.repeat(list(map(is_uniform, laws.targets)), self.sizes or 0))
+        """The places of the numbers in theta. Every rank has these."""
         self.is_identity = not self.transforms and (timeline is None or timeline.is_identity)
 
-    def __call__(self, tables: Sequence[np.ndarray]) -> "Inputs":
+    def __call__(self, tables: Tables) -> "Inputs":
         return Inputs(self, tables)
 
     @property
     def is_smoothed(self) -> bool:
         return any(marginal.is_smoothed for each in self.transforms for _, marginal in each.marginals())
 
-    def over_time(self, tables: Sequence[np.ndarray]) -> Tables:
+    def over_time(self, tables: Tables) -> list[np.ndarray]:
         return self.timeline.apply(tables[: self.first]) if self.timeline else []
 
-    def gaussians(self, tables: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def gaussians(self, tables: Tables) -> list[np.ndarray]:
         return [each.gaussian(table[0]) for each, table in zip(self.transforms, tables[self.first :], strict=True)]
 
 
 class Inputs:
     """The map at one eta. For samples of numbers and noises in time, tables may have a last axis."""
 
-    def __init__(self, inputs: InputMap, tables: Sequence[np.ndarray]) -> None:
+    def __init__(self, inputs: InputMap, tables: Tables) -> None:
         self._map = inputs
         self._eta = tables
         self.gaussians = inputs.gaussians(tables)
         self._jets = [each.marginal(values) for each, values in zip(inputs.transforms, self.gaussians, strict=True)]
         self.tables = inputs.over_time(tables) + _as_table([value for value, _, _ in self._jets])
 
-    def _by_transform(self, covectors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def _by_transform(self, covectors: Tables) -> list[np.ndarray]:
         return np.split(covectors[-1][0], np.cumsum(list(map(len, self.gaussians)))[:-1]) if self._jets else []
 
-    def tangent(self, direction: Sequence[np.ndarray]) -> tuple[Tables, list[np.ndarray]]:
+    def tangent(self, direction: Tables) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The change of `tables`, and of `gaussians`."""
         changes = self._map.gaussians(direction)
         theta = [first * change for (_, first, _), change in zip(self._jets, changes, strict=True)]
@@ -86,7 +90,7 @@ class Inputs:
     def transpose(
         self,
         covectors: Tables,
-        out: Sequence[np.ndarray],
+        out: Tables,
         gradient: Tables | None = None,
         changes: Tables | None = None,
     ) -> None:
@@ -104,9 +108,8 @@ class Inputs:
     def pairing(self, covectors: Tables) -> float:
         """covectors . tables"""
         products = [covector * table for covector, table in zip(covectors, self.tables, strict=True)]
-        numbers = products[-1][0, : sum(map(size_of, self._map.laws.numbers))]  # Every rank has these.
-        repeated = numbers.sum() if self._map.comm.rank else 0.0
-        return self._map.comm.allreduce(float(sum(each.sum() for each in products) - repeated))
+        repeated = products[-1][0, self._map.repeated].sum() if self._map.comm.rank else 0.0
+        return summed(self._map.comm, float(sum(each.sum() for each in products) - repeated))
 
     def field_gradient(self, covectors: Tables, parameter: Parameter) -> np.ndarray | float:
         """The derivative of `pairing` by a field."""
@@ -119,18 +122,12 @@ class Inputs:
 
     def values(self) -> list[np.ndarray]:
         """Of each of the laws' targets."""
-        sizes = [len(owned_values(target)) for target in self._map.laws.targets]
+        sizes = self._map.sizes
         return np.split(self.tables[-1][0], np.cumsum(sizes)[:-1]) if sizes else []
 
     def _names(self) -> list[list[str]]:
         """By transform."""
-        laws = self._map.laws
-        numbers = [
-            name_of(each) + (f"[{index}]" if each.ufl_shape else "")
-            for each in laws.numbers
-            for index in range(size_of(each))
-        ]
-        return [numbers] * bool(numbers) + [[name_of(target)] for target, _ in laws.fields]
+        return [[name for target in group for name in _entry_names(target)] for group in self._map.laws.groups]
 
     def rough(self, covectors: Tables | None = None) -> list[RoughInput]:
         """Given dF/dtables, with their slopes."""
@@ -140,13 +137,13 @@ class Inputs:
         slopes = self._by_transform(covectors) if covectors else map(np.zeros_like, self.gaussians)
         for transform, names, scores, eta, own in zip(*parts, slopes, strict=True):
             for indices, marginal in transform.marginals():
-                reach = inputs.comm.allreduce(np.abs(scores[indices]).max(initial=0.0), op=MPI.MAX)
+                reach = largest(inputs.comm, float(np.abs(scores[indices]).max(initial=0.0)))
                 if not marginal.is_rough(reach + _AROUND):
                     continue
                 if not isinstance(transform, FieldTransform):
                     found += [RoughInput(names[i], marginal, False, scores[i], scores[[i]], own[[i]]) for i in indices]
                 elif reach:  # A score of exactly 0 is where the noise does not reach.
-                    distance = inputs.comm.allreduce(float((eta**2).sum())) ** 0.5
+                    distance = summed(inputs.comm, float((eta**2).sum())) ** 0.5
                     found.append(RoughInput(names[0], marginal, True, distance, scores, own * (scores != 0)))
         return found
 
@@ -187,5 +184,12 @@ class Inputs:
         return doubts
 
 
-def _as_table(parts: list[np.ndarray]) -> Tables:
+def _entry_names(target: Parameter) -> list[str]:
+    """A field has one name for all its entries."""
+    if is_uniform(target) and target.ufl_shape:
+        return [f"{name_of(target)}[{index}]" for index in range(size_of(target))]
+    return [name_of(target)]
+
+
+def _as_table(parts: list[np.ndarray]) -> list[np.ndarray]:
     return [np.concatenate(parts)[None]] if parts else []

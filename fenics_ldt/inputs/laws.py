@@ -14,14 +14,17 @@ from ..errors import ModelError
 from ..fem.forms import Parameter, holds, holds_any, is_uniform, name_of, series_in, terminals
 from ..fem.generators import Entries
 from ..support import checks
-from ..support.parallel import joined, share
+from ..support.parallel import Shares
+from .covariances import Gaussian, GaussianTransform
 from .marginals import Jet, Law, Marginal
 from .noise.base import Noise
 from .random_field import FieldTransform, RandomField
 
+_ROUNDING = 1e-10  # How far a computed correlation may be from symmetric, or its diagonal from 1.
+
 
 class Correlated:
-    """The joint law of several numbers, by a Gaussian copula::
+    """The joint law of several numbers, by a Gaussian copula, which is the model of Nataf (1962)::
 
         x_i = Q_i(Phi(y_i)),    with y normal, of unit variances and this correlation.
 
@@ -57,7 +60,7 @@ class Correlated:
         matrix = np.array([[1, matrix], [matrix, 1]]) if not matrix.ndim and len(laws) == 2 else matrix
         if matrix.shape != (len(laws),) * 2:
             raise ModelError(f"`correlation` has shape {matrix.shape}: pass a {len(laws)}-by-{len(laws)} matrix.")
-        if not np.allclose([matrix - matrix.T, np.diag(matrix.diagonal() - 1)], 0, rtol=0, atol=1e-10):
+        if not np.allclose([matrix - matrix.T, np.diag(matrix.diagonal() - 1)], 0, rtol=0, atol=_ROUNDING):
             raise ModelError("`correlation` must be symmetric, with ones on its diagonal: it is no covariance.")
         try:
             self.factor = np.linalg.cholesky(matrix)
@@ -84,23 +87,25 @@ class Transform(Protocol):
 
 
 class _NumberTransform(Entries):
-    """Every rank has all the values. A last axis may hold several samples."""
+    """The inverse Nataf transformation x_i = Q_i(Phi((L eta)_i)), with L the correlation's Cholesky factor.
+
+    See Liu and Der Kiureghian (1986). Every rank has all the values. A last axis may hold several samples.
+    """
 
     def __init__(self, laws: list[Law], factor: np.ndarray, comm: MPI.Comm) -> None:
         self._factor = factor
-        self._comm = comm
-        self._mine = share(comm, len(laws))
-        self.keys = np.arange(len(laws), dtype=np.uint64)[self._mine]
+        self._shares = Shares(comm, len(laws))
+        self.keys = np.arange(len(laws), dtype=np.uint64)[self._shares.mine]
         indices = defaultdict(list)
         for index, law in enumerate(laws):
             indices[law].append(index)
         self._groups = [(np.array(group), law.marginal()) for law, group in indices.items()]
 
     def gaussian(self, entries: np.ndarray) -> np.ndarray:
-        return self._factor @ joined(self._comm, entries)
+        return self._factor @ self._shares.joined(entries)
 
     def transpose(self, covector: np.ndarray) -> np.ndarray:
-        return (covector @ self._factor)[self._mine]
+        return (covector @ self._factor)[self._shares.mine]
 
     def marginal(self, gaussian: np.ndarray) -> Jet:
         jet = np.empty((3, *gaussian.shape))
@@ -117,9 +122,9 @@ def size_of(number: Parameter) -> int:
 
 
 class Laws:
-    """theta lists the values of `targets`: first all `numbers`, and then the fields."""
+    """theta lists the values of `targets`: first all `numbers`, then the `fields`, and last any `gaussians`."""
 
-    def __init__(self, random: Mapping[Any, Any] | None) -> None:
+    def __init__(self, random: Mapping[Any, Any] | None, gaussians: Sequence[Gaussian] = ()) -> None:
         checks.instance("random", random, Mapping | None, "a dict from Constants or Functions to their laws")
         self.numbers: list[Parameter] = []
         self.fields: list[tuple[fd.Function, Noise | RandomField]] = []
@@ -129,7 +134,12 @@ class Laws:
         self._factors: list[np.ndarray] = []
         for key, law in (random or {}).items():
             self._add(list(key) if isinstance(key, tuple) else [key], law)
-        self.targets = self.numbers + [target for target, _ in self.fields]
+        self._gaussians = gaussians
+        self.given += [target for each in gaussians for target in each.targets]
+        self.groups = [self.numbers] * bool(self.numbers) + [[target] for target, _ in self.fields]
+        """The targets of each of the `transforms`."""
+        self.groups += [each.targets for each in gaussians]
+        self.targets = [target for group in self.groups for target in group]
         self.has_marginals = bool(self._laws) or any(isinstance(law, RandomField) for _, law in self.fields)
         if holds_any(self.expressions(), self.targets):
             raise ModelError(
@@ -165,13 +175,18 @@ class Laws:
     def _noises(self) -> list[Noise]:
         return [law.noise if isinstance(law, RandomField) else law for _, law in self.fields]
 
-    def expressions(self) -> list[object]:
-        """What the laws are made from."""
+    def law_expressions(self) -> list[object]:
+        """What the laws in `random` are made from."""
         laws = self._laws + [law.law for _, law in self.fields if isinstance(law, RandomField)]
         return [*(law.parameters() for law in dict.fromkeys(laws)), *(each.expressions() for each in self._noises())]
 
+    def expressions(self) -> list[object]:
+        """The same, with the covariances."""
+        return [*self.law_expressions(), *(each.expressions() for each in self._gaussians)]
+
     def probes(self) -> list[float]:
-        return [value for noise in self._noises() for value in noise.probes()]
+        noises = self._noises() + [each.covariance for each in self._gaussians if isinstance(each.covariance, Noise)]
+        return [value for noise in noises for value in noise.probes()]
 
     def sources(self, *expressions: object) -> list[Parameter]:
         """What a model with these expressions depends on. A random Constant's own value does not count."""
@@ -188,5 +203,8 @@ class Laws:
 
     def transforms(self, comm: MPI.Comm) -> list[Transform]:
         """For the present values of the laws' Constants."""
-        fields: list[Transform] = [FieldTransform(*pair) for pair in self.fields]
-        return [_NumberTransform(self._laws, block_diag(*self._factors), comm), *fields] if self._laws else fields
+        transforms: list[Transform] = []
+        if self._laws:
+            transforms.append(_NumberTransform(self._laws, block_diag(*self._factors), comm))
+        transforms += [FieldTransform(*pair) for pair in self.fields]
+        return transforms + [GaussianTransform(each, comm) for each in self._gaussians]

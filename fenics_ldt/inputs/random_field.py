@@ -19,7 +19,7 @@ from ..fem.pointwise import is_nodal
 from ..fem.spaces import Space
 from ..fem.variables import Variables
 from ..support import checks, hashing
-from ..support.parallel import joined, share
+from ..support.parallel import Shares, largest, of_each_rank
 from .marginals import Jet, Law
 from .noise.base import Noise
 from .noise.field import FieldNoise
@@ -27,12 +27,12 @@ from .noise.gradient import NoiseGradient
 from .noise.modal import ModalNoise
 from .noise.variance import pointwise_variance
 
-_MOST_EXACT_ENTRIES = 5000
-_NO_VARIANCE = 1e-24  # As a share of the largest.
+_MOST_EXACT_ENTRIES = 5000  # The exact variance takes one field for each entry. Beyond this it is probed.
+_NO_VARIANCE = 1e-24  # As a share of the largest. Below it a node's deviation is rounding, which must not be scaled up.
 
 
 class RandomField:
-    """The law of a translation field: a Gaussian field g of unit variance, mapped at each node to any law::
+    """A translation field (Grigoriu, 1984): a Gaussian field g of unit variance, mapped at each node to any law::
 
         field(x) = Q(Phi(g(x))),    with Q the quantile function of `marginal`.
 
@@ -62,6 +62,17 @@ class RandomField:
         self.noise = noise
         self.law = Law("`marginal`", marginal)
 
+    @property
+    def is_everywhere(self) -> bool:
+        """Whether no `on` restricts it, so that none of the Function's own values stay."""
+        return any(map(_is_everywhere, self.noise.terms()))
+
+
+def _is_everywhere(noise: Noise) -> bool:
+    if not isinstance(noise, FieldNoise):
+        return True
+    return noise.measure.integral_type() == "cell" and noise.measure.subdomain_id() == "everywhere"
+
 
 class _Interpolated(Entries):
     """sigma times a generator's field, at the entries of `space` that the noise's `on` reaches."""
@@ -76,8 +87,7 @@ class _Interpolated(Entries):
         self.generator = noise.generator_for(space)
         self.keys = self.generator.keys
         self.is_revised = noise.is_revised
-        is_everywhere = noise.measure.integral_type() == "cell" and noise.measure.subdomain_id() == "everywhere"
-        self.reached = True if is_everywhere else lumped_weights(space, noise.measure) > 0
+        self.reached = True if _is_everywhere(noise) else lumped_weights(space, noise.measure) > 0
         self._matrix = self._interpolation(noise.sigma)
         self._own, self._target = self._matrix.createVecs()
 
@@ -103,9 +113,10 @@ class _Interpolated(Entries):
             return self._amplitudes() * stated
         comm = self._space.comm
         reach = self._noise.reach()
-        count = comm.allreduce(len(self.keys))
+        (counts,) = of_each_rank(comm, len(self.keys))
+        count = counts.sum()
         if reach == np.inf and count <= _MOST_EXACT_ENTRIES:
-            numbers = (comm.exscan(len(self.keys)) or 0) + np.arange(len(self.keys))
+            numbers = counts[: comm.rank].sum() + np.arange(len(self.keys))
             return np.asarray(sum(self.field(1.0 * (numbers == index)) ** 2 for index in range(count)))
         plain = self._interpolation(ufl.as_ufl(1.0))
 
@@ -138,27 +149,27 @@ class _Projected(Entries):
 
     def __init__(self, noise: ModalNoise, space: Space) -> None:
         self._noise = noise
-        self._comm = space.comm
         loads = noise.loads(space)
         self._projection = ProjectedNoise(noise.bind(space), space)
         self._modes = np.column_stack([self._projection.riesz(load) for load in loads.T])
+        self._shares = Shares(space.comm, self._modes.shape[1])
         self.keys = self._projection.keys
 
     def field(self, entries: np.ndarray) -> np.ndarray:
-        return self._modes @ joined(self._comm, entries)
+        return self._modes @ self._shares.joined(entries)
 
     def transpose(self, covector: np.ndarray) -> np.ndarray:
-        return self._comm.allreduce(covector @ self._modes)[share(self._comm, self._modes.shape[1])]
+        return self._shares.summed(covector @ self._modes)
 
     def variance(self) -> np.ndarray:
         return (self._modes**2).sum(axis=1)
 
     def parameter_gradient(self, covector: np.ndarray, entries: np.ndarray, variables: Variables) -> np.ndarray:
-        slopes = NoiseGradient(self._noise, variables)
+        gradient = NoiseGradient(self._noise, variables)
         adjoint = variables.workspace.vector()
         adjoint.setArray(self._projection.riesz(covector))
-        slopes.add(adjoint, entries, 1.0)
-        return slopes.total
+        gradient.add(adjoint, entries, 1.0)
+        return gradient.total
 
 
 class FieldTransform(Joined):
@@ -180,8 +191,8 @@ class FieldTransform(Joined):
             if not is_nodal(self._space):
                 raise ModelError(f"'{name_of(target)}' has no point values to give a law: use a CG or DG space.")
             variance = sum(term.variance() for term in self._terms)
-            largest = max(self._space.comm.allgather(np.max(variance, initial=0.0)))
-            self._scale = np.where(variance > _NO_VARIANCE * largest, variance, np.inf) ** -0.5
+            highest = largest(self._space.comm, float(np.max(variance, initial=0.0)))
+            self._scale = np.where(variance > _NO_VARIANCE * highest, variance, np.inf) ** -0.5
             self._reached = sum(term.reached for term in self._terms) > 0
 
     def _term(self, noise: Noise) -> _Interpolated | _Projected:

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
+from ..adjoint.sweeps import Tables
 from ..fem.generators import Entries, Joined
 from ..linalg.layout import NoiseBlock
 from .coloured import Colour, Coloured
 from .noise.base import Noise
-
-Tables = list[np.ndarray]
 
 
 class Timeline:
@@ -64,7 +63,7 @@ class Timeline:
         stepwise = [each for each in owners if each not in self._colours or self._colours[each].is_stepwise]
         return [of(stepwise), *([initial] if initial else []), *(of([index]) for index in self._colours)]
 
-    def apply(self, tables: Sequence[np.ndarray]) -> Tables:
+    def apply(self, tables: Tables) -> list[np.ndarray]:
         if self.is_identity:
             return list(tables)
         table = np.zeros((self._steps, len(self._owners), *tables[0].shape[2:]))
@@ -74,7 +73,7 @@ class Timeline:
             table[:, self._owners == index] = colour.apply(_flat(by_step), _flat(further)).reshape(by_step.shape)
         return [table, *tables[1 : self._plain]]
 
-    def transpose(self, covectors: Sequence[np.ndarray], out: Sequence[np.ndarray]) -> None:
+    def transpose(self, covectors: Tables, out: Tables) -> None:
         table = covectors[0].copy()
         for (index, colour), further in zip(self._colours.items(), out[self._plain :], strict=True):
             own = table[:, self._owners == index]
@@ -85,7 +84,7 @@ class Timeline:
         for target, values in zip(out, [table[:, self._is_stepwise], *covectors[1 : self._plain]], strict=False):
             target[:] = values
 
-    def squares(self, tables: Sequence[np.ndarray]) -> np.ndarray:
+    def squares(self, tables: Tables) -> np.ndarray:
         """This rank's sum of squares for each term, and last for any initial noise."""
         sums = np.zeros(len(self._terms))
         np.add.at(sums, self._owners[self._is_stepwise], (tables[0] ** 2).sum(axis=0))

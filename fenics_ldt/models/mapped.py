@@ -25,7 +25,7 @@ from ..observables.pieces import Pieces, Pin, has_kinks
 from ..seam.abilities import Branches, NamedInputs, RoughLaws, Share, Value
 from ..seam.model import Model, Point
 from ..support.options import Options
-from ..support.parallel import joined, on_any_rank
+from ..support.parallel import joined, on_any_rank, summed
 from .base import Selection, SolverModel, Variant, selection_of
 
 
@@ -178,16 +178,21 @@ class MappedModel(SolverModel, NamedInputs, RoughLaws, Branches):
         correlated = self.inputs.transforms[0].gaussian(entries) ** 2
         return correlated * whitened.sum() / (correlated.sum() or 1.0) if is_elliptical else whitened
 
+    def _target_squares(self, noise: PETSc.Vec, is_elliptical: bool) -> list[float]:
+        """The part of |eta|^2 of each of the laws' targets."""
+        squares = []
+        for group, table in zip(self.laws.groups, self.layout.split(noise.array_r)[self.inputs.first :], strict=True):
+            if not is_uniform(group[0]):
+                squares.append(summed(self.comm, float((table**2).sum())))
+                continue
+            has_scores = group is self.laws.numbers
+            own = self._number_squares(noise, is_elliptical) if has_scores else joined(self.comm, table[0]) ** 2
+            squares += [float(part.sum()) for part in np.split(own, np.cumsum(list(map(size_of, group)))[:-1])]
+        return squares
+
     def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
         laws = self.laws
-        tables = self.layout.split(noise.array_r)
-        squares = []
-        if laws.numbers:
-            parts = np.split(
-                self._number_squares(noise, is_elliptical), np.cumsum(list(map(size_of, laws.numbers)))[:-1]
-            )
-            squares = [float(part.sum()) for part in parts]
-        squares += [self.comm.allreduce(float((table**2).sum())) for table in tables[len(tables) - len(laws.fields) :]]
+        squares = self._target_squares(noise, is_elliptical)
         by_target = dict(zip(map(id, laws.targets), squares, strict=True))
         return [Share(target, name_of(target), by_target[id(target)]) for target in laws.given]
 

@@ -1,58 +1,56 @@
-"""Any pyadjoint ReducedFunctional, with Gaussian controls."""
+"""Any pyadjoint ReducedFunctional, with random controls."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from math import inf, sqrt
-from typing import Any, TypeAlias
+from math import inf
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 from mpi4py import MPI
-from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..adjoint.balance import Balance
 from ..adjoint.sweeps import Tables
-from ..adjoint.tape.audit import Folds, differ, wrong_block
-from ..adjoint.tape.foreign import as_array, like
+from ..adjoint.tape.audit import wrong_block
+from ..adjoint.tape.foreign import like
 from ..adjoint.tape.replay import CompiledReplay
+from ..adjoint.tape.sweeps import ReplaySweeps
 from ..adjoint.tape.unrecorded import Traces
 from ..errors import ModelError, SolveFailure, warn_accuracy
 from ..fem import internals
-from ..fem.forcing import ProjectedNoise
-from ..fem.forms import Parameter, is_uniform, terminals
-from ..fem.generators import Entries
+from ..fem.forms import Parameter, terminals
 from ..fem.spaces import cells_across
-from ..inputs.covariances import Covariance, MatrixRoot, Root, field_root
-from ..inputs.noise.base import Noise
-from ..linalg.layout import NoiseBlock, NoiseLayout
-from ..seam.abilities import NamedInputs, Share, Value
+from ..seam.abilities import Branches, Share, Value
 from ..seam.model import Model, Point
 from ..support import checks, streams
 from ..support.memory import memory_per_rank
 from ..support.options import Options
-from ..support.parallel import joined
+from ..support.parallel import summed
 from ..support.progress import report
 from .balanced import BalancedModel
 from .derivative_test import wrong_derivative
+from .mapped import MappedModel
 from .tape_choice import TapeChoice
+from .tape_controls import Covariances, Means, TapeControls, control_name, is_field
 
-ControlValue: TypeAlias = fd.Function | float | np.ndarray
+_Ability = TypeVar("_Ability")
 
 _BLOCK_OVERHEAD = 10_000  # Replaying a block on Functions takes as long as solving for this many unknowns.
-_SHARE_OF_MEMORY = 0.4
+_NUMBER_OVERHEAD = 10  # Likewise for a block on floats.
+_SHARE_OF_MEMORY = 0.4  # The rest is for Krylov vectors, the mesh and the user.
 _REMEDY = (
     "Use only solve, assemble, assign, interpolate and project, with a functional that has no callbacks: those are "
     "differentiated here, and not by pyadjoint."
 )
 _AMPLITUDES = (0.5, 1e-2, 1e-4)  # Of a generic noise. The first at which the model can be solved is taken.
-_DIFFERENCE_STEP = 1e-4
-_DIFFERENCE_ACCURACY = 1e-5
+_DIFFERENCE_STEP = 1e-4  # Of |eta|. The truncation error is its square, and the solvers' errors are divided by it.
+_DIFFERENCE_ACCURACY = 1e-5  # Of eigenvalues from such differences, if the gradients have nine digits.
 
 
-class TapedModel(BalancedModel, NamedInputs):
-    """Any pyadjoint tape whose controls are Gaussian::
+class TapedModel(BalancedModel, MappedModel):
+    """Any pyadjoint tape whose controls are random. They have the laws in `random`, or else are Gaussian::
 
         F = reduced_functional(mean + sqrt(eps) covariance^(1/2) xi),    xi standard normal.
 
@@ -65,10 +63,15 @@ class TapedModel(BalancedModel, NamedInputs):
     ----------
     reduced_functional : pyadjoint.ReducedFunctional
         It returns one number. Its controls are Functions or AdjFloats.
+    random : dict, optional
+        Maps controls to their laws, which are those of a `RandomPDE`. A key is a control's Function or AdjFloat, its
+        `Control` or its index, or a tuple of these for a `Correlated`. A noise is added to its control's mean. With
+        `random`, a control that has neither a law nor a `covariance` stays at its mean. Laws hold at eps = 1.
     covariance : optional
-        One entry for all controls, or a list with one for each. An entry is a variance, a Function of
-        variances, a noise such as `MaternNoise`, or one of Firedrake's covariance operators. Scalar controls
-        also take their joint matrix. By default each coefficient is independent, with variance 1.
+        One entry for all controls without a law, or a list with one for each control, and None for those with a law.
+        An entry is a variance, a Function of variances, a noise such as `MaternNoise`, or one of Firedrake's covariance
+        operators. Scalar controls also take their joint matrix. Without `random`, each coefficient is by default
+        independent, with variance 1.
     mean : optional
         Numbers or Functions, likewise. The default is the values that the controls were taped with.
     hessian : {"auto", "exact", "finite_difference"}
@@ -83,16 +86,23 @@ class TapedModel(BalancedModel, NamedInputs):
     Raises
     ------
     ModelError
-        If a control is of another kind, `mean` or `covariance` does not fit it, or the tape is wrong.
-        The message then names the block.
+        If a control is of another kind, `random`, `mean` or `covariance` does not fit it or contradicts another, or
+        the tape is wrong. The message then names the block.
+
+    Examples
+    --------
+    >>> functional = ReducedFunctional(assemble(u * dx), [Control(conductivity), Control(load)])
+    >>> field = ldt.RandomField(ldt.MaternNoise(V, length_scale=0.3), marginal=stats.lognorm(0.2))
+    >>> model = ldt.TapedModel(functional, random={conductivity: field, load: stats.gumbel_r(10, 2)})
     """
 
     def __init__(
         self,
         reduced_functional: pyadjoint.ReducedFunctional,
         *,
-        covariance: Covariance | Sequence[Covariance] = None,
-        mean: ArrayLike | fd.Function | Sequence[ControlValue | None] | None = None,
+        random: Mapping[Any, Any] | None = None,
+        covariance: Covariances = None,
+        mean: Means = None,
         hessian: str = "auto",
         options_prefix: str | None = None,
         comm: MPI.Comm | None = None,
@@ -106,17 +116,19 @@ class TapedModel(BalancedModel, NamedInputs):
             wanted = "controlled by Functions or AdjFloats (for a number in a form, use a Function on the R space)"
             checks.instance("reduced_functional", control, fd.Function | float | np.ndarray, wanted)
         comms = [control.comm for control in self._controls if isinstance(control, fd.Function)]
-        super().__init__(comm or (comms[0] if comms else MPI.COMM_WORLD), Options(None, options_prefix))
+        super().__init__(comm or (comms[0] if comms else MPI.COMM_WORLD), Options(None, options_prefix), None)
         self._hessian = checks.one_of("hessian", hessian, ("auto", "exact", "finite_difference"))
         self._memory = None if memory is None else checks.positive_number("memory", memory)
-        self._covariance = covariance
-        self._replayed: np.ndarray | None = None
-        self._is_differentiated = self._is_stale = False
+        self._is_stale = False
         with pyadjoint.stop_annotating():
             choice = TapeChoice(reduced_functional, self.comm, self._budget())
-            self._replay = choice.replay
-            self._means = self._read_means(mean, choice)
-            self._compiled = choice.compiled
+            controls = TapeControls(reduced_functional.controls, choice, random, covariance, mean, self.comm)
+        self.laws = controls.laws
+        self._indices = controls.indices
+        self._named = controls.named
+        self._replay = choice.replay
+        self._compiled = choice.compiled
+        self._sweeps = ReplaySweeps(choice.replay, controls.means, controls.indices)
         tape = getattr(reduced_functional, "tape", None)
         if not isinstance(self._replay, CompiledReplay) and tape is not None and internals.is_checkpointed(tape):
             self._give_up_hessian("pyadjoint has no Hessian of a checkpointed tape")
@@ -125,6 +137,19 @@ class TapedModel(BalancedModel, NamedInputs):
             self._test_derivatives()
         self.counts.clear()
 
+    @property
+    def sweeps(self) -> ReplaySweeps:
+        return self._sweeps
+
+    def ability(self, kind: type[_Ability]) -> _Ability | None:
+        return None if kind is Branches else super().ability(kind)
+
+    def _apply_pin(self) -> None:
+        """A tape is one piece."""
+
+    def _controls_at(self, entries: np.ndarray) -> list[np.ndarray]:
+        return self.sweeps.controls(self.inputs(self.layout.split(entries)).tables)
+
     def _warn_of_unrecorded_changes(self, taped: list[np.ndarray]) -> None:
         """Where the model fails at every amplitude, a question to it will say so."""
         if self._compiled is None or not (traces := Traces(self._functional, self._compiled, self.comm)).exist:
@@ -132,21 +157,11 @@ class TapedModel(BalancedModel, NamedInputs):
         with ExitStack() as stack:
             self._compiled.borrow(stack)
             for amplitude in _AMPLITUDES:
-                generic = self._coloured(
-                    self.layout.split(amplitude * self.layout.normal(streams.UNRECORDED_CHANGES)), self._means
-                )
+                generic = self._controls_at(amplitude * self.layout.normal(streams.UNRECORDED_CHANGES))
                 with suppress(SolveFailure):
                     for doubt in traces.doubts(taped, generic):
                         warn_accuracy(doubt)
                     return
-
-    def _doubts(self) -> list[str]:
-        doubts = super()._doubts()
-        if isinstance(self._replay, CompiledReplay) and self._replay.reader.shapes:
-            if self._replayed is not self._here:
-                self._move(self._here)
-            doubts += Folds(self._replay.reader).doubts(self._replay.run)
-        return doubts
 
     def _balances(self) -> list[Balance]:
         return self._compiled.program.balances() if self._compiled else []
@@ -157,7 +172,7 @@ class TapedModel(BalancedModel, NamedInputs):
             return
         with ExitStack() as stack:
             self._compiled.borrow(stack)
-            self._compiled.value(self._coloured(self.layout.split(noise), self._means))
+            self._compiled.value(self._controls_at(noise))
 
     def _give_up_hessian(self, reason: str) -> None:
         if self._hessian == "exact":
@@ -184,69 +199,24 @@ class TapedModel(BalancedModel, NamedInputs):
     def eigenvalue_tolerance(self) -> float:  # type: ignore[override]
         return _DIFFERENCE_ACCURACY if self._hessian == "finite_difference" else Model.eigenvalue_tolerance
 
-    def is_field(self, index: int) -> bool:
-        return isinstance(self._controls[index], fd.Function) and not is_uniform(self._controls[index])
-
-    has_laws = False
-
     @property
     def has_fields(self) -> bool:
-        return any(map(self.is_field, range(len(self._controls))))
+        return any(map(is_field, self._controls))
 
     def targets(self) -> list[Parameter]:
-        return []
+        return terminals([self._controls[index] for index in self._named])
 
-    def bounds_reached(self, noise: PETSc.Vec) -> list[str]:
-        return []
+    def design_point(self, noise: PETSc.Vec) -> list[tuple[object, str, Value]]:
+        """Of all controls, so that the functional can be called with it."""
+        values = map(like, self._controls, self._controls_at(noise.array_r.copy()))
+        return [(index, control_name(index), float(x) if isinstance(x, float) else x) for index, x in enumerate(values)]
 
-    def _per_control(self, name: str, value: Any) -> list[Any]:
-        if not isinstance(value, list | tuple | np.ndarray):
-            return [value] * len(self._controls)
-        if len(value) != len(self._controls) and len(self._controls) > 1:
-            raise ModelError(
-                f"`{name}` has {len(value)} entries: pass one for each of the {len(self._controls)} controls."
-            )
-        return list(value) if len(value) == len(self._controls) else [value]
-
-    def _read_means(self, mean: Any, choice: TapeChoice) -> list[np.ndarray]:
-        means = []
-        for index, (control, given) in enumerate(
-            zip(self._functional.controls, self._per_control("mean", mean), strict=True)
-        ):
-            values = choice.given[index].copy()
-            others = (choice.last[index], as_array(control.control))
-            is_intact = control.control.block_variable is control.block_variable
-            if given is None and any(differ(self.comm, values, each, 1e-12) for each in others[: 1 + is_intact]):
-                warn_accuracy(
-                    f"Control {index} has changed, or the functional was called at another value, since it was taped. "
-                    "Its mean is the value that it was taped with: pass `mean` to choose."
-                )
-            if isinstance(given, fd.Function):
-                if not isinstance(control.control, fd.Function) or given.function_space() != control.function_space():
-                    raise ModelError("`mean` lies on another space than its control: interpolate it.")
-                values = as_array(given)
-            elif given is not None:
-                numbers = checks.finite_array("mean", given).ravel()
-                if len(numbers) not in (1, len(values)):
-                    raise ModelError(f"`mean` has {len(numbers)} numbers for a control with {len(values)}: match them.")
-                values[:] = numbers
-            if self.comm.allreduce(not np.isfinite(values).all()):
-                raise ModelError("A control's `mean` holds NaN or infinity: give it finite values.")
-            means.append(values)
-        return means
-
-    def _covariances(self) -> list[Covariance]:
-        return list(self._covariance) if isinstance(self._covariance, list | tuple) else [self._covariance]
+    def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
+        squares = zip(self._indices, self._target_squares(noise, is_elliptical), strict=True)
+        return [Share(index, control_name(index), square) for index, square in sorted(squares)]
 
     def _sources(self) -> list[Parameter]:
-        covariances = [each.expressions() if isinstance(each, Noise) else each for each in self._covariances()]
-        return terminals(covariances, self._replay.sources())
-
-    def _probes(self) -> list[float]:
-        return [value for each in self._covariances() if isinstance(each, Noise) for value in each.probes()]
-
-    def entries(self) -> Sequence[Entries | None]:
-        return [root.forcing if isinstance(root, ProjectedNoise) else None for root in self._roots]
+        return terminals(self.laws.expressions(), self._replay.sources())
 
     def resolution(self) -> dict[str, float]:
         spaces = [
@@ -264,23 +234,10 @@ class TapedModel(BalancedModel, NamedInputs):
         if not (outputs := self._outputs()):
             return inf
         sizes = [each.function_space().dim() for each in outputs if isinstance(each, fd.Function | fd.Cofunction)]
-        return 10 * len(outputs) + sum(max(size, _BLOCK_OVERHEAD) for size in sizes)
+        return _NUMBER_OVERHEAD * len(outputs) + sum(max(size, _BLOCK_OVERHEAD) for size in sizes)
 
     def _rebuild(self) -> None:
-        sizes = [len(mean) for mean in self._means]
-        self._roots: list[Root]
-        if not any(map(self.is_field, range(len(sizes)))) and _shape(self._covariance) == (sum(sizes),) * 2:
-            self._roots = [MatrixRoot(self._covariance, sum(sizes), self.comm)]
-            self._spans = [sum(sizes)]
-        else:
-            self._roots = [
-                field_root(each, self._controls[index].function_space())
-                if self.is_field(index)
-                else MatrixRoot(each, sizes[index], self.comm)
-                for index, each in enumerate(self._per_control("covariance", self._covariance))
-            ]
-            self._spans = sizes
-        self.layout = NoiseLayout(self.comm, [NoiseBlock(1, root.keys) for root in self._roots])
+        self._lay_out(self._map_inputs())
         self._replay.renew(self._budget())
         if self._compiled is not None and self._compiled is not self._replay:
             self._compiled.renew(0.0)
@@ -290,8 +247,7 @@ class TapedModel(BalancedModel, NamedInputs):
         return self._memory or _SHARE_OF_MEMORY * memory_per_rank(self.comm)
 
     def _borrow(self, stack: ExitStack) -> None:
-        if not self._replay.borrow(stack):
-            self._replayed = None
+        if not self.sweeps.borrow(stack):
             self._is_stale = True
 
     def _evaluate(self, model: Model, noise: PETSc.Vec) -> Point:
@@ -301,69 +257,25 @@ class TapedModel(BalancedModel, NamedInputs):
                 self._is_stale = False
             return super()._evaluate(model, noise)
 
-    def _coloured(self, noise: Tables, means: list[Any]) -> list[np.ndarray]:
-        values = np.concatenate([root.field(table[0]) for root, table in zip(self._roots, noise, strict=True)])
-        parts = np.split(values, np.cumsum([len(mean) for mean in self._means])[:-1])
-        return [part + mean for part, mean in zip(parts, means, strict=True)]
-
-    def _whiten(self, derivatives: list[np.ndarray], out: Tables) -> None:
-        parts = np.split(np.concatenate(derivatives), np.cumsum(self._spans)[:-1])
-        for root, part, table in zip(self._roots, parts, out, strict=True):
-            root.transpose(part, table[0])
-
-    def design_point(self, noise: PETSc.Vec) -> list[tuple[object, str, Value]]:
-        controls = map(like, self._controls, self._coloured(self.layout.split(noise.array_r), self._means))
-        return [(i, f"control_{i}", float(x) if isinstance(x, float) else x) for i, x in enumerate(controls)]
-
-    def shares(self, noise: PETSc.Vec, is_elliptical: bool = False) -> list[Share]:
-        tables = [table[0] ** 2 for table in self.layout.split(noise.array_r)]
-        squares = [self.comm.allreduce(float(table.sum())) for table in tables]
-        if len(tables) < len(self._controls):
-            parts = np.split(joined(self.comm, tables[0]), np.cumsum([len(mean) for mean in self._means])[:-1])
-            squares = [float(part.sum()) for part in parts]
-        return [Share(index, f"control_{index}", square) for index, square in enumerate(squares)]
-
-    def _move(self, point: np.ndarray, warm: bool = False) -> float:
-        self._replayed = None
-        self._is_differentiated = False
-        value = self._replay.value(self._coloured(self.layout.split(point), self._means), warm)
-        self._replayed = point
-        return value
-
-    def _derivative(self, point: np.ndarray) -> list[np.ndarray]:
-        if self._replayed is not point:
-            self._move(point, self._replayed is not None)
-        derivatives = self._replay.gradient()
-        self._is_differentiated = True
-        return derivatives
-
-    def _forward(self, noise: Tables, warm: bool) -> float:
-        self._here = np.concatenate([table[0] for table in noise])
-        return self._move(self._here, warm)
-
-    def _backward(self, out: Tables) -> None:
-        self._whiten(self._derivative(self._here), out)
-
     def _second_order(self, direction: Tables, out: Tables) -> None:
         if self._hessian == "finite_difference":
             self._difference_of_gradients(np.concatenate([table[0] for table in direction]), out)
-            return
-        if self._replayed is not self._here or not self._is_differentiated:
-            self._derivative(self._here)
-        self._whiten(self._replay.hessian_action(self._coloured(direction, [0.0] * len(self._controls))), out)
+        else:
+            super()._second_order(direction, out)
+
+    def _gradient_at(self, entries: np.ndarray) -> np.ndarray:
+        inputs = self.inputs(self.layout.split(entries))
+        covectors = list(map(np.empty_like, inputs.tables))
+        self.sweeps.gradient_at(inputs.tables, covectors)
+        inputs.transpose(covectors, self.layout.split(gradient := np.empty_like(entries)))
+        return gradient
 
     def _difference_of_gradients(self, direction: np.ndarray, out: Tables) -> None:
-        size, length = (sqrt(self.comm.allreduce(each @ each)) for each in (self._here, direction))
+        """H d = (grad F(eta + s d) - grad F(eta - s d)) / (2 s)"""
+        here = self._solved_at
+        assert here is not None
+        size, length = np.sqrt(summed(self.comm, np.array([here @ here, direction @ direction])))
         step = _DIFFERENCE_STEP * (size or 1.0) / (length or 1.0)
-        ahead, behind = np.empty((2, len(direction)))
-        self._whiten(self._derivative(self._here + step * direction), self.layout.split(ahead))
-        self._whiten(self._derivative(self._here - step * direction), self.layout.split(behind))
-        for table, difference in zip(out, self.layout.split(ahead - behind), strict=True):
+        change = self._gradient_at(here + step * direction) - self._gradient_at(here - step * direction)
+        for table, difference in zip(out, self.layout.split(change), strict=True):
             table[:] = difference / (2 * step)
-
-
-def _shape(value: object) -> tuple[int, ...]:
-    try:
-        return np.array(value, dtype=float).shape if isinstance(value, list | tuple | np.ndarray) else ()
-    except (TypeError, ValueError):
-        return ()
