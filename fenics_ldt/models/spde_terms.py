@@ -16,15 +16,13 @@ from ..fem import validation
 from ..fem.boundary import Boundary
 from ..fem.forcing import NoForcing, ProjectedNoise
 from ..fem.form_forcing import FormForcing
-from ..fem.forms import Parameter, components, derivative, holds, holds_any, series_in, shaped
+from ..fem.forms import Parameter, derivative, holds, holds_any, series_in
 from ..fem.internals import boundary_value
 from ..fem.kernels import MatrixKernel, VectorKernel, Workspace, without_zeros
 from ..fem.nodal import NodalData
 from ..fem.terms import Term
-from ..inputs.coloured import Coloured
 from ..inputs.laws import Laws
 from ..inputs.noise.base import Noise
-from ..inputs.noise.field import FieldNoise
 from ..inputs.noise.modal import ModalNoise
 from ..inputs.time_series import clock_of
 from ..observables.base import Observable, earlier_times
@@ -32,7 +30,13 @@ from ..observables.binding import bind
 from ..support import checks
 from ..support.options import Options
 from ..support.parallel import on_any_rank
-from .mesh_checks import require_hints, require_observables, require_targets
+from .mesh_checks import (
+    initial_expression,
+    require_fixed_correlation,
+    require_hints,
+    require_observables,
+    require_targets,
+)
 
 SCHEMES = {"midpoint": schemes.MIDPOINT, "sdirk2": schemes.SDIRK2, "imex": schemes.IMEX}
 
@@ -68,7 +72,7 @@ class SPDETerms:
         if earlier_times(self.running):
             raise ModelError("`running` holds an At, which has a time of its own: move it to `observable`.")
         self._check_noises()
-        self._check_initial()
+        self.initial = initial_expression(self.initial, self.u, self.laws)
         require_targets(self.laws, self.expressions(), self.u, self.time)
 
     def expressions(self) -> list[object]:
@@ -102,20 +106,7 @@ class SPDETerms:
         for name, noise in (("noise", self.noise), ("initial_noise", self.initial_noise)):
             validation.require_plain_state(name, noise and noise.expressions(), self.u)
         if self.noise:
-            shapes = [list(x.shape_parameters()) for x in self.noise.white().terms() if isinstance(x, FieldNoise)]
-            colours = [x.colour_parameters() for x in self.noise.terms() if isinstance(x, Coloured)]
-            if holds_any([shapes, colours], [self.time, *self.laws.targets]):
-                raise ModelError("A noise's correlation holds `time` or a random target: only its amplitude can.")
-
-    def _check_initial(self) -> None:
-        """A random `u` or `u.sub(i)` is a random initial state."""
-        u = self.u
-        parts = [self.u.sub(index) for index in range(_count_of_parts(self.u))]
-        if self.initial is None and holds_any([u, *parts], self.laws.targets):
-            pieces = [entry for part in parts for entry in components(part)]
-            self.initial = u if holds(self.laws.targets, u) else shaped(pieces, u.ufl_shape)
-        if self.initial is not None and self.initial.ufl_shape != u.ufl_shape:
-            raise ModelError(f"`initial` has shape {self.initial.ufl_shape}, but `u` has {u.ufl_shape}: match them.")
+            require_fixed_correlation(self.noise, self.time, self.laws)
 
     def _varies(self, noise: Noise) -> bool:
         return holds_any(noise.expressions(), [self.u, self.time, *self.laws.targets])
@@ -178,8 +169,3 @@ def _vanishes(form: ufl.Form, workspace: Workspace) -> bool:
     """At the zero state."""
     VectorKernel(form)(values := workspace.vector())
     return values.norm() == 0
-
-
-def _count_of_parts(u: fd.Function) -> int:
-    space = u.function_space()
-    return len(space) if len(space) > 1 else space.block_size if space.block_size > 1 else 0

@@ -1,32 +1,34 @@
 """A stochastic PDE whose time step is the user's own code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 
 from ..adjoint.balance import Balance
 from ..adjoint.steps.dependent_trajectory import DependentTrajectory
-from ..adjoint.steps.storage import Storage
+from ..adjoint.steps.storage import Sizes, Storage, fastest_storage
 from ..adjoint.steps.trajectory import Trajectory
 from ..adjoint.sweeps import step_sizes
 from ..adjoint.tape.audit import wrong_block
+from ..adjoint.tape.force import Force, Interval, RandomForce
 from ..adjoint.tape.program import Run
 from ..adjoint.tape.recording import Recording
-from ..adjoint.tape.step import Force, TapedEquation, TapedMethod
+from ..adjoint.tape.step import TapedEquation, TapedMethod, step_arguments
 from ..errors import ModelError, SolveFailure
 from ..fem import validation
 from ..fem.boundary import Boundary
-from ..fem.forcing import Forcing, ProjectedNoise
+from ..fem.forcing import Forcing, NoForcing, ProjectedNoise
 from ..fem.form_forcing import FormForcing
-from ..fem.forms import Parameter, holds, holds_any, series_in, terminals
-from ..fem.internals import owned_values
+from ..fem.forms import Parameter, Scalar, holds, holds_any, name_of, series_in
+from ..fem.internals import owned_values, set_owned_values
 from ..fem.kernels import MatrixKernel, Workspace, without_zeros
+from ..fem.nodal import NodalData
 from ..fem.series import series_of
 from ..fem.solvers import MatrixSolver
 from ..fem.spaces import Space, mesh_of
@@ -39,17 +41,18 @@ from ..observables.binding import bind
 from ..observables.pieces import Pin
 from ..seam.model import Model, Point
 from ..support import checks, streams
-from ..support.memory import require_memory
 from ..support.options import Options, logged
+from ..support.parallel import largest
 from .balanced import BalancedModel
 from .derivative_test import wrong_derivative
 from .field_model import FieldModel
-from .mesh_checks import require_observables
+from .mesh_checks import initial_expression, parts_of, require_fixed_correlation, require_observables, require_targets
 
-_ARRAYS_PER_SLOT = 4
-_OBJECT_BYTES = 500
+_ARRAYS_PER_SLOT = 4  # Its value, its tangent, its adjoint, and a solve's multiplier.
+_OBJECT_BYTES = 500  # An allowance for an array's Python objects. On a small mesh, that is most of it.
 _OPERATION_OVERHEAD = 500  # The calls of one take as long as solving for this many unknowns.
-_AMPLITUDES = (1.0, 0.1, 1e-3, 0.0)
+_AMPLITUDES = (1.0, 0.1, 1e-3, 0.0)  # Of a generic noise. The first at which the model can be solved is taken.
+_EVEN = 1e-9  # Step sizes that differ by a smaller share differ by rounding.
 
 
 class TapedSPDE(BalancedModel, FieldModel):
@@ -66,14 +69,15 @@ class TapedSPDE(BalancedModel, FieldModel):
     ----------
     u : firedrake.Function
         The initial state. It must hold all that one step leaves to the next, so make it mixed if need be. It gets its
-        values back after each call of `step`, and so do `force`, `time` and `dt`.
+        values back after each call of `step`, and so do `force`, `time`, `dt` and the random targets.
     step : callable
         Advances `u` once, by solve, assemble, assign, interpolate and project. It takes no arguments. If it moves the
         mesh, it must put it back.
-    force : firedrake.Function
+    force : firedrake.Function, optional
         It is set before each step, to the L2 projection of the noise. Write it in the step as ``force * v * dx``.
-    noise : Noise
-        Any noise on the space of `force`. It may hold `time`, but not `u`: multiply `force` in the step instead.
+    noise : Noise, optional
+        Any noise on the space of `force`, with which it must be given. Its amplitude may hold `time` and random
+        targets, but not `u`: multiply `force` in the step instead.
     observable : ufl.Form, PointValue or other observable, optional
         As for `SPDE`. It or `running` must be given.
     times : array_like
@@ -84,6 +88,12 @@ class TapedSPDE(BalancedModel, FieldModel):
         Forces Revolve checkpointing, with this many stored states.
     running : ufl.Form, PointValue or other observable, optional
         Like `observable`, but integrated over time by the trapezoidal rule.
+    random : dict, optional
+        Maps Constants and Functions to their laws, as for `RandomPDE`. They are drawn once. `step` may read them in its
+        forms, expressions and Dirichlet values, and the other arguments may hold them. `u` itself, or ``u.sub(i)``,
+        stands for the initial state.
+    initial : UFL expression, optional
+        The initial state, in place of the values of `u`. It is interpolated, and may hold random targets.
     initial_noise : Noise, optional
         A random field that is added to the initial state, times sqrt(eps).
     memory : float, optional
@@ -94,7 +104,8 @@ class TapedSPDE(BalancedModel, FieldModel):
     Raises
     ------
     ModelError
-        If an argument is wrong, or `step` has hidden state or changes its structure. The message names the cause.
+        If an argument is wrong, or `step` has hidden state, changes its structure or reads a random target off the
+        tape. The message names the cause.
 
     Examples
     --------
@@ -111,24 +122,27 @@ class TapedSPDE(BalancedModel, FieldModel):
         u: fd.Function,
         *,
         step: Callable[[], object],
-        force: fd.Function,
-        noise: Noise,
+        force: fd.Function | None = None,
+        noise: Noise | None = None,
         observable: ufl.Form | Observable | None = None,
         times: ArrayLike,
         time: Parameter | None = None,
         dt: Parameter | None = None,
         snapshots: int | None = None,
         running: ufl.Form | Observable | None = None,
+        random: Mapping[Any, Any] | None = None,
+        initial: Scalar | Sequence[Scalar] | None = None,
         initial_noise: Noise | None = None,
         memory: float | None = None,
         options_prefix: str | None = None,
     ) -> None:
-        super().__init__(u, times, Options(None, options_prefix), None, snapshots, memory)
+        super().__init__(u, times, Options(None, options_prefix), random, snapshots, memory)
         checks.instance("step", step, Callable, "a function without arguments that advances `u` once")
-        checks.instance("force", force, fd.Function, "a Function that `step` reads")
-        checks.instance("noise", noise, Noise, "a noise, such as ModalNoise([f * v * dx])")
+        if force is not None or noise is not None:
+            checks.instance("force", force, fd.Function, "a Function that `step` reads, which `noise` then sets")
+            checks.instance("noise", noise, Noise, "a noise, such as ModalNoise([f * v * dx]), which sets `force`")
         checks.instance("initial_noise", initial_noise, Noise | None, "a noise, such as MaternNoise")
-        if force is u or validation.holds_view(force, u) or (time is dt and dt is not None):
+        if force is u or validation.holds_view([force], u) or (time is dt and dt is not None):
             raise ModelError("`u`, `force`, `time` and `dt` must be different objects.")
         for name, each in (("time", time), ("dt", dt)):
             validation.require_time(each, name)
@@ -142,11 +156,14 @@ class TapedSPDE(BalancedModel, FieldModel):
         self._noise = noise
         self._initial_noise = initial_noise
         self._dt = dt
+        given = None if initial is None else validation.expression("initial", initial)
+        self._initial = initial_expression(given, u, self.laws)
+        self._step_targets = [each for each in self.laws.targets if not holds([u, *parts_of(u)], each)]
         holders = filter(None, [noise, initial_noise, *self._observables.values()])
-        self._expressions = [list(each.expressions()) for each in holders]
+        self._expressions = [self._initial, *(list(each.expressions()) for each in holders)]
         self._time = clock_of(time, self._expressions)
         self._series = series_in(self._expressions)
-        self._terms = noise.terms()
+        self._terms = noise.terms() if noise else []
         self._initial_key = initial_noise
         self.takes_any_steps = dt is not None
         self._earlier_times = earlier_times(self._observables["observable"])
@@ -161,13 +178,29 @@ class TapedSPDE(BalancedModel, FieldModel):
     def _validate(self) -> None:
         if earlier_times(self._observables["running"]):
             raise ModelError("`running` holds an At, which has a time of its own: move it to `observable`.")
-        if holds(self._noise.expressions(), self.u) or holds_any(self._expressions, [self._force, self._dt]):
+        if not (self._noise or self._initial_noise or self.laws.targets):
+            raise ModelError("Nothing in this TapedSPDE is random: pass `noise`, `initial_noise` or `random`.")
+        noise_holds_u = self._noise is not None and holds(self._noise.expressions(), self.u)
+        if noise_holds_u or holds_any(self._expressions, [self._force, self._dt]):
             raise ModelError("`noise` holds `u`, or an argument holds `force` or `dt`: write that in `step` instead.")
-        if self._initial_noise and holds_any(self._initial_noise.expressions(), [self.u, self._time]):
-            raise ModelError("`initial_noise` holds `u` or `time`: it acts once, so write it without them.")
-        for term in (each for each in self._noise.white().terms() if isinstance(each, ModalNoise)):
-            term.require_forms_on(self._force)
-        if not self.takes_any_steps and np.ptp(step_sizes(self.times)) > 1e-9 * np.diff(self.times).min():
+        if holds_any([self.laws.targets, self.laws.expressions()], [self._force, self._dt]):
+            raise ModelError("`random` holds `force` or `dt`, which are set at each step: give the law to another.")
+        varying = [self.u, self._time, *self.laws.targets]
+        if self._initial_noise and holds_any(self._initial_noise.expressions(), varying):
+            raise ModelError("`initial_noise` holds `u`, `time` or a random target: write it without them.")
+        for target in (each for each in self._step_targets if validation.holds_view(each, self.u)):
+            raise ModelError(f"The random '{name_of(target)}' shares its memory with `u`: use `u` or u.sub(i) as key.")
+        for part in (each for each in [self.u, *parts_of(self.u)] if holds(self.laws.targets, each)):
+            if not holds(self._initial, part):
+                raise ModelError(
+                    "`random` has `u` or a part of it, but the initial state does not hold that: drop one."
+                )
+        if self._noise:
+            validation.require_plain_state("noise", self._noise.expressions(), self.u, "write that in `step` instead")
+            require_fixed_correlation(self._noise, self._time, self.laws)
+            for term in (each for each in self._noise.white().terms() if isinstance(each, ModalNoise)):
+                term.require_forms_on(self._force)
+        if not self.takes_any_steps and np.ptp(step_sizes(self.times)) > _EVEN * np.diff(self.times).min():
             raise ModelError("`times` is uneven, but `step` cannot follow: pass the Constant that it reads as `dt`.")
         self._require_covered_times()
 
@@ -180,7 +213,7 @@ class TapedSPDE(BalancedModel, FieldModel):
             Increasing times.
         """
         sizes = np.diff(checks.time_grid(times))
-        if not self.takes_any_steps and not np.allclose(sizes, self.times[1] - self.times[0], rtol=1e-9, atol=0):
+        if not self.takes_any_steps and not np.allclose(sizes, self.times[1] - self.times[0], rtol=_EVEN, atol=0):
             raise ModelError("`step` cannot follow other `times`: pass the Constant that it reads as `dt`.")
         return super().with_times(times)
 
@@ -188,11 +221,14 @@ class TapedSPDE(BalancedModel, FieldModel):
         if self._recording is None:
             self._record()
         assert self._recording is not None
-        sources = terminals(self.u, mesh_of(self.space).coordinates, self._expressions, self._recording.sources())
+        sources = self.laws.sources(
+            self.u, mesh_of(self.space).coordinates, self._expressions, self._recording.sources()
+        )
         return [source for source in sources if source is not self._time and not series_of(source)]
 
     def _probes(self) -> list[float]:
-        return [value for noise in filter(None, [self._noise, self._initial_noise]) for value in noise.probes()]
+        noises = filter(None, [self._noise, self._initial_noise])
+        return super()._probes() + [value for noise in noises for value in noise.probes()]
 
     def _borrow(self, stack: ExitStack) -> None:
         super()._borrow(stack)
@@ -204,40 +240,75 @@ class TapedSPDE(BalancedModel, FieldModel):
             if operation.options:
                 self._stack.enter_context(operation.options.inserted())
 
-    def _arguments(self, index: int, state: np.ndarray, force: np.ndarray) -> list[np.ndarray]:
-        return [state, force, self.times[index : index + 1], np.diff(self.times[index : index + 2])]
+    def _interval(self, index: int) -> Interval:
+        return Interval(float(self.times[index]), float(self.times[index + 1] - self.times[index]))
+
+    def _first_arguments(self) -> list[np.ndarray]:
+        """Those of the first step without noise, with the random targets at their medians."""
+        inputs = InputMap(None, self.laws, self.comm)
+        values = inputs([np.zeros(block.shape) for block in inputs.blocks]).values()
+        medians = dict(zip(self.laws.targets, values, strict=True))
+        state = owned_values(self.u)
+        if self._initial is not None:
+            workspace = Workspace(self.space, self._time, None, self.laws.targets, self._series)
+            workspace.set_time(float(self.times[0]))
+            for target, copy in workspace.copies.items():
+                set_owned_values(copy, medians[target])
+            state = NodalData(workspace.own(self._initial), self.space).values()
+        force = np.zeros_like(state if self._force is None else owned_values(self._force))
+        return step_arguments(state, force, [medians[each] for each in self._step_targets], self._interval(0))
 
     def _record(self) -> None:
         clocks = [fd.Constant(0.0) if each is None else each for each in (self._time, self._dt)]
-        point = self._arguments(0, owned_values(self.u), 0 * owned_values(self._force))
+        # Whether the tape reads the targets is not yet known.
+        require_targets(self.laws, [self._expressions, self.laws.targets], self.u, self._time)
+        point = self._first_arguments()
         try:
-            self._recording = Recording(self._step, [self.u, self._force, *clocks], point)
+            self._recording = Recording(self._step, self.u, self._force, self._step_targets, clocks, point)
         except SolveFailure as failure:
             raise SolveFailure(f"The model fails even without noise: {failure}.") from None
         if series_in(self._recording.sources()):
             raise ModelError("`step` holds a TimeSeries, which only the noise and the observables of a TapedSPDE can.")
+        used = [self._expressions, self._recording.read_targets()]
+        for target in (each for each in self._step_targets if not holds(used, each)):
+            raise ModelError(
+                f"`random` has '{name_of(target)}', which neither the tape of `step` nor another argument holds: write "
+                "it into the forms, and not through float() or .dat. A Function that was computed from it outside "
+                "`step` does not follow it."
+            )
         self._insert_options()
+
+    def _new_force(self) -> Force:
+        if self._noise is None or self._force is None:
+            return Force(NoForcing(), Workspace(self.space, None), None)
+        white = self._noise.white()
+        is_random = holds_any(white.expressions(), self._step_targets)
+        targets = self._step_targets if is_random else []
+        loads = Workspace(self._force.function_space(), self._time, None, targets, self._series)
+        mass = MatrixSolver(lambda: _mass(loads.space), loads, Options(None, "ldt_force_"), False)
+        mass.update()
+        if is_random:
+            return RandomForce(FormForcing(white.sources(loads), loads), loads, mass)
+        varies = holds(white.expressions(), self._time)
+        return Force(FormForcing(white.sources(loads), loads) if varies else white.bind(loads.space), loads, mass)
 
     @logged("Compile")
     def _rebuild(self) -> None:
         self._drop_sweeps()
         assert self._recording is not None
         self._recording.renew()
-        workspace = Workspace(self.space, self._time, self.u, (), self._series)
-        white = self._noise.white()
-        loads = Workspace(self._force.function_space(), self._time, None, (), self._series)
-        varies = holds(white.expressions(), self._time)
-        forcing = FormForcing(white.sources(loads), loads) if varies else white.bind(loads.space)
-        mass = MatrixSolver(lambda: _mass(loads.space), loads, Options(None, "ldt_force_"), False)
-        mass.update()
+        workspace = Workspace(self.space, self._time, self.u, self.laws.targets, self._series)
+        force = self._new_force()
         observable, running = (each and bind(each, workspace) for each in self._observables.values())
         self._equation = TapedEquation(
             workspace=workspace,
             mass=_mass(self.space),
-            forcing=forcing,
+            forcing=force.forcing,
             boundary=Boundary([], workspace),
             initial_state=self.u,
-            initial=None,
+            initial=None
+            if self._initial is None
+            else NodalData(ufl.replace(self._initial, workspace.copies), self.space),
             initial_noise=ProjectedNoise(self._initial_noise.bind(self.space), self.space)
             if self._initial_noise
             else None,
@@ -245,7 +316,8 @@ class TapedSPDE(BalancedModel, FieldModel):
             running=running[0] if running else None,
             earlier=observable[1] if observable else [],
             program=self._recording.program,
-            force=Force(forcing, loads, mass, varies),
+            force=force,
+            step_targets=[index for index, each in enumerate(self.laws.targets) if holds(self._step_targets, each)],
         )
         self._lay_out(InputMap(self._timeline(), self.laws, self.comm))
         self._gram = None
@@ -267,7 +339,7 @@ class TapedSPDE(BalancedModel, FieldModel):
             wrong := wrong_derivative(model, True)
         ):
             run = Run(self._equation.program)
-            run.forward(self._arguments(0, owned_values(self.u), 0 * owned_values(self._force)))
+            run.forward(self._first_arguments())
             foreign = [node.label for node in self._equation.program.differentiated if node.operation.is_foreign]
             raise ModelError(
                 f"The {wrong} of `step` is wrong or missing in {wrong_block(run, self.comm) or ', '.join(foreign)}, "
@@ -285,14 +357,19 @@ class TapedSPDE(BalancedModel, FieldModel):
         run = Run(equation.program)
         first = None
         doubts: list[str] = []
-        for index, (time, size) in enumerate(zip(self.times[: self._stop], np.diff(self.times), strict=False)):
-            point = self._arguments(
-                index, state, equation.force.field(self.sweeps.noise[0][index], time + size / 2) / size**0.5
+        targets = equation.targets()
+        second = min(1, len(self.times) - 2)
+        for index in range(self._stop):
+            interval = self._interval(index)
+            point = step_arguments(
+                state, equation.force.field(self.sweeps.noise[0][index], interval), targets, interval
             )
             state = run.forward(point)
             first = first or point
-            if is_first and index == min(1, len(self.times) - 2):
+            if is_first and index == second:
                 recording.require_no_hidden_state(first, point)
+            if is_first and index in (second, self._stop - 1):
+                recording.require_response_to_targets(point)
             if index or not is_first or len(self.times) == 2:
                 recording.require_agreement(point, state)
             doubts = doubts or recording.folds.doubts(run)
@@ -307,28 +384,24 @@ class TapedSPDE(BalancedModel, FieldModel):
 
     def _choose_storage(self, budget: float, snapshots: int | None) -> Storage:
         program = self._equation.program
-        steps = len(self.times) - 1
         if self._factor_bytes is None:
             run = Run(program)
             program.prepare(False)
             with suppress(SolveFailure):
-                run.forward(self._arguments(0, owned_values(self.u), 0 * owned_values(self._force)))
-            sizes = [8 * len(values) + _OBJECT_BYTES for values in run.values.values()]
-            self._step_bytes = _ARRAYS_PER_SLOT * self.comm.allreduce(sum(sizes), op=MPI.MAX)
+                run.forward(self._first_arguments())
+            slots = [8 * len(values) + _OBJECT_BYTES for values in run.values.values()]
+            self._step_bytes = _ARRAYS_PER_SLOT * largest(self.comm, sum(slots))
             self._factor_bytes = program.factor_bytes() if program.result in run.values else 0.0
-        step = self._step_bytes
-        factors = self._factor_bytes
-        state = self._bytes_per_state()
-        base = 2 * (step + factors)
-        if snapshots is None:
-            if base + steps * (step + factors) <= budget:
-                return Storage("matrices" if factors else "states", base + steps * (step + factors), keeps_factors=True)
-            if base + steps * step <= budget:
-                return Storage("states", base + steps * step)
-            require_memory(base + state, budget, "Even Revolve with one snapshot", "raise `memory`, or use more ranks")
-            snapshots = int((budget - base) // state)
-        snapshots = min(snapshots, max(steps - 1, 1))
-        return Storage("revolve", base + state * snapshots, snapshots, keeps_factors=True)
+        sizes = Sizes(
+            steps=len(self.times) - 1,
+            base=2 * (self._step_bytes + self._factor_bytes),
+            states=self._step_bytes,
+            factors=self._factor_bytes,
+            derivatives=None,
+            snapshot=self._bytes_per_state(),
+            revolve_keeps_factors=True,
+        )
+        return fastest_storage(sizes, budget, snapshots)
 
     def _new_sweeps(self, storage: Storage) -> Trajectory:
         self._method = TapedMethod(self._equation, storage.keeps_factors)
@@ -352,5 +425,5 @@ class TapedSPDE(BalancedModel, FieldModel):
         return super().work() + _OPERATION_OVERHEAD * len(self._equation.program.nodes) * (len(self.times) - 1)
 
 
-def _mass(space: Space) -> Any:
+def _mass(space: Space) -> PETSc.Mat:
     return without_zeros(MatrixKernel(fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx)())

@@ -15,25 +15,29 @@ import numpy as np
 from mpi4py import MPI
 
 from ...support import hashing, streams
-from ...support.parallel import on_any_rank
+from ...support.parallel import of_each_rank, on_any_rank, summed
 from .equation import Equation
 from .linear import LinearStepper
 
 if TYPE_CHECKING:
     from .trajectory import Trajectory
 
-_MOST_EXACT_MODES = 12
-_PROBES = 8
+_MOST_EXACT_MODES = 12  # Up to here unit vectors, which give the trace exactly, cost little more than probes.
+_PROBES = 8  # Few suffice, as each step draws its own and the sum over the steps averages their errors.
 
 
 class Probes:
-    """Columns whose squares sum to the identity on the white entries: exactly for a few, and else in the mean."""
+    """Columns whose squares sum to the identity on the white entries.
+
+    For a few entries they are unit vectors. Otherwise they are the random signs of Hutchinson (1990).
+    """
 
     def __init__(self, keys: np.ndarray, is_white: np.ndarray, comm: MPI.Comm) -> None:
         self._keys = keys
         self._mask = is_white[:, None]
-        self._count = comm.allreduce(len(keys))
-        self._first = comm.exscan(len(keys)) or 0
+        (counts,) = of_each_rank(comm, len(keys))
+        self._count = int(counts.sum())
+        self._first = int(counts[: comm.rank].sum())
         self.width = self._count if self._count <= _MOST_EXACT_MODES else _PROBES
 
     def of_step(self, index: int) -> np.ndarray:
@@ -66,4 +70,4 @@ def bridge_trace(equation: Equation, trajectory: "Trajectory", is_white: np.ndar
         sources = stepper.curvature_sources(step, [response] * len(shares))
         for stage in stepper.curved_stages(step):
             total += step.size * (0.5 - shares[stage] ** 2) * np.vdot(response.array.T, sources[stage].array.T)
-    return comm.allreduce(float(total))
+    return summed(comm, float(total))

@@ -5,8 +5,9 @@ holds a . T(V_j, theta) with a = sum_i w_i p_i, and one rule serves the mass, bo
 Dirichlet values add the equations V_i = g(theta) on the boundary, whose multipliers are the reactions.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,8 +16,10 @@ from ...fem.boundary import BoundaryDependence
 from ...fem.nodal import NodalDependence
 from ...fem.variables import Dependence, Variables
 from ...linalg.block import LinearMap
-from .equation import Equation
+from .equation import Equation, Evolution
 from .stepper import Step, boundary_terms, mass_weights, noise_scale
+
+_Step = TypeVar("_Step")
 
 
 class _Placement(NamedTuple):
@@ -27,27 +30,61 @@ class _Placement(NamedTuple):
     weights: Sequence[float]
 
 
-class StepDependence:
-    """Sweeps add their derivative by theta to `total`, and `collect` ends the sum."""
+class EvolutionDependence(ABC, Generic[_Step]):
+    """For any method. Sweeps add their derivative by theta to `total`, and `collect` ends the sum."""
 
-    def __init__(self, equation: Equation, variables: Variables) -> None:
-        self._equation = equation
+    def __init__(self, evolution: Evolution, variables: Variables) -> None:
         self.variables = variables
-        self._workspace = equation.workspace
-        self._stages = equation.scheme.stages
-        forms = [equation.implicit.drift, equation.explicit, equation.modes]
-        self._mass = variables.dependence(equation.mass_form)
-        self._implicit, self._explicit, self._noise = (each and variables.dependence(each.form) for each in forms)
-        self._initial = equation.initial and NodalDependence(equation.initial, variables)
-        self.boundary = BoundaryDependence(equation.boundary, variables)
+        self._workspace = evolution.workspace
+        self._conditions = evolution.boundary
+        self._initial = evolution.initial and NodalDependence(evolution.initial, variables)
+        self.boundary = BoundaryDependence(evolution.boundary, variables)
         self.total = np.zeros(variables.size)
-        self._work = self._workspace.vector()
-        self._lift = self._workspace.vector()
 
     def collect(self) -> np.ndarray:
         total = self.total + self.boundary.collect()
         self.total = np.zeros(self.variables.size)
         return total
+
+    @abstractmethod
+    def add_parameter_gradient(self, step: _Step, multipliers: _Step) -> None:
+        """The part of dL/dtheta that is linear in the multipliers."""
+
+    @abstractmethod
+    def add_running(self, step: _Step) -> None:
+        """The running observable's own derivative by theta, over the step."""
+
+    def add_start_tangent(self, time: float, tangent: PETSc.Vec) -> None:
+        if self._initial and self._initial.exists:
+            self._workspace.set_time(time)
+            tangent.setArray(tangent.array_r + self._initial.tangent())
+            self._conditions.zero(tangent)
+        if self.boundary.exists:
+            self.boundary.impose_tangent(tangent, [(1.0, time)])
+
+    def add_start(self, time: float, adjoint: PETSc.Vec, is_curvature: bool = False) -> None:
+        """The transpose of `add_start_tangent`, or its change with theta."""
+        covector = adjoint.array_r.copy()
+        entries = self._conditions.entries
+        self.boundary.add(covector[entries], [(1.0, time)], is_curvature)
+        covector[entries] = 0.0
+        if self._initial and self._initial.exists:
+            self._workspace.set_time(time)
+            self.total += (self._initial.curvature if is_curvature else self._initial.parameter_gradient)(covector)
+
+
+class StepDependence(EvolutionDependence[Step]):
+    """For the stages of a scheme."""
+
+    def __init__(self, equation: Equation, variables: Variables) -> None:
+        super().__init__(equation, variables)
+        self._equation = equation
+        self._stages = equation.scheme.stages
+        forms = [equation.implicit.drift, equation.explicit, equation.modes]
+        self._mass = variables.dependence(equation.mass_form)
+        self._implicit, self._explicit, self._noise = (each and variables.dependence(each.form) for each in forms)
+        self._work = self._workspace.vector()
+        self._lift = self._workspace.vector()
 
     def _placements(self, step: Step) -> Iterator[_Placement]:
         """Those of the terms that hold theta."""
@@ -101,7 +138,6 @@ class StepDependence:
         return (source.array_r - self._work.array_r)[self._equation.boundary.entries]
 
     def add_parameter_gradient(self, step: Step, multipliers: Step) -> None:
-        """The part of dL/dtheta that is linear in the multipliers."""
         for placement in self._placements(step):
             self._move(step, placement, multipliers)
             self.total += placement.term.parameter_gradient()
@@ -131,21 +167,3 @@ class StepDependence:
             self._move(step, self._place_noise(step, direction), step)
             self.total += self._noise.parameter_gradient()
             out += self._equation.modes.mixed(self.variables)
-
-    def add_start_tangent(self, time: float, tangent: PETSc.Vec) -> None:
-        if self._initial and self._initial.exists:
-            self._workspace.set_time(time)
-            tangent.setArray(tangent.array_r + self._initial.tangent())
-            self._equation.boundary.zero(tangent)
-        if self.boundary.exists:
-            self.boundary.impose_tangent(tangent, [(1.0, time)])
-
-    def add_start(self, time: float, adjoint: PETSc.Vec, is_curvature: bool = False) -> None:
-        """The transpose of `add_start_tangent`, or its change with theta."""
-        covector = adjoint.array_r.copy()
-        entries = self._equation.boundary.entries
-        self.boundary.add(covector[entries], [(1.0, time)], is_curvature)
-        covector[entries] = 0.0
-        if self._initial and self._initial.exists:
-            self._workspace.set_time(time)
-            self.total += (self._initial.curvature if is_curvature else self._initial.parameter_gradient)(covector)

@@ -1,7 +1,7 @@
-"""The sweeps of a stochastic PDE that has random targets, or readings before its end.
+"""The sweeps of a stochastic PDE that has random targets, or quantities of interest before its end.
 
 To the observable, both are variables theta. The targets' values come as the noise's last table. An earlier
-reading's is set when the forward sweep ends, and its derivative goes back into the adjoint at its own time.
+quantity's is set when the forward sweep ends, and its derivative goes back into the adjoint at its own time.
 """
 
 from collections import defaultdict
@@ -14,6 +14,7 @@ from ...fem.terms import Quantity
 from ...fem.variables import Variables
 from ...linalg.block import Columns
 from ..sweeps import Tables, interpolation_in
+from .dependence import EvolutionDependence
 from .method import Method
 from .storage import Storage
 from .tangents import Tangents
@@ -24,24 +25,24 @@ class DependentTrajectory(Trajectory):
     def __init__(self, method: Method, times: np.ndarray, storage: Storage) -> None:
         super().__init__(method, times, storage)
         equation = method.equation
-        self._dependence = self._linear.dependence
-        self._variables: Variables = self._dependence.variables
+        self._dependence: EvolutionDependence = self._linear.dependence
+        self._variables = self._dependence.variables
         self._first = self._variables.size - len(equation.earlier)
-        """The place of the first earlier reading among the variables."""
-        self._readings: dict[int, list[tuple[int, float, Quantity]]] = defaultdict(list)
-        for number, (_, reading, time) in enumerate(equation.earlier):
+        """The place of the first earlier quantity among the variables."""
+        self._quantities: dict[int, list[tuple[int, float, Quantity]]] = defaultdict(list)
+        for number, (_, quantity, time) in enumerate(equation.earlier):
             for index, weight in interpolation_in(times, time):
-                self._readings[index].append((number, weight, reading))
+                self._quantities[index].append((number, weight, quantity))
         vector = equation.workspace.vector
-        self._kept = {index: (vector(), vector()) for index in self._readings}
+        self._kept = {index: (vector(), vector()) for index in self._quantities}
         """The state and its tangent."""
         self._work = vector()
         self._weights = np.zeros(len(equation.earlier))
-        """The observable's derivatives by the earlier readings."""
+        """The observable's derivatives by the earlier quantities."""
 
     def _at(self, index: int) -> Iterator[tuple[int, float, Quantity, tuple[PETSc.Vec, float]]]:
-        for number, weight, reading in self._readings.get(index, ()):
-            yield number, weight, reading, (self._kept[index][0], float(self.times[index]))
+        for number, weight, quantity in self._quantities.get(index, ()):
+            yield number, weight, quantity, (self._kept[index][0], float(self.times[index]))
 
     def _everywhere(self) -> Iterator[tuple[int, float, Quantity, tuple[PETSc.Vec, float]]]:
         return (each for index in sorted(self._kept) if index <= self._count for each in self._at(index))
@@ -55,8 +56,8 @@ class DependentTrajectory(Trajectory):
             state.copy(self._kept[index][0])
         if index == self._count and self._kept:
             values = np.zeros(len(self._weights))
-            for number, weight, reading, point in self._everywhere():
-                values[number] += weight * reading.value(*point)
+            for number, weight, quantity, point in self._everywhere():
+                values[number] += weight * quantity.value(*point)
             for earlier, value in zip(self.equation.earlier, values, strict=True):
                 earlier.symbol.assign(value)
 
@@ -69,18 +70,18 @@ class DependentTrajectory(Trajectory):
         if self._kept:
             own = total if variables is self._variables else super()._observed_gradient(self._variables)
             self._weights = np.asarray(own)[self._first :]
-        for number, weight, reading, point in self._everywhere():
-            total = total + weight * self._weights[number] * reading.parameter_gradient(*point, variables)
+        for number, weight, quantity, point in self._everywhere():
+            total = total + weight * self._weights[number] * quantity.parameter_gradient(*point, variables)
         return total
 
     def _add_sources(self, index: int, adjoint: PETSc.Vec, weights: np.ndarray | None = None) -> None:
-        for number, weight, reading, point in self._at(index):
-            reading.gradient(*point, self._work)
+        for number, weight, quantity, point in self._at(index):
+            quantity.gradient(*point, self._work)
             adjoint.axpy(weight * (self._weights if weights is None else weights)[number], self._work)
 
     def gradient(self, out: Tables) -> None:
-        slopes, self._start_adjoint = self.parameter_gradient(self._linear, out)
-        self._targets(out)[:] = slopes[: self._first]
+        by_variables, self._start_adjoint = self.parameter_gradient(self._linear, out)
+        self._targets(out)[:] = by_variables[: self._first]
 
     def _watch(self, index: int, tangent: Columns) -> None:
         if index in self._kept:
@@ -94,15 +95,15 @@ class DependentTrajectory(Trajectory):
         self._watch(0, tangents.of_step(0)[0])
         return tangents
 
-    def _turn_readings(self) -> None:
-        """Complete dtheta by the earlier readings' changes."""
+    def _complete_tangent(self) -> None:
+        """Complete dtheta by the earlier quantities' changes."""
         variables = self._variables
         direction = self._variables.direction.copy()
         for index, (_, tangent) in sorted(self._kept.items()):
-            for number, weight, reading, point in self._at(index) if index <= self._count else ():
-                reading.gradient(*point, self._work)
+            for number, weight, quantity, point in self._at(index) if index <= self._count else ():
+                quantity.gradient(*point, self._work)
                 change = self._work.dot(tangent) + variables.dot(
-                    reading.parameter_gradient(*point, variables), variables.direction
+                    quantity.parameter_gradient(*point, variables), variables.direction
                 )
                 direction[self._first + number] += weight * change
         variables.set_tangent(direction)
@@ -110,11 +111,11 @@ class DependentTrajectory(Trajectory):
     def _add_second_sources(self, index: int, adjoint: PETSc.Vec, changes: np.ndarray) -> None:
         """The change of `_add_sources`, where `changes` is that of the weights."""
         self._add_sources(index, adjoint, changes)
-        for number, weight, reading, point in self._at(index):
-            rows = reading.hessian_action(*point, self._kept[index][1], self._work, self._variables)
+        for number, weight, quantity, point in self._at(index):
+            rows = quantity.hessian_action(*point, self._kept[index][1], self._work, self._variables)
             adjoint.axpy(weight * self._weights[number], self._work)
-            slopes = reading.parameter_gradient(*point, self._variables)
-            self._dependence.total += weight * (self._weights[number] * rows + changes[number] * slopes)
+            gradient = quantity.parameter_gradient(*point, self._variables)
+            self._dependence.total += weight * (self._weights[number] * rows + changes[number] * gradient)
 
     def hessian_action(self, direction: Tables, out: Tables) -> None:
         tangents = self._tangents_along(direction, keep=True)
@@ -127,7 +128,7 @@ class DependentTrajectory(Trajectory):
             if index == self._count - 1:
                 adjoint.zeroEntries()
                 if self._kept:
-                    self._turn_readings()
+                    self._complete_tangent()
                 if observable:
                     point = self.final, float(self.times[-1])
                     dependence.total += observable.hessian_action(*point, tangents.final, adjoint, self._variables)
@@ -148,5 +149,5 @@ class DependentTrajectory(Trajectory):
         self._finish_transpose(self._carry_back(covector, index, out), out)
 
     def doubts(self) -> list[str]:
-        earlier = [doubt for _, _, reading, point in self._everywhere() for doubt in reading.doubts(*point)]
+        earlier = [doubt for _, _, quantity, point in self._everywhere() for doubt in quantity.doubts(*point)]
         return super().doubts() + earlier

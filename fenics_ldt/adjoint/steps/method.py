@@ -2,40 +2,101 @@
 
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
+from petsc4py import PETSc
 
 from ...linalg.block import Block, Columns
 from ..sweeps import ColumnStep, Images
-from .dependence import StepDependence
+from .dependence import EvolutionDependence, StepDependence
 from .equation import Equation, Evolution
 from .linear import LinearStepper
 from .stepper import Step, Stepper, noise_scale
 from .storage import Storage
 
 
-class Method(Protocol):
-    """Its steps, its `stepper` and its linear steppers have the members of `Step`, `Stepper` and `LinearStepper`."""
+class StoredStep(Protocol):
+    """What a `Trajectory` reads and writes of a step. The rest is the method's own."""
+
+    noise: np.ndarray
+    values: list[Columns]
+    """The first is the state at its start."""
+
+
+_Step = TypeVar("_Step", bound=StoredStep)
+_GivenStep = TypeVar("_GivenStep", bound=StoredStep, contravariant=True)
+_Tangents = TypeVar("_Tangents")
+
+
+class Stepping(Protocol[_GivenStep]):
+    """The steps themselves. `Stepper` describes the members."""
+
+    def place(self, step: _GivenStep, start: float, size: float) -> None: ...
+
+    def restart(self) -> None: ...
+
+    def advance(self, step: _GivenStep, out: Columns, warm: bool = False) -> None: ...
+
+    def running_part(self, step: _GivenStep) -> float | np.ndarray: ...
+
+    def linearise(self, step: _GivenStep) -> None: ...
+
+    def prepare_curvature(self, step: _GivenStep) -> None: ...
+
+
+class LinearStepping(Protocol[_Step, _Tangents]):
+    """Their tangent, adjoint and second-order adjoint. `LinearStepper` describes the members."""
 
     @property
     def equation(self) -> Evolution: ...
 
     @property
-    def stepper(self) -> Any: ...
+    def width(self) -> int | None: ...
 
-    def new_step(self) -> Any: ...
+    @property
+    def dependence(self) -> EvolutionDependence[_Step] | None: ...
 
-    def linear(self, width: int | None = None) -> Any: ...
+    def new_tangents(self) -> _Tangents:
+        """Those of one step. Item 0 is the change of the state at its start."""
+
+    def set_load(self, step: _Step, direction: np.ndarray) -> None: ...
+
+    def tangent(self, step: _Step, tangents: _Tangents, out: Columns) -> None: ...
+
+    def adjoint(self, step: _Step, adjoint: PETSc.Vec, out: np.ndarray) -> None: ...
+
+    def tangent_transpose(self, step: _Step, adjoint: Columns, out: np.ndarray) -> None: ...
+
+    def second_order(
+        self, step: _Step, tangents: _Tangents, direction: np.ndarray, adjoint: Columns, out: np.ndarray
+    ) -> None: ...
+
+
+_Linear = TypeVar("_Linear", bound=LinearStepping, covariant=True)
+
+
+class Method(Protocol[_Step, _Linear]):
+    """It has its own kinds of step and of linear stepper."""
+
+    equation: Evolution
+    stepper: Stepping[_Step]
+
+    def new_step(self) -> _Step: ...
+
+    def linear(self, width: int | None = None) -> _Linear: ...
 
     def begin(self) -> None:
         """A forward sweep at a new noise is about to start."""
 
-    def column_steps(self) -> Callable[[Any, np.ndarray], ColumnStep]:
+    def column_steps(self) -> Callable[[_Step, np.ndarray], ColumnStep]:
         """From a step and its gradient. The work arrays last as long as the function."""
 
 
-class StageMethod:
+class StageMethod(Method[Step, LinearStepper]):
+    equation: Equation
+    stepper: Stepper
+
     def __init__(self, equation: Equation, storage: Storage, dependence: StepDependence | None = None) -> None:
         self.equation = equation
         equation.implicit.cache_size = storage.cached_solvers

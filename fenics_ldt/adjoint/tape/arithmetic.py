@@ -91,7 +91,7 @@ class Arithmetic(Operation):
             parts[i] = parts[i] + covector * sum(self._at(record, i, j) * changes[j] for j in self._active)
         return parts
 
-    def is_additive(self, indices: Sequence[int]) -> bool:
+    def is_additive(self, indices: Sequence[int], varying: Sequence[int]) -> bool:
         return False
 
 
@@ -167,16 +167,16 @@ class Assignment(Operation):
     def tangent(self, record: Record, changes: Partial) -> np.ndarray:
         result = self._combined(self._weights(record), changes, False)
         if self._function:
-            slopes = self._function.jacobian(self._point(record.inputs, record))
-            result += self._combined(self._point(changes, record) @ slopes, record.inputs, True)
+            jacobian = self._function.jacobian(self._point(record.inputs, record))
+            result += self._combined(self._point(changes, record) @ jacobian, record.inputs, True)
         return result
 
     def adjoint(self, record: Record, covector: np.ndarray, keep: bool = False) -> Partial:
         by_fields = [weight * covector for weight in self._weights(record)[: len(self._fields)]]
         if not self._function:
             return self._parts(by_fields, None)
-        slopes = self._function.jacobian(self._point(record.inputs, record))
-        return self._parts(by_fields, slopes @ self._by_weights(covector, record.inputs, True))
+        jacobian = self._function.jacobian(self._point(record.inputs, record))
+        return self._parts(by_fields, jacobian @ self._by_weights(covector, record.inputs, True))
 
     def second_order(
         self, record: Record, changes: Partial, change: np.ndarray, covector: np.ndarray, second: np.ndarray
@@ -185,12 +185,12 @@ class Assignment(Operation):
             return self.adjoint(record, second)
         point = self._point(record.inputs, record)
         direction = self._point(changes, record)
-        slopes = self._function.jacobian(point)
+        jacobian = self._function.jacobian(point)
         curvatures = self._function.curvatures(point, direction)
-        pairs = list(zip(self._weights(record), direction @ slopes, strict=True))[: len(self._fields)]
+        pairs = list(zip(self._weights(record), direction @ jacobian, strict=True))[: len(self._fields)]
         by_weights = self._by_weights(second, record.inputs, True) + self._by_weights(covector, changes, False)
-        by_numbers = slopes @ by_weights + curvatures @ self._by_weights(covector, record.inputs, True)
+        by_numbers = jacobian @ by_weights + curvatures @ self._by_weights(covector, record.inputs, True)
         return self._parts([weight * second + slope * covector for weight, slope in pairs], by_numbers)
 
-    def is_additive(self, indices: Sequence[int]) -> bool:
-        return self._function is None
+    def is_additive(self, indices: Sequence[int], varying: Sequence[int]) -> bool:
+        return set(varying).isdisjoint(self._numbers)

@@ -15,7 +15,7 @@ from ...fem import internals
 from ...fem.forms import holds_any, name_of, terminals
 from ...fem.validation import holds_view
 from ...support import hashing
-from ...support.parallel import on_any_rank
+from ...support.parallel import largest, on_any_rank, summed
 from .geometry import folding
 from .program import Arrays, Node, Program, Record, Run
 from .reading import Reader, label_of, symbolic_parts
@@ -26,7 +26,7 @@ AGREEMENT = 1e-5
 
 
 def differ(comm: MPI.Comm, first: np.ndarray, second: np.ndarray, tolerance: float = AGREEMENT) -> bool:
-    squares = comm.allreduce(np.array([np.sum((first - second) ** 2), np.sum(first**2), np.sum(second**2)]))
+    squares = summed(comm, np.array([np.sum((first - second) ** 2), np.sum(first**2), np.sum(second**2)]))
     return not squares[0] <= tolerance**2 * squares[1:].max()
 
 
@@ -108,7 +108,7 @@ def matters(program: Program, slot: int, point: Arrays, size: float, comm: MPI.C
 
 def nearby(point: Arrays, comm: MPI.Comm) -> list[np.ndarray]:
     """A point at which no control is zero."""
-    return [1.01 * x + 0.01 * (not comm.allreduce(x.any())) * hashing.uniform(np.arange(len(x))) for x in point]
+    return [1.01 * x + 0.01 * (not on_any_rank(comm, x.any())) * hashing.uniform(np.arange(len(x))) for x in point]
 
 
 def refuse_lost_values(replay: CompiledReplay, point: Arrays, comm: MPI.Comm) -> None:
@@ -123,7 +123,7 @@ def refuse_lost_values(replay: CompiledReplay, point: Arrays, comm: MPI.Comm) ->
                     "record of them there. Move it by mesh.coordinates.assign(mesh.coordinates + displacement)."
                 )
             continue
-        size = comm.allreduce(np.abs(replay.taped_values[index]).max(initial=0.0), op=MPI.MAX)
+        size = largest(comm, float(np.abs(replay.taped_values[index]).max(initial=0.0)))
         with suppress(SolveFailure):
             if not any(matters(replay.program, index, each, size, comm) for each in (point, nearby(point, comm))):
                 continue
@@ -207,7 +207,7 @@ def wrong_block(run: Run, comm: MPI.Comm) -> str | None:
     for node in (each for each in run.program.differentiated if each.operation.is_foreign):
         record = run.records[node.output]
         is_active = [slot in run.program.active for slot in node.inputs]
-        size = np.sqrt(comm.allreduce(sum(np.sum(each**2) for each in record.inputs)))
+        size = np.sqrt(summed(comm, float(sum(np.sum(each**2) for each in record.inputs))))
         changes = [1e-6 * flag * (np.abs(x) + 1e-3 * size) for x, flag in zip(record.inputs, is_active, strict=True)]
         covector = 1 + hashing.uniform(np.arange(len(record.output)))
         ahead, behind = (
@@ -216,7 +216,7 @@ def wrong_block(run: Run, comm: MPI.Comm) -> str | None:
         )
         parts = zip(node.operation.adjoint(record, covector), changes, strict=True)
         claimed = sum(part @ change for part, change in parts if part is not None)
-        first, second = comm.allreduce(np.array([[claimed], [covector @ (ahead - behind) / 2]]))
+        first, second = summed(comm, np.array([[claimed], [covector @ (ahead - behind) / 2]]))
         if differ(comm, first, second, 1e-3):
             return node.label
     return None

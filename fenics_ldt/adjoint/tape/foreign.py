@@ -157,7 +157,7 @@ class Foreign(Operation):
             self._block.evaluate_hessian(markings=True)
             return self._taken("hessian_value", record)
 
-    def is_additive(self, indices: Sequence[int]) -> bool:
+    def is_additive(self, indices: Sequence[int], varying: Sequence[int]) -> bool:
         return False
 
 

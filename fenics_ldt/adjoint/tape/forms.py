@@ -6,7 +6,6 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
 from petsc4py import PETSc
 from ufl.core.expr import Expr
 
@@ -21,12 +20,11 @@ from ...fem.spaces import Space
 from ...fem.terms import FormQuantity
 from ...fem.variables import Symbolic, Variables, directional
 from ...support.options import Options
-from ...support.parallel import on_any_rank
+from ...support.parallel import largest, on_any_rank
 from ..implicit import ImplicitPart, SolverHints
 from ..steady import SteadyEquation
+from ..steps.storage import SOLVER_BYTES
 from .program import Operation, Partial, Record
-
-_SOLVER_BYTES = 30_000
 
 
 class _Symbolic(Operation):
@@ -56,19 +54,20 @@ class _Symbolic(Operation):
             self._writers[index](record.inputs[index])
         return changed
 
-    def _turn(self, changes: Partial) -> None:
+    def _set_tangent(self, changes: Partial) -> None:
         self._variables.set_tangent(np.concatenate([[], *(changes[index] for index in self._indices)]))
 
-    def _split(self, slopes: np.ndarray) -> list[np.ndarray | None]:
+    def _split(self, gradient: np.ndarray) -> list[np.ndarray | None]:
         parts: list[np.ndarray | None] = [None] * len(self._active)
         for index, place in zip(self._indices, self._variables.places, strict=True):
-            parts[index] = slopes[place]
+            parts[index] = gradient[place]
         return parts
 
-    def is_additive(self, indices: Sequence[int]) -> bool:
+    def is_additive(self, indices: Sequence[int], varying: Sequence[int]) -> bool:
         copies = [self._copies[index] for index in indices if index < len(self._copies)]
-        slopes = [directional(self._source, copy, _like(copy)) for copy in copies]
-        return not holds_any(slopes, [*self._variables.members, self._workspace.state.function])
+        derivatives = [directional(self._source, copy, _like(copy)) for copy in copies]
+        others = [self._copies[index] for index in varying if index < len(self._copies)]
+        return not holds_any(derivatives, [*others, self._workspace.state.function])
 
 
 def _like(terminal: Parameter) -> Parameter:
@@ -92,7 +91,7 @@ class Assembly(_Symbolic):
             return np.array([self._functional.value(self._no_state, 0.0)])
         return self._kernel.array().copy()
 
-    def _slopes(self, record: Record) -> np.ndarray:
+    def _gradient(self, record: Record) -> np.ndarray:
         """Of a 0-form."""
         if record.multipliers is None:
             self._load(record)
@@ -100,16 +99,16 @@ class Assembly(_Symbolic):
         return record.multipliers
 
     def tangent(self, record: Record, changes: Partial) -> np.ndarray:
-        self._turn(changes)
+        self._set_tangent(changes)
         if self._functional:
-            return np.array([self._variables.dot(self._slopes(record), self._variables.direction)])
+            return np.array([self._variables.dot(self._gradient(record), self._variables.direction)])
         self._load(record)
         kernel = self._dependence.tangent
         return np.zeros_like(record.output) if kernel.form is None else kernel.array().copy()
 
     def _pull_back(self, record: Record, covector: np.ndarray) -> np.ndarray:
         if self._functional:
-            return covector[0] * self._slopes(record)
+            return covector[0] * self._gradient(record)
         self._load(record)
         self._workspace.adjoint.set_array(covector)
         return self._dependence.parameter_gradient()
@@ -122,7 +121,7 @@ class Assembly(_Symbolic):
     ) -> Partial:
         rows = self._pull_back(record, second)
         self._load(record)
-        self._turn(changes)
+        self._set_tangent(changes)
         if self._functional:
             return self._split(rows + covector[0] * self._dependence.curvature())
         self._workspace.adjoint.set_array(covector)
@@ -142,7 +141,7 @@ class Interpolation(_Symbolic):
 
     def tangent(self, record: Record, changes: Partial) -> np.ndarray:
         self._load(record)
-        self._turn(changes)
+        self._set_tangent(changes)
         return self._dependence.tangent()
 
     def adjoint(self, record: Record, covector: np.ndarray, keep: bool = False) -> Partial:
@@ -153,7 +152,7 @@ class Interpolation(_Symbolic):
         self, record: Record, changes: Partial, change: np.ndarray, covector: np.ndarray, second: np.ndarray
     ) -> Partial:
         self._load(record)
-        self._turn(changes)
+        self._set_tangent(changes)
         return self._split(self._dependence.parameter_gradient(second) + self._dependence.curvature(covector))
 
 
@@ -250,16 +249,16 @@ class Solve(_Symbolic):
         if self._implicit.is_constant or not isinstance(solver := self._implicit.last_shared(), MatrixSolver):
             return 0.0
         entries = solver.factor_entries() + solver.assembled.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-        return BYTES_PER_ENTRY * self._workspace.comm.allreduce(entries, op=MPI.MAX) + _SOLVER_BYTES
+        return BYTES_PER_ENTRY * largest(self._workspace.comm, entries) + SOLVER_BYTES
 
     def tangent(self, record: Record, changes: Partial) -> np.ndarray:
         solver = self._move(record)
-        self._turn(changes)
+        self._set_tangent(changes)
         self._equation.tangent(self._state, solver, self._set_load(changes), self._out)
         return self._out.array_r.copy()
 
-    def _with_loads(self, slopes: np.ndarray) -> Partial:
-        parts = self._split(slopes)
+    def _with_loads(self, gradient: np.ndarray) -> Partial:
+        parts = self._split(gradient)
         for index, weight in self._loads:
             parts[index] = weight * self._out.array_r if self._active[index] else None
         return parts
@@ -267,17 +266,17 @@ class Solve(_Symbolic):
     def adjoint(self, record: Record, covector: np.ndarray, keep: bool = False) -> Partial:
         solver = self._move(record)
         self._rhs.setArray(covector)
-        slopes, reactions = self._equation.pull_back(self._state, solver, self._rhs, self._out)
+        gradient, reactions = self._equation.pull_back(self._state, solver, self._rhs, self._out)
         if keep:
             record.multipliers = self._out.array_r.copy(), reactions
-        return self._with_loads(slopes)
+        return self._with_loads(gradient)
 
     def second_order(
         self, record: Record, changes: Partial, change: np.ndarray, covector: np.ndarray, second: np.ndarray
     ) -> Partial:
         solver = self._move(record)
         (adjoint, reactions) = record.multipliers
-        self._turn(changes)
+        self._set_tangent(changes)
         for vector, values in ((self._adjoint, adjoint), (self._other, change), (self._rhs, second)):
             vector.setArray(values)
         arguments = (self._adjoint, reactions), self._other, self._rhs, self._out

@@ -54,8 +54,8 @@ class Operation(ABC):
         """The change of `adjoint`, as the inputs, the output and the covector change. This serves a linear one."""
         return self.adjoint(record, second)
 
-    def is_additive(self, indices: Sequence[int]) -> bool:
-        """Whether the derivatives by these inputs depend on nothing that is differentiated."""
+    def is_additive(self, indices: Sequence[int], varying: Sequence[int]) -> bool:
+        """Whether the derivatives by these inputs depend on none of the `varying` ones."""
         return True
 
     def factor_bytes(self) -> float:
@@ -118,15 +118,19 @@ class Program:
     def factor_bytes(self) -> float:
         return sum(node.operation.factor_bytes() for node in self.differentiated)
 
-    def is_additive(self, argument: int) -> bool:
-        """Whether an argument is only ever added to what the others give, as an additive force is."""
+    def is_additive(self, argument: int, other: int) -> bool:
+        """Whether an argument is only ever added to what the other gives, as a force is. The rest count as fixed."""
         own = {self.arguments[argument]}
+        varying = {self.arguments[argument], self.arguments[other]}
         for node in self.differentiated:
             indices = [index for index, slot in enumerate(node.inputs) if slot in own]
-            if indices and not node.operation.is_additive(indices):
+            varying_indices = [index for index, slot in enumerate(node.inputs) if slot in varying]
+            if indices and not node.operation.is_additive(indices, varying_indices):
                 return False
-            if indices and own.issuperset(self.active.intersection(node.inputs)):
+            if indices and indices == varying_indices:
                 own.add(node.output)
+            if varying_indices:
+                varying.add(node.output)
         return True
 
 
@@ -171,7 +175,7 @@ class Run:
                 _add(covectors, node, node.operation.adjoint(self.records[node.output], covectors[node.output], keep))
         if keep:
             self.covectors = covectors
-        return self._by_argument(covectors)
+        return self.by_argument(covectors)
 
     def second_order(self, changes: Mapping[int, np.ndarray], second: np.ndarray) -> list[np.ndarray]:
         """The change of `adjoint`, given the `tangents` and the change of its covector."""
@@ -180,9 +184,9 @@ class Run:
             if (slot := node.output) in self.covectors:
                 point = self.records[slot], list(map(changes.get, node.inputs)), changes[slot], self.covectors[slot]
                 _add(seconds, node, node.operation.second_order(*point, seconds.pop(slot)))
-        return self._by_argument(seconds)
+        return self.by_argument(seconds)
 
-    def _by_argument(self, covectors: Mapping[int, np.ndarray]) -> list[np.ndarray]:
+    def by_argument(self, covectors: Mapping[int, np.ndarray]) -> list[np.ndarray]:
         slots = [slot for slot in self.program.arguments if slot in self.program.active]
         return [covectors[slot] if slot in covectors else np.zeros_like(self.values[slot]) for slot in slots]
 

@@ -274,7 +274,10 @@ class Reader:
         if any(pair[1] in self._varying for pair in pairs if pair not in kept):
             raise Unreadable(f"{step.label} has a mesh or a Dirichlet value that varies")
         if active.intersection(hidden):
-            raise ModelError(f"{step.label} holds a Constant that depends on a control: use a Function on the R space.")
+            raise ModelError(
+                f"{step.label} holds a Constant that is random or depends on a control, and pyadjoint has no "
+                "derivative by a Constant: use a Function on the R space."
+            )
         inputs = [slot for _, slot in kept] + hidden
         constants = [self.slots[slot].holder for slot in hidden]
         operation = Foreign(step.block, [x for x, _ in kept], constants, [slot in active for slot in inputs])

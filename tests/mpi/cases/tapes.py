@@ -8,9 +8,11 @@ from scipy import stats
 
 import fenics_ldt as ldt
 from tests.support import problems
+from tests.support.approx import approx
 from tests.support.ranks import case
 from tests.support.shapes import taped_shape
 from tests.support.summaries import derivative_norms, numbers
+from tests.support.tapes import conduction, random_reaction
 
 
 @case(ranks=4, slow=[8])
@@ -30,6 +32,27 @@ def taped_model(_):
 def taped_step(_):
     """Firedrake makes no periodic mesh with fewer cells than ranks."""
     return derivative_norms(problems.taped_burgers(16, 2, snapshots=1)[0])
+
+
+@case(ranks=4)
+def taped_model_with_laws(folder):
+    """Later runs open the file of the first."""
+    with pyadjoint.set_working_tape():
+        pyadjoint.continue_annotation()
+        model, _ = conduction()
+        pyadjoint.pause_annotation()
+    estimate = ldt.estimate(model, 5, starts=1)
+    if not model.comm.bcast((folder / "saved.h5").exists()):
+        estimate.save(folder / "saved.h5")
+    assert ldt.load(folder / "saved.h5", model).rate == approx(estimate.rate)
+    return [*numbers(estimate), *estimate.importance().values(), estimate.design_point[1].dat.data_ro[0]]
+
+
+@case(ranks=4)
+def taped_step_with_laws(_):
+    taped, own = map(derivative_norms, random_reaction(snapshots=2))
+    assert taped == approx(own, rel=1e-8)
+    return taped
 
 
 @case(ranks=4)
