@@ -23,13 +23,12 @@ from ..support.memory import memory_per_rank, require_memory
 from .noise.base import Noise
 from .noise.callables import constants_in
 
-_FEWEST_FREQUENCIES = 16
-_REFERENCE_FREQUENCIES = 2**14
-_PROBED_FREQUENCIES = 64
-_LAGS = 129
-# Of the covariance, as a share of the variance.
-_ACCURACY = 1e-4
-_WORTH_A_WARNING = 1e-3
+_FEWEST_FREQUENCIES = 16  # For a run that is short beside 1 / cutoff, whose spectrum must still be sampled.
+_REFERENCE_FREQUENCIES = 2**14  # The least for the covariance that a count is tested against.
+_PROBED_FREQUENCIES = 64  # At which a change of the user's function is noticed. They are evaluated in every session.
+_LAGS = 129  # At which two covariances are compared, evenly over the run.
+_ACCURACY = 1e-4  # Of the covariance, as a share of the variance. log P errs by about I times as much.
+_WORTH_A_WARNING = 1e-3  # Likewise: from here P is off by some per cent far out in the tail.
 
 
 class Colour(Protocol):
@@ -174,7 +173,9 @@ class Coloured(Noise):
 
 
 class _OrnsteinUhlenbeck:
-    """By the trapezoidal rule, which keeps the stationary variance, and tends to white noise on any grid::
+    """The process of Uhlenbeck and Ornstein (1930), by the trapezoidal rule.
+
+    That keeps the stationary variance, and tends to white noise on any grid:
 
     (tau + h / 2) Y_(n+1) - (tau - h / 2) Y_n = sqrt(h) eta_n,    xi_n = sqrt(h) (Y_n + Y_(n+1)) / 2.
     """
@@ -201,7 +202,10 @@ class _OrnsteinUhlenbeck:
 
 
 class _Harmonics:
-    """Y = sum_k sqrt(variance_k) (eta_k cos w_k t + eta'_k sin w_k t), integrated exactly over each step."""
+    """The spectral representation of Rice (1944), integrated exactly over each step:
+
+    Y = sum_k sqrt(variance_k) (eta_k cos w_k t + eta'_k sin w_k t).
+    """
 
     is_stepwise = False
 

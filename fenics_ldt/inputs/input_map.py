@@ -130,12 +130,12 @@ class Inputs:
         return [[name for target in group for name in _entry_names(target)] for group in self._map.laws.groups]
 
     def rough(self, covectors: Tables | None = None) -> list[RoughInput]:
-        """Given dF/dtables, with their slopes."""
+        """Given dF/dtables, with the gradient by their values."""
         inputs = self._map
         found = []
         parts = inputs.transforms, self._names(), self.gaussians, self._eta[inputs.first :]
-        slopes = self._by_transform(covectors) if covectors else map(np.zeros_like, self.gaussians)
-        for transform, names, scores, eta, own in zip(*parts, slopes, strict=True):
+        gradients = self._by_transform(covectors) if covectors else map(np.zeros_like, self.gaussians)
+        for transform, names, scores, eta, own in zip(*parts, gradients, strict=True):
             for indices, marginal in transform.marginals():
                 reach = largest(inputs.comm, float(np.abs(scores[indices]).max(initial=0.0)))
                 if not marginal.is_rough(reach + _AROUND):

@@ -16,12 +16,13 @@ from .rough_laws import SPACING, Coordinate, DenseTable, Smoothed, is_exact
 
 FARTHEST = 37.0
 """In standard deviations. Further out, the probability is below the smallest float."""
+# The spans by which a table grows. They widen outwards, where a tail's coordinate is nearly a polynomial.
 _EDGES = np.array([0, 1, 2, 3, 4.5, 6.5, 9, 13, 18, 26, FARTHEST])
-_DEGREE = 14
-_DEPTH = 14
-_ACCURACY = 2e-14
-_CONSISTENT = 1e-7
-_NODES = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2
+_DEGREE = 14  # Of a piece. A higher one needs fewer pieces, but amplifies rounding errors in the second derivative.
+_DEPTH = 14  # Halvings of a span, which confine a kink to 6e-5 of it.
+_ACCURACY = 2e-14  # Of a piece's last coefficients: a hundred roundings, about what a law's own formulas leave.
+_CONSISTENT = 1e-7  # Of the log density that a piece implies. It takes a derivative, so it has half the digits.
+_NODES = (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1))) / 2  # Chebyshev-Lobatto points on [0, 1].
 _SURVEYED = 6.5  # How far out a law is searched for rough spots. No data set has features beyond 4e-11.
 _MISFIT = 1e-6  # In deviations, of a piece's last coefficients. Its error is some ten times as large.
 _NARROW = 0.01  # Only a kink makes a piece so short.
@@ -88,9 +89,10 @@ def _is_finite(piece: Chebyshev) -> bool:
 
 
 class _TailTable:
-    """The tail's coordinate as a piecewise polynomial of the distance. It grows outwards as far as it is asked for.
+    """The tail's coordinate as a function of the distance, by adaptive piecewise Chebyshev interpolation.
 
-    A law's own functions may take a millisecond for each value, and give no second derivative.
+    It grows outwards as far as it is asked for. A law's own functions may take a millisecond for each value, and give
+    no second derivative.
     """
 
     def __init__(self, tail: Tail) -> None:

@@ -17,7 +17,7 @@ _SPAN = 60.0  # Of a coordinate: 26 decades of x.
 _ROUND_TRIP = 1e-3  # A histogram's upper tail is 1 - cdf, which has this many digits left at 6.5 deviations.
 _CHUNK = 2048  # A kernel estimate may hold a table of these points by its data.
 _SUMMANDS = 2**14  # Enough for a tail's probability to about 1e-3, even across jumps.
-_LOG_NOTHING = -2000.0
+_LOG_NOTHING = -2000.0  # Stands for log 0. It is far below the log of any float, and keeps sums finite.
 
 
 @contextmanager
@@ -127,7 +127,7 @@ class Tail:
         return bool((np.abs(np.log(found) - log_ndtr(-distances)) < _ROUND_TRIP).all())
 
     def by_quadrature(self, distances: np.ndarray) -> np.ndarray:
-        """y from the density alone."""
+        """y from the density alone, by the tanh-sinh quadrature of Takahasi and Mori (1974) and a root finder."""
         low, high = self.coordinate(np.array([self._median, self.bound]))
 
         def excess(y: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ _DENSE_REACH = 7.0  # Further out, 1 - cdf has no digits.
 _FIRST_NODES = 2048, 2**17  # For each tail. More are for a density with a spike that slips between them.
 _WIDTH = 0.3  # Of the smoothing, in deviations. Less leaves false minima, and more biases P by over a few per cent.
 _MARGIN = 4 * _WIDTH  # Around a rough spot, after which the smoothing fades out.
-_KNOTS_APART = 8
+_KNOTS_APART = 8  # Grid points between the spline's knots, of which about five then span the smoothing's width.
 
 is_exact: ContextVar[bool] = ContextVar("is_exact", default=False)
 
@@ -56,7 +56,7 @@ class DenseTable:
             "give the law its cdf too."
         )
 
-    def _read(self, x: np.ndarray) -> np.ndarray:
+    def _evaluate(self, x: np.ndarray) -> np.ndarray:
         """eta, or else the density."""
         law = self._law
         if not self._has_cdf:
@@ -65,26 +65,26 @@ class DenseTable:
         above = in_chunks(lambda part: beyond(law, part, 1.0), x[x >= self._median])
         return np.concatenate([ndtri(np.nan_to_num(below).clip(0, 1)), -ndtri(np.nan_to_num(above).clip(0, 1))])
 
-    def _scores(self, x: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    def _scores(self, x: np.ndarray, values: np.ndarray) -> np.ndarray:
         if not self._has_cdf:
-            masses = np.diff(x) * (readings[1:] + readings[:-1]) / 2
+            masses = np.diff(x) * (values[1:] + values[:-1]) / 2
             self._mass = float(masses.sum())
             below = np.append(0.0, np.cumsum(masses)) / self._mass
             above = np.append(np.cumsum(masses[::-1])[::-1], 0.0) / self._mass
-            readings = np.where(below < above, ndtri(below), -ndtri(above))
-        return np.maximum.accumulate(readings.clip(-_DENSE_REACH, _DENSE_REACH))
+            values = np.where(below < above, ndtri(below), -ndtri(above))
+        return np.maximum.accumulate(values.clip(-_DENSE_REACH, _DENSE_REACH))
 
     def _refine(self, x: np.ndarray) -> None:
-        readings = self._read(x)
+        values = self._evaluate(x)
         while True:
             self._x = x
-            self._eta = self._scores(x, readings)
+            self._eta = self._scores(x, values)
             middles = (x[1:] + x[:-1]) / 2
             wide = np.flatnonzero((np.diff(self._eta) > _STEP) & (x[:-1] < middles) & (middles < x[1:]))
             if not len(wide):
                 return
             x = np.insert(x, wide + 1, middles[wide])
-            readings = np.insert(readings, wide + 1, self._read(middles[wide]))
+            values = np.insert(values, wide + 1, self._evaluate(middles[wide]))
 
     def __call__(self, eta: np.ndarray) -> np.ndarray:
         return np.interp(eta, self._eta, self._x)

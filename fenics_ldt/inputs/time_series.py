@@ -79,7 +79,7 @@ def clock_of(time: Parameter | None, expressions: object) -> Parameter | None:
 
 
 def warn_beyond_records(all_series: Sequence[Series], times: np.ndarray) -> None:
-    slack = 1e-9 * (times[-1] - times[0])
+    slack = 1e-9 * (times[-1] - times[0])  # Two grids that end alike may differ by rounding.
     for first, last in (series.times[[0, -1]] for series in all_series):
         if times[0] < first - slack or times[-1] > last + slack:
             warn_accuracy(

@@ -9,9 +9,10 @@ from ..seam.model import Model
 from ..support import streams
 
 _STEPS = (1e-4, 1e-6, 1e-2, 1e-8)  # A kink needs a short one, and a loose solve a long one.
-_AMPLITUDES = (0.5, 0.05, 1e-3, 1e-5)
-_AGREEMENT = 1e-3
-_ROUNDING = 1e-11
+_AMPLITUDES = (0.5, 0.05, 1e-3, 1e-5)  # Of the generic noise. The first at which the model can be solved is taken.
+_AGREEMENT = 1e-3  # Loose solves must pass. A wrong block is mostly off by its own size.
+_ROUNDING = 1e-11  # Of F: what a difference cannot resolve where the gradient is small beside the value.
+_FLAT = 1e-2  # Of the gradient: the scale of a Hessian action that is itself near zero.
 
 
 def wrong_derivative(model: Model, with_hessian: bool) -> Literal["gradient", "Hessian"] | None:
@@ -50,7 +51,9 @@ def _test(
         allowed = _AGREEMENT * amplitude * gradient.norm() + _ROUNDING * abs(value) / max(step, _STEPS[0])
         has_slope |= abs(slope - gradient.dot(direction)) <= allowed
         if image is not None:
-            has_curvature |= (change - image).norm() <= _AGREEMENT * (image.norm() + 1e-2 * amplitude * gradient.norm())
+            has_curvature |= (change - image).norm() <= _AGREEMENT * (
+                image.norm() + _FLAT * amplitude * gradient.norm()
+            )
         if has_slope and (has_curvature or image is None):
             break
     return "gradient" if not has_slope else None if has_curvature else "Hessian"

@@ -1,6 +1,6 @@
 """An SDE's arguments, checked and turned into the outputs of its kernels.
 
-Random targets and readings before the end ride along as further components of the state, which have no drift.
+The state is augmented by the random targets and by the quantities of interest before the end. These have no drift.
 """
 
 from collections.abc import Callable, Sequence
@@ -30,7 +30,7 @@ Matrix: TypeAlias = ArrayLike | Sequence[Sequence[Scalar]] | Expr
 
 
 class _Reader:
-    """A reading before the end is a symbol. `earlier` lists each with its expression and its time."""
+    """A quantity of interest before the end is a symbol. `earlier` lists each with its expression and its time."""
 
     def __init__(self, name: str, x: Expr) -> None:
         self._name = name
@@ -40,16 +40,16 @@ class _Reader:
         self.peaks: dict[fd.Constant, Expr] = {}
         self._symbols: dict[tuple[Functional, float], fd.Constant] = {}
 
-    def read(self, leaf: Functional, time: float | None) -> Expr:
-        if not isinstance(leaf, StateFunction):
+    def read(self, functional: Functional, time: float | None) -> Expr:
+        if not isinstance(functional, StateFunction):
             raise ModelError(f"`{self._name}` must be a function of x, such as lambda x: x[0]: an SDE has no mesh.")
-        (expression,) = _expressions(self._name, leaf.function, self._x, 1)
+        (expression,) = _expressions(self._name, functional.function, self._x, 1)
         if time is None:
             return expression
-        if (leaf, time) not in self._symbols:
-            self._symbols[leaf, time] = symbol = fd.Constant(0.0)
+        if (functional, time) not in self._symbols:
+            self._symbols[functional, time] = symbol = fd.Constant(0.0)
             self.earlier.append((symbol, self.dated(expression, time), time))
-        return self._symbols[leaf, time]
+        return self._symbols[functional, time]
 
     def peak(self, observable: Observable) -> Expr:
         self.peaks[symbol := fd.Constant(0.0)] = observable.expand(self, None)
@@ -142,7 +142,7 @@ class SDETerms:
     def _augment(
         self, x: Expr, rates: list[Expr], integrand: Expr, matrix: np.ndarray, final: Expr, targets: list[Parameter]
     ) -> None:
-        """A reading's component takes its share of g(x_n) as the load of step n, and the observable adds the last."""
+        """An earlier quantity takes its share of g(x_n) as the load of step n, and the observable adds the last."""
         n = self.size
         count = sum(map(size_of, targets))
         total = n + count + len(self._earlier)
@@ -151,12 +151,12 @@ class SDETerms:
         places = {x: ufl.as_vector([next(w) for _ in range(n)])}
         places.update((each, shaped([next(w) for _ in range(size_of(each))], each.ufl_shape)) for each in targets)
         shares = [fd.Constant(0.0) for _ in self._earlier]
-        # The reading may be undefined at other times.
+        # The quantity may be undefined at other times.
         parts = [
             ufl.conditional(share > 0, share * g, 0) for share, (_, g, _) in zip(shares, self._earlier, strict=True)
         ]
-        readings = {each[0]: next(w) + part for each, part in zip(self._earlier, parts, strict=True)}
-        final = ufl.replace(final, readings)
+        quantities = {each[0]: next(w) + part for each, part in zip(self._earlier, parts, strict=True)}
+        final = ufl.replace(final, quantities)
         xi = list(w)
         loads = [
             sum(_expression("sigma", entry) * noise for entry, noise in zip(row, xi, strict=True)) for row in matrix
@@ -168,7 +168,7 @@ class SDETerms:
         for holder in (each.holder for each in self.series):
             places[holder] = shaped([next(symbols) for _ in components(holder)], holder.ufl_shape)
         self.outputs = [ufl.replace(ufl.as_ufl(each), places) for each in outputs]
-        whole = ufl.replace(self.pieces.whole, readings) if self.pieces else final
+        whole = ufl.replace(self.pieces.whole, quantities) if self.pieces else final
         self.whole = ufl.replace(whole, places)
         """The true observable, in which the keys of `peaks` stand for their values' maxima over time."""
         self.peaks = {symbol: ufl.replace(each, places) for symbol, each in self.peaks.items()}

@@ -1,5 +1,6 @@
 """Which replay of a tape to trust, and at which values its controls were taped."""
 
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
 from weakref import WeakSet
@@ -22,8 +23,9 @@ _CONFIRMED: WeakSet[Any] = WeakSet()
 class TapeChoice:
     """`given` are the controls' values when they were taped, and `last` those of the functional's last call."""
 
-    def __init__(self, functional: Any, comm: MPI.Comm, memory: float) -> None:
+    def __init__(self, functional: Any, random: Sequence[int], comm: MPI.Comm, memory: float) -> None:
         self._functional = functional
+        self._random = random
         self._comm = comm
         self.last = [as_array(control.tape_value()) for control in functional.controls]
         is_intact = [control.control.block_variable is control.block_variable for control in functional.controls]
@@ -34,7 +36,7 @@ class TapeChoice:
         self._taped = float(taped) * functional.scale if isinstance(taped, float) else None
         if taped is not None and not isinstance(taped, float) and type(functional) is pyadjoint.ReducedFunctional:
             raise ModelError(f"`reduced_functional` must return one number, not {type(taped).__name__}.")
-        self._reading: tuple[Reader, int] | None = None
+        self._read_tape: tuple[Reader, int] | None = None
         self.compiled: CompiledReplay | None = None
         """If the blocks can be compiled. It serves to test the tape, even where pyadjoint must replay it."""
         self.replay = self._choose(memory)
@@ -57,11 +59,11 @@ class TapeChoice:
 
     def _rounding(self, replay: Replay, point: list[np.ndarray]) -> float:
         """A value that cancels to nearly nothing is measured by how much the controls move it."""
-        return audit.AGREEMENT * 100 * abs(replay.value(audit.nearby(point, self._comm)) - self._found)
+        return audit.AGREEMENT / audit.NUDGE * abs(replay.value(audit.nearby(point, self._comm)) - self._found)
 
     def _compile(self, memory: float) -> CompiledReplay:
-        self._reading = read(self._functional, self._comm)
-        self.compiled = CompiledReplay(self._functional, *self._reading, self._comm, memory)
+        self._read_tape = read(self._functional, self._random, self._comm)
+        self.compiled = CompiledReplay(self._functional, *self._read_tape, self._comm, memory)
         return self.compiled
 
     def _choose(self, memory: float) -> Replay:
@@ -103,7 +105,7 @@ class TapeChoice:
         )
 
     def _by_pyadjoint(self, reason: str, suspect: str) -> Replay:
-        replay = PyadjointReplay(self._functional)
+        replay = PyadjointReplay(self._functional, self._random)
         audit.refuse_reassigned_constants(self._functional, reason)
         if not self._reproduces(replay) and self._functional not in _CONFIRMED:
             if not self._may_be_lost or suspect:
@@ -113,7 +115,7 @@ class TapeChoice:
                     "while annotating, by assign, interpolate or solve, with no `subset`, `.dat` or float()."
                 )
             self._warn_of_lost_values()
-        if self._reading:
-            audit.refuse_gaps(*self._reading, reason)
+        if self._read_tape:
+            audit.refuse_gaps(*self._read_tape, reason)
         report(f"pyadjoint replays this tape, as {reason}")
         return replay

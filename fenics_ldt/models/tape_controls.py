@@ -13,6 +13,7 @@ from ..adjoint.tape.audit import differ
 from ..adjoint.tape.foreign import as_array, like
 from ..errors import ModelError, warn_accuracy
 from ..fem.forms import Parameter, holds, is_uniform, name_of
+from ..fem.internals import set_owned_values
 from ..inputs.covariances import CovarianceLike, Gaussian
 from ..inputs.laws import Laws, size_of
 from ..inputs.noise.base import Noise
@@ -34,8 +35,6 @@ class TapeControls:
 
     Attributes
     ----------
-    means : list of numpy.ndarray
-        This rank's entries of each control.
     indices : list of int
         The control that each of `laws.targets` stands for. The others stay at their means.
     named : list of int
@@ -45,10 +44,8 @@ class TapeControls:
     def __init__(
         self,
         controls: Sequence[pyadjoint.Control],
-        choice: TapeChoice,
         random: Mapping[Any, Any] | None,
         covariance: Covariances,
-        mean: Means,
         comm: MPI.Comm,
     ) -> None:
         checks.instance("random", random, Mapping | None, "a dict from controls to their laws")
@@ -56,9 +53,7 @@ class TapeControls:
         self._comm = comm
         by_indices = self._read_keys(random or {})
         self.named = [index for key in by_indices for index in key]
-        unused = {index for key, law in by_indices.items() for index in key if _ignores_mean(law)}
-        means = self._per_control("mean", mean, unused)
-        self.means = [self._read_mean(index, each, choice, index in unused) for index, each in enumerate(means)]
+        self._without_mean = {index for key, law in by_indices.items() for index in key if _ignores_mean(law)}
         self._targets = list(map(self._stand_in, range(len(controls))))
         by_targets = {tuple(self._targets[index] for index in key): law for key, law in by_indices.items()}
         self.laws = Laws(by_targets, self._gaussians(covariance, is_default=random is None))
@@ -72,6 +67,14 @@ class TapeControls:
                     f"A law in `random` holds control {index}, which is random itself: give it fixed parameters, and "
                     "scale in the script."
                 )
+
+    def read_means(self, mean: Means, choice: TapeChoice) -> list[np.ndarray]:
+        """This rank's entries of each control's mean, which the targets of `laws` take too."""
+        given = self._per_control("mean", mean, self._without_mean)
+        means = [self._read_mean(index, each, choice) for index, each in enumerate(given)]
+        for target, values in zip(self._targets, means, strict=True):
+            set_owned_values(target, values)
+        return means
 
     def _read_keys(self, random: Mapping[Any, Any]) -> dict[tuple[int, ...], Any]:
         keys = [key if isinstance(key, tuple) else (key,) for key in random]
@@ -124,12 +127,13 @@ class TapeControls:
             )
         return entries
 
-    def _read_mean(self, index: int, given: ControlValue | None, choice: TapeChoice, is_unused: bool) -> np.ndarray:
+    def _read_mean(self, index: int, given: ControlValue | None, choice: TapeChoice) -> np.ndarray:
         control = self._controls[index]
         values = choice.given[index].copy()
         is_intact = control.control.block_variable is control.block_variable
         others = [choice.last[index], as_array(control.control)][: 1 + is_intact]
-        if given is None and not is_unused and any(differ(self._comm, values, each, _UNCHANGED) for each in others):
+        takes_taped = given is None and index not in self._without_mean
+        if takes_taped and any(differ(self._comm, values, each, _UNCHANGED) for each in others):
             warn_accuracy(
                 f"Control {index} has changed, or the functional was called at another value, since it was taped. "
                 "Its mean is the value that it was taped with: pass `mean` to choose."
@@ -149,7 +153,7 @@ class TapeControls:
 
     def _stand_in(self, index: int) -> Parameter:
         control = self._controls[index].control
-        values = self.means[index]
+        values = as_array(control)
         if not is_field(control):
             return fd.Constant(values if len(values) > 1 else values[0], name=control_name(index))
         target = like(control, values)

@@ -121,14 +121,15 @@ class TapedModel(BalancedModel, MappedModel):
         self._memory = None if memory is None else checks.positive_number("memory", memory)
         self._is_stale = False
         with pyadjoint.stop_annotating():
-            choice = TapeChoice(reduced_functional, self.comm, self._budget())
-            controls = TapeControls(reduced_functional.controls, choice, random, covariance, mean, self.comm)
+            controls = TapeControls(reduced_functional.controls, random, covariance, self.comm)
+            choice = TapeChoice(reduced_functional, sorted(controls.indices), self.comm, self._budget())
+            means = controls.read_means(mean, choice)
         self.laws = controls.laws
         self._indices = controls.indices
         self._named = controls.named
         self._replay = choice.replay
         self._compiled = choice.compiled
-        self._sweeps = ReplaySweeps(choice.replay, controls.means, controls.indices)
+        self._sweeps = ReplaySweeps(choice.replay, means, controls.indices)
         tape = getattr(reduced_functional, "tape", None)
         if not isinstance(self._replay, CompiledReplay) and tape is not None and internals.is_checkpointed(tape):
             self._give_up_hessian("pyadjoint has no Hessian of a checkpointed tape")

@@ -56,7 +56,7 @@ def test_a_field_and_a_number_equal_the_random_pde(tmp_path):
     assert again.counts["Hessian actions"] < first.counts["Hessian actions"] / 3
     finer = conduction(12)[0]
     cold, warm = (ldt.find_instanton(finer, 5, guess=guess) for guess in (None, first))
-    assert warm.rate == approx(cold.rate)
+    assert warm.rate == approx(cold.rate) and warm.counts["forward solves"] < cold.counts["forward solves"]
 
 
 def test_each_kind_of_key():
@@ -90,6 +90,22 @@ def test_a_control_without_a_law_is_fixed_or_has_its_covariance(options, mean, v
     assert estimate.rate == approx((30 - mean) ** 2 / (2 * variance))
     assert estimate.importance()[0] == approx(4 / variance)
     assert np.dot(estimate.controls, [1, 2, 3]) == approx(30)
+
+
+@pytest.mark.parametrize("callbacks", [{}, {"eval_cb_pre": lambda _: None}], ids=["compiled", "by pyadjoint"])
+def test_laws_in_another_order_than_the_controls(callbacks):
+    plain = taped(lambda a, b, c, d: a * b + 3 * c + d * d, 1, 2, 3, 4)
+    functional = ReducedFunctional(plain.functional, list(plain.controls), **callbacks)
+    model = ldt.TapedModel(functional, random={2: stats.norm(0, 2), 3: stats.norm(0, 0.1), 0: stats.norm(0, 4)})
+    estimate = ldt.estimate(model, 40)
+    assert estimate.controls == approx([12.8, 2, 4.8, 0], abs=1e-6)
+    assert estimate.determinant == approx(1 - 0.4 * 0.02)
+
+
+def test_a_fixed_control_needs_no_derivative():
+    """That of a root is infinite at zero."""
+    model = ldt.TapedModel(taped(lambda a, b: a * a * a * (1 + b**0.5), 1, 0), random={0: stats.norm(1, 1)})
+    assert ldt.estimate(model, 125).rate == approx(8)
 
 
 def test_a_noise_is_added_to_the_mean():

@@ -23,6 +23,13 @@ from .replay import CompiledReplay, blocks_of
 
 AGREEMENT = 1e-5
 """Between our solves and the script's, which may have been loose."""
+NUDGE = 0.01
+"""A relative change of an input that is far above that, and too small to make a solve fail."""
+_NO_EFFECT = 1e-9  # Relative. A replay that a nudge changes by less has only been rounded otherwise.
+_DIFFERENCE_STEP = 1e-6  # Of each entry, near eps^(1/3).
+_LEAST_ENTRY = 1e-3  # Of the inputs' norm: what an entry that is zero counts as in that step.
+_WRONG_ADJOINT = 1e-3  # Well above the difference's error. A missing term is off by far more.
+_COMMON_NUMBERS = (0.5, 1, 2)  # These stand in most forms, so finding a control's value there means nothing.
 
 
 def differ(comm: MPI.Comm, first: np.ndarray, second: np.ndarray, tolerance: float = AGREEMENT) -> bool:
@@ -99,16 +106,18 @@ def matters(program: Program, slot: int, point: Arrays, size: float, comm: MPI.C
     """Whether the result changes with a fixed slot, whose entries are up to `size`."""
     kept = program.fixed[slot]
     before = Run(program).forward(point)
-    program.fix({slot: kept + 1e-2 * (size or 1.0) * (1 + hashing.uniform(np.arange(len(kept))))})
+    program.fix({slot: kept + NUDGE * (size or 1.0) * (1 + hashing.uniform(np.arange(len(kept))))})
     try:
-        return differ(comm, before, Run(program).forward(point), 1e-9)
+        return differ(comm, before, Run(program).forward(point), _NO_EFFECT)
     finally:
         program.fix({slot: kept})
 
 
 def nearby(point: Arrays, comm: MPI.Comm) -> list[np.ndarray]:
     """A point at which no control is zero."""
-    return [1.01 * x + 0.01 * (not on_any_rank(comm, x.any())) * hashing.uniform(np.arange(len(x))) for x in point]
+    return [
+        (1 + NUDGE) * x + NUDGE * (not on_any_rank(comm, x.any())) * hashing.uniform(np.arange(len(x))) for x in point
+    ]
 
 
 def refuse_lost_values(replay: CompiledReplay, point: Arrays, comm: MPI.Comm) -> None:
@@ -196,7 +205,7 @@ def inspect_controls(replay: CompiledReplay, functional: Any) -> None:
                 f"Control {number} does not reach the functional on the tape. Check that annotation was on, and that "
                 "it passes through neither float() nor .dat."
             )
-        elif places and abs(float(slot.holder)) not in (0.5, 1, 2):
+        elif places and abs(float(slot.holder)) not in _COMMON_NUMBERS:
             warn_accuracy(
                 f"The value of control {number} stands as a plain number in {places[0]}. If it is that: {remedy}"
             )
@@ -208,7 +217,10 @@ def wrong_block(run: Run, comm: MPI.Comm) -> str | None:
         record = run.records[node.output]
         is_active = [slot in run.program.active for slot in node.inputs]
         size = np.sqrt(summed(comm, float(sum(np.sum(each**2) for each in record.inputs))))
-        changes = [1e-6 * flag * (np.abs(x) + 1e-3 * size) for x, flag in zip(record.inputs, is_active, strict=True)]
+        changes = [
+            _DIFFERENCE_STEP * flag * (np.abs(x) + _LEAST_ENTRY * size)
+            for x, flag in zip(record.inputs, is_active, strict=True)
+        ]
         covector = 1 + hashing.uniform(np.arange(len(record.output)))
         ahead, behind = (
             node.operation.value(Record([x + sign * change for x, change in zip(record.inputs, changes, strict=True)]))
@@ -217,6 +229,6 @@ def wrong_block(run: Run, comm: MPI.Comm) -> str | None:
         parts = zip(node.operation.adjoint(record, covector), changes, strict=True)
         claimed = sum(part @ change for part, change in parts if part is not None)
         first, second = summed(comm, np.array([[claimed], [covector @ (ahead - behind) / 2]]))
-        if differ(comm, first, second, 1e-3):
+        if differ(comm, first, second, _WRONG_ADJOINT):
             return node.label
     return None

@@ -1,5 +1,7 @@
 """A tape as a straight-line program on arrays, with its tangent, adjoint and second-order adjoint.
 
+These are algorithmic differentiation's forward, reverse and forward-over-reverse modes (Griewank and Walther, 2008).
+
 A slot holds this rank's entries of a field, or all entries of a number or Constant. So do its tangent and its adjoint.
 """
 
@@ -76,7 +78,7 @@ class Node:
 
 
 class Program:
-    """`nodes` compute the slot `result` from the `fixed` slots and the `arguments`, of which the first are `active`."""
+    """`nodes` compute the slot `result` from the `fixed` slots and the `arguments`. `active` slots have derivatives."""
 
     def __init__(
         self, nodes: list[Node], fixed: Mapping[int, np.ndarray], arguments: list[int], active: set[int], result: int
@@ -84,6 +86,7 @@ class Program:
         self.all_nodes = nodes
         self.arguments = arguments
         self.active = active
+        self.active_arguments = [slot for slot in arguments if slot in active]
         self.result = result
         varying = set(arguments)
         for node in nodes:
@@ -158,8 +161,8 @@ class Run:
         return values[program.result]
 
     def tangents(self, directions: Arrays) -> dict[int, np.ndarray]:
-        """Of all active slots, from those of the leading arguments."""
-        changes = dict(zip(self.program.arguments, directions, strict=False))
+        """Of all active slots, from those of the active arguments."""
+        changes = dict(zip(self.program.active_arguments, directions, strict=True))
         for node in self.program.differentiated:
             changes[node.output] = node.operation.tangent(
                 self.records[node.output], list(map(changes.get, node.inputs))
@@ -187,7 +190,7 @@ class Run:
         return self.by_argument(seconds)
 
     def by_argument(self, covectors: Mapping[int, np.ndarray]) -> list[np.ndarray]:
-        slots = [slot for slot in self.program.arguments if slot in self.program.active]
+        slots = self.program.active_arguments
         return [covectors[slot] if slot in covectors else np.zeros_like(self.values[slot]) for slot in slots]
 
 

@@ -81,7 +81,7 @@ def meshes_of(block: pyadjoint.Block) -> list[Mesh]:
 
 
 class Reader:
-    """`arguments` are block variables, of which so many of the first are `differentiated`.
+    """`arguments` are block variables, and `differentiated` are indices of them.
 
     The meshes that are `at_rest` stand where they stood before the first block.
     """
@@ -91,7 +91,7 @@ class Reader:
         tape: pyadjoint.Tape,
         blocks: Sequence[pyadjoint.Block],
         arguments: Sequence[BlockVariable],
-        differentiated: int,
+        differentiated: Sequence[int],
         comm: MPI.Comm,
         at_rest: Sequence[Mesh] = (),
     ) -> None:
@@ -234,7 +234,7 @@ class Reader:
         steps = self.needed(result)
         if obstacles := [step.obstacle for step in steps if step.obstacle]:
             raise next((each for each in obstacles if isinstance(each, ModelError)), obstacles[0])
-        active = set(self.arguments[: self._differentiated])
+        active = {self.arguments[index] for index in self._differentiated}
         nodes: list[Node] = []
         shared: dict[Hashable, Operation] = {}
         for step in steps:

@@ -148,7 +148,7 @@ class Recording:
             pyadjoint.continue_annotation()
             self._call()
             ends = list(map(owned_values, self._arguments))
-        differentiated = 2 + len(self._targets)
+        differentiated = range(2 + len(self._targets))
         return (
             tape,
             Reader(tape, tape.get_blocks(), variables[: len(ends)], differentiated, self._comm, self._meshes),

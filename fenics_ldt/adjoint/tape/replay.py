@@ -2,6 +2,7 @@
 
 import inspect
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, Protocol
 
@@ -18,10 +19,12 @@ from .foreign import as_array, like, meshes_kept, move, through_pyadjoint
 from .program import Arrays, Run
 from .reading import Reader, Unreadable, meshes_of, symbolic_parts
 
-_ARRAYS_PER_SLOT = 5
+_ARRAYS_PER_SLOT = 5  # Its value, its tangent, its two adjoints, and a solve's multiplier.
 
 
 class Replay(Protocol):
+    """`value` takes all controls. Derivatives and directions are those of the random ones alone, in order."""
+
     def value(self, controls: Arrays, warm: bool = False) -> float: ...
 
     def gradient(self) -> list[np.ndarray]: ...
@@ -47,10 +50,10 @@ def blocks_of(functional: Any) -> list[pyadjoint.Block]:
     return blocks[: ends[0] + 1] if ends else blocks
 
 
-def read(functional: pyadjoint.ReducedFunctional, comm: MPI.Comm) -> tuple[Reader, int]:
-    """With the slot of its value."""
+def read(functional: pyadjoint.ReducedFunctional, random: Sequence[int], comm: MPI.Comm) -> tuple[Reader, int]:
+    """With the slot of its value. `random` are the indices of the controls to differentiate by."""
     controls = [control.block_variable for control in functional.controls]
-    reader = Reader(functional.tape, blocks_of(functional), controls, len(controls), comm)
+    reader = Reader(functional.tape, blocks_of(functional), controls, random, comm)
     return reader, reader.slot_of(functional.functional.block_variable)
 
 
@@ -151,8 +154,9 @@ class CompiledReplay:
 class PyadjointReplay:
     """After each session the tape is replayed where it was, and its meshes are put back."""
 
-    def __init__(self, functional: pyadjoint.ReducedFunctional) -> None:
+    def __init__(self, functional: pyadjoint.ReducedFunctional, random: Sequence[int]) -> None:
         self._functional = functional
+        self._random = random
         self._has_moved = False
         blocks = functional.tape.get_blocks() if hasattr(functional, "tape") else []
         self._meshes = list(dict.fromkeys(mesh for block in blocks for mesh in meshes_of(block)))
@@ -162,7 +166,8 @@ class PyadjointReplay:
         return controls.delist([like(each.control, values) for each, values in zip(controls, arrays, strict=True)])
 
     def _arrays(self, derivatives: Any) -> list[np.ndarray]:
-        return list(map(as_array, derivatives if self._functional.controls.listed else [derivatives]))
+        listed = derivatives if self._functional.controls.listed else [derivatives]
+        return [as_array(listed[index]) for index in self._random]
 
     def sources(self) -> list[Parameter]:
         parts = [symbolic_parts(block) for block in blocks_of(self._functional)]
@@ -201,5 +206,10 @@ class PyadjointReplay:
             return self._arrays(self._functional.derivative())
 
     def hessian_action(self, directions: Arrays) -> list[np.ndarray]:
+        given = dict(zip(self._random, directions, strict=True))
+        changes = [
+            given[index] if index in given else np.zeros_like(as_array(control.control))
+            for index, control in enumerate(self._functional.controls)
+        ]
         with through_pyadjoint():
-            return self._arrays(self._functional.hessian(self._objects(directions)))
+            return self._arrays(self._functional.hessian(self._objects(changes)))

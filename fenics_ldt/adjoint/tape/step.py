@@ -23,7 +23,8 @@ from ..sweeps import ColumnStep, Images
 from .force import Force, Interval, RandomForce
 from .program import Arrays, Program, Run
 
-# Each halves the error of the impulse in a stiff mode, and does far better in the slow ones, which make the trace.
+# Each costs a tangent step. It halves the impulse's error in a mode that the step damps wholly, and does far better in
+# a slow one.
 _IMPULSE_ITERATIONS = 3
 
 

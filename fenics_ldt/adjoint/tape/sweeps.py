@@ -19,7 +19,8 @@ class ReplaySweeps:
         self._means = means
         self._indices = indices
         self._ends = np.cumsum([len(means[index]) for index in indices])[:-1]
-        self._no_changes = list(map(np.zeros_like, means))
+        self._places = np.argsort(np.argsort(indices))
+        """Of each among the replay's derivatives, which come in the controls' order."""
         self._replayed: Arrays | None = None
         """The controls at which the replay stands. They need not be those of the last `forward`."""
         self._is_differentiated = False
@@ -30,16 +31,16 @@ class ReplaySweeps:
             self._replayed = None
         return is_kept
 
-    def _scattered(self, tables: Tables, others: Arrays) -> list[np.ndarray]:
-        parts = dict(zip(self._indices, np.split(tables[0][0], self._ends), strict=True))
-        return [parts.get(index, other) for index, other in enumerate(others)]
+    def _by_index(self, tables: Tables) -> dict[int, np.ndarray]:
+        return dict(zip(self._indices, np.split(tables[0][0], self._ends), strict=True))
 
-    def _gather(self, by_control: Arrays, out: Tables) -> None:
-        out[0][0] = np.concatenate([by_control[index] for index in self._indices])
+    def _gather(self, derivatives: Arrays, out: Tables) -> None:
+        out[0][0] = np.concatenate([derivatives[place] for place in self._places])
 
     def controls(self, tables: Tables) -> list[np.ndarray]:
         """The values of all of them."""
-        return self._scattered(tables, self._means)
+        values = self._by_index(tables)
+        return [values.get(index, mean) for index, mean in enumerate(self._means)]
 
     def _move(self, controls: Arrays, warm: bool = False) -> float:
         self._replayed = None
@@ -73,7 +74,8 @@ class ReplaySweeps:
     def hessian_action(self, direction: Tables, out: Tables) -> None:
         if self._replayed is not self._here or not self._is_differentiated:
             self._derivatives(self._here)
-        self._gather(self._replay.hessian_action(self._scattered(direction, self._no_changes)), out)
+        changes = self._by_index(direction)
+        self._gather(self._replay.hessian_action([changes[index] for index in sorted(changes)]), out)
 
     def doubts(self) -> list[str]:
         if not (isinstance(self._replay, CompiledReplay) and self._replay.reader.shapes):

@@ -22,7 +22,7 @@ from ufl.algorithms import extract_type
 from ...fem import internals
 from ...fem.forms import as_expression, is_uniform, name_of, terminals
 from ...fem.internals import owned_values, set_owned_values, write_counts
-from ...support.parallel import on_any_rank
+from ...support.parallel import on_any_rank, summed
 from .foreign import like
 from .memory import holder_of, is_link
 from .program import Arrays, Run
@@ -162,7 +162,7 @@ class Traces:
         if slot not in (run := run or self._generic).covectors:
             return 0.0
         change = self._generic.values[slot] - self._taped.values[slot] if change is None else change
-        return self._comm.allreduce(float(np.abs(run.covectors[slot] * change).sum()))
+        return summed(self._comm, float(np.abs(run.covectors[slot] * change).sum()))
 
     def _name(self, slot: int) -> str:
         return name_of(self._reader.slots[slot].holder)
