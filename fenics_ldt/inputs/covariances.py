@@ -38,6 +38,9 @@ class Gaussian(NamedTuple):
     def expressions(self) -> object:
         return self.covariance.expressions() if isinstance(self.covariance, Noise) else self.covariance
 
+    def transform(self, comm: MPI.Comm) -> "GaussianTransform":
+        return GaussianTransform(self, comm)
+
 
 class Root(Protocol):
     """A linear map R from standard normal entries to a control's values, whose covariance is R R^T."""

@@ -97,12 +97,13 @@ class Inputs:
         """Given dF/dtables and the `changes` of a `tangent`, it adds the map's own curvature."""
         inputs = self._map
         weights = self._by_transform(covectors)
+        gradients = self._by_transform(gradient) if gradient else []
         if inputs.timeline:
             inputs.timeline.transpose(covectors, out[: inputs.first])
         for index, (transform, (_, first, second)) in enumerate(zip(inputs.transforms, self._jets, strict=True)):
             covector = first * weights[index]
-            if gradient and changes:
-                covector += second * changes[index] * self._by_transform(gradient)[index]
+            if gradients and changes:
+                covector += second * changes[index] * gradients[index]
             out[inputs.first + index][0] = transform.transpose(covector)
 
     def pairing(self, covectors: Tables) -> float:

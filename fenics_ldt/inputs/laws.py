@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import firedrake as fd
 import numpy as np
@@ -15,10 +15,12 @@ from ..fem.forms import Parameter, holds, holds_any, is_uniform, name_of, series
 from ..fem.generators import Entries
 from ..support import checks
 from ..support.parallel import Shares
-from .covariances import Gaussian, GaussianTransform
 from .marginals import Jet, Law, Marginal
 from .noise.base import Noise
 from .random_field import FieldTransform, RandomField
+
+if TYPE_CHECKING:  # It imports firedrake.adjoint, which replaces pyadjoint's working tape.
+    from .covariances import Gaussian
 
 _ROUNDING = 1e-10  # How far a computed correlation may be from symmetric, or its diagonal from 1.
 
@@ -124,7 +126,7 @@ def size_of(number: Parameter) -> int:
 class Laws:
     """theta lists the values of `targets`: first all `numbers`, then the `fields`, and last any `gaussians`."""
 
-    def __init__(self, random: Mapping[Any, Any] | None, gaussians: Sequence[Gaussian] = ()) -> None:
+    def __init__(self, random: Mapping[Any, Any] | None, gaussians: Sequence["Gaussian"] = ()) -> None:
         checks.instance("random", random, Mapping | None, "a dict from Constants or Functions to their laws")
         self.numbers: list[Parameter] = []
         self.fields: list[tuple[fd.Function, Noise | RandomField]] = []
@@ -207,4 +209,4 @@ class Laws:
         if self._laws:
             transforms.append(_NumberTransform(self._laws, block_diag(*self._factors), comm))
         transforms += [FieldTransform(*pair) for pair in self.fields]
-        return transforms + [GaussianTransform(each, comm) for each in self._gaussians]
+        return transforms + [each.transform(comm) for each in self._gaussians]

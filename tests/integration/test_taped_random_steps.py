@@ -148,6 +148,34 @@ def test_no_noise_and_a_random_part_of_the_state():
     assert estimate.log_probability_derivative(location) == approx(2 * (4 + 1 / 4), rel=1e-3)
 
 
+def test_a_block_that_is_not_compiled_takes_a_function_but_no_constant():
+    u, v, _ = problems.interval(3)
+    space = u.function_space()
+    force = fd.Function(space)
+    new = fd.Function(space)
+    uncompiled = {"snes_type": "vinewtonrsls", "snes_rtol": 1e-12}
+
+    def model(gain):
+        def step():
+            new.assign(u)
+            fd.solve((new + gain * new**3 - u - force) * v * fd.dx == 0, new, solver_parameters=uncompiled)
+            u.assign(new)
+
+        return ldt.TapedSPDE(
+            u,
+            step=step,
+            force=force,
+            noise=ldt.ModalNoise(v * fd.dx),
+            random={gain: stats.lognorm(0.2)},
+            observable=u * fd.dx,
+            times=grid(3),
+        )
+
+    with pytest.raises(ldt.ModelError, match=r"Constant that is random.*R space"):
+        model(fd.Constant(1.0))
+    assert ldt.verify(model(fd.Function(fd.FunctionSpace(space.mesh(), "R", 0))))
+
+
 def refused():
     u, v, _ = problems.interval(3)
     space = u.function_space()

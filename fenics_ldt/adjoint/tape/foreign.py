@@ -97,6 +97,8 @@ class Foreign(Operation):
     def _at(self, record: Record, is_solved: bool = True) -> Iterator[None]:
         """The tape is left as it was."""
         with ExitStack() as stack, meshes_kept(self._meshes), through_pyadjoint():
+            if pyadjoint.get_working_tape() is None:  # As it is without firedrake.adjoint. A solver's block reads it.
+                stack.enter_context(pyadjoint.set_working_tape())
             for variable in [*self._block.get_dependencies(), *self._outputs]:
                 stack.callback(vars(variable).update, dict(vars(variable)))
                 variable.reset_variables(("adjoint", "tlm", "hessian"))
