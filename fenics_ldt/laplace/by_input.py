@@ -26,6 +26,13 @@ class ByInput(dict[Any, _Item], Generic[_Item]):
             self[name if key in self else key] = item
             self.names[f"{name} ({len(self.names)})" if name in self.names else name] = item
 
+    def __getitem__(self, key: object) -> _Item:
+        if isinstance(key, float):  # An AdjFloat of 0.0 would pass for the index 0.
+            raise KeyError(
+                f"{key} is a number, and no input: pass the control's index, or one of {', '.join(self.names)}"
+            )
+        return super().__getitem__(key)
+
     def __missing__(self, key: object) -> _Item:
         if isinstance(key, str) and key in self.names:
             return self.names[key]

@@ -154,7 +154,7 @@ class Spectrum:
         (value, *_), _ = self._solve(1, min(_CHECK_VECTORS, self.remaining), np.finfo(float).max, stream)
         return abs(value)
 
-    def fits(self, thorough: bool) -> bool:
+    def fits(self, thorough: bool, slack: float = 0.0) -> bool:
         """Whether the pairs are this operator's and, if `thorough`, its dominant ones. It costs no counted action."""
         if not self.vectors:
             return True
@@ -165,7 +165,7 @@ class Spectrum:
         mixture.maxpy(weights, self.vectors)
         self.apply(mixture, image)
         errors = weights * np.asarray(image.mDot(self.vectors)) - self.values
-        fits = np.abs(errors).max() <= max(1e-4, 100 * self._tolerance) * (1 + abs(self.values[0]))
+        fits = np.abs(errors).max() <= max(1e-4, 100 * self._tolerance, slack) * (1 + abs(self.values[0]))
         if fits and thorough and self.remaining > 2:
             # The margin is for a copy of a multiple eigenvalue that the first run may have missed.
             fits = self._largest_left(1) <= 1.2 * abs(self.values[-1]) + 0.01

@@ -311,6 +311,7 @@ class Variant(Model, Sampling):
         self.parameters = whole.parameters
         self.options_prefix = whole.options_prefix
         self.eigenvalue_tolerance = whole.eigenvalue_tolerance
+        self.earlier_slack = whole.earlier_slack
         self._failure_remedy = whole._failure_remedy
 
     @property

@@ -96,6 +96,8 @@ class TapedModel(BalancedModel, MappedModel):
     >>> model = ldt.TapedModel(functional, random={conductivity: field, load: stats.gumbel_r(10, 2)})
     """
 
+    earlier_slack = 0.05  # Release 0.1 took pyadjoint's derivatives, whose quadrature is not that of the value.
+
     def __init__(
         self,
         reduced_functional: pyadjoint.ReducedFunctional,

@@ -79,7 +79,20 @@ class Determinant:
         self._saved = SavedPairs(journal, name)
         self._last_batch_actions = self._saved.restore(spectrum)
         if not spectrum.fits(thorough=not is_recognised):
-            raise journal.foreign("its saved eigenvectors do not fit this Hessian")
+            self._start_anew(is_recognised)
+
+    def _start_anew(self, is_recognised: bool) -> None:
+        """Saved pairs of this model's earlier Hessian are set aside. Any others are refused."""
+        spectrum = self.spectrum
+        slack = self._point.model.earlier_slack
+        if not (slack and spectrum.fits(thorough=not is_recognised, slack=slack)):
+            raise self._journal.foreign("its saved eigenvectors do not fit this Hessian")
+        spectrum.values = np.empty(0)
+        spectrum.vectors = []
+        spectrum.actions = 0
+        self._name += "-anew"
+        self._saved = SavedPairs(self._journal, self._name)
+        self._last_batch_actions = self._saved.restore(spectrum)
 
     def _grow(self, count: int) -> None:
         spectrum = self.spectrum

@@ -113,11 +113,12 @@ def _difference_at(record: dict[str, Any], minimum: Minimum, model: Model) -> st
         return "this model fails at its instanton"
     if abs(point.value - instanton.value) > 1e-7 * abs(instanton.value - record["noise_free_value"]):
         return f"its instanton gives the observable {point.value:.9g} here, not {instanton.value:.9g}"
-    slack = max(2e-4, 10 * record["options"]["tolerance"])
+    slack = max(2e-4, 10 * record["options"]["tolerance"], model.earlier_slack)
     if (instanton.multiplier * point.gradient() - instanton.noise).norm() > slack * instanton.noise.norm():
         return "its instanton is not stationary here"
     spectrum = scaled_hessian(point, instanton.multiplier, 0, curvature.excluded)
     spectrum.values = curvature.values
     spectrum.vectors = curvature.vectors
     fingerprint = record.get("fingerprint")
-    return None if spectrum.fits(thorough=not fingerprint) else "its eigenvectors do not fit this model's Hessian"
+    fits = spectrum.fits(thorough=not fingerprint, slack=model.earlier_slack)
+    return None if fits else "its eigenvectors do not fit this model's Hessian"

@@ -86,6 +86,8 @@ class Model(ABC):
 
     eigenvalue_tolerance = 1e-7
     options_prefix = DEFAULT_PREFIX
+    earlier_slack = 0.0
+    """By how much the derivatives that an earlier release saved may differ from its own, relatively."""
     pin: Pin | None = None
     """The smooth piece of another model that this one is, if any."""
     parameters: Parameters | None = None

@@ -15,7 +15,7 @@ from fenics_ldt.seam.abilities import Branches, ParameterGradients
 from tests.support import problems
 from tests.support.approx import approx
 from tests.support.processes import ROOT
-from tests.support.tapes import conduction, released_models, taped
+from tests.support.tapes import conduction, loosely_integrated, released_models, taped
 
 pytestmark = pytest.mark.usefixtures("tape")
 
@@ -173,7 +173,7 @@ def test_refusals():
             ldt.TapedModel(functional, **options)
 
 
-@pytest.mark.parametrize("release", ["a010764", "a10d5b8"])
+@pytest.mark.parametrize("release", ["release_1", "release_2"])
 def test_the_files_and_restart_folders_of_the_releases(release, tmp_path):
     shutil.copytree(ROOT / "tests" / "data" / "tapes" / release, tmp_path, dirs_exist_ok=True)
     for name, (model, z) in released_models().items():
@@ -184,3 +184,16 @@ def test_the_files_and_restart_folders_of_the_releases(release, tmp_path):
             assert (each.rate, each.prefactor) == approx((fresh.rate, fresh.prefactor))
             assert dict(each.importance()) == approx(dict(fresh.importance()))
         assert resumed.counts["Hessian actions"] <= fresh.counts["Hessian actions"] / 4
+
+
+def test_a_file_whose_derivatives_had_another_quadrature(tmp_path):
+    """Release 0.1 wrote it, with pyadjoint's own derivatives."""
+    shutil.copytree(ROOT / "tests" / "data" / "tapes" / "release_1", tmp_path, dirs_exist_ok=True)
+    model = loosely_integrated()
+    fresh = ldt.estimate(model, 1.6)
+    saved = ldt.load(tmp_path / "quadrature.h5", model)
+    assert saved.rate == approx(fresh.rate, rel=1e-4) and saved.prefactor == approx(fresh.prefactor, rel=0.02)
+    for _ in range(2):
+        assert ldt.estimate(model, 1.6, output=tmp_path / "quadrature").prefactor == approx(fresh.prefactor, rel=1e-6)
+    with pytest.raises(ldt.ModelError, match="another model"):
+        ldt.load(tmp_path / "quadrature.h5", loosely_integrated(1.001))

@@ -81,3 +81,12 @@ def random_reaction(cells=5, steps=6, **options):
         "times": problems.grid(steps),
     }
     return ldt.TapedSPDE(u, step=step, force=force, dt=dt, **common, **options), ldt.SPDE(u, drift=drift(u), **common)
+
+
+def loosely_integrated(factor=1.0):
+    """Firedrake integrates exp(g) and its derivatives by different rules. Release 0.1 saved `quadrature` from it."""
+    mesh = fd.UnitSquareMesh(3, 3)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    g = fd.Function(space)
+    functional = ReducedFunctional(fd.assemble(factor * fd.exp(g) * fd.dx), Control(g))
+    return ldt.TapedModel(functional, covariance=0.5)
