@@ -3,9 +3,12 @@
 from collections.abc import Iterable
 from typing import Any, Generic, TypeVar
 
+import firedrake as fd
 import numpy as np
 from petsc4py import PETSc
 
+from ..fem.forms import is_uniform
+from ..fem.internals import owned_values
 from ..inputs.coloured import Coloured
 from ..inputs.noise.base import Noise
 from ..seam.defaults import inputs_of
@@ -42,7 +45,16 @@ class ByInput(dict[Any, _Item], Generic[_Item]):
         return "{" + ", ".join(f"{name}: {_shown(value)}" for name, value in self.names.items()) + "}"
 
 
+def _as_numbers(value: object) -> object:
+    """A Function on the R space, as a tape has for a number, is no field."""
+    if isinstance(value, fd.Function) and is_uniform(value):
+        values = owned_values(value)
+        return values if value.ufl_shape else float(values[0])
+    return value
+
+
 def _shown(value: object) -> str:
+    value = _as_numbers(value)
     if isinstance(value, np.ndarray | list):
         return np.array2string(np.asarray(value), precision=5).replace("\n", "")
     return f"{value:.6g}" if isinstance(value, float) else "a field"
@@ -69,7 +81,8 @@ def shares_of(model: Model, noise: PETSc.Vec, is_elliptical: bool = False) -> Sh
 def summarise(model: Model, minima: Iterable[Minimum]) -> None:
     """Keep what printing and files need, so that they need neither the model nor other ranks. Fields are left out."""
     for instanton in (each.instanton for each in minima):
-        values = ByInput(inputs_of(model).design_point(instanton.noise)).names
+        named = ByInput(inputs_of(model).design_point(instanton.noise)).names
+        values = {name: _as_numbers(each) for name, each in named.items()}
         instanton.inputs = {
             "has_laws": inputs_of(model).has_laws,
             "importance": shares_of(model, instanton.noise).names,

@@ -197,3 +197,13 @@ def test_a_file_whose_derivatives_had_another_quadrature(tmp_path):
         assert ldt.estimate(model, 1.6, output=tmp_path / "quadrature").prefactor == approx(fresh.prefactor, rel=1e-6)
     with pytest.raises(ldt.ModelError, match="another model"):
         ldt.load(tmp_path / "quadrature.h5", loosely_integrated(1.001))
+
+
+def test_a_control_on_the_r_space_is_shown_and_saved_as_a_number(tmp_path):
+    estimate = ldt.estimate(conduction()[0], 6, starts=1)
+    source = float(estimate.controls[1])
+    assert f"control_1: {source:.6g}" in repr(estimate.design_point) and f"{source:.6g}" in str(estimate)
+    estimate.save(tmp_path / "rod.h5")
+    assert ldt.load(tmp_path / "rod.h5").design_point.names == {"control_1": approx(source)}
+    with pytest.raises(KeyError, match="no input"):
+        estimate.design_point[0.0]
