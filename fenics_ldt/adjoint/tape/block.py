@@ -133,7 +133,8 @@ class TrajectoryBlock(pyadjoint.Block):
 
 def reduced_functional(model: Evaluable) -> pyadjoint.ReducedFunctional:
     """Tape the model at zero noise, on a tape of its own."""
-    with pyadjoint.stop_annotating():
+    # There is no working tape until the user imports firedrake.adjoint.
+    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape(tape := pyadjoint.Tape()):
         functions = NoiseFunctions(model.layout)
         noises = [fd.Function(space, name="noise") for space in functions.spaces]
         block = TrajectoryBlock(model, functions)
@@ -141,7 +142,6 @@ def reduced_functional(model: Evaluable) -> pyadjoint.ReducedFunctional:
             block.add_dependency(noise)
         value = pyadjoint.AdjFloat(block.recompute_component(noises))
         block.add_output(value.create_block_variable())
-    tape = pyadjoint.Tape()
     tape.add_block(block)
     controls = [pyadjoint.Control(noise) for noise in noises]
     return pyadjoint.ReducedFunctional(value, controls if len(controls) > 1 else controls[0], tape=tape)
