@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from .questions.generating import moment_generating_function as moment_generating_function
     from .questions.importance import importance_sampling as importance_sampling
     from .questions.load import load as load
+    from .questions.probability import probability as probability
     from .questions.riccati import riccati as riccati
     from .questions.sweep import sweep as sweep
     from .questions.threshold import threshold as threshold
@@ -68,6 +69,7 @@ if TYPE_CHECKING:
     from .results.design import Design as Design
     from .results.estimate import Estimate as Estimate
     from .results.generating import MomentGeneratingFunction as MomentGeneratingFunction
+    from .results.probability import Probability as Probability
     from .results.riccati import RiccatiResult as RiccatiResult
     from .results.solution import Solution as Solution
     from .results.sweep import Sweep as Sweep
@@ -114,6 +116,7 @@ _MODULES = {
     "questions.generating": "moment_generating_function",
     "questions.importance": "importance_sampling",
     "questions.load": "load",
+    "questions.probability": "probability",
     "questions.riccati": "riccati",
     "questions.sweep": "sweep",
     "questions.threshold": "threshold",
@@ -126,6 +129,7 @@ _MODULES = {
     "results.design": "Design",
     "results.estimate": "Estimate",
     "results.generating": "MomentGeneratingFunction",
+    "results.probability": "Probability",
     "results.riccati": "RiccatiResult",
     "results.solution": "Solution",
     "results.sweep": "Sweep",

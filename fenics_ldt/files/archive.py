@@ -126,9 +126,10 @@ def _writing(path: Path) -> Iterator[h5py.File]:
 class Reader:
     """An open file, as a context manager. Record and vectors belong together, even if the file is replaced."""
 
-    def __init__(self, path: Path, kind: str, comm: MPI.Comm) -> None:
+    def __init__(self, path: Path, kind: str, comm: MPI.Comm, other_kind: str | None = None) -> None:
         self.path = path
         self._kind = kind
+        self._formats = {f"fenics_ldt {each}" for each in (kind, other_kind) if each}
         self._comm = comm
         self._stack = ExitStack()
         self._transfer: tuple[NoiseLayout, Transfer] | None = None
@@ -165,7 +166,7 @@ class Reader:
             raise ModelError(f"There is no file {path}: check the path.")
         self._file = file = self._stack.enter_context(h5py.File(self._stack.enter_context(path.open("rb")), "r"))
         found = file.attrs.get("format")
-        if found != f"fenics_ldt {self._kind}":
+        if not isinstance(found, str) or found not in self._formats:
             raise ModelError(f"{path} is not a fenics_ldt {self._kind} file (its format is {found!r}).")
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise ModelError(

@@ -2,7 +2,6 @@
 
 import copy
 from abc import abstractmethod
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -26,6 +25,7 @@ from ..observables.extremes import MaxInSpace
 from ..observables.pieces import Pieces
 from ..observables.point_value import PointValue
 from ..seam.abilities import Crossings, Drift, LowRankSteps, MarkovSteps, Share, Tangents
+from ..seam.counts import Counts
 from ..seam.model import Point
 from ..seam.time_grid import Instant, Paths, TimeGrid, instant_in, last_index
 from ..support import checks
@@ -178,7 +178,7 @@ class DynamicModel(MappedModel, Crossings, Tangents, MarkovSteps):
         with self.session():
             twin = copy.copy(self)
             twin.times = checks.time_grid(times)
-            twin.counts = Counter()
+            twin.counts = Counts()
             twin._in_session = False
             twin._kept = {}
             twin._last = None

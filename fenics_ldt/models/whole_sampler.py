@@ -45,4 +45,5 @@ class WholeSampler(Sampler):
 
     def values(self, noises: np.ndarray) -> np.ndarray:
         values = self._observe(self.layout.split(noises))
+        self.model.counts.batched += len(values)
         return np.where(np.isfinite(values), values, np.nan)

@@ -1,6 +1,7 @@
 """Importance sampling around an estimate's instantons."""
 
 import firedrake as fd
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError, warn_accuracy
@@ -9,7 +10,7 @@ from ..laplace.event import Tail, sign_of
 from ..laplace.exchange import from_first_group
 from ..results.estimate import Estimate, require_estimate
 from ..sampling.batches import open_sampling
-from ..sampling.failures import report_failures
+from ..sampling.failures import Unsolved, failed_value, report_failures
 from ..sampling.grid import warn_of_missed_crossings
 from ..sampling.importance import ImportanceSampler
 from ..sampling.result import SampledProbability
@@ -30,6 +31,7 @@ def importance_sampling(
     seed: int = 0,
     *,
     tail: Tail | None = None,
+    unsolved: Unsolved = "unknown",
     confidence: float = 0.95,
     paths: int = 0,
     times: ArrayLike | None = None,
@@ -56,6 +58,9 @@ def importance_sampling(
         It gives the same result on any number of ranks.
     tail : {"upper", "lower"}, optional
         Whether the event is F >= z or F <= z. The default is the estimate's.
+    unsolved : {"unknown", "fails"}
+        What a noise without a solution means. By default it widens the interval, with a warning. With "fails" it is in
+        the event, as in a runaway or a collapse.
     confidence : float
         Of the interval.
     paths : int
@@ -85,6 +90,11 @@ def importance_sampling(
     seed = checks.whole_number("seed", seed, least=0)
     paths = checks.whole_number("paths", paths, least=0)
     is_complement = sign_of(tail or estimate.tail) * estimate.multiplier < 0
+    fails = not np.isnan(failed_value(unsolved, 1.0))
+    if fails and (paths or is_complement):
+        raise ModelError(
+            'unsolved="fails" serves the rare side of z, and its samples have no `paths`: leave those out.'
+        )
     if paths and is_complement:
         raise ModelError("`paths` are of the side of z without the noise-free value: pass that `tail`.")
     model = estimate.model_for("importance_sampling")
@@ -100,14 +110,14 @@ def importance_sampling(
         minima = from_first_group(estimate.minima, model, groups)
         proposal = [len(each.curvature.values) for each in minima]
         journal = open_sampling(
-            output, model, groups, "importance", eps, estimate.z, proposal, eps, samples, seed, paths
+            output, model, groups, "importance" + "-fails" * fails, eps, estimate.z, proposal, eps, samples, seed, paths
         )
         with collective_errors(groups):
             centres = mixture(model, minima, estimate.z, estimate.settings, eps, samples)
         centres.centres = from_first_group(centres.centres, model, groups)
         centres.log_weights = groups.bcast(centres.log_weights)
         sampler = ImportanceSampler(model, centres, estimate.z, eps, seed)
-        result, tally = sampler.run(samples, confidence, paths, groups, journal)
+        result, tally = sampler.run(samples, confidence, paths, groups, journal, unsolved)
         if paths:
             result = sampler.with_paths(result, tally, instants)
     report_failures(result)

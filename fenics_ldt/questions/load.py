@@ -2,13 +2,16 @@
 
 from contextlib import nullcontext
 
+import numpy as np
 from mpi4py import MPI
 
 from ..errors import warn_accuracy
 from ..files import archive
 from ..laplace.settings import Settings
-from ..results import result_file
+from ..linalg.layout import NoiseLayout
+from ..results import probability, result_file
 from ..results.estimate import Estimate
+from ..results.probability import Probability
 from ..seam.earlier_fields import earlier_doubt
 from ..seam.model import Model, require_model
 from ..support import checks
@@ -16,8 +19,8 @@ from ..support.checks import FilePath
 from ..support.field_version import LATEST, using_field_version
 
 
-def load(path: FilePath, model: Model | None = None) -> Estimate:
-    """Read an estimate that `Estimate.save` wrote, with this or any earlier release.
+def load(path: FilePath, model: Model | None = None) -> Estimate | Probability:
+    """Read what `Estimate.save` or `Probability.save` wrote, with this or any earlier release.
 
     Parameters
     ----------
@@ -29,7 +32,7 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
 
     Returns
     -------
-    Estimate
+    Estimate or Probability
         With the model, it can do all that a fresh one can. If the file has an earlier release's random field, the
         estimate keeps that, with an `AccuracyWarning`; the model itself has the stated field for any new question.
 
@@ -41,11 +44,23 @@ def load(path: FilePath, model: Model | None = None) -> Estimate:
     path = checks.file_path("path", path)
     if model is not None:
         require_model(model)
-    with archive.Reader(path, result_file.KIND, model.comm if model else MPI.COMM_SELF) as file:
+    with archive.Reader(path, result_file.KIND, model.comm if model else MPI.COMM_SELF, probability.KIND) as file:
         record = file.record
-        version = result_file.field_version_for(record, model)
-        with using_field_version(version), model.session() if model else nullcontext():
-            minima = result_file.read_minima(file, model)
+        if "estimate" not in record:
+            return _estimate(file, record, model)
+        numbers = {name: record[name] for name in probability.ENTRIES}
+        numbers.update(log_interval=tuple(record["log_interval"]), history=np.reshape(record["history"], (-1, 4)))
+        estimate = _estimate(file, record["estimate"], model) if record["estimate"] else None
+        return Probability(
+            **numbers, estimate=estimate, _layout=model.layout if model else NoiseLayout(MPI.COMM_SELF, [])
+        )
+
+
+def _estimate(file: archive.Reader, record: archive.Record, model: Model | None) -> Estimate:
+    path = file.path
+    version = result_file.field_version_for(record, model)
+    with using_field_version(version), model.session() if model else nullcontext():
+        minima = result_file.read_minima(file, record, model)
     if model and version < LATEST:
         warn_accuracy(f"{path} {earlier_doubt(model)}: run ldt.estimate again for the stated inputs.")
     settings = Settings(

@@ -15,6 +15,7 @@ from ..events.extension import extended
 from ..events.flux import Flux
 from ..fem.forms import Parameter
 from ..fem.parameters import Parameters
+from ..files import archive
 from ..laplace import formulas
 from ..laplace.by_input import in_words, summarise
 from ..laplace.event import Tail, sign_of
@@ -390,6 +391,13 @@ class Estimate(Fluctuations):
         StorageError
             If it cannot be written. An earlier file of that name stays intact.
         """
+        path = checks.file_path("path", path)
+        record, vectors = self.content()
+        version = result_file.format_version(self.minima)
+        archive.write(path, result_file.KIND, record, self.model_for("save").layout, vectors, version)
+
+    def content(self) -> tuple[archive.Record, archive.Vectors]:
+        """What a file holds of it."""
         header: dict[str, object] = {"z": self.z, "noise_free_value": self.noise_free_value, "counts": self.counts}
         options = asdict(self.settings)
         header.update(determinant=options.pop("determinant"), symmetry=options.pop("symmetry"))
@@ -402,7 +410,7 @@ class Estimate(Fluctuations):
             self.fingerprint = self.fingerprint or take_fingerprint(model, typical_amplitude(self.noise), self.noise)
         header[RECORD_ENTRY] = self.field_version
         header.update(options=options, eps=self.eps, fingerprint=self.fingerprint)
-        result_file.write_result(checks.file_path("path", path), header, self.minima, self.model_for("save"))
+        return result_file.content_of(header, self.minima, self.model_for("save"))
 
     def write_paraview(self, path: FilePath, times: ArrayLike | None = None, *, variance: bool = False) -> None:
         """Write the instanton for ParaView.

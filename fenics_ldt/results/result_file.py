@@ -3,7 +3,6 @@
 import platform
 from functools import cache
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ def _times_of(model: Model) -> np.ndarray | None:
     return steps.grid.times if steps else None
 
 
-def write_result(path: Path, header: dict[str, Any], minima: list[Minimum], model: Model) -> None:
+def content_of(header: archive.Record, minima: list[Minimum], model: Model) -> tuple[archive.Record, archive.Vectors]:
     """Instantons that have their `inputs` keep them."""
     vectors = {}
     for index, minimum in enumerate(minima):
@@ -57,7 +56,11 @@ def write_result(path: Path, header: dict[str, Any], minima: list[Minimum], mode
         "versions": library_versions(),
         "instantons": [as_record(minimum) for minimum in minima],
     }
-    archive.write(path, KIND, record, model.layout, vectors, 1 if all(map(is_plain, minima)) else 2)
+    return record, vectors
+
+
+def format_version(minima: list[Minimum]) -> int:
+    return 1 if all(map(is_plain, minima)) else 2
 
 
 def field_version_for(record: dict[str, Any], model: Model | None) -> int:
@@ -71,9 +74,8 @@ def field_version_for(record: dict[str, Any], model: Model | None) -> int:
         return version if has_revised_fields(model) else LATEST
 
 
-def read_minima(file: archive.Reader, model: Model | None) -> list[Minimum]:
+def read_minima(file: archive.Reader, record: archive.Record, model: Model | None) -> list[Minimum]:
     """Without a model, the minima hold numbers alone. With one, it must be in session."""
-    record = file.record
     if model is not None:
         file.require_layout(model.layout, _REMEDY)
     minima = list(map(from_record, record["instantons"]))

@@ -19,7 +19,7 @@ from ..seam.model import Model, require_model
 from ..support import checks, limits
 from ..support.checks import FilePath
 from .batches import Tally, open_sampling, run_batches
-from .failures import Watch, report_failures
+from .failures import Unsolved, Watch, failed_value, report_failures, warn_of_missed_solutions
 from .grid import warn_of_missed_crossings
 from .result import SampledProbability
 
@@ -41,6 +41,7 @@ def monte_carlo(
     seed: int = ...,
     *,
     tail: Tail | None = ...,
+    unsolved: Unsolved = ...,
     confidence: float = ...,
     ensemble: fd.Ensemble | None = ...,
     output: FilePath | None = ...,
@@ -56,6 +57,7 @@ def monte_carlo(
     seed: int = ...,
     *,
     tail: Tail | None = ...,
+    unsolved: Unsolved = ...,
     confidence: float = ...,
     ensemble: fd.Ensemble | None = ...,
     output: FilePath | None = ...,
@@ -71,6 +73,7 @@ def monte_carlo(
     seed: int = 0,
     *,
     tail: Tail | None = None,
+    unsolved: Unsolved = "unknown",
     confidence: float = 0.95,
     ensemble: fd.Ensemble | None = None,
     output: FilePath | None = None,
@@ -94,6 +97,9 @@ def monte_carlo(
         It gives the same result on any number of ranks.
     tail : {"upper", "lower"}, optional
         Whether the event is F >= z or F <= z. The default is the side without the noise-free value.
+    unsolved : {"unknown", "fails"}
+        What a noise without a solution means. By default it widens the interval, with a warning. With "fails" it is in
+        the event, as in a runaway or a collapse.
     confidence : float
         Of the interval, which is Wilson's.
     ensemble : firedrake.Ensemble, optional
@@ -124,20 +130,23 @@ def monte_carlo(
         groups = across_groups(ensemble, exact, levels, eps, samples, seed, tail)
         signs = np.array([sampled_side(exact, level, tail) for level in levels])
         task = "monte-carlo" if tail is None else f"monte-carlo-{tail.lower()}"
+        fails = not np.isnan(failed_value(unsolved, 1.0))
+        task += "-fails" * fails
         journal = open_sampling(output, exact, groups, task, eps, levels, eps, samples, seed)
         sampler = sampler_of(exact)
         sampler.level = float(levels.max())
-        watch = Watch(sampler)
+        watch = Watch(sampler, failed_value(unsolved, 1.0))
 
         def batch(number: int, size: int) -> Tally:
             noises = sampler.draw(seed, number)
             noises *= sqrt(eps)
             values = watch.values(noises[:, :size])
-            hits = np.count_nonzero(signs * (values[:, None] - levels) >= 0, axis=0)
+            hits = np.count_nonzero((signs * (values[:, None] - levels) >= 0) | np.isinf(values)[:, None], axis=0)
             return Tally(hits, int(np.isnan(values).sum()), witness=float(values[0]))
 
         tally = run_batches(sampler, samples, batch, groups, journal)
         failure = watch.explanation(groups) if tally.failures else ""
+        warn_of_missed_solutions(watch, groups)
     results = [
         replace(counted_probability(float(level), eps, int(hits), tally.failures, samples, confidence), failure=failure)
         for level, hits in zip(levels, tally.hits, strict=True)

@@ -18,7 +18,7 @@ from ..seam.time_grid import Instant
 from ..support import hashing, streams
 from ..support.parallel import summed
 from .batches import Tally, run_batches
-from .failures import Watch
+from .failures import Watch, failed_value, warn_of_missed_solutions
 from .result import SampledProbability
 
 _WORTH_WIDENING = 0.05  # A smaller eigenvalue adds under 0.2 % to the weights' variance.
@@ -91,9 +91,9 @@ class ImportanceSampler:
         return [each.log_ratio(part) for each, part in zip(self._components, products, strict=True)]
 
     def run(
-        self, samples: int, confidence: float, keep: int, groups: MPI.Comm, journal: Journal
+        self, samples: int, confidence: float, keep: int, groups: MPI.Comm, journal: Journal, unsolved: str = "unknown"
     ) -> tuple[SampledProbability, Tally]:
-        watch = Watch(self._sampler)
+        watch = Watch(self._sampler, failed_value(unsolved, self._sign))
 
         def batch(number: int, size: int) -> Tally:
             x = self._draw(number)
@@ -114,6 +114,7 @@ class ImportanceSampler:
 
         tally = run_batches(self._sampler, samples, batch, groups, journal, keep)
         failure = watch.explanation(groups) if tally.failures else ""
+        warn_of_missed_solutions(watch, groups)
         return replace(self._result(tally, samples, confidence), failure=failure), tally
 
     def _result(self, tally: Tally, samples: int, confidence: float) -> SampledProbability:

@@ -22,12 +22,12 @@ from ..support.progress import report
 from .batches import Tally, open_sampling, run_batches
 from .chains import Chains, Level
 from .direct import counted_probability, wilson_interval
-from .failures import Watch, report_failures
+from .failures import Unsolved, Watch, failed_value, report_failures, warn_of_missed_solutions
 from .grid import warn_of_missed_crossings
 from .result import SampledProbability
 
 _SHARE = 0.1  # Of a level's samples, which seed the next. It is Au and Beck's, near the least cost for an error.
-_FEWEST_SAMPLES = 100  # A level then has ten chains.
+FEWEST_SAMPLES = 100  # A level then has ten chains.
 _FIRST_STEP = 0.6  # Of the chains, as in Papaioannou, Betz, Zwirglmaier and Straub (2015). Later levels adapt it.
 _ACCEPTANCE = 0.5  # Each level is narrower than the one that the step was fitted on, so about 0.4 comes out.
 _LOG_SMALLEST = log(1e-300)  # Near where a float underflows. The levels end there.
@@ -36,17 +36,22 @@ _MARGIN = 1.1  # The genealogy shows about nine tenths of the scatter between se
 _ROUGH = 0.7  # Of the relative error. Beyond it, the error's own estimate rests on a few chains.
 
 
-class _Simulation:
+class Simulation:
     def __init__(
-        self, model: Model, z: float, sign: float, eps: float, seed: int, groups: MPI.Comm, journal: Journal
+        self, watch: Watch, z: float, sign: float, eps: float, seed: int, groups: MPI.Comm, journal: Journal
     ) -> None:
-        self._sampler = sampler_of(model)
+        self.watch = watch
+        self._sampler = watch.sampler
+        self._z = z
         self._sign = sign
+        self._eps = eps
         self._spread = sqrt(eps)
         self._groups = groups
         self._journal = journal
         self._sampler.level = z
-        self.watch = Watch(self._sampler)
+        self.bounds: list[float] = []
+        """The values of F that it has passed."""
+        self.hits = 0
         self.chains = Chains(self._sampler.layout, seed)
         self.survivors: list[np.ndarray] = []
         """For each level, the flat indices of the samples that passed."""
@@ -108,6 +113,47 @@ class _Simulation:
         self.chains.levels.append(Level(values, moved, seeds, step))
         return self.chains.levels[-1]
 
+    def run(self, samples: int, most_solves: float = inf) -> None:
+        goal = self._sign * self._z
+        level = self.first_level(samples)
+        while (bound := _next_bound(level.values, goal)) is not None:
+            if bound == goal or self.log_probability < _LOG_SMALLEST or self.solves + samples > most_solves:
+                break
+            self.keep(bound)
+            self.bounds.append(self._sign * bound)
+            report(f"subset simulation: P = {exp(self.log_probability):.3g} at F = {self.bounds[-1]:.6g}")
+            level = self.next_level(bound, samples)
+        self.hits = int((level.values >= goal).sum())
+        if self.hits:
+            self.keep(goal)
+
+    def result(self, confidence: float) -> SampledProbability:
+        values = self.chains.levels[-1].values
+        hits = self.hits
+        plain = counted_probability(self._z, self._eps, hits, self.failures, self.solves, confidence)
+        if not self.bounds:
+            return plain
+        deviation, freedom = self.error()
+        # The estimate is unbiased and about lognormal, so its logarithm lies low by half its variance.
+        centre = self.log_probability + deviation**2 / 2
+        width = stdtrit(freedom, (1 + confidence) / 2) * deviation
+        low = exp(min(centre - width, self.log_probability))
+        high = exp(min(centre + width, 0.0))
+        if not hits:
+            bound = high * wilson_interval(0, len(values), confidence)[1]
+            return replace(plain, interval=(0.0, min(bound + self.failed_probability, 1.0)))
+        probability = exp(self.log_probability)
+        relative = sqrt(np.expm1(deviation**2))
+        return replace(
+            plain,
+            probability=probability,
+            log_probability=self.log_probability,
+            standard_error=probability * relative,
+            relative_error=relative,
+            interval=(low, min(high + self.failed_probability, 1.0)),
+            effective_sample_size=relative**-2 if relative else float(hits),
+        )
+
     def error(self) -> tuple[float, float]:
         """The standard deviation of log P, and its degrees of freedom. Each level adds what it adds to a window."""
         terms = []
@@ -118,6 +164,8 @@ class _Simulation:
             before = self.chains.spread(last - 1, first, self.survivors[last - 1])[0] if last else 0.0
             terms.append((log(1 + variance) - log(1 + before), self.chains.spread(last, last, survivors)[0]))
             freedoms.append(freedom)
+        if not terms:
+            return 0.0, 1.0
         windows = max(len(terms) / (_LAG + 1), 1.0)
         return _MARGIN * sqrt(max(np.sum(terms, axis=0).max(), 0.0)), max(windows * min(freedoms) - 1, 1.0)
 
@@ -148,6 +196,7 @@ def subset_simulation(
     seed: int = 0,
     *,
     tail: Tail | None = None,
+    unsolved: Unsolved = "unknown",
     confidence: float = 0.95,
     ensemble: fd.Ensemble | None = None,
     output: FilePath | None = None,
@@ -174,6 +223,9 @@ def subset_simulation(
         It gives the same result on any number of ranks.
     tail : {"upper", "lower"}, optional
         Whether the event is F >= z or F <= z. The default is the side without the noise-free value.
+    unsolved : {"unknown", "fails"}
+        What a noise without a solution means. By default it widens the interval, with a warning. With "fails" it is in
+        the event, as in a runaway or a collapse.
     confidence : float
         Of the interval, which allows for the correlation within chains and between levels.
     ensemble : firedrake.Ensemble, optional
@@ -196,7 +248,7 @@ def subset_simulation(
     require_model(model)
     z = checks.finite_number("z", z)
     eps = checks.positive_number("eps", eps)
-    samples = checks.whole_number("samples", samples, least=_FEWEST_SAMPLES, most=limits.SAMPLES_PER_LEVEL)
+    samples = checks.whole_number("samples", samples, least=FEWEST_SAMPLES, most=limits.SAMPLES_PER_LEVEL)
     seed = checks.whole_number("seed", seed, least=0)
     confidence = checks.fraction("confidence", confidence)
     warn_of_strength(inputs_of(model).has_laws, eps)
@@ -204,53 +256,17 @@ def subset_simulation(
         exact = with_exact_laws(model)
         groups = across_groups(ensemble, exact, z, eps, samples, seed, tail)
         sign = sampled_side(exact, z, tail)
-        journal = open_sampling(output, exact, groups, "subset", eps, z, eps, samples, seed, sign)
-        simulation = _Simulation(exact, z, sign, eps, seed, groups, journal)
-        goal = sign * z
-        bounds = []
-        level = simulation.first_level(samples)
-        while (bound := _next_bound(level.values, goal)) is not None:
-            if bound == goal or simulation.log_probability < _LOG_SMALLEST:
-                break
-            simulation.keep(bound)
-            bounds.append(sign * bound)
-            report(f"subset simulation: P = {exp(simulation.log_probability):.3g} at F = {bounds[-1]:.6g}")
-            level = simulation.next_level(bound, samples)
-        failure = simulation.watch.explanation(groups) if simulation.failures else ""
-    result = replace(_result(simulation, z, goal, eps, confidence), levels=tuple(bounds), failure=failure)
+        watch = Watch(sampler_of(exact), failed_value(unsolved, sign))
+        task = "subset" if np.isnan(watch.failed_value) else "subset-fails"
+        journal = open_sampling(output, exact, groups, task, eps, z, eps, samples, seed, sign)
+        simulation = Simulation(watch, z, sign, eps, seed, groups, journal)
+        simulation.run(samples)
+        failure = watch.explanation(groups) if simulation.failures else ""
+        warn_of_missed_solutions(watch, groups)
+    result = replace(simulation.result(confidence), levels=tuple(simulation.bounds), failure=failure)
     _warn(result)
     warn_of_missed_crossings(model, z, eps, result.log_probability)
     return result
-
-
-def _result(simulation: _Simulation, z: float, goal: float, eps: float, confidence: float) -> SampledProbability:
-    values = simulation.chains.levels[-1].values
-    hits = int((values >= goal).sum())
-    plain = counted_probability(z, eps, hits, simulation.failures, simulation.solves, confidence)
-    if not simulation.survivors:
-        return plain
-    if hits:
-        simulation.keep(goal)
-    deviation, freedom = simulation.error()
-    # The estimate is unbiased and about lognormal, so its logarithm lies low by half its variance.
-    centre = simulation.log_probability + deviation**2 / 2
-    width = stdtrit(freedom, (1 + confidence) / 2) * deviation
-    low = exp(min(centre - width, simulation.log_probability))
-    high = exp(min(centre + width, 0.0))
-    if not hits:
-        bound = high * wilson_interval(0, len(values), confidence)[1]
-        return replace(plain, interval=(0.0, min(bound + simulation.failed_probability, 1.0)))
-    probability = exp(simulation.log_probability)
-    relative = sqrt(np.expm1(deviation**2))
-    return replace(
-        plain,
-        probability=probability,
-        log_probability=simulation.log_probability,
-        standard_error=probability * relative,
-        relative_error=relative,
-        interval=(low, min(high + simulation.failed_probability, 1.0)),
-        effective_sample_size=relative**-2 if relative else float(hits),
-    )
 
 
 def _warn(result: SampledProbability) -> None:

@@ -1,7 +1,6 @@
 """A model is a function F of a standard normal vector. Evaluating it gives a point, which has the derivatives."""
 
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
@@ -22,6 +21,7 @@ from ..support import checks
 from ..support.failures import collective_errors, failing_together
 from ..support.joint_exit import ensure_joint_exit
 from ..support.options import DEFAULT_PREFIX
+from .counts import Counts
 
 KINDS = "an SPDE, an SDE, a RandomPDE, a LimitState, a TapedSPDE, a TapedModel or another Model"
 NO_VALUE = "the observable is not finite"
@@ -101,7 +101,7 @@ class Model(ABC):
         ensure_joint_exit(layout.comm)
         self.layout = layout
         self.comm = layout.comm
-        self.counts: Counter[str] = Counter()
+        self.counts = Counts()
 
     @abstractmethod
     def at(self, noise: PETSc.Vec) -> Point:

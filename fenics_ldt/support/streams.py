@@ -25,6 +25,10 @@ SCREEN = 24
 SURROGATE_PROBES = 25
 BASIN_CURVES = 27
 MINIMUM_PROOF = 32
+LINES = 33
+LINE_CHOICES = 34
+MODE_SAMPLES = 35
+SUBSET_RUNS = 36
 
 # Drawn without a seed, so the same in every run. Two that share a number never meet in one calculation.
 KARHUNEN_LOEVE = 1

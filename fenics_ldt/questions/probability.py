@@ -1,0 +1,258 @@
+"""The probability itself, with an interval."""
+
+from math import exp, inf, log1p
+
+import firedrake as fd
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import ConvergenceError, DegenerateInstantonError, Error, ModelError, held_warnings, warn_accuracy
+from ..events.cover import mixture
+from ..laplace.event import ROUNDING, Event, Tail, sampled_side
+from ..laplace.settings import Settings
+from ..prefactor.routes import require_room
+from ..results.estimate import Estimate
+from ..results.probability import Probability
+from ..sampling.adaptive import AdaptiveSampling, Answer, Request
+from ..sampling.batches import open_sampling
+from ..sampling.centres import Centre, centres_in, of_first_group, write_centres
+from ..sampling.failures import Unsolved, failed_value
+from ..sampling.grid import warn_of_missed_crossings
+from ..sampling.modes import Modes
+from ..seam.counts import OutOfWork
+from ..seam.defaults import has_extremes, inputs_of, is_small, sampler_of, warn_of_strength
+from ..seam.ensemble import across_groups
+from ..seam.model import Model, require_model
+from ..support import checks, limits
+from ..support.checks import FilePath
+from ..support.failures import collective_errors
+from ..support.progress import report
+from .estimate import run_estimate
+
+_MOST_SOLVES = 10**5  # By default: a day's work at a second each.
+_MOST_COMPILED_SOLVES = 10**7  # For an SDE or a formula, whose solves take microseconds to milliseconds.
+_SEARCH_SHARE = 0.5  # Of the solves. The rest must give an interval.
+_MOST_SWEEPS = 30_000  # Of a search. One that takes more has stalled, and costs more than subset simulation would.
+_MOST_ITERATIONS = 60  # For each instanton. A smooth model takes under twenty.
+_ROUGH_PREFACTOR = 0.02  # The lines need only the leading eigenpairs.
+_BEYOND_EDGE = 1.1  # Times the noise at which a search ended. If that has no solution, it ended at a limit point.
+_MOST_CENTRES = 500  # For the times and places of a maximum. Lines add more where those leave gaps.
+
+
+def probability(
+    model: Model,
+    z: float,
+    eps: float = 1.0,
+    *,
+    tolerance: float = 0.1,
+    tail: Tail | None = None,
+    refine: bool = True,
+    unsolved: Unsolved = "unknown",
+    max_solves: int | None = None,
+    seed: int = 0,
+    output: FilePath | None = None,
+    ensemble: fd.Ensemble | None = None,
+) -> Probability:
+    """The probability that the observable F is beyond z, with a 95 % interval and with no asymptotics::
+
+        P = sum over the instantons k of E[ the probability of the event along a random line towards k ].
+
+    It finds the instantons, looks for ways of failing that they miss, and samples along lines through their mixture.
+    Each line is an unbiased estimate of P. Where there is no instanton, or the lines do badly, it goes on by subset
+    simulation.
+
+    Parameters
+    ----------
+    model : Model
+        Any model, with any observable.
+    z : float
+        The level.
+    eps : float
+        The strength of the noise.
+    tolerance : float
+        The aim for half the interval's width, as a share of the rarer side's probability.
+    tail : {"upper", "lower"}, optional
+        Whether the event is F >= z or F <= z. The default is the side without the noise-free value of F.
+    refine : bool
+        Whether the mesh and the time step should be covered. They are not yet, and the result says so.
+    unsolved : {"unknown", "fails"}
+        What a noise without a solution means. By default it widens the interval, and warns if that matters. With
+        "fails" it is in the event, as in a runaway or a collapse.
+    max_solves : int, optional
+        The forward solves after which it returns the interval that it has, with a warning. The default is 10^5, or
+        10^7 for an SDE or a LimitState. The last round of samples may overshoot it a little.
+    seed : int
+        It gives the same result on any number of ranks.
+    output : path, optional
+        A folder in which the work is saved as it goes. The same call goes on from it after a kill,
+        on any number of ranks.
+    ensemble : firedrake.Ensemble, optional
+        Its groups share out the work, and each gets the whole result. Build the model on `ensemble.comm`.
+
+    Returns
+    -------
+    Probability
+        With `probability`, `interval`, `errors`, `method`, `solves` and the `estimate`.
+
+    Raises
+    ------
+    ModelError
+        If an argument is wrong, or `output` belongs to another model.
+    ConvergenceError
+        If the model fails without noise.
+
+    Examples
+    --------
+    >>> print(ldt.probability(model, z=500))
+    """
+    require_model(model)
+    z = checks.finite_number("z", z)
+    eps = checks.positive_number("eps", eps)
+    tolerance = checks.fraction("tolerance", tolerance)
+    checks.instance("refine", refine, bool, "True or False")
+    fails = not np.isnan(failed_value(unsolved, 1.0))
+    most = None if max_solves is None else checks.whole_number("max_solves", max_solves, most=limits.SAMPLES)
+    settings = Settings(tail=tail, seed=seed, max_iterations=_MOST_ITERATIONS, prefactor_tolerance=_ROUGH_PREFACTOR)
+    warn_of_strength(inputs_of(model).has_laws, eps)
+    with model.session():
+        groups = across_groups(ensemble, model, z, eps, tolerance, tail, fails, most, seed)
+        before = model.counts.copy()
+        most = most or (_MOST_COMPILED_SOLVES if sampler_of(model).is_compiled else _MOST_SOLVES)
+        origin = groups.bcast(model.at_zero().value)
+        asked = sampled_side(model, z, tail)
+        is_level = abs(z - origin) <= ROUNDING * abs(origin)
+        # The lines serve the rare side. With "fails" the two sides overlap, so the one that was asked is sampled.
+        is_complement = not is_level and not fails and asked * (z - origin) < 0
+        has_instanton = not is_level and (is_complement or asked * (z - origin) > 0)
+        event = Event(model, z, origin if has_instanton else z - asked * (1 + abs(z)))
+        journal = open_sampling(output, model, groups, "probability", eps, z, eps, event.sign, fails, settings.seed)
+        request = Request(event, eps, tolerance, fails, settings, groups, journal)
+        estimate, centres, solves = _search(request, _SEARCH_SHARE * most, output) if has_instanton else (None, [], 1)
+        sampling = AdaptiveSampling(request, solves, most)
+        if not (centres and sampling.by_lines(centres)):
+            report("going on by subset simulation")
+            sampling.by_subsets()
+        answer = sampling.answer
+        doubts = _doubts(sampling, request, most)
+        counts = {**(model.counts - before), "forward solves": sampling.solves}
+        if not is_complement:
+            warn_of_missed_crossings(model, z, eps, answer.interval.log_probability)
+    for doubt in doubts:
+        warn_accuracy(doubt)
+    return _result(answer, request, is_complement, counts, estimate)
+
+
+def _search(request: Request, most: float, output: FilePath | None) -> tuple[Estimate | None, list[Centre], int]:
+    """The estimate, the centres, and the solves that they took."""
+    event = request.event
+    model = event.model
+    groups = request.groups
+    before = model.counts.solves
+    estimate = None
+    modes = Modes(event, [], request.eps, request.settings, request.unsolved_fails)
+    with collective_errors(groups):
+        saved = request.journal.read("centres", "vectors") if groups.rank == 0 else None
+    is_saved, had_estimate = groups.bcast((saved is not None, bool(saved and saved["has_estimate"])))
+    last = None
+    try:
+        # The formula's doubts do not concern the lines.
+        with held_warnings(), model.counts.limited(most, _MOST_SWEEPS):
+            if had_estimate or not is_saved:
+                with collective_errors(groups):
+                    require_room(model, request.settings)
+                estimate = run_estimate(model, event.z, event.origin, request.settings, [], output, groups)
+    except (ConvergenceError, DegenerateInstantonError, ModelError, OutOfWork) as failure:
+        report(f"no instanton: {failure if isinstance(failure, Error) else 'the search takes too long'}")
+        last = failure.last_iterate if isinstance(failure, ConvergenceError) else None
+    if is_saved:
+        modes.centres = centres_in(saved) if saved else []
+    else:
+        limit = model.counts.limited(most - (model.counts.solves - before), _MOST_SWEEPS)
+        with collective_errors(groups), held_warnings():
+            try:
+                with limit:
+                    _find_centres(request, modes, estimate, last.noise if last else None)
+            except (ConvergenceError, DegenerateInstantonError, ModelError, OutOfWork):
+                report("the search for other modes was cut short")
+                modes.centres = []
+    solves = groups.bcast(saved["solves"] if saved else 1 + model.counts.solves - before)
+    if not is_saved and groups.rank == 0:
+        write_centres(request.journal, "centres", modes.centres, {"solves": solves, "has_estimate": bool(estimate)})
+    return estimate, of_first_group(modes.centres, model.layout, groups), solves
+
+
+def _find_centres(request: Request, modes: Modes, estimate: Estimate | None, last: PETSc.Vec | None) -> None:
+    """`last` is where a failed search ended."""
+    event = request.event
+    model = event.model
+    if estimate:
+        cover = mixture(model, estimate.minima, event.z, request.settings, request.eps, 3 * _MOST_CENTRES)
+        modes.centres += map(Centre.of, cover.centres)
+    elif request.unsolved_fails and last is not None and event.at_or_none(beyond := _BEYOND_EDGE * last) is None:
+        modes.follow(beyond)
+    if modes.centres:
+        modes.probe_axes()
+        # The estimate has sampled a small model with a smooth observable already.
+        if has_extremes(model) or request.unsolved_fails or not is_small(model):
+            modes.sample()
+
+
+def _doubts(sampling: AdaptiveSampling, request: Request, most: int) -> list[str]:
+    answer = sampling.answer
+    doubts = []
+    if answer.interval.log_probability == -inf and not answer.unsolved:
+        doubts.append(
+            f"None of {sampling.solves} solves reached z, so only the interval means anything. The observable may be "
+            "bounded or flat, or `max_solves` too small."
+        )
+    elif not sampling.is_done:
+        doubts.append(
+            f"After {sampling.solves} of at most {most} solves the probability is known only to {answer.error:.0%}, "
+            f"where {request.tolerance:.0%} was asked: raise `max_solves`."
+        )
+    if request.unsolved_fails:
+        doubts += filter(None, [sampling.watch.doubt(request.groups)])
+    elif answer.unsolved > request.tolerance / 2:
+        doubts.append(
+            f"Noises without a solution make up {answer.unsolved:.0%} of those that may reach z. They count as misses "
+            'in the probability, and as hits at the interval\'s upper end. If they are failures, pass unsolved="fails". '
+            f"{sampling.watch.explanation(request.groups)}"
+        )
+    return doubts
+
+
+def _log_complement(logarithm: float) -> float:
+    return log1p(-exp(logarithm)) if logarithm < 0 else -inf
+
+
+def _result(
+    answer: Answer, request: Request, is_complement: bool, counts: dict[str, int], estimate: Estimate | None
+) -> Probability:
+    event = request.event
+    found = answer.interval
+    logs = [found.log_probability, found.log_low, found.log_high]
+    history = np.reshape(answer.history, (-1, 4))
+    errors = {"sampling": answer.error}
+    if answer.unsolved and not request.unsolved_fails:
+        errors["unsolved"] = max(found.error - answer.error, 0.0)
+    if is_complement:
+        logs = [_log_complement(logs[index]) for index in (0, 2, 1)]
+        history[:, 1:] = np.vectorize(_log_complement, otypes=[float])(history[:, [1, 3, 2]])
+        odds = exp(min(found.log_probability - logs[0], 700))
+        errors = {name: odds * error if odds else exp(found.log_high) / 2 for name, error in errors.items()}
+    tail = "upper" if (event.sign > 0) != is_complement else "lower"
+    solves = counts["forward solves"]
+    return Probability(
+        event.z,
+        request.eps,
+        tail,
+        logs[0],
+        (logs[1], logs[2]),
+        errors,
+        answer.method or "none",
+        solves,
+        counts,
+        history,
+        estimate,
+        event.model.layout,
+    )

@@ -1,0 +1,117 @@
+"""The result of `probability`."""
+
+from dataclasses import dataclass, field
+from math import exp, log
+
+import numpy as np
+
+from ..files import archive
+from ..linalg.layout import NoiseLayout
+from ..support import checks
+from ..support.checks import FilePath
+from ..support.display import table_as_html, table_as_text
+from . import result_file
+from .estimate import Estimate
+
+KIND = "probability"
+ENTRIES = ("z", "eps", "tail", "log_probability", "log_interval", "errors", "method", "solves", "counts", "history")
+"""The names in a file, beside "estimate"."""
+
+
+def in_figures(logarithm: float) -> str:
+    """It cannot underflow."""
+    if logarithm > -700 or logarithm == -np.inf:
+        return f"{exp(logarithm):.4g}"
+    exponent, fraction = divmod(logarithm / log(10), 1)
+    return f"{10**fraction:.4g}e{exponent:.0f}"
+
+
+@dataclass(frozen=True, repr=False)
+class Probability:
+    """The result of `probability`.
+
+    Attributes
+    ----------
+    z, eps, tail
+        The event, and the strength of the noise.
+    log_probability : float
+        The logarithm of `probability`. It cannot underflow.
+    log_interval : tuple of float
+        Likewise of `interval`.
+    errors : dict
+        What each source of error adds to half the interval's width, as a share of P. It has "sampling", and
+        "unsolved" if noises without a solution widen it. The mesh and the time step are not covered.
+    method : str
+        "lines" or "subset simulation".
+    solves : int
+        The forward solves that it took, with those of the search.
+    counts : dict
+        The same, with the search's gradients and Hessian actions.
+    history : numpy.ndarray
+        A row for each round of samples: the solves so far, log P, and the logs of the interval then.
+    estimate : Estimate or None
+        The instantons that guided it, if there are any.
+    """
+
+    z: float
+    eps: float
+    tail: str
+    log_probability: float
+    log_interval: tuple[float, float]
+    errors: dict[str, float]
+    method: str
+    solves: int
+    counts: dict[str, int]
+    history: np.ndarray = field(compare=False)
+    estimate: Estimate | None = field(compare=False)
+    _layout: NoiseLayout = field(compare=False)
+
+    @property
+    def probability(self) -> float:
+        """Of the event, for the discrete model."""
+        return exp(self.log_probability)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """At 95 %."""
+        return exp(self.log_interval[0]), exp(self.log_interval[1])
+
+    def _rows(self) -> dict[str, str]:
+        low, high = map(in_figures, self.log_interval)
+        return {
+            "event": f"F {'>=' if self.tail == 'upper' else '<='} {self.z:.8g}"
+            + f" at eps = {self.eps:g}" * (self.eps != 1),
+            "probability": in_figures(self.log_probability),
+            "interval": f"{low} to {high}, at 95 %",
+            "errors": ", ".join(f"{name} {100 * error:.2g} %" for name, error in self.errors.items()),
+            "method": f"{self.method}, with {self.solves} solves",
+            "not covered": "the mesh and the time step: this is of the discrete model (see ldt.converge)",
+        }
+
+    def __str__(self) -> str:
+        return table_as_text(self._rows())
+
+    def _repr_html_(self) -> str:
+        return table_as_html("Probability", self._rows())
+
+    def __repr__(self) -> str:
+        return f"Probability(z={self.z:.6g}, probability={in_figures(self.log_probability)})"
+
+    def save(self, path: FilePath) -> None:
+        """Write an HDF5 file, with any `estimate`, which `load` reads on any number of ranks.
+
+        Parameters
+        ----------
+        path : path
+            The file, which is replaced whole.
+
+        Raises
+        ------
+        StorageError
+            If it cannot be written. An earlier file of that name stays intact.
+        """
+        path = checks.file_path("path", path)
+        record, vectors = self.estimate.content() if self.estimate else (None, {})
+        numbers = {name: getattr(self, name) for name in ENTRIES}
+        header = {**numbers, "versions": result_file.library_versions(), "estimate": record}
+        archive.write(path, KIND, header, self._layout, vectors, version=2)
