@@ -14,8 +14,6 @@ from ..errors import (
     ModelError,
     held_warnings,
 )
-from ..events.cover import mixture
-from ..events.flux import Flux
 from ..events.system import find_minima
 from ..files.journal import Journal
 from ..instanton.exploration import SAMPLES_PER_ROUND
@@ -23,9 +21,11 @@ from ..instanton.search import Search
 from ..laplace import formulas
 from ..laplace.by_input import summarise
 from ..laplace.event import Event
+from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.outcome import Outcome
 from ..prefactor.routes import require_room
+from ..sampling.cover import mixture
 from ..sampling.importance import ImportanceSampler
 from ..seam.abilities import TimeSteps, require
 from ..seam.defaults import budget_of, has_extremes, sampler_of

@@ -8,12 +8,12 @@ from ..errors import ModelError
 from ..files.journal import Journal
 from ..laplace.by_input import summarise
 from ..laplace.event import Event
+from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.outcome import Outcome
 from ..laplace.settings import Settings
 from ..prefactor.determinant import DEGENERATE, Determinant
 from ..prefactor.routes import require_room
-from .flux import Flux
 from .system import find_minima
 
 

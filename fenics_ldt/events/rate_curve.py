@@ -3,21 +3,23 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-_FEWEST_FOR_PHASES = 12
+_TRUSTED = 3.0  # The factor within which the screen's guess holds, once it is scaled to the nodes: three of its errors.
 
 
 class RateCurve:
     """A spline through reference / I, for the one of a few references that predicts the known rates best.
 
-    With the squared distance from the noise-free value to z as the reference, that quotient is a variance, which varies
-    slowly however the mean does. In a nonlinear model it also follows the phase of a swinging mean, so each reference
-    has a twin that is fitted to the distance and its speed.
+    With the squared distance from the noise-free value to z as the first reference, that quotient is a variance, which
+    varies slowly however the mean does. In a nonlinear model it also follows the phase of a swinging mean, so each
+    reference has a twin that is fitted to the distance and its speed. The screen's `guesses` of I are one more
+    reference, and they bound the spline.
     """
 
-    def __init__(self, times: np.ndarray, references: list[np.ndarray]) -> None:
+    def __init__(self, times: np.ndarray, references: list[np.ndarray], guesses: np.ndarray) -> None:
         self._times = times
-        self._references = references
+        self._references = [*references, guesses]
         self._reference = references[0]
+        self._guesses = guesses
         self._chosen_at = 0
         gaps = np.sqrt(references[0])
         x, y = ((each - each.mean()) / (each.std() or 1.0) for each in (gaps, np.gradient(gaps, times)))
@@ -26,7 +28,7 @@ class RateCurve:
     def _fit(self, reference: np.ndarray, known: dict[int, float], at: np.ndarray | slice) -> np.ndarray:
         nodes = [index for index in sorted(known) if np.isfinite(reference[index])]
         values = [reference[index] * known[index] for index in nodes]
-        fitted = CubicSpline(self._times[nodes], values)(self._times[at]) if len(nodes) > 1 else values[0]
+        fitted = CubicSpline(self._times[nodes], values)(self._times[at]) if len(nodes) > 1 else sum(values)
         return (fitted / reference[at]).clip(0)
 
     def _with_phases(self, reference: np.ndarray, known: dict[int, float]) -> np.ndarray:
@@ -53,7 +55,12 @@ class RateCurve:
         if len(known) >= max(4, 1.4 * self._chosen_at):
             self._chosen_at = len(known)
             references = self._references
-            if np.count_nonzero(list(known.values())) >= _FEWEST_FOR_PHASES:
+            if np.count_nonzero(list(known.values())) >= 2 * self._phases.shape[1]:
                 references = references + [self._with_phases(each, known) for each in references]
             self._reference = min(references, key=lambda each: self.misses(known, each).sum())
-        return self._fit(self._reference, known, slice(None))
+        curve = self._fit(self._reference, known, slice(None))
+        if nodes := [index for index in sorted(known) if np.isfinite(self._guesses[index])]:
+            scales = [self._guesses[index] * known[index] for index in nodes]
+            guesses = np.interp(self._times, self._times[nodes], scales) / self._guesses
+            curve = curve.clip(guesses / _TRUSTED, guesses * _TRUSTED)
+        return curve

@@ -1,163 +1,117 @@
-"""A first look at all times and places at once, from forward solves alone."""
+"""A first look at every step and site, from forward solves alone."""
 
-from bisect import bisect_right
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import ModelError, SolveFailure
 from ..instanton.failures import solves_fail
-from ..instanton.starts import NoResponse
-from ..observables.pieces import Piece, Pin
-from ..observables.sites import Sites
-from ..seam.abilities import States
+from ..instanton.starts import NoResponse, scalar_axes
+from ..observables.pieces import Pin
+from ..seam.abilities import TimeSteps
 from ..seam.defaults import is_small, sites_of
 from ..support import streams
+from ..support.memory import memory_per_rank, require_memory
 from ..support.progress import Phase
 from .finder import Finder
+from .places import Places
 
-_MANY_SAMPLES = 64
-_FEW_SAMPLES = 32
-_REACH = 0.3  # Of the way to z: what a sample should cover where it covers most.
-_TIMES = (17, 129)
-_ENTRIES = 2_000_000
-_TIE = 1e-7
+_SAMPLES = 32  # They give a rate to a quarter. A small model takes twice as many, and a quarter more are strong.
+_REACH = 0.3  # Of the way to z: what a weak sample should cover where it covers most.
+_EXTREME = 3.5  # Deviations that no strong sample of a linear model is likely to exceed.
 _REMOTE = 1e6  # Times z and the least gap. A search's tolerance is a share of its gap, so it would not resolve z there.
-_FAINT = 1e-7  # An amplitude that moves no smooth model by `_JUMP` of the way to z.
-_JUMP = 1e-3
-
-
-class Places:
-    """Choices among the sites that do not depend on the partition. Without sites, there is one place."""
-
-    def __init__(self, sites: Sites | None) -> None:
-        self.sites = sites
-        self.comm = sites.comm if sites else MPI.COMM_SELF
-        self.keys = sites.keys if sites else np.zeros(1, dtype=np.uint64)
-
-    def largest(self, values: np.ndarray) -> float:
-        return self.comm.allreduce(float(np.nanmax(values, initial=-np.inf)), op=MPI.MAX)
-
-    def best(self, scores: np.ndarray) -> tuple[int | None, float]:
-        """The site with the highest score, and that score."""
-        top = self.largest(scores)
-        tied = self.keys[scores >= top - (_TIE * abs(top) if np.isfinite(top) else 0.0)].tolist()
-        return self.comm.allreduce(min(tied, default=2**64), op=MPI.MIN) if self.sites else None, top
-
-    def at(self, values: np.ndarray, site: int | None) -> np.ndarray:
-        """One site's entries along the first axis, on every rank."""
-        own = values[self.keys == np.uint64(site or 0)]
-        return next(each[0] for each in self.comm.allgather(own[:1]) if len(each))
-
-    def gathered(self, table: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The keys and the rows of these sites on every rank, each once and by rising key."""
-        parts = self.comm.allgather((self.keys[chosen], table[chosen]))
-        keys, first = np.unique(np.concatenate([each[0] for each in parts]), return_index=True)
-        return keys, np.concatenate([each[1] for each in parts])[first]
-
-    def lowest(self, scores: np.ndarray, count: int) -> np.ndarray:
-        """Whether a site is among so many with the lowest finite scores, or ties with them."""
-        own = np.argsort(scores)[:count]
-        values = np.sort(self.gathered(scores, own[np.isfinite(scores[own])])[1])[:count]
-        return scores <= (values[-1] + _TIE * abs(values[-1]) if len(values) else -np.inf)
 
 
 class Screen:
-    """Tables are by the times at `indices`, and by this rank's sites."""
+    """Of one piece. Tables have a row for each of the `times`, or else one, and a column for each of this rank's sites."""
 
-    def __init__(self, finder: Finder, number: int, piece: Piece, in_time: bool) -> None:
+    def __init__(self, finder: Finder, number: int, piece: object, in_time: bool) -> None:
         self._finder = finder
-        self._model = finder.model
-        model = finder.model
-        self._steps = steps = model.ability(States)
+        self._model = model = finder.model
+        steps = model.ability(TimeSteps) if in_time else None
+        self.times = steps.grid.times if steps else None
         self.places = Places(sites_of(model, number))
         self.pin = Pin.of(number)._replace(site=self.places.best(np.zeros(len(self.places.keys)))[0])
-        self.indices: list[int] | None = None
-        if in_time and steps:
-            most = int(np.clip(_ENTRIES // steps.state_size, *_TIMES)) if piece.in_space else len(steps.grid.times)
-            self.indices = np.searchsorted(steps.grid.times, steps.grid.some_times(most)).tolist()
-        self.origins = finder.branches.profiles(finder.branches.branch(self.pin).at_zero(), self.indices)
+        if self.times is not None:
+            # Six tables of floats are held at once.
+            needed = 48 * len(self.times) * self.places.comm.allreduce(len(self.places.keys)) / self.places.comm.size
+            remedy = "look at a smaller region with `on`, or take more ranks"
+            require_memory(needed, memory_per_rank(model.comm), "A look at every step and site", remedy)
+        zero = finder.branches.branch(self.pin).at_zero()
+        self.origins = finder.branches.profiles(zero, None if self.times is None else range(len(self.times)))
         self.gaps = finder.sign * (finder.z - self.origins)
-        self.samples = _MANY_SAMPLES if is_small(model) else _FEW_SAMPLES
+        self.samples = _SAMPLES * (1 + is_small(model))
         self._failure: SolveFailure | None = None
 
     def pin_at(self, index: int | None) -> Pin:
-        if index is None or not self._steps:
-            return self.pin
-        return self.pin._replace(time=float(self._steps.grid.times[index]))
+        return self.pin if index is None or self.times is None else self.pin._replace(time=float(self.times[index]))
 
-    def row(self, index: int | None) -> int:
-        return 0 if index is None or self.indices is None else int(np.abs(np.subtract(self.indices, index)).argmin())
-
-    def values(self, noise: PETSc.Vec, time: float | None = None) -> np.ndarray:
-        """The piece at this noise. If the model fails, it is tried until `time`, and taken to be at rest after that."""
+    def until(self, noise: PETSc.Vec, index: int | None = None) -> np.ndarray:
+        """The piece at this noise, in the rows up to `index`."""
         branches = self._finder.branches
-        table = self.origins.copy()
-        for end in dict.fromkeys([None, time]):
-            try:
-                point = branches.branch(self.pin._replace(time=end)).at(noise)
-                break
-            except SolveFailure:
-                if end == time:
-                    raise
-        stop = self._steps.grid.stop(point.model.pin) if self._steps else 0
-        indices = self.indices and self.indices[: bisect_right(self.indices, stop)]
-        values = branches.profiles(point, indices)
-        table[: len(values)] = values
-        return table
+        point = branches.branch(self.pin_at(index)).at(noise)
+        return branches.profiles(point, None if self.times is None else range(len(self.times))[: index and index + 1])
 
-    def reach(self, noise: PETSc.Vec, time: float | None = None) -> np.ndarray:
-        """The share of the way to z that this noise covers."""
-        return np.nan_to_num(self._finder.sign * (self.values(noise, time) - self.origins) / self.gaps)
-
-    def _sample(self, number: int, amplitude: float) -> np.ndarray | None:
-        layout = self._model.layout
+    def values(self, noise: PETSc.Vec, index: int | None = None) -> np.ndarray:
+        """In all rows. If the model fails, it is tried until `index`, and taken to be at rest after that."""
         try:
-            return self.reach(
-                layout.vector(amplitude * layout.normal(self._finder.settings.seed, streams.SCREEN, number))
-            )
-        except SolveFailure as failure:
-            self._failure = failure
-            return None
+            return self.until(noise)
+        except SolveFailure:
+            if not index:
+                raise
+            return np.vstack([self.until(noise, index), self.origins[index + 1 :]])
+
+    def reach(self, noise: PETSc.Vec, index: int | None = None) -> np.ndarray:
+        """The share of the way to z that this noise covers."""
+        return np.nan_to_num(self._finder.sign * (self.values(noise, index) - self.origins) / self.gaps)
+
+    def _noise(self, number: int, amplitude: float) -> PETSc.Vec:
+        layout = self._model.layout
+        return layout.vector(amplitude * layout.normal(self._finder.settings.seed, streams.SCREEN, number))
+
+    def _reaches(self, noises: Iterable[PETSc.Vec]) -> Iterator[np.ndarray]:
+        """Of those that have a solution."""
+        for noise in noises:
+            try:
+                yield self.reach(noise)
+            except SolveFailure as failure:
+                self._failure = failure
+            PETSc.garbage_cleanup(self._model.comm)
 
     def _require_no_pole(self) -> None:
-        """As strength / stress has where the stress is zero. The least noise then covers most of the way to z."""
+        """As strength / stress has where the stress is zero. The least noise then covers much of the way to z."""
         scale = max(abs(self._finder.z), -self.places.largest(-self.gaps))
         is_remote = self.gaps > _REMOTE * scale
-        if self.places.largest(is_remote.astype(float)) < 1 or (reach := self._sample(0, _FAINT)) is None:
+        if self.places.largest(is_remote.astype(float)) < 1:
             return
-        if self.places.largest(np.abs(reach[is_remote])) > _JUMP:
-            raise ModelError(
-                "Without noise the `observable` is nearly infinite in places, as a quotient is where it divides by "
-                "zero: write stress / strength rather than strength / stress, or leave those places out with `on`."
-            )
+        for reach in self._reaches([self._noise(0, 0.1 / _REMOTE)]):
+            if self.places.largest(np.abs(reach[is_remote])) > _REMOTE**-0.5:
+                raise ModelError(
+                    "Without noise the `observable` is nearly infinite in places, as a quotient is where it divides by "
+                    "zero: write stress / strength rather than strength / stress, or leave those places out with `on`."
+                )
 
     def _amplitude(self) -> float:
         amplitude = 1.0
         for number in range(12):
-            reach = self._sample(self.samples + number, amplitude)
+            reach = next(self._reaches([self._noise(self.samples + number, amplitude)]), None)
             factor = 1 / 8 if reach is None else _REACH / max(self.places.largest(np.abs(reach)), 1e-300)
             amplitude *= float(np.clip(factor, 1e-3, 100)) ** (0.5 if 0.3 < factor < 3 else 1)
             if 0.3 < factor < 3:
                 break
         return amplitude
 
-    @cached_property
-    def rates(self) -> np.ndarray:
-        """Of a Gaussian with the samples' mean square. They are good to about a quarter for a linear model."""
-        self._require_no_pole()
+    def _weak_rates(self, phase: Phase) -> np.ndarray:
+        """Of a Gaussian with the mean square of weak samples."""
         amplitude = self._amplitude()
         squares = np.zeros_like(self.gaps)
         count = 0
-        with Phase("screening") as phase:
-            for number in range(self.samples):
-                if (reach := self._sample(number, amplitude)) is not None:
-                    squares = squares + reach**2
-                    count = count + 1
-                phase.update((number + 1) / self.samples, f"{number + 1} samples")
-                PETSc.garbage_cleanup(self._model.comm)
+        for reach in self._reaches(self._noise(number, amplitude) for number in range(self.samples)):
+            squares += reach**2
+            count += 1
+            phase.update(0.8 * count / self.samples, f"{count} samples")
         if not self.places.largest(squares) > 1e-24:
             if self._failure:
                 raise solves_fail(self._model, self._failure)
@@ -165,6 +119,28 @@ class Screen:
         with np.errstate(divide="ignore"):
             return amplitude**2 * count / (2 * np.where(squares > 1e-24 * self.places.largest(squares), squares, 0.0))
 
+    def _surprise(self, noises: Iterable[PETSc.Vec], linear_reach: float) -> np.ndarray:
+        """The least rate over each one's, from how far these noises go. No linear model takes them beyond `linear_reach`."""
+        furthest = np.zeros_like(self.gaps)
+        for reach in self._reaches(noises):
+            np.maximum(furthest, reach, out=furthest)
+        return (furthest / max(self.places.largest(furthest), linear_reach)) ** 2
+
+    @cached_property
+    def rates(self) -> np.ndarray:
+        """Guesses of I. Weak noise makes a heavy tail look harmless, so the noise is also tried at the instanton's
+        distance: along each random number's own axis, and in samples whose every entry is that large.
+        """
+        self._require_no_pole()
+        with Phase("screening") as phase:
+            rates = self._weak_rates(phase)
+            least = -self.places.largest(-rates)
+            radius = (2 * least) ** 0.5
+            axes = (side * radius * axis for axis in scalar_axes(self._model.layout) for side in (1, -1))
+            samples = (self._noise(-1 - number, radius) for number in range(_SAMPLES // 4))
+            shares = np.maximum(self._surprise(axes, 1.0), self._surprise(samples, _EXTREME))
+        return np.minimum(rates, least / np.where(shares > 1e-24, shares, np.nan), out=rates, where=shares > 1e-24)
+
     def least_rates(self) -> np.ndarray:
-        """By time."""
-        return np.min(self.places.comm.allgather(self.rates.min(axis=1, initial=np.inf)), axis=0)
+        """By row."""
+        return -self.places.largest_by_row(-self.rates)

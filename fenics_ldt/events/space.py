@@ -10,14 +10,15 @@ from petsc4py import PETSc
 from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, SolveFailure, warn_accuracy
 from ..laplace.event import Event
 from ..laplace.minimum import Instanton, Minimum
-from ..laplace.spreads import HomogeneousField
+from ..laplace.spreads import TYPICAL_INDEX, HomogeneousField
 from ..seam.abilities import Crossings
 from ..seam.model import Point
 from ..support.progress import Phase
 from .finder import Finder
-from .patches import is_same_solution_branch, patches, sample_of_sites
+from .patches import LeftOut, is_same_solution_branch, patches
 from .screen import Screen
-from .surrogate import Surrogate, draw
+from .surrogate import Surrogate, SurrogateInSpace
+from .union import Union, sample_of_sites
 
 _MOST_ANCHORS = 20
 _MOST_VISITS = 80
@@ -34,7 +35,6 @@ _TOLERANCE = 0.02
 _MINOR_TOLERANCE = 0.04
 _SAME_PEAK = 0.75  # Of the way to z.
 _HOMOGENEOUS = 0.015
-_TYPICAL_INDEX = 5.0
 
 
 class HotSpots:
@@ -46,7 +46,7 @@ class HotSpots:
         self._is_minor = is_minor
         self._pin = screen.pin_at(index)
         self._origins = finder.branches.profiles(finder.branches.branch(self._pin).at_zero())[0]
-        row = screen.row(index)
+        row = index or 0
         self._gaps = finder.sign * (finder.z - self._origins)
         self._guesses = screen.rates[row] * (self._gaps / screen.gaps[row]) ** 2
         self._samples = screen.samples
@@ -89,7 +89,7 @@ class HotSpots:
         assert instanton.pin is not None
         return any(
             self._places.at(each.cosines, instanton.pin.site if site is None else site) > self._core
-            and is_same_solution_branch(self._places, each, instanton)
+            and is_same_solution_branch(each, instanton)
             for each in self._anchors
         )
 
@@ -109,7 +109,7 @@ class HotSpots:
         for minimum in found:
             if minimum.spread:
                 raise ModelError("`symmetry` does not serve a MaxInSpace with a family at each place: use sampling.")
-            surrogate = Surrogate(self._finder, self._places, minimum)
+            surrogate = SurrogateInSpace(self._finder, self._places, minimum)
             rate = minimum.instanton.rate
             is_new = (surrogate.cosines > self._core) & (surrogate.cosines > self._nearness())
             site, lowest = self._places.best(np.where(is_new, -surrogate.rates, -np.inf))
@@ -185,6 +185,18 @@ class HotSpots:
                 len(self._anchors) / _MOST_ANCHORS, f"{len(self._visited)} sites, {len(self._anchors)} modelled"
             )
 
+    def _left_out(self) -> LeftOut | None:
+        """The sites that are still open when the anchors run out, with the instantons of some at random."""
+        places = self._places
+        is_open = np.isfinite(self._open_rates())
+        rates = []
+        for site in places.gathered(places.keys, places.at_random(is_open, _MOST_ANCHORS))[0].tolist():
+            try:
+                rates.append(self._instanton(site, []).rate)
+            except (ConvergenceError, ModelError) as failure:
+                self._failures.append(failure)
+        return LeftOut(is_open, len(places.gathered(places.keys, is_open)[0]), np.array(rates)) if rates else None
+
     def _start_from(self, noise: PETSc.Vec) -> None:
         with suppress(SolveFailure):
             site, reach = self._places.best(self._reach(self._at(noise)))
@@ -208,13 +220,13 @@ class HotSpots:
                 if other is not best:
                     self._start_from(other.instanton.noise)
             self._cover(phase)
+            left_out = self._left_out()
         for failure in self._failures[:1]:
             warn_accuracy(f"The search failed at a place that may matter, so a hot spot may be missing. {failure}")
-        unvisited = self._open_rates()
         is_doubtful = self._dismissed & (self._nearness() <= self._core)
         for anchor in self._anchors:
             anchor.rates = np.where(is_doubtful, np.maximum(anchor.rates, _RELEVANT * self._least()), anchor.rates)
-        return patches(self._places, self._anchors, np.where(self._nearness() > 0, np.inf, unvisited))
+        return patches(self._places, self._anchors, left_out)
 
     def _others(self, minima: list[Minimum], rounds: int | None) -> list[Minimum]:
         pin = minima[0].instanton.pin
@@ -232,7 +244,7 @@ class HotSpots:
             return []
         if places.largest(self._gaps) > (1 + _HOMOGENEOUS) * -places.largest(-self._gaps):
             return []
-        random = places.gathered(places.keys, places.lowest((places.keys >> np.uint64(24)).astype(float), 3))[0]
+        random = places.gathered(places.keys, places.at_random(np.isfinite(self._guesses), 3))[0]
         tests: list[Instanton] = []
         for site in [rarest, likeliest, *random.tolist()]:
             try:
@@ -252,7 +264,7 @@ class HotSpots:
             minima = minima[: 1 if minima[-1].instanton.noise.dot(mirror) < 0 else None]
         results = []
         for minimum in self._others(minima, rounds):
-            surrogate = Surrogate(self._finder, places, minimum, near)
+            surrogate = SurrogateInSpace(self._finder, places, minimum, near)
             table = places.gathered(np.column_stack([surrogate.normals[:, 0], sites.positions - point]), near)[1]
             turns = _turning_rates(np.arccos(table[:, 0].clip(-1, 1)), table[:, 1:], sites.dimension)
             if minimum.spread or not turns.min() * sites.volume ** (1 / sites.dimension) > 2:
@@ -283,12 +295,11 @@ class HotSpots:
         table = self._places.gathered(
             np.column_stack([rates, profile, anchor.normals]), sample_of_sites(self._places, rates)
         )[1]
-        eps = 2 * anchor.minimum.instanton.rate / _TYPICAL_INDEX**2
-        draws = draw(table[:, 0], table[:, 2:], np.ones(len(table), dtype=bool), eps)
-        speeds = table[draws.sites, 1] / eps**0.5 + draws.xi[:, : len(along)] @ along
-        return float(np.cov(speeds, aweights=np.exp(draws.log_weights - draws.log_weights.max()))) - float(
-            along @ along
-        )
+        eps = 2 * anchor.minimum.instanton.rate / TYPICAL_INDEX**2
+        union = Union(table[:, 0], table[:, 2:], np.ones(len(table), dtype=bool), eps)
+        sites, logs = union.first()
+        speeds = table[sites, 1] / eps**0.5 + union.xi[:, : len(along)] @ along
+        return float(np.cov(speeds, aweights=np.exp(logs - logs.max())) - along @ along)
 
 
 def _turning_rates(angles: np.ndarray, offsets: np.ndarray, dimension: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The field around an instanton, as a Gaussian one: linear in the noise along the instanton and in its tube.
+"""The observable around an instanton, as a Gaussian field: linear in the noise along the instanton and in its tube.
 
 Site j then exceeds z if c_j s + b_j . xi >= beta_j / sqrt(eps), where s and xi are standard normal, and (c_j, b_j) is a
 unit vector. That is exact for a linear model. For any other, it gives the rate at nearby sites to second order, so the
@@ -6,121 +6,100 @@ union of these half-spaces tends to det(Id - lambda kappa^-1 S)^(-1/2) times one
 no curvature kappa, and so holds for P1 fields, for stresses that jump, and at walls and corners.
 """
 
-from typing import NamedTuple
+from abc import ABC, abstractmethod
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.special import log_ndtr, logsumexp, ndtri, softmax
 
 from ..laplace.minimum import Minimum
-from ..laplace.normals import uniform_points
 from ..linalg.spectrum import orthonormalised
+from ..observables.pieces import Pin
 from ..prefactor.tube import conditioned
 from ..seam.abilities import BranchesInSpace, require
-from ..seam.model import Point
 from ..support import streams
 from .finder import Finder
-from .screen import Places
+from .places import Places
 
-HALO = 0.35  # The least cosine c_j of a site that is modelled.
-_PROBES = 8
-_MOST_MODES = 40
-_NUDGE = 2e-5
+HALO = 0.35  # The least cosine c_j that is modelled. Below it, two events are nearly independent.
+NUDGE = 2e-5  # Of the instanton's norm, for differences. It balances the curvature against the solvers' errors.
+_PROBES = 8  # Of what the modes leave. They need only show where that is largest.
+_MOST_MODES = 40  # Each costs two sweeps. The probes stand for the rest.
 _TOLERANCE = 1e-3  # Of a site's variance, and so of its rate.
-_COMPONENTS = 96
-_BLOCK = 2**18  # Entries of a table of draws by sites. Under a uniform stress, every site of the mesh is in it.
 
 
-class Surrogate:
-    """Arrays are by this rank's sites. Given `near`, it resolves the differences between those sites alone."""
+class Surrogate(ABC):
+    """A pivoted Cholesky factor of the field's covariance. Arrays are by the keys of `places`."""
 
-    def __init__(self, finder: Finder, places: Places, minimum: Minimum, near: np.ndarray | None = None) -> None:
+    def __init__(self, finder: Finder, places: Places, minimum: Minimum, shortfalls: np.ndarray, probes: int) -> None:
         self._finder = finder
-        self._places = places
+        self.places = places
         self.minimum = minimum
-        model = finder.model
         noise = minimum.instanton.noise
-        pin = minimum.instanton.pin
-        layout = model.layout
-        assert pin is not None
+        layout = finder.model.layout
+        stream = finder.settings.seed, streams.SURROGATE_PROBES, self._label()
         self._beta = noise.norm()
-        self._in_space = require(model, BranchesInSpace, "MaxInSpace")
-        point = minimum.instanton.point()
-        self._shortfalls = finder.shortfalls(point)[0]
-        self._slopes = self._change(point, noise / self._beta)
-        probes = [
-            layout.vector(layout.normal(finder.settings.seed, streams.SURROGATE_PROBES, index))
-            for index in range(_PROBES)
-        ]
-        # What the modes leave of these is an unbiased sample of the rest.
-        self._rest = (
-            np.column_stack([self._change(point, conditioned(each, minimum)) for each in probes]) / _PROBES**0.5
-        )
+        self._shortfalls = shortfalls
+        self._slopes = self._change(noise / self._beta)
+        basis = orthonormalised(layout.vector(layout.normal(*stream, each)) for each in range(min(probes, layout.size)))
+        # What the modes leave of these is an unbiased sample of the rest, and all of it if the noise has few entries.
+        size = (layout.size / len(basis)) ** 0.5
+        self._rest = np.column_stack([self._change(conditioned(each * size, minimum)) for each in basis])
         self._fields = np.empty((len(self._slopes), 0))
         self.modes: list[PETSc.Vec] = []
+        self._normalise()
         while len(self.modes) < _MOST_MODES:
-            site, error = places.best(self._errors(near))
+            key, error = places.best_key(self._weights() * (self.normals[:, -len(basis) :] ** 2).sum(axis=1))
             if not error > _TOLERANCE:
                 break
-            point = finder.branches.branch(pin._replace(site=site)).at(noise)
-            if not (new := orthonormalised([conditioned(point.gradient(), minimum)], self.modes)):
+            gradient = finder.branches.branch(self._pin_of(key)).at(noise).gradient()
+            if not (new := orthonormalised([conditioned(gradient, minimum)], self.modes)):
                 break
-            field = self._change(point, conditioned(new[0], minimum))
-            self._rest -= np.outer(field, new[0].mDot(probes)) / _PROBES**0.5
+            field = self._change(conditioned(new[0], minimum))
+            self._rest -= np.outer(field, new[0].mDot(basis)) * size
             self._fields = np.column_stack([self._fields, field])
             self.modes = self.modes + new
-        self._normalise()
+            self._normalise()
 
-    def _change(self, point: Point, direction: PETSc.Vec) -> np.ndarray:
-        size = _NUDGE * self._beta
-        return np.nan_to_num(self._finder.sign * self._in_space.profile_change(point, size * direction) / size)
+    @abstractmethod
+    def _change(self, direction: PETSc.Vec) -> np.ndarray:
+        """The field's derivative, with the event's sign."""
+
+    @abstractmethod
+    def _pin_of(self, key: int) -> Pin: ...
+
+    def _label(self) -> int:
+        return 0
+
+    def _weights(self) -> np.ndarray:
+        """How much each one's variance matters."""
+        return np.exp(-6 * (self.rates / self.minimum.instanton.rate - 1).clip(0))
 
     def _normalise(self) -> None:
         normals = np.column_stack([self._slopes, self._fields, self._rest])
-        self._deviations = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
-        self.normals = normals / self._deviations[:, None]
-        self.cosines = self.normals[:, 0]
-        is_modelled = (self.cosines > HALO) & (self._deviations > 1e-6 * self._places.largest(self._deviations))
-        betas = (self._shortfalls + self._beta * self._slopes) / np.where(is_modelled, self._deviations, 1.0)
+        self.deviations = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
+        self.normals = normals / self.deviations[:, None]
+        is_modelled = (self.normals[:, 0] > HALO) & (self.deviations > 1e-6 * self.places.largest(self.deviations))
+        betas = (self._shortfalls + self._beta * self._slopes) / np.where(is_modelled, self.deviations, 1.0)
         self.rates = np.where(is_modelled & np.isfinite(betas), betas.clip(0) ** 2 / 2, np.inf)
-        self.cosines = np.where(np.isfinite(self.rates), self.cosines, 0.0)
-
-    def _errors(self, near: np.ndarray | None) -> np.ndarray:
-        self._normalise()
-        missing = (self.normals[:, -_PROBES:] ** 2).sum(axis=1)
-        if near is not None:
-            return np.where(near, missing / np.maximum(1 - self.cosines**2, 1e-9), 0.0)
-        return missing * np.exp(-6 * (self.rates / self.minimum.instanton.rate - 1).clip(0))
+        self.cosines = np.where(np.isfinite(self.rates), self.normals[:, 0], 0.0)
 
 
-class Draws(NamedTuple):
-    """Weighted samples of the tube, given that some site exceeds z."""
+class SurrogateInSpace(Surrogate):
+    """Of all sites at the instanton's time. Given `near`, it resolves the differences between those sites alone."""
 
-    log_weights: np.ndarray
-    """They sum to the probability that the site that exceeds it first is an own one."""
-    xi: np.ndarray
-    sites: np.ndarray
+    def __init__(self, finder: Finder, places: Places, minimum: Minimum, near: np.ndarray | None = None) -> None:
+        self._in_space = require(finder.model, BranchesInSpace, "MaxInSpace")
+        self._point = minimum.instanton.point()
+        self._near = near
+        super().__init__(finder, places, minimum, finder.shortfalls(self._point)[0], _PROBES)
 
+    def _change(self, direction: PETSc.Vec) -> np.ndarray:
+        size = NUDGE * self._beta
+        return np.nan_to_num(self._finder.sign * self._in_space.profile_change(self._point, size * direction) / size)
 
-def draw(rates: np.ndarray, normals: np.ndarray, is_own: np.ndarray, eps: float) -> Draws:
-    """s is integrated exactly, and xi is drawn from a mixture around the own sites' likeliest points."""
-    betas = np.sqrt(2 * rates / eps)
-    shares = softmax(np.where(is_own, log_ndtr(-betas), -np.inf))
-    # The leading axes get the best quasi-random coordinates.
-    variances, axes = np.linalg.eigh((shares * normals[:, 1:].T) @ normals[:, 1:])
-    axes = axes[:, ::-1][:, : max(1, int((variances > 1e-7 * variances.max()).sum()))]
-    axes = axes * np.where(np.cos(np.arange(len(axes))) @ axes < 0, -1, 1)
-    kept = np.flatnonzero(betas**2 < betas[is_own].min() ** 2 + 40)
-    slopes = normals[:, 1:] @ axes
-    order = np.argsort(normals[:, 1:] @ axes[:, 0], kind="stable")
-    chosen = order[np.searchsorted(np.cumsum(shares[order]), (np.arange(_COMPONENTS) + 0.382) / _COMPONENTS)]
-    centres = betas[chosen, None] * slopes[chosen]
-    points = uniform_points(1 + axes.shape[1])
-    xi = centres[(points[:, 0] * _COMPONENTS).astype(int)] + ndtri(points[:, 1:])
-    log_ratios = logsumexp(xi @ centres.T - (centres**2).sum(axis=1) / 2, axis=1) - np.log(_COMPONENTS)
-    tilts = -slopes[kept] / normals[kept, :1]
-    levels = betas[kept] / normals[kept, 0] * (1 + 1e-9 * np.arange(len(kept)) / len(kept))  # Breaks ties alike.
-    blocks = np.array_split(xi, min(1 + len(xi) * len(kept) // _BLOCK, len(xi)))
-    first = np.concatenate([(block @ tilts.T + levels).argmin(axis=1) for block in blocks])
-    log_weights = log_ndtr(-(xi * tilts[first]).sum(axis=1) - levels[first]) - log_ratios - np.log(len(xi))
-    return Draws(np.where(is_own[kept[first]], log_weights, -np.inf), xi @ axes.T, kept[first])
+    def _pin_of(self, key: int) -> Pin:
+        assert self.minimum.instanton.pin is not None
+        return self.minimum.instanton.pin._replace(site=key)
+
+    def _weights(self) -> np.ndarray:
+        return super()._weights() if self._near is None else self._near / np.maximum(1 - self.cosines**2, 1e-9)

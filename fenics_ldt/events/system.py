@@ -33,6 +33,7 @@ from .intersection import Intersection
 from .screen import Screen
 from .space import HotSpots
 from .time import at_any_time
+from .track import RELEVANT
 
 _ORDER_KEPT = 0.02  # Of the way to z: how far the pieces may miss the whole observable, as they are sampled in time.
 _TESTED_MINIMA = 4  # At which that is tested. Each costs a solve for every piece.
@@ -83,6 +84,13 @@ def require_answerable(pieces: Pieces, cut_sets: list[list[int]], sign: float) -
                 )
 
 
+def _least_guess(screen: Screen) -> float:
+    try:
+        return float(screen.least_rates().min())
+    except NoResponse:
+        return np.inf
+
+
 def correlated(minima: list[Minimum]) -> list[Minimum]:
     """With their directions, and by rising rate."""
     minima = sorted(minima, key=lambda each: float(f"{each.instanton.rate:.7g}"))
@@ -99,6 +107,7 @@ class _System:
         self._guesses = guesses
         self._pieces = finder.branches.pieces()
         self._single = cache(self._of_piece)
+        self._screen = cache(lambda number: Screen(finder, number, None, self._pieces.all[number].in_time))
         self._rounds = rounds or (None if finder.settings.starts == 1 else int(is_small(finder.model)))
 
     def _of_piece(self, number: int) -> list[Minimum]:
@@ -108,9 +117,13 @@ class _System:
             report(f"branch {number + 1} of {len(self._pieces.all)}")
         if not piece.sense:
             return finder.all_minima(finder.event(Pin.of(number)), self._guesses, self._rounds)
-        screen = Screen(finder, number, piece, piece.in_time)
+        screen = self._screen(number)
         if piece.in_time:
-            return at_any_time(finder, screen, self._guesses, self._rounds)
+            cut_sets = self._pieces.cut_sets(finder.sign)
+            others = [self._screen(cut[0]) for cut in cut_sets if cut != [number] and self._pieces.all[cut[0]].in_time]
+            if screen.least_rates().min() > RELEVANT**2 * min(map(_least_guess, others), default=np.inf):
+                return []  # As a time or a site would be that is so unlikely.
+            return at_any_time(finder, [screen, *others], self._guesses, self._rounds)
         return [replace(each, group=number) for each in HotSpots(finder, screen).run(self._guesses, self._rounds)]
 
     def _is_short(self, number: int) -> bool:
@@ -132,12 +145,11 @@ class _System:
         return Intersection(self._finder, cut).run([each.noise for each in starts])
 
     def _require_order_kept(self, minimum: Minimum) -> None:
-        finder = self._finder
         model = self._model
         noise = minimum.instanton.noise
         values = []
         for number, piece in enumerate(self._pieces.all):
-            screen = Screen(finder, number, piece, piece.in_time)
+            screen = self._screen(number)
             sense = piece.sense or 1
             values.append(sense * screen.places.largest(sense * screen.values(noise)))
         whole = model.at(noise).value

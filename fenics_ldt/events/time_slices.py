@@ -4,17 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.signal import find_peaks
 
 from ..errors import ModelError
 from ..laplace.exchange import without_vectors
+from ..laplace.flux import TimeSlice
 from ..laplace.minimum import Instanton, Minimum
 from ..prefactor.tube import conditioned
 from ..seam.abilities import Crossings, require
 from ..seam.time_grid import TimeGrid
 from ..support.parallel import summed
 from .finder import Finder
-from .flux import TimeSlice
 from .screen import Screen
 from .space import HotSpots
 
@@ -56,13 +55,9 @@ def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float,
     process = require(finder.model, Crossings, "MaxInTime")
     grid = process.grid
     instanton = minima[0].instanton
-    assert instanton.pin is not None and screen.indices is not None
+    assert instanton.pin is not None
     index = grid.stop(instanton.pin)
     multiplier = abs(instanton.multiplier)
-    places = screen.places
-    earlier = [each for each in screen.indices if each < index - 1] + [index - 1]
-    shortfalls = finder.shortfalls(instanton.point(), [*earlier, index])
-    history = places.at(shortfalls.T, instanton.pin.site)[:-1]
     own = last_variation_rate(grid, instanton, index)
     lags, gradients = _increments(finder, grid, minima[0], index)
     variation_rate = own
@@ -80,19 +75,11 @@ def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float,
                 "limit: observe an integral, or use a MaternNoise."
             )
         if spots and variance * lags[0] > variation_rate:
-            speeds = (shortfalls[-2] - shortfalls[-1]) / lags[0]
+            before, now = finder.shortfalls(instanton.point(), [index - 1, index])
+            speeds = (before - now) / lags[0]
             variance += spots.speed_variance(gradients[0] * (finder.sign / lags[0]), speeds)
     frequency = multiplier * (max(variance, 0.0) / (2 * instanton.rate)) ** 0.5
-    gaps = np.interp(earlier, screen.indices, places.at(screen.gaps.T, instanton.pin.site))
-    gap = 2 * instanton.rate / multiplier  # That of the Gaussian with this rate and multiplier.
-    peaks = find_peaks(-history, prominence=0.02 * gap)[0]
-    correlations = ((gaps - history)[peaks] / gaps[-1]).clip(0, 0.9999)
-    misses = history[peaks] / gap * np.sqrt(2 * instanton.rate / (1 - correlations**2))
-    steepest = float((history / (grid.times[index] - grid.times[earlier])).max())
-    recurrence = float(np.where(correlations > 0.3, misses, np.inf).min(initial=np.inf))
     time = float(grid.times[index])
     numbers = list(map(without_vectors, minima))
     is_resolved = is_resolved and (frequency * lags[0] < _UNRESOLVED_TURN)
-    return Crossing(
-        TimeSlice(time, rate, numbers, variation_rate, frequency, recurrence, steepest), minima, bool(is_resolved)
-    )
+    return Crossing(TimeSlice(time, rate, numbers, variation_rate, frequency), minima, bool(is_resolved))

@@ -1,18 +1,23 @@
 """The first step away from zero noise."""
 
+from collections.abc import Iterator
 from functools import partial
 from math import sqrt
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError, SolveFailure, warn_accuracy
 from ..laplace.event import Event, SignedPoint
+from ..linalg.layout import NoiseLayout
 from ..prefactor.eigenvalues import eigensolver
 from ..seam.abilities import TimeSteps
 from ..support import streams
+from ..support.parallel import pooled
 from ..support.progress import Phase
 from .failures import solves_fail
 
+_MOST_AXES = 32  # Of a table with one row. One with more is a field's, whose single entries mean little.
 _FLAT = 1e-7  # A gradient this small beside the Hessian's effect is taken to vanish.
 _RISING_DIRECTIONS = 3  # Eigenvectors to start along. The search for further instantons finds any others.
 _NOTABLE_RINGING = 1e-3  # Of the way to z. It moves I by 0.2 %, and so a P of 1e-6 by 2 %.
@@ -141,3 +146,13 @@ class InitialGuesses:
         except SolveFailure:
             return False
         return len(set(responses)) == 3 and max(responses) - min(responses) < 1e-2 * abs(responses[0])
+
+
+def scalar_axes(layout: NoiseLayout) -> Iterator[PETSc.Vec]:
+    """The unit vector of each random number that is drawn once."""
+    for number, (block, columns) in enumerate(zip(layout.blocks, layout.columns, strict=True)):
+        if block.rows == 1 and columns <= _MOST_AXES:
+            for key in sorted(pooled(layout.comm, block.keys.tolist())):
+                entries = np.zeros(layout.local_size)
+                layout.split(entries)[number][0] = block.keys == np.uint64(key)
+                yield layout.vector(entries)

@@ -1,7 +1,7 @@
 """Tail probabilities from one instanton, in logs. docs/mathematics.md has the formulas."""
 
-from collections.abc import Callable
-from math import expm1, log, pi, sqrt
+from collections.abc import Callable, Iterable
+from math import exp, expm1, inf, log, pi, sqrt
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from ..errors import ModelError
 from .minimum import Minimum
 from .normals import log_union
 
+TOLERATED_FACTOR = 1.25  # Between two formulas, or a formula and sampling.
 _NOTABLE_SHARE = 0.05  # Of P. The doubts of an instanton with less are not worth a warning.
 
 
@@ -132,6 +133,31 @@ def doubts(minima: list[Minimum], eps: float) -> list[str]:
     pairs = zip(minima, shares(minima, eps), strict=True)
     found = (each.spread.doubts(each, eps) for each, share in pairs if each.spread and share > _NOTABLE_SHARE)
     return list(dict.fromkeys(doubt for part in found for doubt in part))
+
+
+def spread_of_formulas(minima: list[Minimum], eps: float, methods: Iterable[str]) -> float:
+    """The log of the factor by which they differ. It is infinite if one does not exist."""
+    try:
+        return float(np.ptp([total_log_probability(minima, eps, method) for method in methods]))
+    except ModelError:
+        return inf
+
+
+def asymptotic_doubts(minima: list[Minimum], eps: float, method: str) -> list[str]:
+    """The second-order formulas differ by terms of the order of their own error. FORM is not meant to agree."""
+    doubts = []
+    methods = {"breitung", "hohenbichler", "tvedt", method} - {"form"}
+    if (spread := spread_of_formulas(minima, eps, methods)) > log(TOLERATED_FACTOR):
+        how = f"differ by a factor {exp(min(spread, 700)):.3g}" if spread < inf else "do not all exist"
+        doubts.append(f"At eps = {eps:g} the second-order formulas {how}, so none can be trusted: use ldt.probability.")
+    betas = np.array([reliability_index(each, eps) for each in minima])
+    lost = shares(minima, eps) @ np.exp(log_ndtr(-betas * [each.exit for each in minima]) - log_ndtr(-betas))
+    if 1 - lost < 1 / TOLERATED_FACTOR:
+        doubts.append(
+            f"The event is thin: the noise leaves it again just beyond the instanton, so about {lost:.0%} of this "
+            "probability lies outside it. Use ldt.probability."
+        )
+    return doubts
 
 
 def bounded(log_rare: float, is_complement: bool) -> float:

@@ -1,7 +1,7 @@
 """What the Laplace method finds: an instanton, and the spectrum there."""
 
 from dataclasses import dataclass, field
-from math import exp
+from math import exp, inf
 from typing import Any, Protocol
 
 import numpy as np
@@ -71,6 +71,8 @@ class Minimum:
     """Of the instanton, in a basis that all minima of a system share. Without it, their events count as disjoint."""
     group: int | None = None
     """The minima of one group have split an event among them, so they do not overlap."""
+    exit: float = inf
+    """The multiple of the instanton at which the noise leaves the event again, if that is near."""
 
     @property
     def log_prefactor(self) -> float:

@@ -16,9 +16,16 @@ from .normals import log_intersection
 
 INDICES = np.array([1.5, 2.2, 3.2, 4.5, 6.5, 9.5, 14.0, 22.0, 36.0, 60.0])
 """The reliability indices at which a `Patch` is tabulated."""
+TYPICAL_INDEX = 5.0  # Where a choice must be made before eps is known: a P of 3e-7.
+SPOT_RADIUS = 0.06  # Of the domain's diameter. Nearer peaks are shown as one hot spot.
 _FEWEST_PEAKS = 3  # With fewer peaks the boundary's terms matter, which the formula leaves out.
-_NOTABLE_SHARE = 0.1  # Of P. An extrapolated part may be off by its own size.
+NOTABLE_ERROR = 0.1  # Of P, as a standard error. Twice that leaves room for the formula's own within a third.
 _UNRESOLVED = 2.0  # Of eps, between neighbours on an orbit: the trapezoidal rule then errs by about 2 %.
+
+
+def at_index(table: np.ndarray, beta: float) -> np.ndarray:
+    """From a table by `INDICES`."""
+    return PchipInterpolator(np.log(INDICES), table)(log(np.clip(beta, *INDICES[[0, -1]])))
 
 
 def grid_factor(stride: np.ndarray) -> np.ndarray:
@@ -66,10 +73,14 @@ class Patch:
     unvisited: np.ndarray
     """By `INDICES`: the share that was extrapolated."""
     diameter: float
+    errors: np.ndarray | None = None
+    """By `INDICES`: what that leaves uncertain, as a share of P. Release 0.2 took it to be all of it."""
 
     def _at(self, table: np.ndarray, minimum: Minimum, eps: float) -> np.ndarray:
-        beta = np.clip(formulas.reliability_index(minimum, eps), *INDICES[[0, -1]])
-        return PchipInterpolator(np.log(INDICES), table)(log(beta))
+        return at_index(table, formulas.reliability_index(minimum, eps))
+
+    def extrapolated(self, minimum: Minimum, eps: float) -> float:
+        return float(self._at(self.unvisited, minimum, eps))
 
     def log_probability(self, minimum: Minimum, eps: float, method: str) -> float:
         own, least = (sqrt(2 * (minimum.instanton.rate + each) / eps) for each in (0.0, self.offset))
@@ -81,11 +92,11 @@ class Patch:
         return list(zip(self.points, shares / shares.sum(), strict=True))
 
     def doubts(self, minimum: Minimum, eps: float) -> list[str]:
-        if (share := float(self._at(self.unvisited, minimum, eps))) <= _NOTABLE_SHARE:
+        if self._at(self.unvisited if self.errors is None else self.errors, minimum, eps) <= NOTABLE_ERROR:
             return []
         return [
-            f"The field may exceed z in more places than were searched, so {share:.0%} of the probability is "
-            "extrapolated: look at smaller regions with `on`, or use ldt.subset_simulation."
+            f"The field may exceed z in more places than were searched, and {self.extrapolated(minimum, eps):.0%} of "
+            "the probability is a rough extrapolation to those: use ldt.probability."
         ]
 
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..checking.roughness import warn_of_roughness
+from ..checking.thinness import measure_depths
 from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..events.system import find_minima
 from ..instanton.coarse import Starts, first_starts
@@ -56,6 +57,7 @@ def run_estimate(
     journal = open_task(output, model, task, z, settings.seed, bool(guesses))
     minima = find_minima(event, settings, guesses, journal, groups)
     warn_of_roughness(model, minima)
+    measure_depths(event, minima)
     summarise(model, minima)
     return Estimate(z, origin, minima, settings, dict(model.counts - before), model.parameters)
 

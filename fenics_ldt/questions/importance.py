@@ -5,11 +5,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ModelError, warn_accuracy
-from ..events.cover import mixture
 from ..laplace.event import Tail, sign_of
 from ..laplace.exchange import from_first_group
 from ..results.estimate import Estimate, require_estimate
 from ..sampling.batches import open_sampling
+from ..sampling.cover import mixture
 from ..sampling.failures import Unsolved, failed_value, report_failures
 from ..sampling.grid import warn_of_missed_crossings
 from ..sampling.importance import ImportanceSampler

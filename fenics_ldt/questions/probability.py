@@ -7,7 +7,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, DegenerateInstantonError, Error, ModelError, held_warnings, warn_accuracy
-from ..events.cover import mixture
 from ..laplace.event import ROUNDING, Event, Tail, sampled_side
 from ..laplace.settings import Settings
 from ..prefactor.routes import require_room
@@ -16,6 +15,7 @@ from ..results.probability import Probability
 from ..sampling.adaptive import AdaptiveSampling, Answer, Request
 from ..sampling.batches import open_sampling
 from ..sampling.centres import Centre, centres_in, of_first_group, write_centres
+from ..sampling.cover import mixture
 from ..sampling.failures import Unsolved, failed_value
 from ..sampling.grid import warn_of_missed_crossings
 from ..sampling.modes import Modes

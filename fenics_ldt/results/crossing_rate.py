@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..errors import warn_accuracy
-from ..events.flux import TimeSlice
 from ..laplace import formulas
+from ..laplace.flux import TimeSlice
 from ..seam.defaults import inputs_of, warn_of_strength
 from ..support import checks
 from .estimate import Estimate

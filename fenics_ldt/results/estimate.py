@@ -12,13 +12,13 @@ from petsc4py import PETSc
 from ..checking.findings import findings_of
 from ..errors import ConvergenceError, ModelError, warn_accuracy
 from ..events.extension import extended
-from ..events.flux import Flux
 from ..fem.forms import Parameter
 from ..fem.parameters import Parameters
 from ..files import archive
 from ..laplace import formulas
 from ..laplace.by_input import in_words, summarise
 from ..laplace.event import Tail, sign_of
+from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.outcome import Outcome
 from ..laplace.settings import Settings
@@ -27,7 +27,7 @@ from ..seam.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
 from ..sensitivity.log_probability import log_probability_derivative
 from ..support import checks, limits
 from ..support.checks import FilePath
-from ..support.display import table_as_text
+from ..support.display import in_figures, table_as_text
 from ..support.field_version import LATEST, RECORD_ENTRY
 from . import result_file, whereabouts
 from .check import Check
@@ -125,6 +125,7 @@ class Estimate(Fluctuations):
         rows = {
             "event": f"F {'>=' if self.tail == 'upper' else '<='} {self.z:.8g}"
             + (", which holds without noise; the rest is of the other side" if self.is_complement else ""),
+            "probability": self._probability_in_words(),
             "rate I": f"{self.rate:.6g}",
             "multiplier": f"{self.multiplier:.6g}",
             "determinant": f"{self.determinant:.6g}",
@@ -160,23 +161,34 @@ class Estimate(Fluctuations):
         method = checks.one_of("method", method, formulas.METHODS)
         warn_of_strength(self.has_laws, eps)
         result = formulas.total_log_probability(self.minima, eps, method)
-        beta = sqrt(2 * self.rate / eps)
-        laplace = formulas.total_log_probability(self.minima, eps)
-        if beta < _NOT_RARE and (method == "laplace" or result >= 0):
-            warn_accuracy(
-                f"At eps = {eps:g} the event is only {beta:.2g} standard deviations away, so it is not rare "
-                f"and this formula is rough{', and was cut to 1' if result >= 0 else ''}: try "
-                "method='hohenbichler', or ldt.monte_carlo."
-            )
-        elif result >= 0 or (beta >= _NOT_RARE and laplace >= 0):
-            warn_accuracy(
-                f"At eps = {eps:g} the curvature takes the formulas above 1, so they do not apply"
-                f"{', and 1 is returned as a mere bound' if result >= 0 else ''}. Typical noise may lie on the "
-                "other side of z from the noise-free value: use ldt.subset_simulation with `tail`."
-            )
-        for doubt in formulas.doubts(self.minima, eps):
+        for doubt in self._doubts(eps, method, result):
             warn_accuracy(doubt)
         return formulas.bounded(result, self.is_complement)
+
+    def _doubts(self, eps: float, method: str, result: float) -> list[str]:
+        beta = sqrt(2 * self.rate / eps)
+        if beta < _NOT_RARE and (method == "laplace" or result >= 0):
+            doubts = [
+                f"At eps = {eps:g} the event is only {beta:.2g} standard deviations away, so it is not rare "
+                f"and this formula is rough{', and was cut to 1' if result >= 0 else ''}: try "
+                "method='hohenbichler', or ldt.probability."
+            ]
+        elif result >= 0 or (beta >= _NOT_RARE and formulas.total_log_probability(self.minima, eps) >= 0):
+            doubts = [
+                f"At eps = {eps:g} the curvature takes the formulas above 1, so they do not apply"
+                f"{', and 1 is returned as a mere bound' if result >= 0 else ''}. Typical noise may lie on the "
+                "other side of z from the noise-free value: use ldt.probability with `tail`."
+            ]
+        else:
+            doubts = formulas.asymptotic_doubts(self.minima, eps, method)
+        return doubts + formulas.doubts(self.minima, eps)
+
+    def _probability_in_words(self) -> str:
+        eps = self.eps[0]
+        result = formulas.total_log_probability(self.minima, eps)
+        text = in_figures(formulas.bounded(result, self.is_complement))
+        text += " by Laplace's formula" + f", at eps = {eps:g}" * (eps != 1 or not self.has_laws)
+        return text + "; doubtful, so use ldt.probability" * bool(self._doubts(eps, "laplace", result))
 
     def probability(self, eps: float = 1.0, method: str = "laplace") -> float:
         """The probability of the event.
@@ -277,7 +289,7 @@ class Estimate(Fluctuations):
         if not result:
             reasons = "; ".join(f"{name}: {findings[name].text}" for name in result.troubles)
             warn_accuracy(
-                f"Do not trust this estimate at eps = {eps:g}. {reasons}. ldt.subset_simulation needs no asymptotics."
+                f"Do not trust this estimate at eps = {eps:g}. {reasons}. ldt.probability needs no asymptotics."
             )
         return result
 

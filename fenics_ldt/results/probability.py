@@ -1,7 +1,7 @@
 """The result of `probability`."""
 
 from dataclasses import dataclass, field
-from math import exp, log
+from math import exp
 
 import numpy as np
 
@@ -9,21 +9,13 @@ from ..files import archive
 from ..linalg.layout import NoiseLayout
 from ..support import checks
 from ..support.checks import FilePath
-from ..support.display import table_as_html, table_as_text
+from ..support.display import in_figures, table_as_html, table_as_text
 from . import result_file
 from .estimate import Estimate
 
 KIND = "probability"
 ENTRIES = ("z", "eps", "tail", "log_probability", "log_interval", "errors", "method", "solves", "counts", "history")
 """The names in a file, beside "estimate"."""
-
-
-def in_figures(logarithm: float) -> str:
-    """It cannot underflow."""
-    if logarithm > -700 or logarithm == -np.inf:
-        return f"{exp(logarithm):.4g}"
-    exponent, fraction = divmod(logarithm / log(10), 1)
-    return f"{10**fraction:.4g}e{exponent:.0f}"
 
 
 @dataclass(frozen=True, repr=False)

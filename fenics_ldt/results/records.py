@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..events.flux import Flux, TimeSlice
+from ..laplace.flux import FirstPassage, Flux, TimeSlice
 from ..laplace.minimum import Curvature, Instanton, Minimum
 from ..laplace.remainder import Remainder
 from ..laplace.spreads import HomogeneousField, JointDesignPoint, Orbit, Patch
@@ -19,11 +19,14 @@ def _register(kind: str, cls: type, entries: str, **renamed: str) -> None:
 
 
 _register("Corner", JointDesignPoint, "betas correlation active")
-_register("Patch", Patch, "offset log_factors points shares unvisited diameter")
+_register("Patch", Patch, "offset log_factors points shares unvisited diameter errors")
 _register("Plateau", HomogeneousField, "slopes volume spacing offsets point is_rough")
 _register("Orbit", Orbit, "dimension volumes rates rise")
-_register("Flux", Flux, "times inverse_rates scales error on_grid", variation_rate="roughness", slices="moments")
-_register("Moment", TimeSlice, "time rate minima frequency recurrence steepest", variation_rate="roughness")
+_register(
+    "Flux", Flux, "times inverse_rates scales error factor_error on_grid", variation_rate="roughness", slices="moments"
+)
+_register("Moment", TimeSlice, "time rate minima frequency passage recurrence steepest", variation_rate="roughness")
+_register("FirstPassage", FirstPassage, "steps cosines offsets factors")
 
 
 def _plain(value: Any) -> Any:
@@ -40,7 +43,7 @@ def _restored(value: Any) -> Any:
         if value["kind"] == "Minimum":
             return from_record(value)
         cls, entries = _KINDS[value["kind"]]
-        return cls(**{name: _restored(value[entry]) for name, entry in entries.items()})
+        return cls(**{name: _restored(value[entry]) for name, entry in entries.items() if entry in value})
     if isinstance(value, list):
         return list(map(_restored, value)) if value and isinstance(value[0], dict) else np.array(value)
     return value
@@ -69,6 +72,8 @@ def as_record(minimum: Minimum) -> dict[str, Any]:
         "bridge_trace": curvature.bridge_trace,
         "inputs": instanton.inputs,
     }
+    if minimum.exit < np.inf:
+        record["exit"] = minimum.exit
     if not is_plain(minimum):
         record.update(
             pin=instanton.pin, spread=_plain(minimum.spread), direction=minimum.direction, group=minimum.group
@@ -84,4 +89,5 @@ def from_record(entry: dict[str, Any]) -> Minimum:
         instanton.pin = Pin(tuple((piece, weight) for piece, weight in pin[0]), *pin[1:])
     remainder = Remainder(**entry["remainder"], whole_error=entry.get("whole_error"))
     curvature = Curvature(np.array(entry["eigenvalues"]), [], remainder, entry.get("bridge_trace", 0.0))
-    return Minimum(instanton, curvature, *(_restored(entry.get(name)) for name in ("spread", "direction", "group")))
+    spread, direction, group = (_restored(entry.get(name)) for name in ("spread", "direction", "group"))
+    return Minimum(instanton, curvature, spread, direction, group, entry.get("exit", np.inf))

@@ -4,14 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..events.flux import Flux
-from ..events.patches import SPOT_RADIUS
 from ..laplace import formulas
+from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
-from ..laplace.spreads import HomogeneousField, Orbit, Patch
+from ..laplace.spreads import SPOT_RADIUS, TYPICAL_INDEX, HomogeneousField, Orbit, Patch
 
 _SMALLEST_SHARE = 1e-3  # Of P. A smaller share is within the quadrature's error.
-TYPICAL_INDEX = 5.0  # For printed shares, where no eps is given: a P of 3e-7.
 
 
 class Place(NamedTuple):
@@ -94,10 +92,12 @@ def in_rows(minima: list[Minimum]) -> dict[str, str]:
         points = [f"({', '.join(f'{x:.4g}' for x in each.point.round(12) + 0.0)})" for each in found[:4]]
         rows["places"] = ", ".join(points + ["..."] * (len(found) > 4))
     for spread in spreads:
+        if isinstance(spread, Patch) and (share := spread.extrapolated(best, eps)) > _SMALLEST_SHARE:
+            rows["extrapolated"] = f"{share:.0%} of P, from a sample of the sites that were not modelled"
         if isinstance(spread, Orbit):
             rows["family"] = f"of dimension {spread.dimension} and volume {spread.volumes.sum():.5g}"
     if list(found_branches := branches(minima, eps)) != [(0,)]:
         rows["branches"] = ", ".join(" and ".join(map(str, key)) for key in found_branches)
     if best.spread:
-        rows["P"] = "is not that of I and C alone, which are of one instanton: ask `probability`"
+        rows["I and C"] = "are of one instanton alone; the probability allows for the rest"
     return rows

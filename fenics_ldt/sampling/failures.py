@@ -71,7 +71,7 @@ def _more_care(model: Model, noise: PETSc.Vec) -> str:
     """What finds a solution at a noise where the model failed, if anything does."""
     with suppress(SolveFailure):
         for share in np.geomspace(_FIRST_SHARE, 1, _WAYPOINTS):
-            model.at(share * noise)
+            model.at(float(share) * noise)
         return "allow the solver more iterations, or give it a better first guess"
     steps = model.ability(TimeSteps)
     if steps and steps.takes_any_steps:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from scipy.special import ndtri_exp
 
 from ..errors import ModelError, SolveFailure, warn_accuracy
-from ..events.screen import Places
+from ..events.places import Places
 from ..observables.pieces import Pin
 from ..seam.abilities import Branches, TimeSteps, require
 from ..seam.defaults import sites_of

@@ -7,7 +7,6 @@ import numpy as np
 from mpi4py import MPI
 from scipy.special import logsumexp, ndtri, softmax
 
-from ..events.cover import Mixture
 from ..files.journal import Journal
 from ..laplace.minimum import Minimum
 from ..seam.abilities import States, require
@@ -18,6 +17,7 @@ from ..seam.time_grid import Instant
 from ..support import hashing, streams
 from ..support.parallel import summed
 from .batches import Tally, run_batches
+from .cover import Mixture
 from .failures import Watch, failed_value, warn_of_missed_solutions
 from .result import SampledProbability
 

@@ -12,16 +12,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import ConvergenceError, ModelError
-from ..events.screen import Places
+from ..events.places import Places
 from ..files.journal import Journal
 from ..instanton.continuation import Continuation
+from ..instanton.starts import scalar_axes
 from ..laplace.event import Event, SignedPoint
 from ..laplace.settings import Settings
 from ..observables.pieces import Pin
 from ..seam.abilities import Branches, TimeSteps
 from ..seam.defaults import branch_of, has_extremes, sampler_of, sites_of
 from ..support import streams
-from ..support.parallel import pooled
 from ..support.progress import Phase, quiet
 from .centres import Centre
 
@@ -32,7 +32,6 @@ _STRENGTHS = (0.4, 0.7, 1.0)  # Times the best instanton's norm: its event is th
 _SAMPLES = 12  # At each strength.
 _FOLLOWED = 4  # Of their hits.
 _AXIS_REACH = 1.25  # Times the best instanton's norm. A mode beyond it has 1.56 times the rate.
-_MOST_AXES = 32  # Of a table with one row. One with more is a field's, whose single entries mean little.
 _BISECTIONS = 10  # Towards the last noise with a solution, to a thousandth of its norm.
 _BLIND_SLOPE = 0.25  # Deviations in which F is taken to cover what it lacks at a limit point.
 
@@ -159,14 +158,7 @@ class Modes:
                 phase.update((number + 1) / len(_STRENGTHS), f"{len(self.centres)} centres")
 
     def probe_axes(self) -> None:
-        layout = sampler_of(self._model).layout
-        axes = []
-        for number, (block, columns) in enumerate(zip(layout.blocks, layout.columns, strict=True)):
-            for key in (
-                sorted(pooled(layout.comm, block.keys.tolist())) if block.rows == 1 and columns <= _MOST_AXES else ()
-            ):
-                axes.append(np.zeros(layout.local_size))
-                layout.split(axes[-1])[number][0] = block.keys == np.uint64(key)
-        if axes:
+        sampler = sampler_of(self._model)
+        if axes := list(map(sampler.array, scalar_axes(self._model.layout))):
             noises = _AXIS_REACH * self._radius() * np.transpose(axes)
             self._follow_hits(np.hstack([noises, -noises]), 2 * len(axes))

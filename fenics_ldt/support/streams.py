@@ -29,6 +29,7 @@ LINES = 33
 LINE_CHOICES = 34
 MODE_SAMPLES = 35
 SUBSET_RUNS = 36
+LINEARITY_PROBES = 37
 
 # Drawn without a seed, so the same in every run. Two that share a number never meet in one calculation.
 KARHUNEN_LOEVE = 1

@@ -9,10 +9,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..errors import ConvergenceError, ModelError, SolveFailure
+from ..events.finder import Finder
+from ..events.screen import Screen
 from ..files.journal import Journal
 from ..instanton.family import traced
 from ..laplace import formulas
 from ..laplace.event import Event
+from ..laplace.flux import Flux
 from ..laplace.minimum import Curvature, Instanton, Minimum
 from ..laplace.remainder import Remainder
 from ..laplace.settings import Settings
@@ -21,9 +24,6 @@ from ..seam.abilities import TimeSteps
 from ..seam.defaults import branch_of, budget_of
 from ..seam.model import Model
 from ..support.progress import Phase
-from .finder import Finder
-from .flux import Flux
-from .screen import Screen
 
 # The log of a gap's part in the variance. A tenth of the centres may go to minor ones.
 _MINOR = -0.5
@@ -65,7 +65,7 @@ def _guessed_rates(screen: Screen, minima: list[Minimum]) -> np.ndarray:
     """The screen's, with what the estimate knows better."""
     if all(isinstance(each.spread, HomogeneousField) for each in minima):
         return np.ones_like(screen.rates)
-    curves = [each.spread.inverse_rates[screen.indices] for each in minima if isinstance(each.spread, Flux)]
+    curves = [each.spread.inverse_rates for each in minima if isinstance(each.spread, Flux)]
     if not curves:
         return screen.rates
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -89,12 +89,12 @@ def _cover(
     def row_of(instanton: Instanton) -> int:
         if not (steps and instanton.pin and instanton.pin.time is not None):
             return 0
-        return screen.row(steps.grid.stop(instanton.pin))
+        return steps.grid.stop(instanton.pin)
 
     def note(instanton: Instanton) -> None:
         assert instanton.pin is not None
         row = row_of(instanton)
-        own = screen.reach(instanton.noise, instanton.pin.time)
+        own = screen.reach(instanton.noise, row)
         factor = instanton.rate / float(places.at(guesses[row], instanton.pin.site))
         if not known:
             factors[:] = 0.8 * factor
@@ -115,27 +115,27 @@ def _cover(
             excesses = np.where(is_done, np.inf, (rates - least) / eps).clip(0)
             # A gap raises the weights' variance by exp(2 distance), and a wide one loses no more than it holds.
             scores = np.log(np.expm1(2 * distances.clip(1e-9, _FAR))) + distances.clip(max=10) / 10 - excesses
-            tops = np.max(places.comm.allgather(scores.max(axis=1, initial=-np.inf)), axis=0)
+            tops = places.largest_by_row(scores)
             row = int(np.flatnonzero(tops >= tops.max() - 1e-6)[-1])
             site, score = places.best(scores[row])
             if score < (_MINOR if len(known) >= most / 10 else _NEGLIGIBLE) or len(known) >= most:
                 break
             source = known[int(places.at(nearest[row], site))]
-            index = screen.indices and max(screen.indices[row], 1)
+            index = 0 if screen.times is None else max(row, 1)
             starts = [source.noise]
-            if index and screen.indices and steps:
-                starts = [steps.grid.shifted(source.noise, max(screen.indices[row_of(source)], 1), index), source.noise]
+            if index and steps:
+                starts = [steps.grid.shifted(source.noise, max(row_of(source), 1), index), source.noise]
             is_done[row] |= places.keys == np.uint64(site or 0)
             with suppress(ConvergenceError, ModelError):
-                origin = float(places.at(screen.origins[screen.row(index or None)], site))
+                origin = float(places.at(screen.origins[index], site))
                 pin = screen.pin_at(index or None)._replace(site=site)
-                note(finder.instanton(finder.event(pin, origin if index != 1 else None), starts))
+                note(finder.instanton(finder.event(pin, origin), starts))
             phase.update(number / most, f"{len(known)} instantons")
     others = [each for each in known[len(minima) :] if each.rate < least + 12 * eps]
     for instanton in [*others]:
         with suppress(SolveFailure):
             assert instanton.pin is not None
-            mirror = screen.reach(image := -1.0 * instanton.noise, instanton.pin.time)
+            mirror = screen.reach(image := -1.0 * instanton.noise, row_of(instanton))
             if (share := float(places.at(mirror[row_of(instanton)], instanton.pin.site))) > 0.6:
                 others.append(finder.instanton(finder.event(instanton.pin), [image / share]))
     missed, whole = places.comm.allreduce(
