@@ -89,6 +89,12 @@ class _Cells(Places):
             self.pick(number, table[(np.arange(len(table)) - lag).clip(0, len(table) - 1)] if lag else table, result)
         return result
 
+    def largest_by_step(self, values: np.ndarray, default: float) -> np.ndarray:
+        """Within the own piece."""
+        result = np.full((self.last + 1, 1), default)
+        np.maximum.at(result[:, 0], self.steps[self.pieces == 0], values[self.pieces == 0])
+        return self.largest_by_row(result)
+
     def pin_of(self, key: int) -> Pin:
         number, step = self.at(np.column_stack([self.pieces, self.steps]), key)
         screen = self._screens[number]
@@ -139,9 +145,7 @@ class _SurrogateInTime(Surrogate):
 
     def is_own_excursion(self) -> np.ndarray:
         """Whether a cell's step is joined to the instanton's by steps that are all strongly correlated with it."""
-        cosines = np.zeros((self.cells.last + 1, 1))
-        np.maximum.at(cosines[:, 0], self.cells.steps, self.cosines * (self.cells.pieces == 0))
-        gaps = np.cumsum(self.cells.largest_by_row(cosines) < _CORE**2)
+        gaps = np.cumsum(self.cells.largest_by_step(self.cosines, 0.0) < _CORE**2)
         return gaps[self.cells.steps] == gaps[self.index]
 
     def is_peak(self) -> np.ndarray:
@@ -150,14 +154,23 @@ class _SurrogateInTime(Surrogate):
         return np.min(sides, axis=0) >= 0
 
 
-def first_passage(finder: Finder, screens: list[Screen], minimum: Minimum) -> FirstPassage:
-    """The first of the `screens` is of the minimum's piece. The others' may reach z before it."""
+def first_passage(finder: Finder, screens: list[Screen], minimum: Minimum, known: np.ndarray | None) -> FirstPassage:
+    """The first of the `screens` is of the minimum's piece. The others' may reach z before it.
+
+    `known` has the least rate at each step, if instantons have given that.
+    """
     surrogate = _SurrogateInTime(finder, screens, minimum)
     cells = surrogate.cells
-    is_linear = surrogate.is_linear() | surrogate.is_own_excursion()
+    is_excursion = surrogate.is_own_excursion()
+    is_linear = surrogate.is_linear() | is_excursion
+    rates = surrogate.rates
+    if known is not None:
+        least = -cells.largest_by_step(-rates, -np.inf)[cells.steps]
+        factors = known[cells.steps] * minimum.instanton.rate / known[surrogate.index] / least.clip(1e-9, 1e300)
+        rates = rates * np.where(is_excursion & (cells.pieces == 0) & np.isfinite(rates), factors, 1.0)
     guesses = np.zeros(len(cells.keys))
     cells.pick(0, screens[0].least_rates()[:, None] / screens[0].rates.clip(1e-300, 1e300), guesses)
-    table = np.column_stack([cells.steps, cells.pieces, is_linear, guesses, surrogate.rates, surrogate.normals])
+    table = np.column_stack([cells.steps, cells.pieces, is_linear, guesses, rates, surrogate.normals])
     table = cells.gathered(table, np.isfinite(surrogate.rates) & (is_linear | surrogate.is_peak()))[1]
     table = table[np.argsort(table[:, 0], kind="stable")]
     steps = table[:, 0].astype(int)

@@ -17,7 +17,7 @@ from ..support.progress import Phase
 from .finder import Finder
 from .patches import LeftOut, is_same_solution_branch, patches
 from .screen import Screen
-from .surrogate import Surrogate, SurrogateInSpace
+from .surrogate import HALO, Surrogate, SurrogateInSpace
 from .union import Union, sample_of_sites
 
 _MOST_ANCHORS = 20
@@ -71,10 +71,14 @@ class HotSpots:
         return np.nan_to_num(self._finder.sign * (values - self._origins) / self._gaps)
 
     def _instanton(self, site: int | None, starts: list[PETSc.Vec]) -> Instanton:
+        event = self._event(site)
         known = max(self._visited, key=lambda pair: self._places.at(pair[1], site), default=None)
-        if not starts and known and self._places.at(known[1], site) > 0.3:
-            starts = [known[0]]
-        instanton = self._finder.instanton(self._event(site), starts)
+        reach = self._places.at(known[1], site) if known and not starts else 0.0
+        instanton = self._finder.instanton(event, [known[0]] if known and reach > HALO else starts)
+        if known and HALO < reach < _SAME_PEAK and instanton.noise.norm() ** 2 > _RELEVANT * known[0].norm() ** 2:
+            # A start from another peak may have led to a second solution, and not to the likeliest.
+            with suppress(ConvergenceError):
+                instanton = min(instanton, self._finder.instanton(event, []), key=lambda each: each.rate)
         self._visited.append((instanton.noise, self._reach(instanton.point())))
         return instanton
 
@@ -157,18 +161,23 @@ class HotSpots:
             rates = np.where(anchor.cosines >= nearness, np.minimum(rates, anchor.rates), rates)
         return rates
 
+    def _scaled_guesses(self) -> np.ndarray:
+        """The screen's, lowered if it overrates the best anchor's."""
+        best = min(self._anchors, key=lambda each: each.minimum.instanton.rate).minimum.instanton
+        assert best.pin is not None
+        return self._guesses * min(best.rate / float(self._places.at(self._guesses, best.pin.site)), 1.0)
+
     def _open_rates(self) -> np.ndarray:
         """Those of the sites that may matter, and that no anchor is trusted for."""
         if not self._anchors:
             return np.where(self._dismissed, np.inf, self._guesses)
-        best = min(self._anchors, key=lambda each: each.minimum.instanton.rate).minimum.instanton
-        assert best.pin is not None
-        guesses = self._guesses * min(best.rate / float(self._places.at(self._guesses, best.pin.site)), 1.0)
+        least = self._least()
+        guesses = self._scaled_guesses()
         rates = self._modelled_rates()
         nearness = self._nearness()
         errors = 2 * (1.0 if self._nonlinearity is None else self._nonlinearity) * (1 - nearness**2).clip(0) ** 1.5
-        is_possible = guesses < _PERHAPS_RELEVANT * best.rate
-        is_relevant = (rates < _RELEVANT * best.rate) | is_possible & (rates < _RELEVANT * best.rate * (1 + errors))
+        is_possible = guesses < _PERHAPS_RELEVANT * least
+        is_relevant = (rates < _RELEVANT * least) | is_possible & (rates < _RELEVANT * least * (1 + errors))
         is_relevant = np.where(nearness > 0.5, is_relevant, is_possible)
         is_open = is_relevant & ~self._dismissed & (nearness <= self._core)
         return np.where(is_open, np.where(nearness > 0.5, np.minimum(rates, guesses), guesses), np.inf)
@@ -186,9 +195,13 @@ class HotSpots:
             )
 
     def _left_out(self) -> LeftOut | None:
-        """The sites that are still open when the anchors run out, with the instantons of some at random."""
+        """If the anchors have run out, the sites that none is trusted for, with the instantons of some at random."""
         places = self._places
-        is_open = np.isfinite(self._open_rates())
+        if not places.largest(np.isfinite(self._open_rates()).astype(float)):
+            return None
+        # Among so many, the best guess is far too low by chance, so the net is cast twice as wide.
+        is_open = (self._scaled_guesses() < 2 * _PERHAPS_RELEVANT * self._least()) & (self._nearness() <= self._core)
+        is_open |= np.isfinite(self._open_rates())
         rates = []
         for site in places.gathered(places.keys, places.at_random(is_open, _MOST_ANCHORS))[0].tolist():
             try:

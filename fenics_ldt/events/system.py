@@ -13,6 +13,8 @@ from ..errors import (
     Error,
     ModelError,
     Unreachable,
+    held_warnings,
+    repeat_warnings,
     warn_accuracy,
     warn_user,
 )
@@ -164,12 +166,16 @@ class _System:
         require_answerable(self._pieces, cut_sets, self._finder.sign)
         minima = []
         failures = list[tuple[list[int], Error]]()
+        doubts = []
         for cut in cut_sets:
             try:
-                minima += self._of_cut_set(cut)
+                with held_warnings() as caught:
+                    minima += (found := self._of_cut_set(cut))
+                doubts.append((min((each.instanton.rate for each in found), default=np.inf), caught))
             except (ConvergenceError, DegenerateInstantonError, NoResponse) as failure:
                 failures.append((cut, failure))
         least = min((each.instanton.rate for each in minima), default=np.inf)
+        repeat_warnings([each for rate, caught in doubts if rate < RELEVANT * least for each in caught])
         for cut, error in sorted(failures, key=lambda pair: isinstance(pair[1], Unreachable | NoResponse)):
             if not minima or (isinstance(error, DegenerateInstantonError) and error.rate < _MATTERS * least):
                 raise error

@@ -35,6 +35,7 @@ class _Slices:
         self._seed = seed
         self._spots = spots
         self._crossings: dict[int, Crossing] = {}
+        self._rates: np.ndarray | None = None
         # If most of the instanton is drawn once, the path as a whole is beyond z or not.
         self._is_bunched = bool(track.grid.squares(seed[0].instanton.noise).sum() < seed[0].instanton.rate)
 
@@ -60,7 +61,7 @@ class _Slices:
             self._is_bunched = is_bunched(self._screens, minima[0], found.time_slice, track.inverse_rates())
             waiting += list(self._crossings.values())[:1]
         for each in waiting if self._is_bunched else ():
-            each.time_slice.passage = first_passage(self._finder, self._screens, each.minima[0])
+            each.time_slice.passage = first_passage(self._finder, self._screens, each.minima[0], self._rates)
         bare = [replace(each, curvature=replace(each.curvature, vectors=[])) for each in minima]
         self._crossings[index] = found._replace(minima=bare) if is_minor else found
         slices = [each.time_slice for each in self._crossings.values()]
@@ -137,6 +138,7 @@ class _Slices:
             if self._is_bunched:
                 self._take(track.first, is_minor=False)
             error = track.follow(phase)
+            self._rates = None if self._crossings else 1 / track.inverse_rates().clip(1e-300)
             self._best = track.best()
             if self._best not in self._crossings:
                 self._take(self._best, is_minor=False)

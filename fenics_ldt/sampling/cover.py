@@ -1,5 +1,5 @@
 """The centres of an importance density: instantons at enough times, places and points of a family that any likely way
-of reaching z lies within about one standard deviations of one.
+of reaching z lies within about one standard deviation of one.
 """
 
 from contextlib import suppress
@@ -97,7 +97,8 @@ def _cover(
         own = screen.reach(instanton.noise, row)
         factor = instanton.rate / float(places.at(guesses[row], instanton.pin.site))
         if not known:
-            factors[:] = 0.8 * factor
+            # The best of many guesses is low by chance, and any other may be high by chance.
+            factors[:] = factor * (np.exp(-4 * (2 / screen.samples) ** 0.5) if places.sites else 0.8)
         is_nearer = own > reach
         reach[is_nearer] = own[is_nearer]
         nearest[is_nearer] = len(known)
@@ -144,6 +145,11 @@ def _cover(
     return others, missed <= 0.05 * (whole + len(known))
 
 
+def most_centres(model: Model) -> int:
+    """A sampler holds a few copies of each."""
+    return int(min(_MOST_CENTRES, budget_of(model).make_room(0) / model.layout.vector_bytes / 8))
+
+
 def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, eps: float, samples: int) -> Mixture:
     """The model must be in session."""
     result = Mixture()
@@ -159,8 +165,7 @@ def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, e
             )
         else:
             result.add([minimum], [], eps)
-    room = budget_of(model).make_room(0) / model.layout.vector_bytes / 8
-    most = int(min(np.clip(samples // _SAMPLES_PER_CENTRE, _FEWEST_CENTRES, _MOST_CENTRES), room))
+    most = min(max(samples // _SAMPLES_PER_CENTRE, _FEWEST_CENTRES), most_centres(model))
     total = formulas.total_log_probability(minima, eps)
     for number, own in ranging.items():
         if formulas.total_log_probability(own, eps) < total - 7:
@@ -175,7 +180,7 @@ def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, e
         if has_family or not suffices:
             result.doubts.append(
                 f"{len(own + others)} instantons do not cover all the likely ways to reach z, so the sampled "
-                "probability is likely too low: raise `samples`, or use ldt.subset_simulation."
+                "probability is likely too low: raise `samples`, or use ldt.probability."
             )
     return result
 

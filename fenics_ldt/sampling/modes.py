@@ -6,6 +6,7 @@ axis, since weak noise makes a Gumbel load look harmless, and from lines that ca
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from math import inf
 
 import numpy as np
@@ -20,17 +21,21 @@ from ..laplace.event import Event, SignedPoint
 from ..laplace.settings import Settings
 from ..observables.pieces import Pin
 from ..seam.abilities import Branches, TimeSteps
+from ..seam.counts import OutOfWork
 from ..seam.defaults import branch_of, has_extremes, sampler_of, sites_of
 from ..support import streams
 from ..support.progress import Phase, quiet
 from .centres import Centre
+from .cover import most_centres
 
-_NEAR = 2.0  # Squared deviations. A centre this near serves a mode, for a factor e^2 on its weights' variance.
+_NEAR = 3.0  # Squared deviations. A centre this near serves a mode: one line in twenty gets there.
 _SAME_WAY = 0.95  # The cosine beyond which a gradient needs no further look.
 _NEGLIGIBLE = 12.0  # Times eps, above the least rate: a share of 6e-6, which even a thousand such modes keep under 1 %.
 _STRENGTHS = (0.4, 0.7, 1.0)  # Times the best instanton's norm: its event is then 2.5 to 1 deviations out.
 _SAMPLES = 12  # At each strength.
 _FOLLOWED = 4  # Of their hits.
+_RIVAL = 4.0  # Times eps, above the least rate: a share of 2 %.
+_LONGEST_RUN = 100  # Of hits without news. The unseen modes then hold about 1 %.
 _AXIS_REACH = 1.25  # Times the best instanton's norm. A mode beyond it has 1.56 times the rate.
 _BISECTIONS = 10  # Towards the last noise with a solution, to a thousandth of its norm.
 _BLIND_SLOPE = 0.25  # Deviations in which F is taken to cover what it lacks at a limit point.
@@ -71,6 +76,7 @@ class Modes:
         self._eps = eps
         self._settings = replace(settings, tolerance=1e-3, max_iterations=30)
         self._unsolved_fails = unsolved_fails
+        self._most = 2 * most_centres(event.model)
 
     def _radius(self) -> float:
         return min(each.noise.norm() for each in self.centres)
@@ -89,6 +95,8 @@ class Modes:
         is_negligible = self.centres and centre.noise.norm() ** 2 > self._radius() ** 2 + 2 * _NEGLIGIBLE * self._eps
         if is_negligible or not centre.noise.norm() > 0 or self._is_served(centre.noise, reach):
             return False
+        if len(self.centres) >= self._most:
+            raise OutOfWork
         self.centres.append(centre)
         return True
 
@@ -140,22 +148,41 @@ class Modes:
             return self._add(Centre.at(instanton), reach)
         return False
 
-    def _follow_hits(self, noises: np.ndarray, most: int) -> None:
+    def _follow_hits(self, noises: np.ndarray, most: int) -> int:
+        """Returns their count."""
         sampler = sampler_of(self._model)
         parts = np.array_split(noises, -(-noises.shape[1] // sampler.batch_size), axis=1)
         values = sampler.teams.bcast(np.concatenate(list(map(sampler.values, parts))))
         is_hit = self._event.sign * (values - self._event.z) >= 0
-        for index in np.flatnonzero(is_hit | (np.isnan(values) & self._unsolved_fails))[:most]:
+        hits = np.flatnonzero(is_hit | (np.isnan(values) & self._unsolved_fails))[:most]
+        for index in hits:
             self.follow(sampler.vector(noises[:, index]))
+        return len(hits)
 
-    def sample(self, radius: float | None = None) -> None:
-        """With strong noise, and the true value of any maximum."""
+    def _rivals(self) -> int:
+        """The centres that are about as likely as the best."""
+        squares = np.array([each.noise.norm() ** 2 for each in self.centres])
+        return int((squares < squares.min() + 2 * _RIVAL * self._eps).sum())
+
+    def sample(self) -> None:
+        """With strong noise, and the true value of any maximum, until a long run of hits brings no new rival.
+
+        Such a run of n hits leaves a share of about 1 / n of the modes unseen (Good, 1953).
+        """
         layout = sampler_of(self._model).layout
+        barren = 0
         with Phase("search for other modes") as phase:
-            for number, strength in enumerate(_STRENGTHS):
+            for number in count():
+                known = self._rivals()
+                needed = min(_FOLLOWED * (known + 1), _LONGEST_RUN)
+                if number >= len(_STRENGTHS) and barren >= needed:
+                    return
                 noises = layout.normals(np.arange(_SAMPLES), self._settings.seed, streams.MODE_SAMPLES, number)
-                self._follow_hits(strength * (radius or self._radius()) * noises, _FOLLOWED)
-                phase.update((number + 1) / len(_STRENGTHS), f"{len(self.centres)} centres")
+                strength = _STRENGTHS[number % len(_STRENGTHS)] * self._radius()
+                hits = self._follow_hits(strength * noises, max(_FOLLOWED, known))
+                # Samples that miss count a little too, or a bounded observable would never end it.
+                barren = 0 if self._rivals() > known else barren + max(hits, _FOLLOWED // 2)
+                phase.update(barren / needed, f"{len(self.centres)} centres")
 
     def probe_axes(self) -> None:
         sampler = sampler_of(self._model)
