@@ -76,7 +76,7 @@ class Modes:
         self._eps = eps
         self._settings = replace(settings, tolerance=1e-3, max_iterations=30)
         self._unsolved_fails = unsolved_fails
-        self._most = 2 * most_centres(event.model)
+        self._room = most_centres(event.model)
 
     def _radius(self) -> float:
         return min(each.noise.norm() for each in self.centres)
@@ -95,7 +95,8 @@ class Modes:
         is_negligible = self.centres and centre.noise.norm() ** 2 > self._radius() ** 2 + 2 * _NEGLIGIBLE * self._eps
         if is_negligible or not centre.noise.norm() > 0 or self._is_served(centre.noise, reach):
             return False
-        if len(self.centres) >= self._most:
+        self._room -= 1
+        if self._room < 0:
             raise OutOfWork
         self.centres.append(centre)
         return True
