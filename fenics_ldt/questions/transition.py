@@ -1,4 +1,4 @@
-"""How often a model switches from one stable state to another."""
+"""How often a model switches from one stable state to another, or escapes from it."""
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +12,7 @@ from ..seam.model import Model, require_model
 from ..support import checks, limits
 from ..support.memory import memory_per_rank
 from ..transitions.channels import channels
-from ..transitions.landscape import Landscape, attractor
+from ..transitions.landscape import Landscape, Rest, fate
 
 
 def _require_drift(model: Model) -> Drift:
@@ -32,6 +32,8 @@ def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: i
 
         frequency ~ k_0 exp(-I / eps).
 
+    If the model runs away from `towards`, as a ship that capsizes, this is the frequency of escapes in that direction.
+
     It finds the saddles on the edge of the initial state's basin by bisection, and the likeliest path to each. A
     gradient drift gets the formula of Eyring and Kramers, and any other a minimum of the action with its determinant.
     Time is continuous here, so the model's `times`, `scheme`, observable and `initial_noise` play no part.
@@ -42,7 +44,8 @@ def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: i
         With white noise, additive or not, and without `time` or `random`. Its initial state must come to rest.
         Matrices are dense, so an SPDE should be in 1D.
     towards : array_like, firedrake.Function or UFL expression
-        Any state in the basin of the other state of rest.
+        Any state in the basin of the other state of rest. For an escape, any state beyond the saddle from which the
+        model grows without bound, blows up or leaves the drift's domain.
     seed : int
         Of the curves along which saddles and paths are looked for.
 
@@ -54,7 +57,8 @@ def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: i
     Raises
     ------
     ModelError
-        If the model is of another kind, a state does not come to rest, or both come to the same.
+        If the model is of another kind, the initial state does not come to rest, or `towards` comes to the same rest or
+        keeps oscillating.
     ConvergenceError
         If no saddle joins the two basins, or no path to it is found.
     DegenerateInstantonError
@@ -72,14 +76,23 @@ def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: i
             raise ModelError("The model has no noise over time, so it never switches: pass `sigma` or `noise`.")
         target = dynamics.point_of(drift.read_state("towards", towards))
         size = float(np.linalg.norm(target - dynamics.start))
-        rests = [(dynamics.start, "the initial state"), (target, "`towards`")]
-        start, end = (attractor(dynamics, x, size or 1.0, name) for x, name in rests)
+        start = fate(dynamics, dynamics.start, size or 1.0, "the initial state")
+        if not isinstance(start, Rest):
+            raise ModelError(
+                "Without noise, the initial state does not come to rest: it blows up, leaves the drift's domain, "
+                "oscillates or is chaotic. `transition` starts only from a stable state of rest."
+            )
+        if (end := fate(dynamics, target, size or 1.0, "`towards`")) is None:
+            raise ModelError(
+                "Without noise, `towards` does not come to rest, nor does it run away: it oscillates or is chaotic. "
+                "Ask for ldt.probability of a MaxInTime instead."
+            )
         if np.linalg.norm(end.x - start.x) <= 1e-5 * (size or 1.0):
             raise ModelError("`towards` comes to the same rest as the initial state: pass a state in another basin.")
         landscape = Landscape(dynamics, start, end, seed)
         saddles = landscape.saddles()
         memory = model.comm.allreduce(memory_per_rank(model.comm), op=min) / 2
-        if not any(each.onwards.end is end for each in saddles):
+        if not (leading := set(map(id, landscape.leading_to_end(saddles)))):
             raise ConvergenceError(
                 "The saddles that were found lead to a third state, or to a blow-up, and none to `towards`. For a "
                 "switch in several stages, ask for each with the next state as `towards`."
@@ -91,10 +104,10 @@ def transition(model: Model, towards: ArrayLike | fd.Function | Expr, *, seed: i
                 found += channels(landscape, saddle, memory)
             except ConvergenceError as failure:
                 failures.append(failure)
-        if not (direct := [each for each in found if each.saddle.onwards.end is end]):
+        if not (direct := [each for each in found if id(each.saddle) in leading]):
             raise failures[0]
         if failures or landscape.failures:
             warn_accuracy(
                 "On a part of the basin's edge no saddle was found, or no path to it, so a way out may be missing."
             )
-        return Transition(model, landscape, direct, [each for each in found if each.saddle.onwards.end is not end])
+        return Transition(model, landscape, direct, [each for each in found if id(each.saddle) not in leading])

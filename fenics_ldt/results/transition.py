@@ -19,6 +19,7 @@ _NOTABLE_ERROR = 0.02  # Of the frequency, as for an estimate's prefactor.
 _NOTABLE_SHARE = 0.05  # Of the frequency. A path with less cannot spoil it.
 _LARGEST_EIGENVALUE = 0.9  # That mode of the path is then three times as wide as the noise.
 _LARGEST_SOFTENING = 0.5  # Of an eigenvalue over one deviation. The harmonic approximation then fails.
+_SHOWN = 2.0  # Of the saddle's distance: where a runaway's path is cut, so that it does not dwarf the rest.
 _LEAST_LOSS = 3.0  # Of the rate over one oscillation, in units of eps. Below it lies Kramers' turnover.
 
 
@@ -56,13 +57,13 @@ class Transition(Frequency):
     prefactor_error : float
         Its relative error from the path's steps and length. It does not cover the mesh, or a finite eps.
     start, saddle, end : numpy.ndarray or firedrake.Function
-        The two states of rest, and the likeliest saddle between them.
+        The two states of rest, and the likeliest saddle between them. An escape has no `end`, which is then None.
     saddles : list
         All that were found, by rising rate.
     times : numpy.ndarray
         Of `path`. The saddle is at 0. The true path takes infinitely long at all three states.
     path : numpy.ndarray or list of firedrake.Function
-        The likeliest way up to the saddle, and the noise-free way down.
+        The likeliest way up to the saddle, and the noise-free way down. That of an escape is cut off.
     """
 
     def __init__(self, model: Model, landscape: Landscape, found: list[Channel], others: list[Channel]) -> None:
@@ -84,9 +85,14 @@ class Transition(Frequency):
         self.prefactor = sum(exp(each.log_prefactor) for each in found if each.rate <= (1 + 1e-4) * best.rate)
         saddles = {id(each.saddle): each.saddle.rest.x for each in found}.values()
         self.saddles: list[State] = [steps.present_state(state(x)) for x in saddles]
-        self.start, self.end = (steps.present_state(state(each.x)) for each in (landscape.start, landscape.end))
+        self.start = steps.present_state(state(landscape.start.x))
+        self.end = steps.present_state(state(landscape.end.x)) if isinstance(landscape.end, Rest) else None
         self.saddle = self.saddles[0]
         down = best.saddle.onwards
+        if self.end is None:
+            distances = np.linalg.norm(down.points - best.saddle.rest.x, axis=1)
+            is_near = np.maximum.accumulate(distances) < _SHOWN * np.linalg.norm(best.saddle.rest.x - landscape.start.x)
+            down = down._replace(times=down.times[is_near], points=down.points[is_near])
         self.model = model
         stride = -(-len(best.times) // 400)
         times = best.times[:-1:stride] - best.times[-1]
@@ -103,6 +109,13 @@ class Transition(Frequency):
         )
         loss = 4 * pi * abs(self._slowest.real) * self.rate / eps
         elsewhere = logsumexp([-np.inf, *(each.log_prefactor - each.rate / eps for each in self._others)])
+        other_ways = (
+            "The state also leaves by another way, as on the opposite side. The frequency is that of escapes in the "
+            "direction of `towards` alone: ask for each way, and add them."
+            if self.end is None
+            else "The state also leaves for a third one, or blows up, and may go on from there. The frequency is that "
+            "of direct switches alone."
+        )
         doubts = {
             f"At eps = {eps:g} the barrier I / eps is only {self.rate / eps:.2g}, so switches are not rare and the "
             "formula is rough.": self.rate < _NOT_RARE * eps,
@@ -111,8 +124,7 @@ class Transition(Frequency):
             "formula holds only for a smaller eps.": is_soft and self.rate >= _NOT_RARE * eps,
             "The damping is so light that the state swings back before it settles, so the frequency is too high at "
             "this eps.": loss < _LEAST_LOSS * abs(self._slowest.imag),
-            "The state also leaves for a third one, or blows up, and may go on from there. The frequency is that of "
-            "direct switches alone.": elsewhere > total + np.log(_NOTABLE_SHARE),
+            other_ways: elsewhere > total + np.log(_NOTABLE_SHARE),
         }
         return [text for text, holds in doubts.items() if holds]
 

@@ -1,4 +1,4 @@
-"""The noise-free flow dx/dt = b(x): its stable equilibria, and the saddles on the boundary of a basin.
+"""The noise-free flow dx/dt = b(x): its stable equilibria, its runaways, and the saddles on the boundary of a basin.
 
 Saddles are found by edge tracking (Itano and Toh, 2001; Skufca, Yorke and Eckhardt, 2006). Bisection between initial
 states with different fates gives an orbit that follows the boundary towards a saddle, and Newton's method refines that.
@@ -18,7 +18,7 @@ from ..errors import ConvergenceError, DegenerateInstantonError, ModelError
 from ..support import hashing, streams
 from ..support.progress import Phase
 
-# Lengths are shares of the distance between the two stable states.
+# Lengths are shares of the distance between the two stable states, or to where an escape begins.
 
 # Orbits.
 _MOST_STEPS = 20_000  # Ends an orbit that never comes to rest. Fewer would cut off lightly damped ones.
@@ -27,6 +27,12 @@ _LONGEST = 1e6  # Of the start's slowest relaxation time: an orbit that has not 
 _FIRST_STEP = 0.01  # Of the fastest time scale. LSODA's own choice would follow the endless interval.
 _ARRIVED = 2e-3  # An orbit this near a stable state is taken to end there. A smaller ball costs longer orbits.
 _ESCAPED = 1e3  # An orbit this far away has blown up.
+_AT_POLE = 1e-12  # Of the time so far. So short a step is at a pole of the drift, which the next ones might jump.
+_RECEDING = 1.2  # Of the first half's distance. A steady runaway doubles it in the second half, and a cycle keeps it.
+_MOST_HALVINGS = 50  # Of the way to a runaway's first point. They exhaust double precision.
+_SAME_WAY = (
+    0.5  # Of the best cosine to a runaway. It parts exits at right angles, and joins a field's sites of blow-up.
+)
 _ATTRACTOR_TOLERANCE = 1e-6  # The integrator's, from the user's states. Tighter, as their basins decide the question.
 _BISECTION_TOLERANCE = 1e-5  # Loose, since these orbits are many and only give Newton's method a start.
 _MANIFOLD_TOLERANCE = 1e-7  # Tight, since a path is splined and differentiated twice from these orbits.
@@ -74,6 +80,14 @@ class Rest:
         self.slowest = float(np.abs(self.values.real).min())
 
 
+class Runaway(NamedTuple):
+    """An orbit that grows without bound, blows up or leaves the drift's domain."""
+
+    x: np.ndarray
+    """Its first point."""
+    last: np.ndarray
+
+
 class FlowLine(NamedTuple):
     """An orbit of the noise-free flow."""
 
@@ -114,6 +128,8 @@ def _steps(dynamics: Dynamics, x: np.ndarray, size: float, tolerance: float) -> 
             return
         yield solver.t, solver.y.copy()
         solver.step()
+        if solver.step_size is None or solver.step_size < _AT_POLE * solver.t:
+            return
 
 
 def _zero_near(dynamics: Dynamics, x: np.ndarray, radius: float) -> Rest | None:
@@ -133,10 +149,16 @@ def _zero_near(dynamics: Dynamics, x: np.ndarray, radius: float) -> Rest | None:
     return None
 
 
-def attractor(dynamics: Dynamics, x: np.ndarray, size: float, name: str) -> Rest:
-    """The stable equilibrium whose basin holds x. `size` is the scale of lengths, and `name` names x in errors."""
+def fate(dynamics: Dynamics, x: np.ndarray, size: float, name: str) -> Rest | Runaway | None:
+    """The stable equilibrium whose basin holds x, or its runaway. None if it oscillates or is chaotic.
+
+    `size` is the scale of lengths, and `name` names x in errors.
+    """
+    distances = []
+    y = x
     for number, (_, y) in enumerate(_steps(dynamics, x, size, _ATTRACTOR_TOLERANCE)):
-        if np.linalg.norm(y - x) > _ESCAPED * size:
+        distances.append(np.linalg.norm(y - x))
+        if distances[-1] > _ESCAPED * size:
             break
         if number % _NEWTON_INTERVAL == 0 and (rest := _zero_near(dynamics, y, _ARRIVED * size)):
             if rest.slowest <= _SINGULAR * np.abs(rest.values).max():
@@ -148,21 +170,38 @@ def attractor(dynamics: Dynamics, x: np.ndarray, size: float, name: str) -> Rest
                 return rest
             if np.linalg.norm(rest.x - y) <= _ON_EQUILIBRIUM * size:
                 raise ModelError(f"Without noise, {name} ends on an unstable state: move it into a stable one's basin.")
-    raise ModelError(
-        f"Without noise, {name} does not come to rest: it blows up, leaves the drift's domain, oscillates or is "
-        "chaotic. `transition` serves only stable states of rest."
-    )
+    is_cut_short = len(distances) < _MOST_STEPS
+    return Runaway(x, y) if is_cut_short or max(distances) > _RECEDING * max(distances[: _MOST_STEPS // 2]) else None
+
+
+def _cosine(first: np.ndarray, second: np.ndarray) -> float:
+    return float(first @ second / (linalg.norm(first) * linalg.norm(second) or 1.0))
+
+
+def _drawn_in(dynamics: Dynamics, start: Rest, runaway: Runaway) -> Runaway:
+    """From within twice the distance of the basin's edge, since its first point sets the scale of lengths."""
+    for _ in range(_MOST_HALVINGS):
+        chord = (runaway.x - start.x) / 2
+        try:
+            nearer = fate(dynamics, start.x + chord, float(np.linalg.norm(chord)), "a state")
+        except ModelError:  # It lies on the edge.
+            break
+        if not (isinstance(nearer, Runaway) and _cosine(nearer.last - start.x, runaway.last - start.x) > _SAME_WAY):
+            break
+        runaway = nearer
+    return runaway
 
 
 class Landscape:
-    """The flow between two stable equilibria."""
+    """The flow between a stable equilibrium and its `end`: another one, or a runaway."""
 
-    def __init__(self, dynamics: Dynamics, start: Rest, end: Rest, seed: int) -> None:
+    def __init__(self, dynamics: Dynamics, start: Rest, end: Rest | Runaway, seed: int) -> None:
         self.dynamics = dynamics
         self.start = start
-        self.end = end
+        self.end = end if isinstance(end, Rest) else _drawn_in(dynamics, start, end)
+        self._rests = [each for each in (start, end) if isinstance(each, Rest)]
         self._seed = seed
-        self.size = float(np.linalg.norm(end.x - start.x))
+        self.size = float(np.linalg.norm(self.end.x - start.x))
         self.failures = 0
         """The number of curves on which edge tracking found no saddle."""
 
@@ -174,9 +213,9 @@ class Landscape:
         for time, y in _steps(self.dynamics, x, self.size, tolerance):
             times.append(time)
             points.append(y)
-            distances = [np.linalg.norm(y - each.x) / self.size for each in (self.start, self.end)]
+            distances = [np.linalg.norm(y - each.x) / self.size for each in self._rests]
             if min(distances) < _ARRIVED:
-                end = self.start if distances[0] < distances[1] else self.end
+                end = self._rests[np.argmin(distances)]
             if end or distances[0] > _ESCAPED or time > _LONGEST / self.start.slowest:
                 break
         return FlowLine(np.array(times), np.array(points), end)
@@ -220,15 +259,15 @@ class Landscape:
                 return rest
         return None
 
-    def _edge_state(self, bend: np.ndarray) -> Rest | None:
-        """Edge tracking: bisect a parabola between the two stable states for the boundary of the start's basin."""
+    def _edge_state(self, chord: np.ndarray, bend: np.ndarray) -> Rest | None:
+        """Edge tracking: bisect a parabola that leads out of the start's basin for the boundary of that."""
         low = 0.0
         high = 1.0
         inside = None
         for _ in range(_MOST_ROUNDS):
             for _ in range(_BISECTIONS):
                 s = low + (high - low) * _SPLIT
-                orbit = self.orbit(self.start.x + s * (self.end.x - self.start.x) + 4 * s * (1 - s) * bend)
+                orbit = self.orbit(self.start.x + s * chord + 4 * s * (1 - s) * bend)
                 if orbit.end is self.start:
                     low = s
                     inside = orbit
@@ -247,14 +286,20 @@ class Landscape:
 
     def saddles(self) -> list[Saddle]:
         """The distinct saddles that edge tracking finds along one nearly straight curve and a few bent ones."""
-        bends = self.bends(self.end.x - self.start.x)
+        chord = self.end.x - self.start.x
+        bends = self.bends(chord)
         seen = list[np.ndarray]()
         saddles = list[Saddle]()
-        curves = [_JITTER * bends[0] if bends else 0 * self.start.x, *(_BEND * each for each in bends)]
+        jitter = _JITTER * bends[0] if bends else 0 * chord
+        curves = [(chord, jitter), *((chord, _BEND * each) for each in bends)]
+        wanted = len(curves)
+        # A well that is open on one side often is on the other, as a ship's. The result warns if that has a saddle.
+        if isinstance(self.end, Runaway) and self.orbit(self.start.x - 2 * chord).end is not self.start:
+            curves.append((-2 * chord, jitter))
         with Phase("saddles") as phase:
-            for number, bend in enumerate(curves):
-                if (rest := self._edge_state(bend)) is None:
-                    self.failures += 1
+            for number, curve in enumerate(curves):
+                if (rest := self._edge_state(*curve)) is None:
+                    self.failures += number < wanted
                 elif all(np.linalg.norm(rest.x - each) > _SAME * self.size for each in seen):
                     seen.append(rest.x)
                     saddles += filter(None, [self._connected(rest)])
@@ -265,3 +310,18 @@ class Landscape:
                 "cycle or in chaos, which `transition` does not serve: sample a MaxInTime with ldt.subset_simulation."
             )
         return saddles
+
+    def _heading(self, saddle: Saddle, runaway: Runaway) -> float:
+        """The cosine between the runaway and the one from this saddle, or 0 if there is none."""
+        try:
+            own = fate(self.dynamics, saddle.onwards.points[0], self.size, "a state")
+        except ModelError:  # It rests on a family, or on another saddle.
+            return 0.0
+        return _cosine(own.last - self.start.x, runaway.last - self.start.x) if isinstance(own, Runaway) else 0.0
+
+    def leading_to_end(self, saddles: list[Saddle]) -> list[Saddle]:
+        """Those whose far side comes to rest at the end, or runs away in its direction."""
+        if isinstance(self.end, Rest):
+            return [each for each in saddles if each.onwards.end is self.end]
+        cosines = [self._heading(each, self.end) for each in saddles]
+        return [each for each, cosine in zip(saddles, cosines, strict=True) if cosine > _SAME_WAY * max(0, *cosines)]

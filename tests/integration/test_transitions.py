@@ -143,9 +143,54 @@ def test_a_field_with_one_multiplicative_mode():
     assert (result.rate, result.prefactor) == approx(multiplicative(), rel=3e-3)
 
 
+@pytest.mark.parametrize("towards", [[2, 0], [-1.01, 0], [0, 500]])
+def test_a_ship_capsizes_to_the_side_that_is_asked_for(towards):
+    ship = sde(lambda x: [x[1], -x[0] + x[0] ** 3 - 0.5 * x[1]], [0, 0], [[0], [0.15]])
+    result = ldt.transition(ship, towards)
+    kramers = ((0.25**2 + 2) ** 0.5 - 0.25) / 2**0.5 / (2 * np.pi) * np.exp(-0.25 / 0.15**2)
+    with pytest.warns(ldt.AccuracyWarning, match="opposite side"):
+        assert result.frequency() == approx(kramers, rel=5e-3)
+    assert np.ravel(result.saddles) == approx([np.sign(sum(towards)), 0], abs=1e-9)
+    assert result.end is None and 1.5 < np.abs(result.path[:, 0]).max() < 3 and len(result.times) == len(result.path)
+
+
+@pytest.mark.parametrize(
+    ("force", "beyond", "eps"),
+    [
+        (lambda x: x**2 - x, 2, 0.01),
+        (lambda x: fd.tanh(x**2 - x), 2, 0.01),
+        (lambda x: 0.1 / (1 - x) ** 2 - x, 0.8, 0.001),
+        (lambda x: x**2 - x * fd.sqrt(2 - x), 1.9, 0.01),
+    ],
+    ids=["cubic well", "steady drift", "pole", "end of the domain"],
+)
+def test_an_escape_takes_the_mean_first_passage_time(force, beyond, eps):
+    x = np.linspace(-0.2 if eps < 0.01 else -0.6, beyond, 4001)
+    energy = -integrate.cumulative_trapezoid([float(force(each)) for each in x], x, initial=0)
+    inner = integrate.cumulative_trapezoid(np.exp(-2 * energy / eps), x, initial=0)
+    exact = 2 / eps * integrate.trapezoid(np.exp(2 * energy / eps) * inner, x)
+    assert ldt.transition(sde(lambda x: [force(x[0])], [0]), [beyond]).mean_time(eps) == approx(exact, rel=0.02)
+
+
+def test_a_field_blows_up():
+    """On a short bar the saddle is uniform, and the modes' ratio of eigenvalues has a closed form."""
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(32), "CG", 1)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    drift = (-u.dx(0) * v.dx(0) + (u**2 - u) * v) * fd.dx
+    result = ldt.transition(
+        ldt.SPDE(u, drift=drift, noise=ldt.WhiteNoise(space), observable=u * fd.dx, times=[0, 1]), 3
+    )
+    assert (result.rate, result.prefactor) == approx((1 / 3, (np.sinh(1) / np.sin(1)) ** 0.5 / (2 * np.pi)), rel=1e-2)
+
+
 def test_mistakes():
     def well(x):
         return [x[0] - x[0] ** 3]
+
+    def cycle_around_a_rest(x):
+        growth = -(x[0] ** 2 + x[1] ** 2 - 1) * (x[0] ** 2 + x[1] ** 2 - 4) / 10
+        return [growth * x[0] - x[1], growth * x[1] + x[0]]
 
     t = fd.Constant(0.0)
     cases = [
@@ -153,7 +198,9 @@ def test_mistakes():
         (sde(well, [-1]), [1, 0], "2 entries"),
         (sde(well, [0]), [1], "unstable"),
         (sde(lambda x: [x[0] - x[0] ** 3 + t], [-1], time=t), [1], "`time`"),
-        (sde(lambda x: [x[0] ** 2 - 1], [-1]), [2], "does not come to rest"),
+        (sde(lambda x: [x[0] ** 2 - 1], [2]), [-1], "initial state does not come to rest"),
+        (sde(cycle_around_a_rest, [0, 0]), [3, 0], "oscillates"),
+        (sde(lambda x: [x[0] * (x[0] - 1) * (x[0] - 2) * (x[0] - 3)], [0]), [4], "several stages"),
         (sde(lambda x: [fd.sin(np.pi * x[0])], [-1]), [3], "several stages"),
     ]
     for model, towards, text in cases:
