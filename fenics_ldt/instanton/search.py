@@ -27,7 +27,7 @@ from .continuation import Continuation
 from .exploration import Explorer, is_another_mode, is_near, reflections, rises_towards
 from .family import Family, traced
 from .starts import NoResponse
-from .stationary import MOST_SEARCHES, StationaryPoints
+from .stationary import MOST_SEARCHES, StationaryPoints, softness_scale
 from .survey import Survey
 
 _NEARLY_DEGENERATE = 0.05  # An eigenvalue this near 1 gives a mode 4.5 times as wide as the noise.
@@ -302,7 +302,7 @@ class Search:
         for doubt in self._doubts.get(id(minima[0].instanton), []):
             warn_accuracy(doubt)
         top = minima[0].curvature.values.max(initial=0.0)
-        if top > 1 - _NEARLY_DEGENERATE:
+        if top > 1 - _NEARLY_DEGENERATE * softness_scale(self._settings, minima[0].curvature.values):
             warn_accuracy(
                 f"The eigenvalue {top:.4g} is close to 1, so the prefactor holds only for very small eps. "
                 "If the model is nearly symmetric, pass symmetry=True."

@@ -17,8 +17,22 @@ _PUSH = 0.3  # Of |eta|, off a saddle. From much nearer, Newton's method would f
 _SAME_POINT = 1e-3  # Of |eta|. Two stationary points this near have an eigenvalue at 1 between them.
 
 
+class WindingSettings(Settings):
+    """For instantons in a winding valley, as `homotopy` describes it.
+
+    Its shear pairs a large eigenvalue 1 - mu with one about as small. That is no symmetry, and drops out of the
+    determinant. So the distance of mu from 1 is judged by the pair's product.
+    """
+
+
+def softness_scale(settings: Settings, values: np.ndarray) -> float:
+    """The unit in which the top one of these eigenvalues is near 1."""
+    return 1 / (1 - values.min(initial=0.0)) if isinstance(settings, WindingSettings) else 1.0
+
+
 class StationaryPoints:
     def __init__(self, settings: Settings) -> None:
+        self._settings = settings
         self._apart = float(np.clip(20 * settings.tolerance, _SAME_POINT, _PUSH / 2))
         self.pending: deque[tuple[str, PETSc.Vec]] = deque()
         """Starts, each with its name in a restart folder."""
@@ -50,10 +64,11 @@ class StationaryPoints:
     ) -> Minimum | None:
         """The second-order test, by the top eigenvalue of A. It returns the minimum, if this is one."""
         top = determinant.top()
-        if top < 1 - DEGENERATE:
+        margin = DEGENERATE * softness_scale(self._settings, determinant.spectrum.values)
+        if top < 1 - margin:
             self.minima.append(Minimum(instanton, determinant.finish(), spread))
             return self.minima[-1]
-        if top <= 1 + DEGENERATE:
+        if top <= 1 + margin:
             self.degenerate.append((instanton.rate, top))
             return None
         noise = instanton.noise
