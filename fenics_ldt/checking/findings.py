@@ -1,7 +1,7 @@
 """Whether an estimate may be trusted at a given eps."""
 
 from dataclasses import dataclass, replace
-from math import exp, log
+from math import exp, inf, log
 
 import numpy as np
 from mpi4py import MPI
@@ -25,18 +25,20 @@ from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.outcome import Outcome
 from ..prefactor.routes import require_room
-from ..sampling.cover import mixture
-from ..sampling.importance import ImportanceSampler
+from ..sampling.adaptive import AdaptiveSampling, Request
+from ..sampling.modes import Modes
 from ..seam.abilities import TimeSteps, require
+from ..seam.counts import OutOfWork
 from ..seam.defaults import budget_of, has_extremes, sampler_of
+from ..support.display import in_figures
 
-_TOLERATED_FACTOR = 1.25  # Between two formulas, or a formula and sampling.
 _LARGEST_FACTOR = 1.3  # Whatever the sampling error, so that what passes is within a third.
 _TOLERATED_STEP_FACTOR = 1.1  # For halved steps, which show three quarters of a second-order scheme's error.
 _TOLERATED_MISSING_FACTOR = 1.05  # From instantons that the estimate missed. More suggests still others.
 _SMALLEST_GAP = 0.1  # Between an eigenvalue and 1. That mode is then three times as wide as the noise.
 _LARGEST_PREFACTOR_ERROR = 0.1  # Under half of the tolerated factor.
-_LARGEST_SAMPLING_ERROR = 0.3  # Rougher samples could not show the tolerated factor.
+_SAMPLING_TOLERANCE = 0.1  # At 95 %, as for `probability`.
+_LARGEST_SAMPLING_ERROR = 0.5  # Likewise. Rougher samples could not show the tolerated factor.
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,8 @@ def _formulas(outcome: Outcome, eps: float) -> Finding:
     if max(logs) >= 0:
         return Finding(False, f"the formulas give {_factor(max(logs))}, which is no probability")
     spread = max(logs) - min(logs)
-    return Finding(spread <= log(_TOLERATED_FACTOR), f"the second-order formulas differ by a factor {_factor(spread)}")
+    text = f"the second-order formulas differ by a factor {_factor(spread)}"
+    return Finding(spread <= log(formulas.TOLERATED_FACTOR), text)
 
 
 def _spectrum(outcome: Outcome) -> Finding:
@@ -149,28 +152,30 @@ def _search_again(outcome: Outcome, eps: float, rounds: int, seed: int) -> tuple
 
 
 def _sampling(outcome: Outcome, eps: float, samples: int, seed: int) -> Finding:
-    """The samples are of the discrete model, so the formula is taken for that."""
+    """By the lines of `probability`. They are of the discrete model, so the formula is taken for that."""
     model = outcome.model
-    discrete = list(map(_discrete, outcome.minima))
-    with outcome.at_instanton("check"):
-        centres = mixture(model, outcome.minima, outcome.z, outcome.settings, eps, samples)
-        if centres.doubts:
-            return Finding(False, centres.doubts[0].rstrip("."))
-        sampler = ImportanceSampler(model, centres, outcome.z, eps, seed)
-        is_cheap = sampler_of(model).is_compiled
-        for count in samples * 4 ** np.arange(4 if is_cheap else 2):
-            sampled, _ = sampler.run(int(count), 0.95, 0, MPI.COMM_SELF, Journal(None, model.layout))
-            ratio = sampled.log_probability - formulas.total_log_probability(discrete, eps)
-            nearest = np.clip(abs(ratio), log(_TOLERATED_FACTOR if is_cheap else _LARGEST_FACTOR), log(_LARGEST_FACTOR))
-            if not abs(abs(ratio) - nearest) < 2 * sampled.relative_error or sampled.failures:
-                break
-    if sampled.failures or not sampled.hits:
-        text = f"of {count} importance samples, {sampled.hits} hit and {sampled.failures} failed. {sampled.failure}"
-        return Finding(False, text.rstrip(". "))
-    text = f"{count} importance samples give {_factor(ratio)} times P, +- {sampled.relative_error:.0%}"
-    if sampled.relative_error > _LARGEST_SAMPLING_ERROR:
-        return Finding(False, f"{text}, too rough to confirm it")
-    return Finding(abs(ratio) <= min(log(_TOLERATED_FACTOR) + 2 * sampled.relative_error, log(_LARGEST_FACTOR)), text)
+    with outcome.at_instanton("check"), held_warnings():
+        event = Event(model, outcome.z, outcome.origin)
+        settings = replace(outcome.settings, seed=seed)
+        modes = Modes(event, [], eps, settings, unsolved_fails=False)
+        try:
+            modes.start_from(outcome.minima)
+        except OutOfWork:
+            return Finding(False, "there are too many ways to reach z for lines to cover them")
+        request = Request(event, eps, _SAMPLING_TOLERANCE, False, settings, MPI.COMM_SELF, Journal(None, model.layout))
+        sampling = AdaptiveSampling(request, 0, samples * (64 if sampler_of(model).is_compiled else 4))
+        sampling.by_lines(modes.centres)
+        answer = sampling.answer
+        if answer.unsolved > _SAMPLING_TOLERANCE / 2 or (sampling.watch.has_failed and answer.error == inf):
+            cause = sampling.watch.explanation(MPI.COMM_SELF).rstrip(". ")
+            return Finding(False, f"the solve failed for a part of the lines. {cause}")
+    if not answer.error <= _LARGEST_SAMPLING_ERROR:
+        return Finding(False, f"{sampling.solves} solves along lines are too rough to confirm it")
+    sampled = answer.interval.log_probability
+    ratio = sampled - formulas.total_log_probability(list(map(_discrete, outcome.minima)), eps)
+    text = f"{sampling.solves} solves along lines give {in_figures(sampled)} +- {answer.error:.0%}"
+    text += f", which is {_factor(ratio)} times P"
+    return Finding(abs(ratio) <= min(log(formulas.TOLERATED_FACTOR) + answer.error, log(_LARGEST_FACTOR)), text)
 
 
 def _search(outcome: Outcome, eps: float, samples: int, seed: int) -> tuple[Finding, list[Minimum] | None]:

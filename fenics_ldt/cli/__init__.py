@@ -15,7 +15,7 @@ from . import codes, example
 _NEGATIVE_NUMBER = re.compile(r"-(\d|\.\d|inf$|nan$)")
 _EPILOG = """Options with one dash and a name, such as -log_view or -ldt_ksp_type cg, go to PETSc.
 Exit codes: 0 success, 1 other failure, 2 bad input, 3 no convergence, 4 degenerate instanton,
-5 a file could not be written, 6 the check objects."""
+5 a file could not be written, 6 the check objects or the probability is doubtful."""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -24,6 +24,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fenics_ldt {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
+
+    probability = commands.add_parser("probability", help="a tail probability with its interval", epilog=_EPILOG)
+    probability.add_argument("--z", type=float, required=True, help="the level")
+    probability.add_argument("--eps", type=float, help="the noise's strength (default: 1)")
+    probability.add_argument("--tolerance", type=float, metavar="TOL", help="relative, at 95 %% (default: 0.1)")
+    probability.add_argument("--tail", choices=("upper", "lower"), help="(default: the rare side)")
+    probability.add_argument("--unsolved", choices=("unknown", "fails"), help="what an input with no solution means")
+    probability.add_argument("--no-refine", dest="refine", action="store_false", help="P of the discrete model")
+    probability.add_argument("--max-solves", type=int, metavar="N", help="after which it returns what it has")
+    probability.add_argument("--seed", type=int, help="(default: 0)")
 
     estimate = commands.add_parser("estimate", help="estimate tail probabilities", epilog=_EPILOG)
     estimate.add_argument("model", type=Path, metavar="MODEL.py", help="a Python file that defines `model`")
@@ -50,14 +60,16 @@ def _parser() -> argparse.ArgumentParser:
     design.add_argument("--probability", type=float, required=True, metavar="P", help="the limit")
     design.add_argument("--tail", choices=("upper", "lower"), help="the side of z that is failure")
     design.add_argument("--eps", type=float, default=1.0, help="the noise's strength (default: 1)")
-    for each, names in ((crossings, ""), (transition, " and `towards`"), (design, ", `cost` and `variables`")):
+    design.add_argument("--verify", action="store_true", help="correct the design by a sampled probability")
+    further = {probability: "", crossings: "", transition: " and `towards`", design: ", `cost` and `variables`"}
+    for each, names in further.items():
         each.add_argument("model", type=Path, metavar="MODEL.py", help=f"a Python file that defines `model`{names}")
         each.add_argument("--quiet", action="store_true", help="report no progress")
-    for each in (crossings, design):
+    for each in (probability, crossings, design):
         each.add_argument("--out", type=Path, metavar="DIR", help="folder for results; a killed run goes on from it")
 
     show = commands.add_parser("show", help="print saved results")
-    show.add_argument("result", type=Path, metavar="RESULT", help="a saved estimate, or the folder given as --out")
+    show.add_argument("result", type=Path, metavar="RESULT", help="a saved result, or the folder given as --out")
     show.add_argument("--json", action="store_true", help="print JSON")
     for each in (estimate, crossings, transition, show):
         each.add_argument("--eps", type=float, nargs="+", action="extend", help="noise strengths for probabilities")

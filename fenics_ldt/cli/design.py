@@ -20,11 +20,16 @@ def run(options: Namespace) -> int:
     )
     if options.out and has_fields:
         require_paraview(model.comm)
-    given = {"eps": options.eps, "tail": options.tail, "output": options.out}
+    given = {"eps": options.eps, "tail": options.tail, "verify": options.verify, "output": options.out}
     say(best := ldt.design(model, options.z, options.probability, cost=cost, variables=variables, **given))
     if options.out:
         best.estimate.eps = [options.eps]
         best.estimate.save(options.out / "estimate.h5")
+        if best.verified:
+            best.verified.save(options.out / "probability.h5")
         if best.has_fields:
             best.write_paraview(options.out / "design.pvd")
+    if best.verified:
+        is_trusted = best.verified.interval[1] <= options.probability and "time step" not in best.check.troubles
+        return codes.SUCCESS if is_trusted else codes.DOUBTFUL
     return codes.SUCCESS if best.check else codes.DOUBTFUL

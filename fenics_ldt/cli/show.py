@@ -22,7 +22,7 @@ def _power(logarithm: float) -> str:
 
 def describe(estimate: "ldt.Estimate", strengths: list[float]) -> str:
     lines = [f"{'probability':<12} {_power(estimate.log_probability(eps))} at eps = {eps:g}" for eps in strengths]
-    return "\n".join([str(estimate), *lines])
+    return "\n".join([*(line for line in str(estimate).splitlines() if not line.startswith("probability")), *lines])
 
 
 def describe_frequency(result: "ldt.CrossingRate | ldt.Transition", strengths: list[float]) -> str:
@@ -75,16 +75,28 @@ def _as_json(estimate: "ldt.Estimate", strengths: list[float]) -> dict[str, Any]
     }
 
 
+def _probability_as_json(answer: "ldt.Probability") -> dict[str, Any]:
+    names = ("z", "eps", "tail", "probability", "interval", "uncovered", "method", "solves")
+    finite = {name: value if math.isfinite(value) else None for name, value in answer.errors.items()}
+    logarithm = answer.log_probability if math.isfinite(answer.log_probability) else None
+    return {**{name: getattr(answer, name) for name in names}, "log_probability": logarithm, "errors": finite}
+
+
+def _shown(result: "ldt.Estimate | ldt.Probability", options: Namespace) -> str | dict[str, Any]:
+    if isinstance(result, ldt.Estimate):
+        return (_as_json if options.json else describe)(result, options.eps or result.eps)
+    if options.eps and options.eps != [result.eps]:
+        raise ModelError(f"This probability is of eps = {result.eps:g} alone: leave --eps out, or compute it again.")
+    return _probability_as_json(result) if options.json else str(result)
+
+
 def run(options: Namespace) -> int:
-    paths = sorted(options.result.glob("estimate*.h5")) if options.result.is_dir() else [options.result]
+    folder = options.result
+    paths = [*sorted(folder.glob("estimate*.h5")), *folder.glob("probability.h5")] if folder.is_dir() else [folder]
     if not paths:
-        raise ModelError(f"{options.result} holds no finished estimate: run `fenics-ldt estimate` again to go on.")
-    estimates = sorted(map(ldt.load, paths), key=lambda each: each.z)
-    if options.json:
-        records = [_as_json(each, options.eps or each.eps) for each in estimates]
-        text = json.dumps(records if len(records) > 1 else records[0], indent=2)
-    else:
-        text = "\n\n".join(describe(each, options.eps or each.eps) for each in estimates)
+        raise ModelError(f"{folder} holds no finished estimate or probability: run the same command again to go on.")
+    shown = [_shown(each, options) for each in sorted(map(ldt.load, paths), key=lambda each: each.z)]
+    text = json.dumps(shown if len(shown) > 1 else shown[0], indent=2) if options.json else "\n\n".join(map(str, shown))
     from mpi4py import MPI
 
     if MPI.COMM_WORLD.rank == 0:

@@ -64,7 +64,7 @@ def _owned(surrogates: list[Surrogate], number: int) -> np.ndarray:
 
 
 def _patch(table: np.ndarray, labels: np.ndarray, points: np.ndarray, rate: float, diameter: float) -> Patch:
-    """`table` has each site's rate, whether it is an own one, and its normal. `labels` has its nearest of the `points`."""
+    """`table` has each site's rate, whether it is an own one, and its normal. `labels` has its nearest point."""
     rates = table[:, 0]
     is_own = table[:, 1] > 0
     least = float(rates[is_own].min())

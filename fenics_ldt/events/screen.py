@@ -25,9 +25,9 @@ _REMOTE = 1e6  # Times z and the least gap. A search's tolerance is a share of i
 
 
 class Screen:
-    """Of one piece. Tables have a row for each of the `times`, or else one, and a column for each of this rank's sites."""
+    """Of one piece. Tables have a row for each of the `times`, or else one, and a column for each site on this rank."""
 
-    def __init__(self, finder: Finder, number: int, piece: object, in_time: bool) -> None:
+    def __init__(self, finder: Finder, number: int, in_time: bool) -> None:
         self._finder = finder
         self._model = model = finder.model
         steps = model.ability(TimeSteps) if in_time else None
@@ -120,7 +120,7 @@ class Screen:
             return amplitude**2 * count / (2 * np.where(squares > 1e-24 * self.places.largest(squares), squares, 0.0))
 
     def _surprise(self, noises: Iterable[PETSc.Vec], linear_reach: float) -> np.ndarray:
-        """The least rate over each one's, from how far these noises go. No linear model takes them beyond `linear_reach`."""
+        """The least rate over each one's, from how far these noises go. A linear model stays within `linear_reach`."""
         furthest = np.zeros_like(self.gaps)
         for reach in self._reaches(noises):
             np.maximum(furthest, reach, out=furthest)

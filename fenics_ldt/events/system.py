@@ -41,7 +41,7 @@ _ORDER_KEPT = 0.02  # Of the way to z: how far the pieces may miss the whole obs
 _TESTED_MINIMA = 4  # At which that is tested. Each costs a solve for every piece.
 _MATTERS = 2  # Times the least rate. A degenerate branch within it ends the estimate; any other is left out, and warns.
 _HINT = "The observable takes max_value or min_value, whose kink can mislead a search: use ldt.MaxOf or ldt.MinOf."
-_WAY_OUT = "ldt.monte_carlo and ldt.subset_simulation take any event."
+_WAY_OUT = "ldt.probability takes any event, as do ldt.monte_carlo and ldt.subset_simulation."
 
 
 def find_minima(
@@ -109,7 +109,7 @@ class _System:
         self._guesses = guesses
         self._pieces = finder.branches.pieces()
         self._single = cache(self._of_piece)
-        self._screen = cache(lambda number: Screen(finder, number, None, self._pieces.all[number].in_time))
+        self._screen = cache(lambda number: Screen(finder, number, self._pieces.all[number].in_time))
         self._rounds = rounds or (None if finder.settings.starts == 1 else int(is_small(finder.model)))
 
     def _of_piece(self, number: int) -> list[Minimum]:
@@ -127,6 +127,13 @@ class _System:
                 return []  # As a time or a site would be that is so unlikely.
             return at_any_time(finder, [screen, *others], self._guesses, self._rounds)
         return [replace(each, group=number) for each in HotSpots(finder, screen).run(self._guesses, self._rounds)]
+
+    def _is_likeliest(self, cut: list[int], cut_sets: list[list[int]]) -> bool:
+        """Whether all are maxima over time, and the screens show no later one to be clearly likelier than this."""
+        if not all(self._pieces.all[each[0]].in_time for each in cut_sets):
+            return False
+        own, *later = (_least_guess(self._screen(each[0])) for each in cut_sets[cut_sets.index(cut) :])
+        return own < RELEVANT**0.5 * min(later, default=np.inf)
 
     def _is_short(self, number: int) -> bool:
         """Of z, without noise."""
@@ -174,6 +181,12 @@ class _System:
                 doubts.append((min((each.instanton.rate for each in found), default=np.inf), caught))
             except (ConvergenceError, DegenerateInstantonError, NoResponse) as failure:
                 failures.append((cut, failure))
+                if (
+                    not minima
+                    and self._is_likeliest(cut, cut_sets)
+                    and not isinstance(failure, Unreachable | NoResponse)
+                ):
+                    raise
         least = min((each.instanton.rate for each in minima), default=np.inf)
         repeat_warnings([each for rate, caught in doubts if rate < RELEVANT * least for each in caught])
         for cut, error in sorted(failures, key=lambda pair: isinstance(pair[1], Unreachable | NoResponse)):

@@ -97,13 +97,12 @@ class _Slices:
         for index, (time_slice, _, _) in sorted(self._crossings.items()):
             mean, deviation = time_slice.speeds(eps)
             speed = self._roughness(index) if mean > deviation / 3 else time_slice.frequency or 1.0
-            logs[index] = time_slice.log_factor(eps, "laplace") + np.log(
-                speed * shares.get(time_slice.time, 1) + 1e-300
-            )
+            speed *= shares.get(time_slice.time, 1.0)
+            logs[index] = time_slice.log_factor(eps, "laplace") + np.log(speed + 1e-300)
         return {index: float(np.exp(min(each - logs[self._best], 100))) for index, each in logs.items()}
 
     def _refine(self, phase: Phase) -> float:
-        """Adaptive bisection of the prefactor, by the probability between the slices. Returns the error that is left."""
+        """Adaptive bisection of the prefactor, by the probability between the slices. Returns the error left."""
         track = self._track
         eps = 2 * track.nodes[self._best].rate / (TYPICAL_INDEX - 1) ** 2
         errors = dict[tuple[int, int], float]()

@@ -146,7 +146,7 @@ class Track:
         if self.add(index):
             rows = self.grid.squares(self.nodes[index].noise)
             if rows[index - 1] > 0.05 * rows.max():
-                # The observable is rough. P is linear in its variation rate, which may so be a hundred times less exact.
+                # The observable is rough. P is only linear in its variation rate, which may be far less exact.
                 error = min(abs(expected / last_variation_rate(self.grid, self.nodes[index], index) - 1), 1.0) / 100
         if (value := self._inverse_rates.get(index)) is None:
             return error

@@ -18,7 +18,7 @@ def sample_of_sites(places: Places, rates: np.ndarray) -> np.ndarray:
 
 
 class Union:
-    """`normals` has a row (c_j, b_j) for each half-space. It takes all of the quasi-random points, or the first `draws`."""
+    """`normals` has a row (c_j, b_j) for each half-space. It takes all quasi-random points, or the first `draws`."""
 
     def __init__(
         self, rates: np.ndarray, normals: np.ndarray, is_own: np.ndarray, eps: float, draws: int | None = None

@@ -24,7 +24,7 @@ from ..support.failures import collective_errors, failing_together
 from ..support.parallel import share
 from .atomic import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest. A file has the oldest version that holds its content."""
 _ENTRIES_PER_PIECE = 2**22  # 32 MB of a table pass through rank 0 at a time, which bounds its memory.
 

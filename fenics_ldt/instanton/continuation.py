@@ -176,6 +176,7 @@ class Continuation:
                     break
                 noise, here = self._improve(local, noise, state)
                 PETSc.garbage_cleanup(event.model.comm)
+        event.model.counts.note_instanton()
         multiplier = local.beta / local.radial_slope
         # dI/dz = lambda makes up for what is left of the distance to z.
         rate = local.beta**2 / 2 + multiplier * (event.margin - state.response)

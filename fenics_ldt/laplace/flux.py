@@ -158,7 +158,7 @@ class Flux:
         return min(self.slices, key=lambda each: each.rate)
 
     def _inverse_rates_at(self, t: np.ndarray) -> np.ndarray:
-        """A spline, which may rise above its nodes only about as far as a parabola would. So it cannot overshoot a kink."""
+        """A spline that rises above its nodes only about as far as a parabola would, and so not at a kink."""
         values = self.inverse_rates
         bends = np.pad(-np.diff(values, 2), 1, mode="edge") if len(values) > 2 else np.zeros(2)
         highest = np.maximum(values[1:], values[:-1]) + np.minimum(bends[1:], bends[:-1]).clip(0) / 4

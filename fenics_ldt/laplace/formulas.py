@@ -12,6 +12,7 @@ from .minimum import Minimum
 from .normals import log_union
 
 TOLERATED_FACTOR = 1.25  # Between two formulas, or a formula and sampling.
+NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
 _NOTABLE_SHARE = 0.05  # Of P. The doubts of an instanton with less are not worth a warning.
 
 
@@ -135,7 +136,7 @@ def doubts(minima: list[Minimum], eps: float) -> list[str]:
     return list(dict.fromkeys(doubt for part in found for doubt in part))
 
 
-def spread_of_formulas(minima: list[Minimum], eps: float, methods: Iterable[str]) -> float:
+def _spread_of_formulas(minima: list[Minimum], eps: float, methods: Iterable[str]) -> float:
     """The log of the factor by which they differ. It is infinite if one does not exist."""
     try:
         return float(np.ptp([total_log_probability(minima, eps, method) for method in methods]))
@@ -143,11 +144,11 @@ def spread_of_formulas(minima: list[Minimum], eps: float, methods: Iterable[str]
         return inf
 
 
-def asymptotic_doubts(minima: list[Minimum], eps: float, method: str) -> list[str]:
+def _asymptotic_doubts(minima: list[Minimum], eps: float, method: str) -> list[str]:
     """The second-order formulas differ by terms of the order of their own error. FORM is not meant to agree."""
     doubts = []
     methods = {"breitung", "hohenbichler", "tvedt", method} - {"form"}
-    if (spread := spread_of_formulas(minima, eps, methods)) > log(TOLERATED_FACTOR):
+    if (spread := _spread_of_formulas(minima, eps, methods)) > log(TOLERATED_FACTOR):
         how = f"differ by a factor {exp(min(spread, 700)):.3g}" if spread < inf else "do not all exist"
         doubts.append(f"At eps = {eps:g} the second-order formulas {how}, so none can be trusted: use ldt.probability.")
     betas = np.array([reliability_index(each, eps) for each in minima])
@@ -158,6 +159,26 @@ def asymptotic_doubts(minima: list[Minimum], eps: float, method: str) -> list[st
             "probability lies outside it. Use ldt.probability."
         )
     return doubts
+
+
+def all_doubts(minima: list[Minimum], eps: float, method: str, result: float) -> list[str]:
+    """Of the `result` for log P that this formula gives."""
+    beta = reliability_index(minima[0], eps)
+    if beta < NOT_RARE and (method == "laplace" or result >= 0):
+        found = [
+            f"At eps = {eps:g} the event is only {beta:.2g} standard deviations away, so it is not rare "
+            f"and this formula is rough{', and was cut to 1' if result >= 0 else ''}: try "
+            "method='hohenbichler', or ldt.probability."
+        ]
+    elif result >= 0 or (beta >= NOT_RARE and total_log_probability(minima, eps) >= 0):
+        found = [
+            f"At eps = {eps:g} the curvature takes the formulas above 1, so they do not apply"
+            f"{', and 1 is returned as a mere bound' if result >= 0 else ''}. Typical noise may lie on the "
+            "other side of z from the noise-free value: use ldt.probability with `tail`."
+        ]
+    else:
+        found = _asymptotic_doubts(minima, eps, method)
+    return found + doubts(minima, eps)
 
 
 def bounded(log_rare: float, is_complement: bool) -> float:

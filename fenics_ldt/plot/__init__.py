@@ -16,10 +16,10 @@ from ..fem.forms import components
 from ..fem.internals import owned_values, set_owned_values
 from ..fem.spaces import mesh_of
 from ..laplace import formulas
+from ..laplace.spreads import TYPICAL_INDEX
 from ..results.estimate import Estimate, require_estimate
 from ..results.solution import Solution
 from ..results.transition import Transition
-from ..results.whereabouts import TYPICAL_INDEX
 from ..sampling.result import SampledProbability
 from ..support import checks
 
@@ -29,10 +29,12 @@ try:
 except ImportError as error:
     raise ImportError("fenics_ldt.plot needs matplotlib: pip install matplotlib") from error
 
+from ..results.probability import Probability
 from ..seam.abilities import OnMesh, States, Tangents, require
 from . import meshes
 
 Component: TypeAlias = int | Callable[[Expr], Expr]
+Sampled: TypeAlias = SampledProbability | Probability
 View: TypeAlias = tuple[float, float]
 
 _VIEW = (25.0, -55.0)  # Elevation and azimuth, from which three faces of a box show.
@@ -48,7 +50,7 @@ def _axes(ax: Axes | None) -> Axes:
 def tail(
     estimates: Iterable[Estimate | None],
     eps: float = 1.0,
-    samples: SampledProbability | Iterable[SampledProbability] = (),
+    samples: Sampled | Iterable[Sampled] = (),
     *,
     method: str = "laplace",
     ax: Axes | None = None,
@@ -61,7 +63,7 @@ def tail(
         The points of the curve.
     eps : float
         The strength of the noise.
-    samples : SampledProbability or list of them
+    samples : Probability, SampledProbability or list of them
         To compare with.
     method : str
         The formula, as for `Estimate.probability`.
@@ -76,7 +78,7 @@ def tail(
     eps = checks.positive_number("eps", eps)
     method = checks.one_of("method", method, formulas.METHODS)
     found = sorted(filter(None, [estimates] if isinstance(estimates, Estimate) else estimates), key=lambda each: each.z)
-    samples = sorted([samples] if isinstance(samples, SampledProbability) else samples, key=lambda each: each.z)
+    samples = sorted([samples] if isinstance(samples, Sampled) else samples, key=lambda each: each.z)
     ax = _axes(ax)
     logs = [
         formulas.bounded(formulas.total_log_probability(each.minima, eps, method), each.is_complement) for each in found
@@ -121,6 +123,43 @@ def spectrum(estimate: Estimate, *, ax: Axes | None = None) -> Axes:
     running.axhline(estimate.determinant, color="0.4", linestyle=":", label="with the rest")
     running.set_ylabel(r"$\det(\mathrm{Id} - A)$")
     ax.legend(handles=[*ax.lines, *running.lines], loc="center right")
+    return ax
+
+
+def interval(answer: Probability, *, ax: Axes | None = None) -> Axes:
+    """How the probability and its 95 % interval settled with the solves, beside the estimate's formula.
+
+    Parameters
+    ----------
+    answer : Probability
+        It needs no model.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. The default is a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Those that were drawn on.
+    """
+    checks.instance("answer", answer, Probability, "the result of ldt.probability")
+    rows = answer.history[np.isfinite(answer.history).all(axis=1)]
+    if not len(rows):
+        raise ModelError("No sample reached z, so there is nothing to draw: print the result for its bound.")
+    solves = rows[:, 0]
+    logs = rows[:, 1:] / np.log(10)
+    # In units of a power of ten, so that nothing underflows.
+    power = int(np.floor(logs[-1, 0]))
+    value, low, high = 10 ** (logs - power).clip(max=100).T
+    ax = _axes(ax)
+    ax.errorbar(solves, value, [value - low, high - value], fmt="o-", markersize=3, ecolor="0.7", label=answer.method)
+    highest = min(high.max(), 3 * high[-1])
+    if estimate := answer.estimate:
+        logarithm = formulas.total_log_probability(estimate.minima, answer.eps)
+        formula = 10 ** min(formulas.bounded(logarithm, estimate.is_complement) / np.log(10) - power, 100)
+        ax.axhline(formula, color="C1", linestyle="--", label="Laplace's formula")
+        highest = max(highest, formula)
+    ax.set(xlabel="forward solves", ylabel=f"probability / $10^{{{power}}}$", ylim=(0, 1.1 * highest))
+    ax.legend()
     return ax
 
 

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike
 from ..errors import ModelError, warn_accuracy
 from ..laplace.event import Tail, sign_of
 from ..laplace.exchange import from_first_group
+from ..laplace.flux import Flux
+from ..laplace.spreads import HomogeneousField, Patch
 from ..results.estimate import Estimate, require_estimate
 from ..sampling.batches import open_sampling
 from ..sampling.cover import mixture
@@ -109,9 +111,10 @@ def importance_sampling(
         groups = across_groups(ensemble, model, estimate.z, eps, samples, seed, paths)
         minima = from_first_group(estimate.minima, model, groups)
         proposal = [len(each.curvature.values) for each in minima]
-        journal = open_sampling(
-            output, model, groups, "importance" + "-fails" * fails, eps, estimate.z, proposal, eps, samples, seed, paths
-        )
+        # Release 0.2 chose other centres over time and space, so its samples cannot be added to these.
+        is_ranging = any(isinstance(each.spread, Flux | Patch | HomogeneousField) for each in minima)
+        task = "importance" + "-ranging" * is_ranging + "-fails" * fails
+        journal = open_sampling(output, model, groups, task, eps, estimate.z, proposal, eps, samples, seed, paths)
         with collective_errors(groups):
             centres = mixture(model, minima, estimate.z, estimate.settings, eps, samples)
         centres.centres = from_first_group(centres.centres, model, groups)

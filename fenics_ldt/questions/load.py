@@ -50,6 +50,7 @@ def load(path: FilePath, model: Model | None = None) -> Estimate | Probability:
             return _estimate(file, record, model)
         numbers = {name: record[name] for name in probability.ENTRIES}
         numbers.update(log_interval=tuple(record["log_interval"]), history=np.reshape(record["history"], (-1, 4)))
+        numbers.update(uncovered=tuple(record["uncovered"]))
         estimate = _estimate(file, record["estimate"], model) if record["estimate"] else None
         return Probability(
             **numbers, estimate=estimate, _layout=model.layout if model else NoiseLayout(MPI.COMM_SELF, [])

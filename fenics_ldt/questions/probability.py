@@ -1,10 +1,12 @@
 """The probability itself, with an interval."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from math import exp, inf, log1p
 
 import firedrake as fd
 import numpy as np
-from petsc4py import PETSc
 
 from ..errors import ConvergenceError, DegenerateInstantonError, Error, ModelError, held_warnings, warn_accuracy
 from ..laplace.event import ROUNDING, Event, Tail, sampled_side
@@ -15,12 +17,12 @@ from ..results.probability import Probability
 from ..sampling.adaptive import AdaptiveSampling, Answer, Request
 from ..sampling.batches import open_sampling
 from ..sampling.centres import Centre, centres_in, of_first_group, write_centres
-from ..sampling.cover import mixture
 from ..sampling.failures import Unsolved, failed_value
 from ..sampling.grid import warn_of_missed_crossings
 from ..sampling.modes import Modes
+from ..seam.abilities import TimeSteps
 from ..seam.counts import OutOfWork
-from ..seam.defaults import has_extremes, inputs_of, is_small, sampler_of, warn_of_strength
+from ..seam.defaults import inputs_of, sampler_of, warn_of_strength
 from ..seam.ensemble import across_groups
 from ..seam.model import Model, require_model
 from ..support import checks, limits
@@ -32,11 +34,10 @@ from .estimate import run_estimate
 _MOST_SOLVES = 10**5  # By default: a day's work at a second each.
 _MOST_COMPILED_SOLVES = 10**7  # For an SDE or a formula, whose solves take microseconds to milliseconds.
 _SEARCH_SHARE = 0.5  # Of the solves. The rest must give an interval.
-_MOST_SWEEPS = 30_000  # Of a search. One that takes more has stalled, and costs more than subset simulation would.
 _MOST_ITERATIONS = 60  # For each instanton. A smooth model takes under twenty.
 _ROUGH_PREFACTOR = 0.02  # The lines need only the leading eigenpairs.
 _BEYOND_EDGE = 1.1  # Times the noise at which a search ended. If that has no solution, it ended at a limit point.
-_MOST_CENTRES = 500  # For the times and places of a maximum. Lines add more where those leave gaps.
+_FAILURES = ConvergenceError, DegenerateInstantonError, ModelError, OutOfWork
 
 
 def probability(
@@ -74,7 +75,8 @@ def probability(
     tail : {"upper", "lower"}, optional
         Whether the event is F >= z or F <= z. The default is the side without the noise-free value of F.
     refine : bool
-        Whether the mesh and the time step should be covered. They are not yet, and the result says so.
+        Whether P should be that of the continuous problem. No refinement is made yet: the result says what it does not
+        cover, and it warns if the time steps miss many crossings. False asks for the discrete model as posed.
     unsolved : {"unknown", "fails"}
         What a noise without a solution means. By default it widens the interval, and warns if that matters. With
         "fails" it is in the event, as in a runaway or a collapse.
@@ -116,8 +118,6 @@ def probability(
     warn_of_strength(inputs_of(model).has_laws, eps)
     with model.session():
         groups = across_groups(ensemble, model, z, eps, tolerance, tail, fails, most, seed)
-        before = model.counts.copy()
-        most = most or (_MOST_COMPILED_SOLVES if sampler_of(model).is_compiled else _MOST_SOLVES)
         origin = groups.bcast(model.at_zero().value)
         asked = sampled_side(model, z, tail)
         is_level = abs(z - origin) <= ROUNDING * abs(origin)
@@ -127,22 +127,49 @@ def probability(
         event = Event(model, z, origin if has_instanton else z - asked * (1 + abs(z)))
         journal = open_sampling(output, model, groups, "probability", eps, z, eps, event.sign, fails, settings.seed)
         request = Request(event, eps, tolerance, fails, settings, groups, journal)
-        estimate, centres, solves = _search(request, _SEARCH_SHARE * most, output) if has_instanton else (None, [], 1)
-        sampling = AdaptiveSampling(request, solves, most)
-        if not (centres and sampling.by_lines(centres)):
-            report("going on by subset simulation")
-            sampling.by_subsets()
-        answer = sampling.answer
-        doubts = _doubts(sampling, request, most)
-        counts = {**(model.counts - before), "forward solves": sampling.solves}
-        if not is_complement:
-            warn_of_missed_crossings(model, z, eps, answer.interval.log_probability)
-    for doubt in doubts:
+        search = partial(_estimate, request, output) if has_instanton else None
+        return run_probability(request, search, most, refine, is_complement)
+
+
+def run_probability(
+    request: Request,
+    search: Callable[[], Estimate] | None,
+    most: int | None = None,
+    refine: bool = True,
+    is_complement: bool = False,
+) -> Probability:
+    """The model must be in session. `search` gives the estimate, and None means that there is no instanton."""
+    event = request.event
+    model = event.model
+    before = model.counts.copy()
+    most = most or (_MOST_COMPILED_SOLVES if sampler_of(model).is_compiled else _MOST_SOLVES)
+    estimate, centres, solves = _centres(request, search, _SEARCH_SHARE * most) if search else (None, [], 1)
+    sampling = AdaptiveSampling(request, solves, most)
+    if not (centres and sampling.by_lines(centres)):
+        report("going on by subset simulation")
+        sampling.by_subsets()
+    counts = {**(model.counts - before), "forward solves": sampling.solves}
+    for doubt in _doubts(sampling, request, most):
         warn_accuracy(doubt)
-    return _result(answer, request, is_complement, counts, estimate)
+    if refine and not is_complement:
+        warn_of_missed_crossings(model, event.z, request.eps, sampling.answer.interval.log_probability)
+    return _result(sampling.answer, request, is_complement, counts, estimate)
 
 
-def _search(request: Request, most: float, output: FilePath | None) -> tuple[Estimate | None, list[Centre], int]:
+def _estimate(request: Request, output: FilePath | None) -> Estimate:
+    event = request.event
+    with collective_errors(request.groups):
+        require_room(event.model, request.settings)
+    run = partial(run_estimate, event.model, event.z, event.origin, guesses=[], output=output, groups=request.groups)
+    try:
+        return run(request.settings)
+    except DegenerateInstantonError:
+        return run(replace(request.settings, symmetry=True))
+
+
+def _centres(
+    request: Request, search: Callable[[], Estimate], most: float
+) -> tuple[Estimate | None, list[Centre], int]:
     """The estimate, the centres, and the solves that they took."""
     event = request.event
     model = event.model
@@ -156,45 +183,29 @@ def _search(request: Request, most: float, output: FilePath | None) -> tuple[Est
     last = None
     try:
         # The formula's doubts do not concern the lines.
-        with held_warnings(), model.counts.limited(most, _MOST_SWEEPS):
-            if had_estimate or not is_saved:
-                with collective_errors(groups):
-                    require_room(model, request.settings)
-                estimate = run_estimate(model, event.z, event.origin, request.settings, [], output, groups)
-    except (ConvergenceError, DegenerateInstantonError, ModelError, OutOfWork) as failure:
+        with held_warnings(), model.counts.limited(most):
+            estimate = search() if had_estimate or not is_saved else None
+    except _FAILURES as failure:
         report(f"no instanton: {failure if isinstance(failure, Error) else 'the search takes too long'}")
         last = failure.last_iterate if isinstance(failure, ConvergenceError) else None
     if is_saved:
         modes.centres = centres_in(saved) if saved else []
     else:
-        limit = model.counts.limited(most - (model.counts.solves - before), _MOST_SWEEPS)
         with collective_errors(groups), held_warnings():
             try:
-                with limit:
-                    _find_centres(request, modes, estimate, last.noise if last else None)
-            except (ConvergenceError, DegenerateInstantonError, ModelError, OutOfWork):
-                report("the search for other modes was cut short")
+                with model.counts.limited(most - (model.counts.solves - before)):
+                    if estimate:
+                        modes.start_from(estimate.minima)
+                    elif request.unsolved_fails and last:
+                        modes.start_beyond(_BEYOND_EDGE * last.noise)
+            except _FAILURES:
+                # Lines through some of the modes would confirm those alone.
+                report("the search for other modes did not end")
                 modes.centres = []
     solves = groups.bcast(saved["solves"] if saved else 1 + model.counts.solves - before)
     if not is_saved and groups.rank == 0:
         write_centres(request.journal, "centres", modes.centres, {"solves": solves, "has_estimate": bool(estimate)})
     return estimate, of_first_group(modes.centres, model.layout, groups), solves
-
-
-def _find_centres(request: Request, modes: Modes, estimate: Estimate | None, last: PETSc.Vec | None) -> None:
-    """`last` is where a failed search ended."""
-    event = request.event
-    model = event.model
-    if estimate:
-        cover = mixture(model, estimate.minima, event.z, request.settings, request.eps, 3 * _MOST_CENTRES)
-        modes.centres += map(Centre.of, cover.centres)
-    elif request.unsolved_fails and last is not None and event.at_or_none(beyond := _BEYOND_EDGE * last) is None:
-        modes.follow(beyond)
-    if modes.centres:
-        modes.probe_axes()
-        # The estimate has sampled a small model with a smooth observable already.
-        if has_extremes(model) or request.unsolved_fails or not is_small(model):
-            modes.sample()
 
 
 def _doubts(sampling: AdaptiveSampling, request: Request, most: int) -> list[str]:
@@ -215,10 +226,16 @@ def _doubts(sampling: AdaptiveSampling, request: Request, most: int) -> list[str
     elif answer.unsolved > request.tolerance / 2:
         doubts.append(
             f"Noises without a solution make up {answer.unsolved:.0%} of those that may reach z. They count as misses "
-            'in the probability, and as hits at the interval\'s upper end. If they are failures, pass unsolved="fails". '
+            "in the probability, and as hits at the interval's upper end. If they are failures, pass "
+            'unsolved="fails". '
             f"{sampling.watch.explanation(request.groups)}"
         )
     return doubts
+
+
+def _uncovered(model: Model) -> tuple[str, ...]:
+    """A model that is neither an SDE nor a formula may hold a mesh, also where it does not show it."""
+    return ("mesh",) * (not sampler_of(model).is_compiled) + ("time step",) * bool(model.ability(TimeSteps))
 
 
 def _log_complement(logarithm: float) -> float:
@@ -253,6 +270,7 @@ def _result(
         solves,
         counts,
         history,
+        _uncovered(event.model),
         estimate,
         event.model.layout,
     )

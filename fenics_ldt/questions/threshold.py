@@ -1,6 +1,7 @@
 """The level that is exceeded with a given probability."""
 
 from collections.abc import Iterable
+from functools import partial
 from math import log, sqrt
 from typing import Unpack
 
@@ -9,19 +10,21 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.special import ndtri
 
-from ..errors import ConvergenceError, Error, ModelError, SolveFailure, held_warnings, repeat_warnings
+from ..errors import ConvergenceError, Error, ModelError, SolveFailure, held_warnings, repeat_warnings, warn_accuracy
 from ..instanton.failures import NoStart, solves_fail
 from ..laplace import formulas
 from ..laplace.event import Tail, sign_of
-from ..laplace.settings import EstimateOptions
+from ..laplace.settings import EstimateOptions, Settings
 from ..prefactor.routes import require_room
 from ..results.estimate import Estimate
+from ..results.probability import Probability
 from ..seam.defaults import has_extremes, inputs_of, sampler_of, warn_of_strength
 from ..seam.earlier_fields import resume_any_earlier_task, resuming_earlier_fields
 from ..seam.model import Model, Point, require_model
 from ..support import checks, streams
 from ..support.checks import FilePath
 from ..support.progress import report
+from .correction import corrected, tolerance_of
 from .estimate import run_estimate, settings_from
 
 _MOST_HALVINGS = 20  # Of the first noise, if the model fails there: six decades.
@@ -90,9 +93,10 @@ def threshold(
     *,
     tail: Tail = "upper",
     method: str = "laplace",
+    verify: bool | float = False,
     output: FilePath | None = None,
     **options: Unpack[EstimateOptions],
-) -> Estimate:
+) -> Estimate | Probability:
     """The level z that solves P(F beyond z) = probability.
 
     It takes secant steps on the equivalent number of standard deviations, in which z is nearly linear.
@@ -109,6 +113,9 @@ def threshold(
         Whether the event is F >= z or F <= z.
     method : str
         The formula, as for `Estimate.probability`.
+    verify : bool or float
+        Whether to test the level with `probability`, and to correct it until that agrees. A number is the tolerance
+        for this, in place of 0.1.
     output : path, optional
         A folder in which the work is saved as it goes. The same call goes on from it after a kill,
         on any number of ranks.
@@ -117,8 +124,8 @@ def threshold(
 
     Returns
     -------
-    Estimate
-        Its `z` is the level.
+    Estimate or Probability
+        Its `z` is the level. With `verify` it is a `Probability`, which holds the estimate there.
 
     Raises
     ------
@@ -136,7 +143,20 @@ def threshold(
     method = checks.one_of("method", method, formulas.METHODS)
     settings = settings_from(options)
     require_room(model, settings)
+    tolerance = tolerance_of(verify)
     warn_of_strength(inputs_of(model).has_laws, eps)
+    solve = partial(_level, model, eps, sign, method, settings, output)
+    if tolerance:
+        return corrected(solve, probability, eps, method, tolerance, output)
+    result = solve(probability)
+    for doubt in formulas.all_doubts(result.minima, eps, method, log(probability)):
+        warn_accuracy(doubt)
+    return result
+
+
+def _level(
+    model: Model, eps: float, sign: float, method: str, settings: Settings, output: FilePath | None, probability: float
+) -> Estimate:
     with model.session():
         resume_any_earlier_task(output, model, "estimate")
         zero = model.at_zero()

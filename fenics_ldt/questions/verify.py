@@ -74,8 +74,8 @@ def _pins(model: Model, amplitude: float, seed: int) -> Iterator[Pin | None]:
     if not (branches and branches.has_extremes):
         yield None
         return
-    for number, piece in enumerate(branches.pieces().all):
-        screen = Screen(Finder(model, 0.0, 1.0, Settings(), Journal(None, model.layout)), number, piece, False)
+    for number in range(len(branches.pieces().all)):
+        screen = Screen(Finder(model, 0.0, 1.0, Settings(), Journal(None, model.layout)), number, False)
         values = screen.values(
             model.layout.vector(1e-3 * amplitude * model.layout.normal(seed, streams.TAYLOR_TEST, 0))
         )

@@ -1,9 +1,11 @@
 """The result of `Estimate.check`."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from ..checking.findings import Finding
+from ..errors import warn_accuracy
 from ..support.display import table_as_html, table_as_text
 
 _Estimate = TypeVar("_Estimate")
@@ -35,6 +37,13 @@ class Check(Generic[_Estimate]):
 
     def __bool__(self) -> bool:
         return self.ok
+
+    def warn(self, eps: float, among: Collection[str] | None = None) -> None:
+        """An `AccuracyWarning` of the troubles at this `eps`, or of those `among` these findings."""
+        if troubles := [name for name in self.troubles if among is None or name in among]:
+            reasons = "; ".join(f"{name}: {self.findings[name].text}" for name in troubles)
+            remedy = " ldt.probability needs no asymptotics." * (troubles != ["time step"])
+            warn_accuracy(f"Do not trust this estimate at eps = {eps:g}. {reasons}.{remedy}")
 
     def _rows(self) -> dict[str, str]:
         return {name: f"{'ok     ' if each.passed else 'TROUBLE'} {each.text}" for name, each in self.findings.items()}

@@ -1,16 +1,17 @@
 """The result of `crossing_rate`."""
 
+from math import inf
+
 import numpy as np
+from scipy.special import logsumexp
 
 from ..errors import warn_accuracy
+from ..events.time_slices import Crossing
 from ..laplace import formulas
-from ..laplace.flux import TimeSlice
 from ..seam.defaults import inputs_of, warn_of_strength
 from ..support import checks
-from .estimate import Estimate
+from .estimate import Estimate, exponential
 from .frequency import Frequency
-
-_NOT_RARE = 1.125  # I / eps at 1.5 standard deviations, as for an estimate.
 
 
 class CrossingRate(Frequency):
@@ -26,11 +27,13 @@ class CrossingRate(Frequency):
         Of the event at the end of that time. It has the likeliest path to z.
     """
 
-    def __init__(self, slices: list[TimeSlice], estimate: Estimate, duration: float) -> None:
-        self._slices = slices
+    def __init__(self, crossings: list[Crossing], estimate: Estimate, times: np.ndarray) -> None:
+        self.crossings = crossings
+        self._slices = [each.time_slice for each in crossings]
         self.estimate = estimate
         self.rate = estimate.rate
-        self.duration = duration
+        self._times = times
+        self.duration = float(np.ptp(times))
 
     def _log_frequency(self, eps: float) -> float:
         minima = self.estimate.minima
@@ -42,27 +45,31 @@ class CrossingRate(Frequency):
         """The natural logarithm of `frequency` at the noise strength `eps`. It cannot underflow."""
         eps = checks.positive_number("eps", eps)
         warn_of_strength(self.estimate.has_laws, eps)
-        if self.rate < _NOT_RARE * eps:
+        if 2 * self.rate < formulas.NOT_RARE**2 * eps:
             warn_accuracy(f"At eps = {eps:g} crossings are not rare, so the formula is rough.")
         for doubt in formulas.doubts(self.estimate.minima, eps):
             warn_accuracy(doubt)
         return self._log_frequency(eps)
 
     def mean_time(self, eps: float = 1.0) -> float:
-        """The mean time to the first crossing at the noise strength `eps`: 1 / `frequency`.
+        """The mean time to the first crossing at the noise strength `eps`.
 
-        It warns if crossings come in bunches, since the true time is then longer.
+        It is 1 / `frequency` unless crossings come in bunches, as under light damping. A bunch counts once.
         """
-        time = super().mean_time(eps)
+        logarithm = self.log_frequency(eps)
+        if any(each.passage for each in self._slices):
+            logs = [
+                each.log_frequency(eps, "laplace") + each.log_first_share(self._times, eps) for each in self._slices
+            ]
+            logarithm = min(logarithm, float(logsumexp(logs)))
         model = self.estimate.model
-        for doubt in min(self._slices, key=lambda each: each.rate).bunching(eps):
-            warn_accuracy(doubt.replace("the probability is too high", "the mean time is too short"))
         if model is not None and inputs_of(model).targets():
             warn_accuracy(
-                "The `random` inputs are drawn once, so the mean time is longer than 1 / frequency, perhaps by far: "
+                "The `random` inputs are drawn once, so the mean time is longer than this, perhaps by far: "
                 "ask for the probability of a MaxInTime over the lifetime."
             )
-        return time
+        rate = exponential(logarithm, "log_frequency")
+        return 1 / rate if rate else inf
 
     def _rows(self) -> dict[str, str]:
         return {

@@ -13,6 +13,7 @@ from ..support.checks import FilePath
 from ..support.display import table_as_html, table_as_text
 from .check import Check
 from .estimate import Estimate
+from .probability import Probability
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +34,8 @@ class Design:
         Of that estimate. It is true if the probability may be trusted.
     trials : int
         How many designs were estimated.
+    verified : Probability or None
+        With `verify`: the probability at these values, with its interval. `probability` is then its value.
     """
 
     values: ByInput[Value]
@@ -41,6 +44,7 @@ class Design:
     estimate: Estimate
     check: Check[Estimate]
     trials: int = field(compare=False)
+    verified: Probability | None = field(default=None, compare=False)
 
     @property
     def has_fields(self) -> bool:
@@ -57,7 +61,10 @@ class Design:
         event = f"F {'>=' if self.estimate.tail == 'upper' else '<='} {self.estimate.z:.8g}"
         verdict = "ok" if self.check else f"TROUBLE: {', '.join(self.check.troubles)}"
         rows = {"values": repr(self.values), "cost": f"{self.cost:.6g}"}
-        return {**rows, "probability": f"{self.probability:.4g} that {event}", "check": verdict}
+        rows["probability"] = f"{self.probability:.4g} that {event}"
+        if self.verified:
+            rows["verified"] = "{:.4g} to {:.4g}, at 95 %".format(*self.verified.interval)
+        return {**rows, "check": verdict + ", of the formula alone" * (self.verified is not None and not self.check)}
 
     def __str__(self) -> str:
         return table_as_text(self._rows())

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import asdict
-from math import exp, log, sqrt
+from math import exp, log
 
 import firedrake as fd
 import numpy as np
@@ -32,8 +32,6 @@ from ..support.field_version import LATEST, RECORD_ENTRY
 from . import result_file, whereabouts
 from .check import Check
 from .fluctuations import Fluctuations
-
-_NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
 
 
 class Estimate(Fluctuations):
@@ -161,34 +159,18 @@ class Estimate(Fluctuations):
         method = checks.one_of("method", method, formulas.METHODS)
         warn_of_strength(self.has_laws, eps)
         result = formulas.total_log_probability(self.minima, eps, method)
-        for doubt in self._doubts(eps, method, result):
+        for doubt in formulas.all_doubts(self.minima, eps, method, result):
             warn_accuracy(doubt)
         return formulas.bounded(result, self.is_complement)
-
-    def _doubts(self, eps: float, method: str, result: float) -> list[str]:
-        beta = sqrt(2 * self.rate / eps)
-        if beta < _NOT_RARE and (method == "laplace" or result >= 0):
-            doubts = [
-                f"At eps = {eps:g} the event is only {beta:.2g} standard deviations away, so it is not rare "
-                f"and this formula is rough{', and was cut to 1' if result >= 0 else ''}: try "
-                "method='hohenbichler', or ldt.probability."
-            ]
-        elif result >= 0 or (beta >= _NOT_RARE and formulas.total_log_probability(self.minima, eps) >= 0):
-            doubts = [
-                f"At eps = {eps:g} the curvature takes the formulas above 1, so they do not apply"
-                f"{', and 1 is returned as a mere bound' if result >= 0 else ''}. Typical noise may lie on the "
-                "other side of z from the noise-free value: use ldt.probability with `tail`."
-            ]
-        else:
-            doubts = formulas.asymptotic_doubts(self.minima, eps, method)
-        return doubts + formulas.doubts(self.minima, eps)
 
     def _probability_in_words(self) -> str:
         eps = self.eps[0]
         result = formulas.total_log_probability(self.minima, eps)
         text = in_figures(formulas.bounded(result, self.is_complement))
         text += " by Laplace's formula" + f", at eps = {eps:g}" * (eps != 1 or not self.has_laws)
-        return text + "; doubtful, so use ldt.probability" * bool(self._doubts(eps, "laplace", result))
+        return text + "; doubtful, so use ldt.probability" * bool(
+            formulas.all_doubts(self.minima, eps, "laplace", result)
+        )
 
     def probability(self, eps: float = 1.0, method: str = "laplace") -> float:
         """The probability of the event.
@@ -259,17 +241,17 @@ class Estimate(Fluctuations):
     def check(self, eps: float = 1.0, samples: int = 1000, seed: int = 0) -> Check["Estimate"]:
         """Test whether the probability may be trusted at one strength of the noise.
 
-        It compares the formulas, looks at the spectrum, halves the time steps, samples around the instantons,
-        and searches for others from samples that owe nothing to them. It does not refine the mesh.
-        Any trouble comes with an `AccuracyWarning`.
+        It compares the formulas, looks at the spectrum, halves the time steps, samples along the lines of
+        `ldt.probability`, and searches for other instantons from samples that owe nothing to these. It does not refine
+        the mesh. Any trouble comes with an `AccuracyWarning`.
 
         Parameters
         ----------
         eps : float
             The strength of the noise.
         samples : int
-            For importance sampling, which takes four times as many if they leave it in doubt. The search
-            takes about half as many solves.
+            The lines stop at 10 %, or after four times as many solves, or 64 times for an SDE or a formula. The search
+            takes about half as many.
         seed : int
             Of the samples.
 
@@ -279,18 +261,8 @@ class Estimate(Fluctuations):
             True if all is well. It prints its `findings`, and names the failed ones in `troubles`. Its
             `estimate` is this one with any further instantons that it found.
         """
-        outcome = self.outcome("check")
-        eps = checks.positive_number("eps", eps)
-        samples = checks.whole_number("samples", samples, least=2, most=limits.SAMPLES)
-        seed = checks.whole_number("seed", seed, least=0)
-        warn_of_strength(self.has_laws, eps)
-        findings, minima = findings_of(outcome, eps, samples, seed)
-        result = Check(findings, self.with_minima(minima) if minima else self)
-        if not result:
-            reasons = "; ".join(f"{name}: {findings[name].text}" for name in result.troubles)
-            warn_accuracy(
-                f"Do not trust this estimate at eps = {eps:g}. {reasons}. ldt.probability needs no asymptotics."
-            )
+        result = checked(self, eps, samples, seed)
+        result.warn(eps)
         return result
 
     # When, where and how
@@ -444,6 +416,17 @@ class Estimate(Fluctuations):
             If a file cannot be written.
         """
         self._write_fields(path, times, {"variance": self.variance} if variance else {})
+
+
+def checked(estimate: Estimate, eps: float, samples: int, seed: int) -> Check[Estimate]:
+    """`Estimate.check`, without its warning."""
+    outcome = estimate.outcome("check")
+    eps = checks.positive_number("eps", eps)
+    samples = checks.whole_number("samples", samples, least=2, most=limits.SAMPLES)
+    seed = checks.whole_number("seed", seed, least=0)
+    warn_of_strength(estimate.has_laws, eps)
+    findings, minima = findings_of(outcome, eps, samples, seed)
+    return Check(findings, estimate.with_minima(minima) if minima else estimate)
 
 
 def exponential(logarithm: float, alternative: str) -> float:

@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field
 from math import exp
+from typing import ClassVar
 
 import numpy as np
 
 from ..files import archive
 from ..linalg.layout import NoiseLayout
+from ..sampling.interval import CONFIDENCE
 from ..support import checks
 from ..support.checks import FilePath
 from ..support.display import in_figures, table_as_html, table_as_text
@@ -14,7 +16,19 @@ from . import result_file
 from .estimate import Estimate
 
 KIND = "probability"
-ENTRIES = ("z", "eps", "tail", "log_probability", "log_interval", "errors", "method", "solves", "counts", "history")
+ENTRIES = (
+    "z",
+    "eps",
+    "tail",
+    "log_probability",
+    "log_interval",
+    "errors",
+    "method",
+    "solves",
+    "counts",
+    "history",
+    "uncovered",
+)
 """The names in a file, beside "estimate"."""
 
 
@@ -32,7 +46,7 @@ class Probability:
         Likewise of `interval`.
     errors : dict
         What each source of error adds to half the interval's width, as a share of P. It has "sampling", and
-        "unsolved" if noises without a solution widen it. The mesh and the time step are not covered.
+        "unsolved" if noises without a solution widen it.
     method : str
         "lines" or "subset simulation".
     solves : int
@@ -40,7 +54,9 @@ class Probability:
     counts : dict
         The same, with the search's gradients and Hessian actions.
     history : numpy.ndarray
-        A row for each round of samples: the solves so far, log P, and the logs of the interval then.
+        Rows along the way: the solves so far, log P, and the logs of the interval then.
+    uncovered : tuple of str
+        The sources of error that the interval leaves out: "mesh" and "time step", where the model has them.
     estimate : Estimate or None
         The instantons that guided it, if there are any.
     """
@@ -55,8 +71,11 @@ class Probability:
     solves: int
     counts: dict[str, int]
     history: np.ndarray = field(compare=False)
+    uncovered: tuple[str, ...]
     estimate: Estimate | None = field(compare=False)
     _layout: NoiseLayout = field(compare=False)
+
+    confidence: ClassVar[float] = CONFIDENCE
 
     @property
     def probability(self) -> float:
@@ -70,15 +89,19 @@ class Probability:
 
     def _rows(self) -> dict[str, str]:
         low, high = map(in_figures, self.log_interval)
-        return {
+        rows = {
             "event": f"F {'>=' if self.tail == 'upper' else '<='} {self.z:.8g}"
             + f" at eps = {self.eps:g}" * (self.eps != 1),
             "probability": in_figures(self.log_probability),
             "interval": f"{low} to {high}, at 95 %",
             "errors": ", ".join(f"{name} {100 * error:.2g} %" for name, error in self.errors.items()),
             "method": f"{self.method}, with {self.solves} solves",
-            "not covered": "the mesh and the time step: this is of the discrete model (see ldt.converge)",
         }
+        if self.uncovered:
+            rows["not covered"] = (
+                f"the {' and the '.join(self.uncovered)}: P is of the discrete model (see ldt.converge)"
+            )
+        return rows
 
     def __str__(self) -> str:
         return table_as_text(self._rows())
@@ -106,4 +129,4 @@ class Probability:
         record, vectors = self.estimate.content() if self.estimate else (None, {})
         numbers = {name: getattr(self, name) for name in ENTRIES}
         header = {**numbers, "versions": result_file.library_versions(), "estimate": record}
-        archive.write(path, KIND, header, self._layout, vectors, version=2)
+        archive.write(path, KIND, header, self._layout, vectors, version=3)

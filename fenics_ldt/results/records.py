@@ -34,7 +34,8 @@ def _plain(value: Any) -> Any:
         return {"kind": "Minimum", **as_record(value)}
     for kind, (cls, entries) in _KINDS.items():
         if type(value) is cls:
-            return {"kind": kind, **{entry: _plain(getattr(value, name)) for name, entry in entries.items()}}
+            found = {entry: _plain(getattr(value, name)) for name, entry in entries.items()}
+            return {"kind": kind, **{entry: each for entry, each in found.items() if each is not None}}
     return list(map(_plain, value)) if isinstance(value, list) else value
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from ..errors import ModelError, SolveFailure
 from ..files import archive
+from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
+from ..laplace.spreads import Patch
 from ..prefactor.eigenvalues import scaled_hessian
 from ..seam.abilities import Branches, TimeSteps
 from ..seam.earlier_fields import has_revised_fields
@@ -60,6 +62,9 @@ def content_of(header: archive.Record, minima: list[Minimum], model: Model) -> t
 
 
 def format_version(minima: list[Minimum]) -> int:
+    spreads = [each.spread for each in minima]
+    if any(isinstance(each, Flux) or (isinstance(each, Patch) and each.errors is not None) for each in spreads):
+        return 3
     return 1 if all(map(is_plain, minima)) else 2
 
 

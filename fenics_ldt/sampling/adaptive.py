@@ -5,7 +5,7 @@ of independent ones.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from math import ceil, exp, inf, log, sqrt
 
 import numpy as np
@@ -35,10 +35,10 @@ _MOST_PILOTS = 8  # After them the centres stay as they are, and the variance de
 _OUTLIER = 10.0  # Times the mean. A line with more may be of another mode.
 _MOST_OUTLIERS = 8  # Followed in one round.
 _CLOSE = 0.5  # Squared deviations from a known centre, beyond which an outlier's own mode is added.
-_SWEEPS_PER_REPAIR = 3000  # For the outliers of one round: some dozens of Newton steps for each.
 _SOLVES_PER_LINE = 5  # Until a pilot has shown how many.
 _SUBSET_VARIANCE = 30.0  # Of one level of subset simulation, times its samples: 9 for a tenth, and chains treble that.
 _PILOT_SAMPLES = 1000  # For each level. It shows the levels and the variance to about a third.
+_HISTORY = 30  # Rows, for a plot.
 _MOST_SAMPLES = 10**6  # For each level of one run, whose history every rank keeps.
 
 
@@ -119,6 +119,11 @@ class AdaptiveSampling:
             if self._request.unsolved_fails or not unsolved.any()
             else of_mean(reached - unsolved, sampler.log_scale)
         )
+        spent = self.solves - np.cumsum([0, *(each.solves for each in reversed(lines))])[::-1]
+        counts = np.unique(np.geomspace(2, max(len(lines), 2), _HISTORY).astype(int))[:-1]
+        counted = reached if self._request.unsolved_fails else reached - unsolved
+        history = [[int(spent[count]), *astuple(of_mean(counted[:count], sampler.log_scale))] for count in counts]
+        self.answer = Answer("lines", history=history)
         self._note("lines", Interval(hits.log_probability, hits.log_low, upper.log_high), upper.error, share)
 
     def _repair(self, centres: list[Centre], sampler: LineSampler, lines: list[Line], name: str) -> list[Centre]:
@@ -138,7 +143,7 @@ class AdaptiveSampling:
             repaired = centres_in(saved) if saved else []
         else:
             modes = Modes(request.event, list(centres), request.eps, request.settings, request.unsolved_fails)
-            limit = self._model.counts.limited(self._most - self.solves, _SWEEPS_PER_REPAIR)
+            limit = self._model.counts.limited(self._most - self.solves)
             with collective_errors(groups), suppress(OutOfWork), limit:
                 for index in heavy:
                     modes.follow(sampler.noise_of(index, lines[index].place), _CLOSE)

@@ -174,7 +174,7 @@ def mixture(model: Model, minima: list[Minimum], z: float, settings: Settings, e
         sign = float(np.sign(own[0].instanton.multiplier))
         finder = Finder(model, z, sign, settings, Journal(None, model.layout))
         piece = finder.branches.pieces().all[number]
-        others, suffices = _cover(finder, Screen(finder, number, piece, piece.in_time), own, eps, most)
+        others, suffices = _cover(finder, Screen(finder, number, piece.in_time), own, eps, most)
         result.add(own, others, eps)
         has_family = any(isinstance(x.spread, Orbit) for each in own for x in _at_best_time(each))
         if has_family or not suffices:

@@ -39,6 +39,10 @@ class Watch:
             self._failed = noises[:, is_failed.argmax()].copy()
         return np.where(is_failed, self.failed_value, values)
 
+    @property
+    def has_failed(self) -> bool:
+        return any(self.sampler.teams.allgather(self._failed is not None))
+
     def _witnesses(self) -> list[PETSc.Vec]:
         """One, or none. A restarted run may have seen no failure itself."""
         return [self.sampler.vector(each) for each in self.sampler.teams.allgather(self._failed) if each is not None][

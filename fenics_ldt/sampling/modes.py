@@ -18,15 +18,16 @@ from ..files.journal import Journal
 from ..instanton.continuation import Continuation
 from ..instanton.starts import scalar_axes
 from ..laplace.event import Event, SignedPoint
+from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
 from ..observables.pieces import Pin
 from ..seam.abilities import Branches, TimeSteps
 from ..seam.counts import OutOfWork
-from ..seam.defaults import branch_of, has_extremes, sampler_of, sites_of
-from ..support import streams
+from ..seam.defaults import branch_of, has_extremes, is_small, sampler_of, sites_of
+from ..support import limits, streams
 from ..support.progress import Phase, quiet
 from .centres import Centre
-from .cover import most_centres
+from .cover import mixture, most_centres
 
 _NEAR = 3.0  # Squared deviations. A centre this near serves a mode: one line in twenty gets there.
 _SAME_WAY = 0.95  # The cosine beyond which a gradient needs no further look.
@@ -76,6 +77,8 @@ class Modes:
         self._eps = eps
         self._settings = replace(settings, tolerance=1e-3, max_iterations=30)
         self._unsolved_fails = unsolved_fails
+        self._discoveries = 0
+        """New rivals that no line would have come near."""
         self._room = most_centres(event.model)
 
     def _radius(self) -> float:
@@ -92,12 +95,13 @@ class Modes:
         return bool((is_near | ((products > cosine * size * sizes) & (sizes <= size))).any())
 
     def _add(self, centre: Centre, reach: float) -> bool:
-        is_negligible = self.centres and centre.noise.norm() ** 2 > self._radius() ** 2 + 2 * _NEGLIGIBLE * self._eps
-        if is_negligible or not centre.noise.norm() > 0 or self._is_served(centre.noise, reach):
+        excess = (centre.noise.norm() ** 2 - self._radius() ** 2) / (2 * self._eps) if self.centres else 0.0
+        if excess > _NEGLIGIBLE or not centre.noise.norm() > 0 or self._is_served(centre.noise, reach):
             return False
         self._room -= 1
         if self._room < 0:
             raise OutOfWork
+        self._discoveries += excess < _RIVAL and not self._is_served(centre.noise, 2 * _NEAR)
         self.centres.append(centre)
         return True
 
@@ -165,7 +169,7 @@ class Modes:
         squares = np.array([each.noise.norm() ** 2 for each in self.centres])
         return int((squares < squares.min() + 2 * _RIVAL * self._eps).sum())
 
-    def sample(self) -> None:
+    def _sample(self) -> None:
         """With strong noise, and the true value of any maximum, until a long run of hits brings no new rival.
 
         Such a run of n hits leaves a share of about 1 / n of the modes unseen (Good, 1953).
@@ -175,6 +179,7 @@ class Modes:
         with Phase("search for other modes") as phase:
             for number in count():
                 known = self._rivals()
+                discoveries = self._discoveries
                 needed = min(_FOLLOWED * (known + 1), _LONGEST_RUN)
                 if number >= len(_STRENGTHS) and barren >= needed:
                     return
@@ -182,10 +187,30 @@ class Modes:
                 strength = _STRENGTHS[number % len(_STRENGTHS)] * self._radius()
                 hits = self._follow_hits(strength * noises, max(_FOLLOWED, known))
                 # Samples that miss count a little too, or a bounded observable would never end it.
-                barren = 0 if self._rivals() > known else barren + max(hits, _FOLLOWED // 2)
+                barren = 0 if self._discoveries > discoveries else barren + max(hits, _FOLLOWED // 2)
                 phase.update(barren / needed, f"{len(self.centres)} centres")
 
-    def probe_axes(self) -> None:
+    def start_from(self, minima: list[Minimum]) -> None:
+        """An estimate's, with instantons at enough times and places around them."""
+        event = self._event
+        cover = mixture(self._model, minima, event.z, self._settings, self._eps, limits.SAMPLES)
+        self.centres += map(Centre.of, cover.centres)
+        self._explore(
+            is_sampled=is_small(self._model) and not any(each.spread or each.instanton.pin for each in minima)
+        )
+
+    def start_beyond(self, noise: PETSc.Vec) -> None:
+        """A limit point, if this noise has no solution."""
+        if self._event.at_or_none(noise) is None and self.follow(noise):
+            self._explore()
+
+    def _explore(self, is_sampled: bool = False) -> None:
+        """`is_sampled` if the estimate's own search has taken samples, as it does for a small, smooth model."""
+        self._probe_axes()
+        if self._unsolved_fails or not is_sampled:
+            self._sample()
+
+    def _probe_axes(self) -> None:
         sampler = sampler_of(self._model)
         if axes := list(map(sampler.array, scalar_axes(self._model.layout))):
             noises = _AXIS_REACH * self._radius() * np.transpose(axes)

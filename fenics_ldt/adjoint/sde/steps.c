@@ -5,8 +5,8 @@
 INLINE void increments(int lanes, double x[STATE][LANES], double k[STATE][LANES], double load[STATE][LANES],
                        double h, const double *c)
 {
-    double excess[LANES];
-    for (int iteration = 0; iteration < 10; iteration++) {
+    double excess[LANES], last = INFINITY, before = INFINITY;
+    for (int iteration = 0; iteration < 60; iteration++) {
         double unsettled = 0;
         EACH_LANE(l) {
             double w[WIDTH] = {0}, out[OUTPUTS], over = 0;
@@ -14,7 +14,8 @@ INLINE void increments(int lanes, double x[STATE][LANES], double k[STATE][LANES]
             value(out, w, c);
             EACH(i) {
                 double next = h * out[i] + load[i][l];
-                over += fabs(next - k[i][l]) < 1e-13 * (fabs(x[i][l]) + fabs(next)) + 1e-300 ? 0 : 1;
+                double change = fabs(next - k[i][l]);
+                over += change < 1e-13 * (fabs(x[i][l]) + fabs(next)) + 1e-300 ? 0 : change;
                 k[i][l] = next;
             }
             excess[l] = over;
@@ -25,6 +26,10 @@ INLINE void increments(int lanes, double x[STATE][LANES], double k[STATE][LANES]
             EACH_LANE(l) unsettled += excess[l];
         }
         if (unsettled == 0) return;
+        /* Newton's step costs a large system as much as dozens of these, so they go on while they converge well. */
+        if (iteration >= 9 && !(STATE > 4 && unsettled < before / 2)) break;
+        before = last;
+        last = unsettled;
     }
     EACH_LANE(l) {
         if (excess[l] == 0) continue;

@@ -31,7 +31,7 @@ from ...laplace.event import Tail
 from ...laplace.settings import EstimateOptions, Settings
 from ...prefactor.routes import require_room
 from ...results.design import Design
-from ...results.estimate import Estimate
+from ...results.estimate import Estimate, checked
 from ...seam.abilities import OnMesh, ParameterGradients
 from ...seam.defaults import inputs_of, warn_of_strength
 from ...seam.earlier_fields import open_task, resuming_earlier_fields
@@ -39,6 +39,7 @@ from ...seam.model import Model, name_of_kind, require_model
 from ...support import checks, limits
 from ...support.checks import FilePath
 from ...support.progress import unremarked
+from ..correction import corrected, tolerance_of
 from ..estimate import run_estimate, settings_from
 from .optimiser import ACCURACY, Optimiser
 from .space import DesignSpace
@@ -172,11 +173,11 @@ class _Problem:
                 return fresh
             return max(fresh, run(known.noises), key=self._log_probability)
 
-    def solve(self, samples: int, output: FilePath | None) -> Design:
+    def solve(self, samples: int, output: FilePath | None, is_verified: bool = False) -> Design:
         model = self._model
         space = self._space
         limit = log(self._limit)
-        task = self._z, self._eps, self._method, asdict(self._settings)
+        task = self._z, self._eps, self._method, asdict(self._settings), *([self._limit] if is_verified else [])
         journal = open_task(output, model, "design", *task)
         trials = Trials(model, space, self._z, self._eps, self._method, self._settings, journal)
         goal = index_of(limit)
@@ -189,7 +190,7 @@ class _Problem:
             trial = trials.at(x)
             with held_warnings() as doubts:
                 estimate = self._fresh(x, trial.estimate or known)
-                check = estimate.check(self._eps, samples) if self._log_probability(estimate) <= limit else None
+                check = checked(estimate, self._eps, samples, 0) if self._log_probability(estimate) <= limit else None
             estimate = known = check.estimate if check is not None else estimate
             excess = self._log_probability(estimate) - limit
             is_active = trial.index < goal + _ON_LIMIT
@@ -209,6 +210,7 @@ class _Problem:
                 "write them as the branches of a MaxOf, or pass `starts`."
             )
         repeat_warnings(doubts)
+        check.warn(self._eps, ["time step"] if is_verified else None)
         self._warn_of_optimum(optimiser, trials, x, is_active)
         space.move(x)
         probability = float(np.exp(self._log_probability(estimate)))
@@ -248,6 +250,7 @@ def design(
     tail: Tail | None = None,
     method: str = "laplace",
     samples: int = 1000,
+    verify: bool | float = False,
     output: FilePath | None = None,
     **options: Unpack[EstimateOptions],
 ) -> Design:
@@ -280,6 +283,9 @@ def design(
         The formula, as for `Estimate.probability`.
     samples : int
         For the final `Estimate.check`.
+    verify : bool or float
+        Whether to test the design with `probability`, and to correct it until that interval's upper end meets the
+        limit. A number is the tolerance for this, in place of 0.1.
     output : path, optional
         A folder in which each trial is saved. The same call goes on from it after a kill, on any number of ranks.
     **options
@@ -288,7 +294,7 @@ def design(
     Returns
     -------
     Design
-        With `values`, `cost`, `estimate` and `check`. If the check objects, an `AccuracyWarning` says why.
+        With `values`, `cost`, `estimate`, `check` and `verified`. If the check objects, an `AccuracyWarning` says why.
 
     Raises
     ------
@@ -308,6 +314,7 @@ def design(
     method = checks.one_of("method", method, formulas.METHODS)
     settings = settings_from({"tail": tail, **options})
     samples = checks.whole_number("samples", samples, least=2, most=limits.SAMPLES)
+    tolerance = tolerance_of(verify)
     require_room(model, settings)
     with pyadjoint.stop_annotating():
         space = DesignSpace(variables, cost, model.comm)
@@ -320,4 +327,15 @@ def design(
             )
         warn_of_strength(inputs_of(model).has_laws, eps)
         with Parameters(space.parameters, model.comm).restored():
-            return _Problem(model, space, z, probability, eps, method, settings).solve(samples, output)
+            if not tolerance:
+                return _Problem(model, space, z, probability, eps, method, settings).solve(samples, output)
+            rounds: list[Design] = []
+
+            def solve(limit: float) -> Estimate:
+                """It starts from the last round's design."""
+                rounds.append(_Problem(model, space, z, limit, eps, method, settings).solve(samples, output, True))
+                return rounds[-1].estimate
+
+            verified = corrected(solve, probability, eps, method, tolerance, output, is_limit=True)
+            trials = sum(each.trials for each in rounds)
+            return replace(rounds[-1], probability=verified.probability, trials=trials, verified=verified)
