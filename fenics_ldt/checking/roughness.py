@@ -124,7 +124,7 @@ def _doubt_of_laws(model: Model, minima: list[Minimum]) -> str | None:
     return (
         f"The law of '{name}' is rough where it matters: its density jumps, kinks, has gaps or wiggles, so its "
         f"curvature at the design point does not give the probability, which may be "
-        f"{_in_words(effect if abs(effect) >= _NOTABLE else largest)}. Use ldt.subset_simulation or "
+        f"{_in_words(effect if abs(effect) >= _NOTABLE else largest)}. Use ldt.probability, ldt.subset_simulation or "
         "ldt.importance_sampling, which take the law as it is, or fit a smooth law to the data."
     )
 
@@ -160,5 +160,5 @@ def _doubt_of_cusps(model: Model, instanton: Instanton) -> str | None:
     return (
         "The equations have a cusp or a steep part near the instanton, as abs(v)**0.3 or a steep tanh has at 0, so "
         f"their curvature there does not give the probability. At eps = {amplitude**2:.2g} it may be "
-        f"{_in_words(effect)}. Use ldt.subset_simulation, or round that part off more widely."
+        f"{_in_words(effect)}. Use ldt.probability or ldt.subset_simulation, or round that part off more widely."
     )

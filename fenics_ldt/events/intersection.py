@@ -154,7 +154,7 @@ class Intersection:
             PETSc.garbage_cleanup(self._model.comm)
         raise ConvergenceError(
             f"No noise was found at which the branches {self._pieces} all reach z. They may exclude each other: check "
-            "their signs, or use ldt.subset_simulation."
+            "their signs, or use ldt.probability or ldt.subset_simulation."
         )
 
     def _try(self, name: str, start: PETSc.Vec) -> None:
@@ -181,7 +181,8 @@ class Intersection:
         for rate, top in points.degenerate:
             raise DegenerateInstantonError(
                 f"The instanton of the branches {self._pieces} is not isolated. symmetry=True does not serve "
-                f"branches that must all fail: use ldt.subset_simulation. The rate I = {rate:.8g} holds.",
+                f"branches that must all fail: use ldt.probability or ldt.subset_simulation. "
+                f"The rate I = {rate:.8g} holds.",
                 rate,
                 top,
             )
@@ -191,7 +192,10 @@ class Intersection:
         points.pending += ((str(index), start) for index, start in enumerate(starts))
         points.follow(self._try)
         if not points.minima:
-            raise next(iter(self._dead_ends), ConvergenceError("Only saddles were found: use ldt.subset_simulation."))
+            raise next(
+                iter(self._dead_ends),
+                ConvergenceError("Only saddles were found: use ldt.probability or ldt.subset_simulation."),
+            )
         for failure in points.failures:
             warn_accuracy(f"An instanton of the branches {self._pieces} may be missing. {failure}")
         return points.minima

@@ -5,6 +5,7 @@ bunch of crossings many times over, as under light damping or an input that is d
 """
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -128,11 +129,31 @@ class _SurrogateInTime(Surrogate):
     def _weights(self) -> np.ndarray:
         return super()._weights() * (self.cosines > _CORE) * (self.cells.pieces == 0) * (self.cells.steps > 0)
 
+    def _at_instanton(self, values: np.ndarray) -> np.ndarray:
+        cells = self.cells
+        return cells.at(values, cells.best_key(self.cosines * (cells.steps == self.index) * (cells.pieces == 0))[0])
+
+    def with_rates(self, known: np.ndarray, is_chosen: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rates and normals, with the chosen cells scaled to the `known` least rate at each step.
+
+        Only their parts in the tube are then linearised. The slope along the instanton would hold the shift of a
+        swing's phase with its amplitude, which a first passage does not feel.
+        """
+        cells = self.cells
+        least = -cells.largest_by_step(-self.rates, -np.inf).clip(-1e300, -1e-9)
+        factors = (known[: len(least)] / least)[cells.steps] * self.minimum.instanton.rate / known[self.index]
+        rates = self.rates * np.where(is_chosen, factors, 1.0)
+        widths = np.ones(len(rates))
+        cells.pick(0, gaps, widths)
+        ratios = self.deviations * np.sqrt(np.where(is_chosen, rates, 1.0)) / widths
+        across = self.normals[:, 1:] * np.where(is_chosen, ratios / self._at_instanton(ratios), 1.0)[:, None]
+        cosines = np.where(is_chosen, np.sqrt((1 - (across**2).sum(axis=1)).clip(0)), self.normals[:, 0])
+        return np.where(cosines > HALO, rates, np.inf), np.column_stack([cosines, across])
+
     def is_linear(self) -> np.ndarray:
         """At a typical strength. Where the phase of a swing wanders, the tangent of its flank would overshoot it."""
         layout = self._finder.model.layout
         spread = self._beta / TYPICAL_INDEX
-        own = self.cells.best_key(self.cosines - (self.cells.steps != self.index))[0]
         misses = [np.zeros(len(self.rates))]
         for number in range(4):
             probe = layout.vector(layout.normal(self._finder.settings.seed, streams.LINEARITY_PROBES, number))
@@ -140,7 +161,7 @@ class _SurrogateInTime(Surrogate):
             with suppress(SolveFailure):
                 miss = (self._difference(spread * probe) / spread - self._change(probe)) / self.deviations
                 # The instanton's curvature factor has what they share with it.
-                misses.append((miss - self.cosines * self.cells.at(miss, own)).clip(-1e3, 1e3))
+                misses.append((miss - self.cosines * self._at_instanton(miss)).clip(-1e3, 1e3))
         return np.square(misses).sum(axis=0) <= _NONLINEAR**2 * (len(misses) - 1)
 
     def is_own_excursion(self) -> np.ndarray:
@@ -154,44 +175,59 @@ class _SurrogateInTime(Surrogate):
         return np.min(sides, axis=0) >= 0
 
 
+class _HalfSpaces(NamedTuple):
+    """By rising step, and whole on every rank."""
+
+    steps: np.ndarray
+    is_piece: np.ndarray
+    """Whether it is of the instanton's own piece."""
+    is_linear: np.ndarray
+    guesses: np.ndarray
+    """The screen's least rate at its step, over its guess for this site."""
+    rates: np.ndarray
+    normals: np.ndarray
+
+    def largest_by_step(self, values: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
+        result = np.zeros(self.steps[-1] + 1)
+        np.maximum.at(result, self.steps[is_chosen], values[is_chosen])
+        return result
+
+
+def _half_spaces(surrogate: _SurrogateInTime, screen: Screen, known: np.ndarray | None) -> _HalfSpaces:
+    cells = surrogate.cells
+    is_excursion = surrogate.is_own_excursion()
+    is_linear = surrogate.is_linear() | is_excursion
+    is_piece = cells.pieces == 0
+    rates = surrogate.rates
+    normals = surrogate.normals
+    if known is not None:
+        rates, normals = surrogate.with_rates(known, is_excursion & is_piece & np.isfinite(rates), screen.gaps)
+    guesses = np.ones(len(rates))
+    if screen.places.sites:
+        cells.pick(0, screen.least_rates().clip(max=1e300)[:, None] / screen.rates, guesses)
+    table = np.column_stack([cells.steps, is_piece, is_linear, guesses, rates, normals])
+    table = cells.gathered(table, np.isfinite(rates) & (is_linear | surrogate.is_peak()))[1]
+    table = table[np.argsort(table[:, 0], kind="stable")]
+    return _HalfSpaces(
+        table[:, 0].astype(int), table[:, 1] > 0, table[:, 2] > 0, table[:, 3], table[:, 4], table[:, 5:]
+    )
+
+
 def first_passage(finder: Finder, screens: list[Screen], minimum: Minimum, known: np.ndarray | None) -> FirstPassage:
     """The first of the `screens` is of the minimum's piece. The others' may reach z before it.
 
     `known` has the least rate at each step, if instantons have given that.
     """
     surrogate = _SurrogateInTime(finder, screens, minimum)
-    cells = surrogate.cells
-    is_excursion = surrogate.is_own_excursion()
-    is_linear = surrogate.is_linear() | is_excursion
-    rates = surrogate.rates
-    if known is not None:
-        least = -cells.largest_by_step(-rates, -np.inf)[cells.steps]
-        factors = known[cells.steps] * minimum.instanton.rate / known[surrogate.index] / least.clip(1e-9, 1e300)
-        rates = rates * np.where(is_excursion & (cells.pieces == 0) & np.isfinite(rates), factors, 1.0)
-    guesses = np.zeros(len(cells.keys))
-    cells.pick(0, screens[0].least_rates()[:, None] / screens[0].rates.clip(1e-300, 1e300), guesses)
-    table = np.column_stack([cells.steps, cells.pieces, is_linear, guesses, rates, surrogate.normals])
-    table = cells.gathered(table, np.isfinite(surrogate.rates) & (is_linear | surrogate.is_peak()))[1]
-    table = table[np.argsort(table[:, 0], kind="stable")]
-    steps = table[:, 0].astype(int)
-    rates = table[:, 4]
-    normals = table[:, 5:]
-    is_piece = table[:, 1] == 0
-    is_candidate = is_piece & (table[:, 2] > 0)
-
-    def largest_by_step(values: np.ndarray, is_chosen: np.ndarray) -> np.ndarray:
-        result = np.zeros(steps[-1] + 1)
-        np.maximum.at(result, steps[is_chosen], values[is_chosen])
-        return result
-
-    cosines = largest_by_step(normals[:, 0], is_candidate)
-    is_candidate &= normals[:, 0] > _CORE * cosines[steps]
+    steps, is_piece, is_linear, guesses, rates, normals = spaces = _half_spaces(surrogate, screens[0], known)
+    cosines = spaces.largest_by_step(normals[:, 0], is_piece & is_linear)
+    is_own = is_piece & is_linear & (normals[:, 0] > _CORE * cosines[steps])
     # A step whose likeliest sites lie elsewhere needs an instanton of its own.
-    is_window = (cosines > _CORE) & (largest_by_step(table[:, 3], is_candidate) > 1 / 2)
+    is_window = (cosines > _CORE) & (spaces.largest_by_step(guesses, is_own) > 1 / 2)
     is_window[surrogate.index] = True
+    is_own &= is_window[steps]
     window = np.flatnonzero(is_window)
-    is_own = is_candidate & is_window[steps]
-    least = 1 / largest_by_step(1 / rates.clip(1e-300), is_own)[window]
+    least = 1 / spaces.largest_by_step(1 / rates.clip(1e-300), is_own)[window]
     is_now = is_piece & (steps == surrogate.index)
     rate = minimum.instanton.rate
     factors = []
@@ -199,9 +235,9 @@ def first_passage(finder: Finder, screens: list[Screen], minimum: Minimum, known
         eps = 2 * rate / beta**2
         # The others count only if they may be beyond z when an own one is.
         misses = (np.sqrt(2 * rates / eps) - beta * normals[:, 0]) / np.sqrt(1 + 1e-9 - normals[:, 0] ** 2)
-        kept = is_own | ((misses < TYPICAL_INDEX) | (normals[:, 0] > _CORE**2)) & (steps <= window[-1])
+        kept = is_own | (((misses < TYPICAL_INDEX) | (normals[:, 0] > _CORE**2)) & (steps <= window[-1]))
         logs = Union(rates[kept], normals[kept], is_own[kept], eps, 1024).log_first_passages(steps[kept])[window]
-        if is_now.sum() > 1:
+        if is_now.sum() > 1:  # The slice has all sites at its step. These stand for them in proportion.
             logs -= logsumexp(Union(rates[is_now], normals[is_now], is_own[is_now], eps, 1024).first()[1])
             logs += log_ndtr(-beta)
         factors.append(np.exp((logs - log_ndtr(-np.sqrt(2 * least / eps))).clip(max=100)))

@@ -62,7 +62,7 @@ def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float,
     lags, gradients = _increments(finder, grid, minima[0], index)
     variation_rate = own
     variance = 0.0
-    is_resolved = False
+    is_resolved = not own  # Without noise, the first steps hold nothing that could be missed.
     if len(lags) > 1:
         squares = np.array([each.dot(each) for each in gradients])
         *_, variance, variation_rate = np.polyfit(lags / lags[0], squares / lags, len(lags) - 1)
@@ -81,5 +81,5 @@ def crossing(finder: Finder, screen: Screen, minima: list[Minimum], rate: float,
     frequency = multiplier * (max(variance, 0.0) / (2 * instanton.rate)) ** 0.5
     time = float(grid.times[index])
     numbers = list(map(without_vectors, minima))
-    is_resolved = is_resolved and (frequency * lags[0] < _UNRESOLVED_TURN)
+    is_resolved = is_resolved and frequency * lags[:1].sum() < _UNRESOLVED_TURN
     return Crossing(TimeSlice(time, rate, numbers, variation_rate, frequency), minima, bool(is_resolved))

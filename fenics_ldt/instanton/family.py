@@ -132,7 +132,7 @@ class Family:
             if excess < 1.15:
                 return points
             self._step /= min(excess, 3.0)
-        raise ConvergenceError("The family of instantons could not be followed: use ldt.subset_simulation.")
+        raise ConvergenceError("The family of instantons could not be followed: use ldt.probability.")
 
     def _fit_sphere(self, points: list[_Member]) -> None:
         """A round sphere needs no cover, whatever its dimension."""
@@ -171,7 +171,7 @@ class Family:
                 if len(self._points) > most:
                     raise ConvergenceError(
                         f"The family of instantons has dimension {self._dimension}, and {most:.0f} points do not cover "
-                        "it: use ldt.subset_simulation."
+                        "it: use ldt.probability."
                     )
                 phase.update(number / len(self._points), f"{len(self._points)} points")
                 PETSc.garbage_cleanup(layout.comm)

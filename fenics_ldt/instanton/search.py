@@ -177,7 +177,7 @@ class Search:
         if (top := determinant.top()) >= 1 - DEGENERATE:
             raise ConvergenceError(
                 f"Beside the tangents of the family of instantons, an eigenvalue is {top:.4g}: raise `eigenvalues`, or "
-                "use ldt.subset_simulation."
+                "use ldt.probability or ldt.subset_simulation."
             )
         self._points.examine(name, instanton, determinant, family.orbit())
         self._doubts[id(instanton)] = doubts_at(point)
@@ -280,24 +280,26 @@ class Search:
                     "isolated. A continuous symmetry, such as a rotation or translation, gives a family of them, "
                     "or z is at a point where instantons split. The prefactor's formula does not apply, but the "
                     f"rate I = {rate:.8g} (`.rate`) holds. Pass symmetry=True to integrate along the family, or use "
-                    "ldt.subset_simulation.",
+                    "ldt.probability or ldt.subset_simulation.",
                     rate,
                     value,
                 )
             warn_accuracy(f"A degenerate family of instantons with I = {rate:.6g} is left out of the probability.")
         if not minima and self.failures:
             last = self.failures[0]
-            raise ConvergenceError(f"{last} ldt.subset_simulation needs no instanton.", last.last_iterate)
+            raise ConvergenceError(
+                f"{last} ldt.probability and ldt.subset_simulation need no instanton.", last.last_iterate
+            )
         if not minima:
             raise ConvergenceError(
                 "Only saddles were found (an eigenvalue above 1), and leaving them led to no minimum. "
-                "Try `starts`, a `guess`, or ldt.subset_simulation.",
+                "Try `starts`, a `guess`, ldt.probability or ldt.subset_simulation.",
                 self._event.iterate(self._best().noise, self._event.margin),
             )
         for failure in failures[:1]:
             warn_accuracy(
                 f"A search for a further instanton failed, so one may be missing. {failure} "
-                "ldt.subset_simulation needs none."
+                "ldt.probability and ldt.subset_simulation need none."
             )
         for doubt in self._doubts.get(id(minima[0].instanton), []):
             warn_accuracy(doubt)

@@ -17,7 +17,7 @@ _FEW_SAMPLES = 4  # For a large one, so that a failure is reported after 40 solv
 _LARGEST_BATCH = 1024  # For a model that solves a batch at once.
 _ENOUGH_HITS = 3  # Each starts a search.
 _LEVEL = 0.05  # Of the distance left to z. A response that rises by less has levelled off.
-_WAY_OUT = "ldt.subset_simulation needs no instanton."
+_WAY_OUT = "ldt.probability and ldt.subset_simulation need no instanton."
 
 
 class Survey:

@@ -228,8 +228,9 @@ class Flux:
             for each, is_own in zip(self.slices, owned_steps(self.slices, len(self.times)), strict=True):
                 if each.passage:
                     passages[each.passage.steps[is_own]] = each.log_passages(eps, method)[is_own]
-            parts = parts + np.log(interpolated(*np.transpose(list(shares.items())), t).clip(1e-300))
+            parts = parts + np.log(interpolated(np.array([*shares]), np.array([*shares.values()]), t).clip(1e-300))
             parts = np.where(np.isnan(passages[steps]), parts, passages[steps] - np.log(np.bincount(steps)[steps]))
+            points = points - np.inf  # Another piece may have been beyond z before.
         return t, parts if self.on_grid else parts - seen, points
 
     def log_history(self, times: np.ndarray, eps: float, method: str) -> np.ndarray:

@@ -21,7 +21,7 @@ def _log_correction(minimum: Minimum, factor: complex, method: str) -> complex:
     if (np.real(factor) * minimum.curvature.values).max(initial=0.0) >= 1:
         raise ModelError(
             f"method={method!r} does not exist here, as an eigenvalue is too close to 1 for this eps: "
-            "use 'breitung', a smaller eps, or ldt.subset_simulation."
+            "use 'breitung', a smaller eps, or ldt.probability."
         )
     return minimum.curvature.log_factor(factor)
 
@@ -57,7 +57,7 @@ def _tvedt(minimum: Minimum, beta: float) -> float:
     real, imaginary = (-np.expm1(_log_correction(minimum, 1 + shift / beta, "tvedt") - base).real for shift in (1, 1j))
     factor = 1 + (beta - _hazard(beta)) * (real + (beta + 1) * imaginary)
     if factor <= 0:
-        raise ModelError("method='tvedt' is negative here: use 'hohenbichler', or ldt.subset_simulation.")
+        raise ModelError("method='tvedt' is negative here: use 'hohenbichler', or ldt.probability.")
     return _breitung(minimum, beta) + log(factor)
 
 

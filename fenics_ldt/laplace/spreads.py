@@ -132,7 +132,7 @@ class HomogeneousField:
             "The mesh makes the homogeneous field's probability vary by more than a factor 2 from place to place: "
             "refine it.": np.ptp(self.offsets) > log(2) * eps,
             "White noise makes the field rough, and the formula then counts its peaks too often: use a MaternNoise, "
-            "or ldt.subset_simulation.": self.is_rough,
+            "or ldt.probability.": self.is_rough,
         }
         return [text for text, holds in doubts.items() if holds]
 

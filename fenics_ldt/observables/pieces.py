@@ -188,7 +188,7 @@ class Pieces:
             if node.sense * sign > 0:
                 return [each for part in parts for each in part]
             if prod(map(len, parts)) > limits.BRANCHES:
-                raise ModelError(f"The event has over {limits.BRANCHES} ways to happen: use ldt.subset_simulation.")
+                raise ModelError(f"The event has over {limits.BRANCHES} ways to happen: use ldt.probability.")
             return [frozenset().union(*each) for each in product(*parts)]
 
         return [sorted(each) for each in of(self._root)]

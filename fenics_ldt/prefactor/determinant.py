@@ -144,7 +144,7 @@ class Determinant:
         if verdict is None:
             warn_accuracy(
                 "The instanton could not be proved to be a minimum, as the Hessian has many large eigenvalues. If it "
-                "is a saddle, the probability is too low: raise `eigenvalues`, or use ldt.subset_simulation."
+                "is a saddle, the probability is too low: raise `eigenvalues`, or use ldt.probability."
             )
         elif verdict:
             self._journal.write(entry, {"bound": 1 - DEGENERATE})

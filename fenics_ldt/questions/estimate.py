@@ -139,7 +139,7 @@ def estimate(
     ModelError
         If an argument is wrong, the noise cannot move F, or `output` belongs to another model.
     ConvergenceError
-        If no instanton is found. `subset_simulation` needs none.
+        If no instanton is found. `probability` needs none.
     DegenerateInstantonError
         If the instantons form a continuous family, and `symmetry` is not set.
     """

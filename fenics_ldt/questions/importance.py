@@ -131,7 +131,7 @@ def importance_sampling(
     if result.effective_sample_size < _FEW_EFFECTIVE_SAMPLES:
         warn_accuracy(
             f"The effective sample size is {result.effective_sample_size:.1f}, so even the interval is "
-            "unreliable: raise `samples`, or use ldt.subset_simulation."
+            "unreliable: raise `samples`, or use ldt.probability."
         )
     elif result.probability == 0 and not is_complement:
         warn_accuracy("The probability underflows a float: use `log_probability` and `relative_error`.")

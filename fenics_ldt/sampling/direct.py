@@ -153,9 +153,7 @@ def monte_carlo(
     ]
     report_failures(results[0])
     if not np.any(tally.hits) and tally.failures < samples:
-        warn_accuracy(
-            f"None of {samples} samples reached z, so only the interval means anything: use ldt.subset_simulation."
-        )
+        warn_accuracy(f"None of {samples} samples reached z, so only the interval means anything: use ldt.probability.")
     if rarest := min((each for each in results if each.hits), key=lambda each: each.probability, default=None):
         warn_of_missed_crossings(model, rarest.z, eps, rarest.log_probability)
     return results if np.ndim(z) else results[0]

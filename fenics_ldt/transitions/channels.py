@@ -257,6 +257,6 @@ def channels(landscape: Landscape, saddle: Saddle, memory: float) -> list[Channe
     if not found:
         raise ConvergenceError(
             "No likeliest path to the saddle was found. Check that the noise can drive the state there, and that the "
-            "drift is smooth; or sample a MaxInTime with ldt.subset_simulation."
+            "drift is smooth; or sample a MaxInTime with ldt.probability."
         )
     return found

@@ -307,7 +307,7 @@ class Landscape:
         if not saddles:
             raise ConvergenceError(
                 "No saddle was found on the edge of the initial state's basin. Orbits on that edge may end in a limit "
-                "cycle or in chaos, which `transition` does not serve: sample a MaxInTime with ldt.subset_simulation."
+                "cycle or in chaos, which `transition` does not serve: sample a MaxInTime with ldt.probability."
             )
         return saddles
 
