@@ -32,6 +32,7 @@ from ..seam.counts import OutOfWork
 from ..seam.defaults import budget_of, has_extremes, sampler_of
 from ..support.display import in_figures
 
+_TOLERATED_FACTOR = 1.25  # Between two formulas, or a formula and sampling.
 _LARGEST_FACTOR = 1.3  # Whatever the sampling error, so that what passes is within a third.
 _TOLERATED_STEP_FACTOR = 1.1  # For halved steps, which show three quarters of a second-order scheme's error.
 _TOLERATED_MISSING_FACTOR = 1.05  # From instantons that the estimate missed. More suggests still others.
@@ -89,7 +90,7 @@ def _formulas(outcome: Outcome, eps: float) -> Finding:
         return Finding(False, f"the formulas give {_factor(max(logs))}, which is no probability")
     spread = max(logs) - min(logs)
     text = f"the second-order formulas differ by a factor {_factor(spread)}"
-    return Finding(spread <= log(formulas.TOLERATED_FACTOR), text)
+    return Finding(spread <= log(_TOLERATED_FACTOR), text)
 
 
 def _spectrum(outcome: Outcome) -> Finding:
@@ -175,7 +176,7 @@ def _sampling(outcome: Outcome, eps: float, samples: int, seed: int) -> Finding:
     ratio = sampled - formulas.total_log_probability(list(map(_discrete, outcome.minima)), eps)
     text = f"{sampling.solves} solves along lines give {in_figures(sampled)} +- {answer.error:.0%}"
     text += f", which is {_factor(ratio)} times P"
-    return Finding(abs(ratio) <= min(log(formulas.TOLERATED_FACTOR) + answer.error, log(_LARGEST_FACTOR)), text)
+    return Finding(abs(ratio) <= min(log(_TOLERATED_FACTOR) + answer.error, log(_LARGEST_FACTOR)), text)
 
 
 def _search(outcome: Outcome, eps: float, samples: int, seed: int) -> tuple[Finding, list[Minimum] | None]:

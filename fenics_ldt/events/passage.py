@@ -15,6 +15,7 @@ from ..errors import SolveFailure
 from ..laplace.flux import FirstPassage, TimeSlice
 from ..laplace.minimum import Minimum
 from ..laplace.spreads import INDICES, TYPICAL_INDEX
+from ..linalg.spectrum import orthonormalised
 from ..observables.pieces import Pin
 from ..prefactor.tube import conditioned
 from ..support import hashing, streams
@@ -112,7 +113,13 @@ class _SurrogateInTime(Surrogate):
         self.index = _step_of(screens[0], minimum)
         self.cells = cells = _Cells(finder, screens, self._noise, self.index)
         self._values = cells.values(self._noise)
-        super().__init__(finder, cells, minimum, finder.sign * (finder.z - self._values), screens[0].samples)
+        layout = finder.model.layout
+        stream = finder.settings.seed, streams.SURROGATE_PROBES, self.index
+        count = min(screens[0].samples, layout.size)
+        # Being orthogonal, they leave no error if the noise has few entries.
+        basis = orthonormalised(layout.vector(layout.normal(*stream, number)) for number in range(count))
+        probes = [each * (layout.size / len(basis)) ** 0.5 for each in basis]
+        super().__init__(finder, cells, minimum, finder.sign * (finder.z - self._values), probes)
 
     def _difference(self, change: PETSc.Vec) -> np.ndarray:
         return np.nan_to_num(self._finder.sign * (self.cells.values(self._noise + change) - self._values))
@@ -122,9 +129,6 @@ class _SurrogateInTime(Surrogate):
 
     def _pin_of(self, key: int) -> Pin:
         return self.cells.pin_of(key)
-
-    def _label(self) -> int:
-        return self.index
 
     def _weights(self) -> np.ndarray:
         return super()._weights() * (self.cosines > _CORE) * (self.cells.pieces == 0) * (self.cells.steps > 0)
@@ -236,9 +240,11 @@ def first_passage(finder: Finder, screens: list[Screen], minimum: Minimum, known
         # The others count only if they may be beyond z when an own one is.
         misses = (np.sqrt(2 * rates / eps) - beta * normals[:, 0]) / np.sqrt(1 + 1e-9 - normals[:, 0] ** 2)
         kept = is_own | (((misses < TYPICAL_INDEX) | (normals[:, 0] > _CORE**2)) & (steps <= window[-1]))
-        logs = Union(rates[kept], normals[kept], is_own[kept], eps, 1024).log_first_passages(steps[kept])[window]
+        logs = Union(rates[kept], normals[kept], is_own[kept], eps, in_time=True).log_first_passages(steps[kept])[
+            window
+        ]
         if is_now.sum() > 1:  # The slice has all sites at its step. These stand for them in proportion.
-            logs -= logsumexp(Union(rates[is_now], normals[is_now], is_own[is_now], eps, 1024).first()[1])
+            logs -= logsumexp(Union(rates[is_now], normals[is_now], is_own[is_now], eps, in_time=True).first()[1])
             logs += log_ndtr(-beta)
         factors.append(np.exp((logs - log_ndtr(-np.sqrt(2 * least / eps))).clip(max=100)))
     return FirstPassage(window, cosines[window].round(4), least - rate, np.array(factors))

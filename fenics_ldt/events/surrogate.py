@@ -30,32 +30,31 @@ _TOLERANCE = 1e-3  # Of a site's variance, and so of its rate.
 class Surrogate(ABC):
     """A pivoted Cholesky factor of the field's covariance. Arrays are by the keys of `places`."""
 
-    def __init__(self, finder: Finder, places: Places, minimum: Minimum, shortfalls: np.ndarray, probes: int) -> None:
+    def __init__(
+        self, finder: Finder, places: Places, minimum: Minimum, shortfalls: np.ndarray, probes: list[PETSc.Vec]
+    ) -> None:
+        """The outer products of the random `probes` add up to the identity on average."""
         self._finder = finder
         self.places = places
         self.minimum = minimum
         noise = minimum.instanton.noise
-        layout = finder.model.layout
-        stream = finder.settings.seed, streams.SURROGATE_PROBES, self._label()
         self._beta = noise.norm()
         self._shortfalls = shortfalls
         self._slopes = self._change(noise / self._beta)
-        basis = orthonormalised(layout.vector(layout.normal(*stream, each)) for each in range(min(probes, layout.size)))
-        # What the modes leave of these is an unbiased sample of the rest, and all of it if the noise has few entries.
-        size = (layout.size / len(basis)) ** 0.5
-        self._rest = np.column_stack([self._change(conditioned(each * size, minimum)) for each in basis])
+        # What the modes leave of these is an unbiased sample of the rest.
+        self._rest = np.column_stack([self._change(conditioned(each, minimum)) for each in probes])
         self._fields = np.empty((len(self._slopes), 0))
         self.modes: list[PETSc.Vec] = []
         self._normalise()
         while len(self.modes) < _MOST_MODES:
-            key, error = places.best_key(self._weights() * (self.normals[:, -len(basis) :] ** 2).sum(axis=1))
+            key, error = places.best_key(self._weights() * (self.normals[:, -len(probes) :] ** 2).sum(axis=1))
             if not error > _TOLERANCE:
                 break
             gradient = finder.branches.branch(self._pin_of(key)).at(noise).gradient()
             if not (new := orthonormalised([conditioned(gradient, minimum)], self.modes)):
                 break
             field = self._change(conditioned(new[0], minimum))
-            self._rest -= np.outer(field, new[0].mDot(basis)) * size
+            self._rest -= np.outer(field, new[0].mDot(probes))
             self._fields = np.column_stack([self._fields, field])
             self.modes = self.modes + new
             self._normalise()
@@ -66,9 +65,6 @@ class Surrogate(ABC):
 
     @abstractmethod
     def _pin_of(self, key: int) -> Pin: ...
-
-    def _label(self) -> int:
-        return 0
 
     def _weights(self) -> np.ndarray:
         """How much each one's variance matters."""
@@ -91,7 +87,10 @@ class SurrogateInSpace(Surrogate):
         self._in_space = require(finder.model, BranchesInSpace, "MaxInSpace")
         self._point = minimum.instanton.point()
         self._near = near
-        super().__init__(finder, places, minimum, finder.shortfalls(self._point)[0], _PROBES)
+        layout = finder.model.layout
+        probes = [layout.normal(finder.settings.seed, streams.SURROGATE_PROBES, number) for number in range(_PROBES)]
+        shortfalls = finder.shortfalls(self._point)[0]
+        super().__init__(finder, places, minimum, shortfalls, [layout.vector(each / _PROBES**0.5) for each in probes])
 
     def _change(self, direction: PETSc.Vec) -> np.ndarray:
         size = NUDGE * self._beta

@@ -123,8 +123,6 @@ class _System:
         if piece.in_time:
             cut_sets = self._pieces.cut_sets(finder.sign)
             others = [self._screen(cut[0]) for cut in cut_sets if cut != [number] and self._pieces.all[cut[0]].in_time]
-            if screen.least_rates().min() > RELEVANT**2 * min(map(_least_guess, others), default=np.inf):
-                return []  # As a time or a site would be that is so unlikely.
             return at_any_time(finder, [screen, *others], self._guesses, self._rounds)
         return [replace(each, group=number) for each in HotSpots(finder, screen).run(self._guesses, self._rounds)]
 

@@ -18,25 +18,29 @@ def sample_of_sites(places: Places, rates: np.ndarray) -> np.ndarray:
 
 
 class Union:
-    """`normals` has a row (c_j, b_j) for each half-space. It takes all quasi-random points, or the first `draws`."""
+    """`normals` has a row (c_j, b_j) for each half-space.
+
+    `in_time` there are many unions, so each takes a quarter of the points. And directions count too that no own
+    half-space feels, as an earlier peak may be far from them all.
+    """
 
     def __init__(
-        self, rates: np.ndarray, normals: np.ndarray, is_own: np.ndarray, eps: float, draws: int | None = None
+        self, rates: np.ndarray, normals: np.ndarray, is_own: np.ndarray, eps: float, in_time: bool = False
     ) -> None:
         betas = np.sqrt(2 * rates / eps)
         shares = softmax(np.where(is_own, log_ndtr(-betas), -np.inf))
         self._kept = kept = np.flatnonzero(betas**2 < betas[is_own].min() ** 2 + 40)
         self._is_own = is_own[kept]
         # The leading axes get the best quasi-random coordinates.
-        across = normals[kept, 1:]
-        variances, axes = np.linalg.eigh(((shares[kept] + 0.01 / len(kept)) * across.T) @ across)
+        variances, axes = np.linalg.eigh(((shares + in_time * 0.01 / len(shares)) * normals[:, 1:].T) @ normals[:, 1:])
         axes = axes[:, ::-1][:, : max(1, int((variances > 1e-7 * variances.max()).sum()))]
         axes = axes * np.where(np.cos(np.arange(len(axes))) @ axes < 0, -1, 1)
         slopes = normals[:, 1:] @ axes
         order = np.argsort(slopes[:, 0], kind="stable")
         chosen = order[np.searchsorted(np.cumsum(shares[order]), (np.arange(_COMPONENTS) + 0.382) / _COMPONENTS)]
         centres = betas[chosen, None] * slopes[chosen]
-        points = uniform_points(1 + axes.shape[1])[:draws]
+        points = uniform_points(1 + axes.shape[1])
+        points = points[: len(points) // 4] if in_time else points
         self._xi = centres[(points[:, 0] * _COMPONENTS).astype(int)] + ndtri(points[:, 1:])
         self._axes = axes
         densities = logsumexp(self._xi @ centres.T - (centres**2).sum(axis=1) / 2, axis=1)

@@ -160,6 +160,8 @@ class Flux:
     def _inverse_rates_at(self, t: np.ndarray) -> np.ndarray:
         """A spline that rises above its nodes only about as far as a parabola would, and so not at a kink."""
         values = self.inverse_rates
+        if not any(each.passage for each in self.slices):  # They are from a smooth curve.
+            return CubicSpline(self.times, values)(t)
         bends = np.pad(-np.diff(values, 2), 1, mode="edge") if len(values) > 2 else np.zeros(2)
         highest = np.maximum(values[1:], values[:-1]) + np.minimum(bends[1:], bends[:-1]).clip(0) / 4
         return np.minimum(CubicSpline(self.times, values)(t), highest[self._steps_of(t) - 1])

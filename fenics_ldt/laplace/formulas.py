@@ -1,7 +1,8 @@
 """Tail probabilities from one instanton, in logs. docs/mathematics.md has the formulas."""
 
-from collections.abc import Callable, Iterable
-from math import exp, expm1, inf, log, pi, sqrt
+from collections.abc import Callable
+from contextlib import suppress
+from math import exp, expm1, log, pi, sqrt
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,8 @@ from ..errors import ModelError
 from .minimum import Minimum
 from .normals import log_union
 
-TOLERATED_FACTOR = 1.25  # Between two formulas, or a formula and sampling.
+_TOLERATED_FACTOR = 4 / 3  # By which a probability may be off without a warning.
+_WITHOUT_TVEDT = 1.2  # Between the other two, near an eigenvalue of 1. For sums of exponentials P errs by its square.
 NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
 _NOTABLE_SHARE = 0.05  # Of P. The doubts of an instanton with less are not worth a warning.
 
@@ -136,24 +138,27 @@ def doubts(minima: list[Minimum], eps: float) -> list[str]:
     return list(dict.fromkeys(doubt for part in found for doubt in part))
 
 
-def _spread_of_formulas(minima: list[Minimum], eps: float, methods: Iterable[str]) -> float:
-    """The log of the factor by which they differ. It is infinite if one does not exist."""
-    try:
-        return float(np.ptp([total_log_probability(minima, eps, method) for method in methods]))
-    except ModelError:
-        return inf
+def _disagreement(minima: list[Minimum], eps: float, method: str) -> str:
+    """How the other second-order formulas contradict this one, if they do. They differ by about their own error."""
+    logs = {}
+    for name in {"breitung", "hohenbichler", "tvedt", method}:
+        with suppress(ModelError):
+            logs[name] = total_log_probability(minima, eps, name)
+    own = logs["breitung" if method == "form" else method]
+    furthest = max(abs(each - own) for name, each in logs.items() if name != "form")
+    if furthest > log(_TOLERATED_FACTOR):
+        return f"differ by a factor {exp(min(furthest, 700)):.3g}"
+    is_near = "hohenbichler" in logs and abs(logs["hohenbichler"] - logs["breitung"]) < log(_WITHOUT_TVEDT)
+    return "" if "tvedt" in logs or is_near else "do not all exist"
 
 
 def _asymptotic_doubts(minima: list[Minimum], eps: float, method: str) -> list[str]:
-    """The second-order formulas differ by terms of the order of their own error. FORM is not meant to agree."""
     doubts = []
-    methods = {"breitung", "hohenbichler", "tvedt", method} - {"form"}
-    if (spread := _spread_of_formulas(minima, eps, methods)) > log(TOLERATED_FACTOR):
-        how = f"differ by a factor {exp(min(spread, 700)):.3g}" if spread < inf else "do not all exist"
+    if how := _disagreement(minima, eps, method):
         doubts.append(f"At eps = {eps:g} the second-order formulas {how}, so none can be trusted: use ldt.probability.")
     betas = np.array([reliability_index(each, eps) for each in minima])
     lost = shares(minima, eps) @ np.exp(log_ndtr(-betas * [each.exit for each in minima]) - log_ndtr(-betas))
-    if 1 - lost < 1 / TOLERATED_FACTOR:
+    if 1 - lost < _TOLERATED_FACTOR**-0.5:
         doubts.append(
             f"The event is thin: the noise leaves it again just beyond the instanton, so about {lost:.0%} of this "
             "probability lies outside it. Use ldt.probability."
@@ -174,7 +179,7 @@ def all_doubts(minima: list[Minimum], eps: float, method: str, result: float) ->
         found = [
             f"At eps = {eps:g} the curvature takes the formulas above 1, so they do not apply"
             f"{', and 1 is returned as a mere bound' if result >= 0 else ''}. Typical noise may lie on the "
-            "other side of z from the noise-free value: use ldt.probability with `tail`."
+            "other side of z from the noise-free value: use ldt.probability or ldt.subset_simulation, with `tail`."
         ]
     else:
         found = _asymptotic_doubts(minima, eps, method)

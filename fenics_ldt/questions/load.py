@@ -8,7 +8,6 @@ from mpi4py import MPI
 from ..errors import warn_accuracy
 from ..files import archive
 from ..laplace.settings import Settings
-from ..linalg.layout import NoiseLayout
 from ..results import probability, result_file
 from ..results.estimate import Estimate
 from ..results.probability import Probability
@@ -52,9 +51,7 @@ def load(path: FilePath, model: Model | None = None) -> Estimate | Probability:
         numbers.update(log_interval=tuple(record["log_interval"]), history=np.reshape(record["history"], (-1, 4)))
         numbers.update(uncovered=tuple(record["uncovered"]))
         estimate = _estimate(file, record["estimate"], model) if record["estimate"] else None
-        return Probability(
-            **numbers, estimate=estimate, _layout=model.layout if model else NoiseLayout(MPI.COMM_SELF, [])
-        )
+        return Probability(**numbers, estimate=estimate, _comm=model.comm if model else MPI.COMM_SELF)
 
 
 def _estimate(file: archive.Reader, record: archive.Record, model: Model | None) -> Estimate:

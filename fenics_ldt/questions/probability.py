@@ -36,7 +36,6 @@ _MOST_COMPILED_SOLVES = 10**7  # For an SDE or a formula, whose solves take micr
 _SEARCH_SHARE = 0.5  # Of the solves. The rest must give an interval.
 _MOST_ITERATIONS = 60  # For each instanton. A smooth model takes under twenty.
 _ROUGH_PREFACTOR = 0.02  # The lines need only the leading eigenpairs.
-_BEYOND_EDGE = 1.1  # Times the noise at which a search ended. If that has no solution, it ended at a limit point.
 _FAILURES = ConvergenceError, DegenerateInstantonError, ModelError, OutOfWork
 
 
@@ -196,8 +195,8 @@ def _centres(
                 with model.counts.limited(most - (model.counts.solves - before)):
                     if estimate:
                         modes.start_from(estimate.minima)
-                    elif request.unsolved_fails and last:
-                        modes.start_beyond(_BEYOND_EDGE * last.noise)
+                    elif request.unsolved_fails:
+                        modes.start_at_edges(last.noise if last else None)
             except _FAILURES:
                 # Lines through some of the modes would confirm those alone.
                 report("the search for other modes did not end")
@@ -272,5 +271,5 @@ def _result(
         history,
         _uncovered(event.model),
         estimate,
-        event.model.layout,
+        event.model.comm,
     )

@@ -5,6 +5,7 @@ from math import exp
 from typing import ClassVar
 
 import numpy as np
+from mpi4py import MPI
 
 from ..files import archive
 from ..linalg.layout import NoiseLayout
@@ -73,8 +74,8 @@ class Probability:
     history: np.ndarray = field(compare=False)
     uncovered: tuple[str, ...]
     estimate: Estimate | None = field(compare=False)
-    _layout: NoiseLayout = field(compare=False)
 
+    _comm: MPI.Comm = field(compare=False)
     confidence: ClassVar[float] = CONFIDENCE
 
     @property
@@ -127,6 +128,7 @@ class Probability:
         """
         path = checks.file_path("path", path)
         record, vectors = self.estimate.content() if self.estimate else (None, {})
+        layout = self.estimate.model_for("save").layout if self.estimate else NoiseLayout(self._comm, [])
         numbers = {name: getattr(self, name) for name in ENTRIES}
         header = {**numbers, "versions": result_file.library_versions(), "estimate": record}
-        archive.write(path, KIND, header, self._layout, vectors, version=3)
+        archive.write(path, KIND, header, layout, vectors, version=3)

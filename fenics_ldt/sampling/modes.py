@@ -6,18 +6,18 @@ axis, since weak noise makes a Gumbel load look harmless, and from lines that ca
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import count
-from math import inf
+from itertools import chain, count
+from math import inf, isnan
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import ConvergenceError, ModelError
+from ..errors import ConvergenceError, ModelError, SolveFailure
 from ..events.places import Places
 from ..files.journal import Journal
 from ..instanton.continuation import Continuation
 from ..instanton.starts import scalar_axes
-from ..laplace.event import Event, SignedPoint
+from ..laplace.event import Event
 from ..laplace.minimum import Minimum
 from ..laplace.settings import Settings
 from ..observables.pieces import Pin
@@ -39,6 +39,8 @@ _RIVAL = 4.0  # Times eps, above the least rate: a share of 2 %.
 _LONGEST_RUN = 100  # Of hits without news. The unseen modes then hold about 1 %.
 _AXIS_REACH = 1.25  # Times the best instanton's norm. A mode beyond it has 1.56 times the rate.
 _BISECTIONS = 10  # Towards the last noise with a solution, to a thousandth of its norm.
+_BEYOND_EDGE = 1.1  # Times a noise near the edge of those with a solution.
+_BLIND_RADII = (2.0, 4.0, 8.0)  # In deviations, at which an edge is looked for if nothing else gives a scale.
 _BLIND_SLOPE = 0.25  # Deviations in which F is taken to cover what it lacks at a limit point.
 
 
@@ -66,7 +68,7 @@ def _active_pin(event: Event, noise: PETSc.Vec) -> Pin | None:
 
 
 class Modes:
-    """Adds to `centres`. If `unsolved_fails`, the edge of the noises that have a solution is a mode too."""
+    """Adds to `centres`. The edge of the noises that have a solution counts as a mode too."""
 
     def __init__(
         self, event: Event, centres: list[Centre], eps: float, settings: Settings, unsolved_fails: bool
@@ -94,16 +96,15 @@ class Modes:
         is_near = size**2 + sizes**2 - 2 * products < reach * self._eps
         return bool((is_near | ((products > cosine * size * sizes) & (sizes <= size))).any())
 
-    def _add(self, centre: Centre, reach: float) -> bool:
+    def _add(self, centre: Centre, reach: float) -> None:
         excess = (centre.noise.norm() ** 2 - self._radius() ** 2) / (2 * self._eps) if self.centres else 0.0
         if excess > _NEGLIGIBLE or not centre.noise.norm() > 0 or self._is_served(centre.noise, reach):
-            return False
+            return
         self._room -= 1
         if self._room < 0:
             raise OutOfWork
         self._discoveries += excess < _RIVAL and not self._is_served(centre.noise, 2 * _NEAR)
         self.centres.append(centre)
-        return True
 
     def _event_at(self, noise: PETSc.Vec) -> Event | None:
         """The smooth event that this noise is nearest to."""
@@ -114,44 +115,71 @@ class Modes:
         branch = branch_of(self._model, pin)
         return Event(branch, self._event.z, branch.at_zero().value)
 
+    def _along(self, direction: PETSc.Vec, furthest: float) -> Centre | None:
+        """Where a ray enters the event or loses its solution, if that is near enough to matter."""
+        event = self._event
+        if not (size := direction.norm()):
+            return None
+        if self.centres:
+            furthest = min(furthest, (self._radius() ** 2 + 2 * _NEGLIGIBLE * self._eps) ** 0.5)
+        # The radii inside and outside, with the response at each. NaN stands for no solution.
+        ends = [(0.0, 0.0), (furthest, event.response_or_nan(direction * (furthest / size)))]
+        if ends[1][1] < event.margin:
+            return None
+        for _ in range(_BISECTIONS):
+            middle = (ends[0][0] + ends[1][0]) / 2
+            response = event.response_or_nan(direction * (middle / size))
+            ends[not response < event.margin] = middle, response
+        (near, short), (far, beyond) = ends
+        slope = (
+            (event.margin - short) / (_BLIND_SLOPE * self._eps**0.5)
+            if isnan(beyond)
+            else (beyond - short) / (far - near)
+        )
+        return Centre(direction * (far / size), slope)
+
     def _at_edge(self, noise: PETSc.Vec) -> Centre | None:
-        """On the way to a noise without a solution. The gradient grows without bound there, normal to the edge."""
+        """On the way to a noise without a solution. At a limit point the gradient is normal to the edge."""
         low = 0.0
         high = 1.0
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             low, high = (middle, high) if self._event.at_or_none(middle * noise) else (low, middle)
-        if not low or (event := self._event_at(edge := low * noise)) is None:
-            return None
-        here = event.at(edge)
-        normal = here.gradient()
-        if here.response >= event.margin:
-            return self._linearised(event, here, edge)
-        normal.normalize()
-        return Centre(normal * normal.dot(edge), (event.margin - here.response) / (_BLIND_SLOPE * self._eps**0.5))
+        directions = [noise]
+        with suppress(SolveFailure):
+            if low and (event := self._event_at(low * noise)):
+                normal = event.at(low * noise).gradient()
+                directions.append(normal if normal.dot(noise) > 0 else -1.0 * normal)
+        found = filter(None, (self._along(each, _BEYOND_EDGE * high * noise.norm()) for each in directions))
+        return min(found, key=lambda each: each.noise.norm(), default=None)
 
     @staticmethod
-    def _linearised(event: Event, here: SignedPoint, noise: PETSc.Vec) -> Centre:
+    def _linearised(event: Event, noise: PETSc.Vec) -> PETSc.Vec:
         """The step of Hasofer, Lind, Rackwitz and Fiessler."""
+        here = event.at(noise)
         normal = here.gradient()
         slope = normal.normalize() or inf
-        return Centre(normal * (normal.dot(noise) + (event.margin - here.response) / slope), slope)
+        return normal * (normal.dot(noise) + (event.margin - here.response) / slope)
 
-    def follow(self, noise: PETSc.Vec, reach: float = _NEAR) -> bool:
-        """Whether this noise, in the event or near it, has led to a new centre."""
-        with suppress(ConvergenceError, ModelError), quiet():
-            if self._event.at_or_none(noise) is None:
-                centre = self._at_edge(noise) if self._unsolved_fails else None
-                return centre is not None and self._add(centre, reach)
-            if (event := self._event_at(noise)) is None:
-                return False
-            first = self._linearised(event, event.at(noise), noise)
-            if self._is_served(first.noise, reach, _SAME_WAY if reach == _NEAR else 1.0):
-                return False
-            start = first.noise if event.response_or_nan(first.noise) > event.margin / 4 else noise
-            instanton = Continuation(event, self._settings, Journal(None, self._model.layout)).run(start, "")
-            return self._add(Centre.at(instanton), reach)
-        return False
+    def _centre_for(self, noise: PETSc.Vec, reach: float) -> Centre | None:
+        """The instanton that this noise leads to. If the search fails, any point on the event's boundary will do."""
+        if self._event.at_or_none(noise) is None:
+            return self._at_edge(noise)
+        direction = noise
+        with suppress(ConvergenceError, ModelError):
+            if event := self._event_at(noise):
+                direction = self._linearised(event, noise)
+                if self._is_served(direction, reach, _SAME_WAY if reach == _NEAR else 1.0):
+                    return None
+                start = direction if event.response_or_nan(direction) > event.margin / 4 else noise
+                return Centre.at(Continuation(event, self._settings, Journal(None, self._model.layout)).run(start, ""))
+        return None if self._is_served(direction, reach, _SAME_WAY) else self._along(direction, noise.norm())
+
+    def follow(self, noise: PETSc.Vec, reach: float = _NEAR) -> None:
+        """Add any new centre that this noise leads to. It is in the event or near it, or has no solution."""
+        with quiet():
+            if centre := self._centre_for(noise, reach):
+                self._add(centre, reach)
 
     def _follow_hits(self, noises: np.ndarray, most: int) -> int:
         """Returns their count."""
@@ -159,7 +187,9 @@ class Modes:
         parts = np.array_split(noises, -(-noises.shape[1] // sampler.batch_size), axis=1)
         values = sampler.teams.bcast(np.concatenate(list(map(sampler.values, parts))))
         is_hit = self._event.sign * (values - self._event.z) >= 0
-        hits = np.flatnonzero(is_hit | (np.isnan(values) & self._unsolved_fails))[:most]
+        # Strong noise often defeats a solver, and each edge costs many solves. Unless that is failure, one is enough.
+        is_hit[np.flatnonzero(np.isnan(values))[: None if self._unsolved_fails else 1]] = True
+        hits = np.flatnonzero(is_hit)[:most]
         for index in hits:
             self.follow(sampler.vector(noises[:, index]))
         return len(hits)
@@ -199,9 +229,20 @@ class Modes:
             is_sampled=is_small(self._model) and not any(each.spread or each.instanton.pin for each in minima)
         )
 
-    def start_beyond(self, noise: PETSc.Vec) -> None:
-        """A limit point, if this noise has no solution."""
-        if self._event.at_or_none(noise) is None and self.follow(noise):
+    def start_at_edges(self, last: PETSc.Vec | None) -> None:
+        """Without an estimate. `last` is where its search ended, as it does at a limit point."""
+        if last is not None and self._event.at_or_none(_BEYOND_EDGE * last) is None:
+            self.follow(_BEYOND_EDGE * last)
+        layout = self._model.layout
+        for radius in _BLIND_RADII:
+            samples = (
+                layout.vector(layout.normal(self._settings.seed, streams.MODE_SAMPLES, each)) for each in range(4)
+            )
+            for unit in () if self.centres else chain(scalar_axes(layout), samples):
+                for noise in (unit * (side * radius * self._eps**0.5) for side in (1, -1)):
+                    if self._event.at_or_none(noise) is None:
+                        self.follow(noise)
+        if self.centres:
             self._explore()
 
     def _explore(self, is_sampled: bool = False) -> None:

@@ -182,8 +182,10 @@ def _next_bound(values: np.ndarray, goal: float) -> float | None:
     """What about a tenth of the values reach, or `goal` if more do. None if all are equal."""
     ordered = np.sort(values, axis=None)
     quantile = ordered[-1 - int(_SHARE * len(ordered))]
-    if quantile < ordered[-1] or quantile >= goal:
-        return min(float(np.nextafter(quantile, inf)), goal)
+    if quantile >= goal:
+        return goal
+    if quantile < ordered[-1]:
+        return float(np.nextafter(quantile, inf))
     return float(quantile) if ordered[0] < quantile else None
 
 

@@ -72,12 +72,6 @@ def test_oscillator_with_an_inner_time():
     assert estimate.probability(0.02) == approx(4.376e-10, rel=1e-2)
 
 
-def test_light_damping_warns_of_bunches():
-    estimate = ldt.estimate(oscillator(60, damping=0.04), 12)
-    with pytest.warns(ldt.AccuracyWarning, match="bunches"):
-        estimate.probability(1)
-
-
 def test_both_signs_of_a_square():
     both = ldt.estimate(scalar(lambda _: 0, observable=ldt.MaxInTime(lambda x: x[0] ** 2)), 1)
     assert both.probability(0.04) == approx(2 * brownian_by(1, 0, 1, 0.04), rel=1e-2)

@@ -103,7 +103,7 @@ def test_damaged_foreign_and_newer_files_are_refused(sde_estimate, tmp_path):
     sde_estimate.save(path)
     content = path.read_bytes()
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with pytest.raises(ldt.ModelError, match="upgrade"):
         ldt.load(path)
     for size in (0, 100, len(content) - 8):

@@ -8,6 +8,7 @@ from scipy import stats
 import fenics_ldt as ldt
 from tests.support import problems
 from tests.support.approx import approx
+from tests.support.known import exceedance
 from tests.support.problems import grid
 from tests.support.processes import ROOT
 
@@ -25,18 +26,6 @@ def expansion(space, shapes, on=fd.dx, expression=lambda u: u, mean=0.0):
         observable=ldt.MaxInSpace(expression(u), on=on),
     )
     return model, np.column_stack([each.dat.data_ro for each in fields])
-
-
-def exceedance(rows, z, draws=40_000):
-    """P(max of rows @ x >= z), from a mixture of the rows' own events (Owen, Maximov and Chertkov, 2019)."""
-    rng = np.random.default_rng(1)
-    sizes = np.linalg.norm(rows, axis=1).clip(1e-12)
-    singles = stats.norm.sf(z / sizes)
-    chosen = rng.choice(len(rows), draws, p=singles / singles.sum())
-    units = (rows / sizes[:, None])[chosen]
-    x = rng.normal(size=(draws, rows.shape[1]))
-    x += units * (stats.norm.isf(rng.random(draws) * singles[chosen]) - (units * x).sum(axis=1))[:, None]
-    return singles.sum() * np.mean(1 / (x @ rows.T >= z * (1 - 1e-12)).sum(axis=1))
 
 
 @pytest.mark.parametrize(("cells", "degree"), [(128, 1), (16, 2)])

@@ -16,6 +16,7 @@ METHODS = LAYERS[LAYERS.index("seam") + 1 : LAYERS.index("models")]
 RESULTS = (
     *("Estimate", "Solution", "Sweep", "Convergence", "CrossingRate", "Transition", "Design", "Check", "Finding"),
     *(
+        "Probability",
         "RiccatiResult",
         "MomentGeneratingFunction",
         "Verification",
