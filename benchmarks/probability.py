@@ -128,6 +128,7 @@ def ours(model, z):
 
 
 use_one_core()
+ot.Log.Show(ot.Log.ERROR)
 warnings.simplefilter("ignore", ldt.AccuracyWarning)
 for name, problem in (ONE_INSTANTON | OTHERS).items():
     model, z, *_ = problem()

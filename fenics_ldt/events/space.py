@@ -55,6 +55,8 @@ class HotSpots:
         """Instantons, with the share of the way to z that they cover at each site."""
         self._dismissed = np.zeros(len(self._gaps), dtype=bool)
         self._core = _NARROW_CORE
+        self._net = _PERHAPS_RELEVANT
+        """Times the least rate: the guesses up to which a site may matter."""
         self._nonlinearity: float | None = None
         """A surrogate's relative error in the rate, over the cube of the sine between the two instantons."""
         self._failures: list[Exception] = []
@@ -175,8 +177,8 @@ class HotSpots:
         guesses = self._scaled_guesses()
         rates = self._modelled_rates()
         nearness = self._nearness()
-        errors = 2 * (1.0 if self._nonlinearity is None else self._nonlinearity) * (1 - nearness**2).clip(0) ** 1.5
-        is_possible = guesses < _PERHAPS_RELEVANT * least
+        errors = 2 * (1.0 if self._nonlinearity is None else self._nonlinearity) * (1 - nearness**2).clip(1e-9) ** 1.5
+        is_possible = guesses < self._net * least
         is_relevant = (rates < _RELEVANT * least) | is_possible & (rates < _RELEVANT * least * (1 + errors))
         is_relevant = np.where(nearness > 0.5, is_relevant, is_possible)
         is_open = is_relevant & ~self._dismissed & (nearness <= self._core)
@@ -194,13 +196,37 @@ class HotSpots:
                 len(self._anchors) / _MOST_ANCHORS, f"{len(self._visited)} sites, {len(self._anchors)} modelled"
             )
 
+    def _reaches_z(self, site: int) -> bool:
+        """Whether the noise along this site's own gradient does, within the distance that matters."""
+        event = self._event(site)
+        with suppress(SolveFailure):
+            direction = event.at(self._finder.model.layout.vector(0.0)).gradient()
+            radius = (2 * _RELEVANT * self._least()) ** 0.5
+            return bool(direction.normalize()) and event.response(radius * direction) > event.margin
+        return False
+
+    def _widen_net(self) -> bool:
+        """Tests the likeliest site that the screen has ruled out, and two random ones. True if it was wrong."""
+        places = self._places
+        guesses = self._scaled_guesses()
+        is_counted = np.isfinite(self._open_rates()) | (self._modelled_rates() < _RELEVANT * self._least())
+        is_out = np.isfinite(guesses) & ~(is_counted | self._dismissed | (self._nearness() > self._core))
+        likeliest, score = places.best_key(np.where(is_out, -guesses, -np.inf))
+        random = places.gathered(places.keys, places.at_random(is_out, 2))[0].tolist()
+        for site in dict.fromkeys([likeliest, *random]) if score > -np.inf else ():
+            if self._reaches_z(site):
+                self._net = max(self._net, 2 * float(places.at(guesses, site)) / self._least())
+                self._nonlinearity = np.inf if places.at(self._nearness(), site) > 0.5 else self._nonlinearity
+                return bool(places.at(np.isfinite(self._open_rates()), site))
+        return False
+
     def _left_out(self) -> LeftOut | None:
         """If the anchors have run out, the sites that none is trusted for, with the instantons of some at random."""
         places = self._places
         if not places.largest(np.isfinite(self._open_rates()).astype(float)):
             return None
         # Among so many, the best guess is far too low by chance, so the net is cast twice as wide.
-        is_open = (self._scaled_guesses() < 2 * _PERHAPS_RELEVANT * self._least()) & (self._nearness() <= self._core)
+        is_open = (self._scaled_guesses() < 2 * self._net * self._least()) & (self._nearness() <= self._core)
         is_open |= np.isfinite(self._open_rates())
         rates = []
         for site in places.gathered(places.keys, places.at_random(is_open, _MOST_ANCHORS))[0].tolist():
@@ -233,6 +259,8 @@ class HotSpots:
                 if other is not best:
                     self._start_from(other.instanton.noise)
             self._cover(phase)
+            while self._widen_net():
+                self._cover(phase)
             left_out = self._left_out()
         for failure in self._failures[:1]:
             warn_accuracy(f"The search failed at a place that may matter, so a hot spot may be missing. {failure}")

@@ -143,7 +143,9 @@ class Explorer:
     def starts(self, radius: float, *stream: int) -> Iterator[PETSc.Vec]:
         """One round of samples, for a best instanton of this norm."""
         sampler = sampler_of(self._event.model)
-        count = max(_SAMPLES_PER_STRENGTH, min(sampler.batch_size, _MOST_SAMPLES_PER_STRENGTH))
+        # Where the solves are rationed, the lines that follow look for modes too.
+        most = _MOST_SAMPLES_PER_STRENGTH // (1 + self._event.model.counts.is_limited)
+        count = max(_SAMPLES_PER_STRENGTH, min(sampler.batch_size, most))
         for number, strength in enumerate(_STRENGTHS):
             samples = Samples(self._event, sampler, strength * radius, count, self._seed, *stream, number)
             self.samples = self.samples + count

@@ -13,7 +13,8 @@ from .minimum import Minimum
 from .normals import log_union
 
 _TOLERATED_FACTOR = 4 / 3  # By which a probability may be off without a warning.
-_WITHOUT_TVEDT = 1.2  # Between the other two, near an eigenvalue of 1. For sums of exponentials P errs by its square.
+_TVEDT_POLE = 0.9  # Of mu (1 + 1 / beta). Tvedt's formula blows up at 1, so beyond this it is no witness.
+_WITHOUT_TVEDT = 1.2  # Between the other two, then. For sums of exponentials P errs by about the square of that.
 NOT_RARE = 1.5  # At this many standard deviations, the Laplace formula errs by 30 % even for a Gaussian.
 _NOTABLE_SHARE = 0.05  # Of P. The doubts of an instanton with less are not worth a warning.
 
@@ -140,8 +141,9 @@ def doubts(minima: list[Minimum], eps: float) -> list[str]:
 
 def _disagreement(minima: list[Minimum], eps: float, method: str) -> str:
     """How the other second-order formulas contradict this one, if they do. They differ by about their own error."""
+    top = max(each.curvature.values.max(initial=0.0) * (1 + 1 / reliability_index(each, eps)) for each in minima)
     logs = {}
-    for name in {"breitung", "hohenbichler", "tvedt", method}:
+    for name in {"breitung", "hohenbichler", "tvedt" if top < _TVEDT_POLE else method, method}:
         with suppress(ModelError):
             logs[name] = total_log_probability(minima, eps, name)
     own = logs["breitung" if method == "form" else method]
@@ -149,7 +151,7 @@ def _disagreement(minima: list[Minimum], eps: float, method: str) -> str:
     if furthest > log(_TOLERATED_FACTOR):
         return f"differ by a factor {exp(min(furthest, 700)):.3g}"
     is_near = "hohenbichler" in logs and abs(logs["hohenbichler"] - logs["breitung"]) < log(_WITHOUT_TVEDT)
-    return "" if "tvedt" in logs or is_near else "do not all exist"
+    return "" if ("tvedt" in logs and top < _TVEDT_POLE) or is_near else "break down"
 
 
 def _asymptotic_doubts(minima: list[Minimum], eps: float, method: str) -> list[str]:

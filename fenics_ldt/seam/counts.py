@@ -31,6 +31,10 @@ class Counts(Counter[str]):
     def solves(self) -> int:
         return self["forward solves"] + self.batched
 
+    @property
+    def is_limited(self) -> bool:
+        return self._most_solves is not None
+
     def _derivatives(self) -> int:
         return self["gradients"] + self["Hessian actions"]
 
