@@ -56,6 +56,7 @@ def loaded(model, folder):
 
 
 REQUESTS = {
+    "`probability`": lambda model, _: ldt.probability(model, Z, tolerance=0.5, max_solves=1500).probability,
     "`estimate`": lambda model, _: estimate_of(model).probability(),
     "`sweep`": lambda model, _: ldt.sweep(model, [Z / 2, Z], starts=1).rates.sum(),
     "`threshold`": lambda model, _: ldt.threshold(model, 1e-2, starts=1).z,

@@ -62,6 +62,19 @@ def test_exit_codes(folder, capsys, arguments, code, message):
     assert message in capsys.readouterr().err
 
 
+def test_probability(folder, capsys):
+    assert main(["probability", "sde.py", "--z", "3", "--eps", "0.5", "--tolerance", "0.05", "--out", "out"]) == 0
+    printed = capsys.readouterr().out
+    assert main(["show", "out"]) == 0
+    assert capsys.readouterr().out.strip() in printed
+    assert main(["show", "out", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["probability"] == approx(8.6e-6, rel=0.1)
+    assert main(["show", "out", "--eps", "1"]) == 2
+    assert main(["probability", "sde.py", "--z", "3", "--tolerance", "2"]) == 2
+    with pytest.warns(ldt.AccuracyWarning, match="max_solves"):
+        assert main(["probability", "sde.py", "--z", "3", "--tolerance", "0.001", "--max-solves", "2000"]) == 6
+
+
 def test_heat_example_runs(folder):
     assert main(["example", "heat"]) == 0
     assert main(["estimate", "heat.py", "--z", "1", "--eps", "0.1", "--out", "o", "--paraview"]) == 0

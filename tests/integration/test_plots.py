@@ -24,6 +24,14 @@ def test_tail(sde_estimate, ax):
     assert ax.collections[0].get_segments()[0][:, 1] == approx(sampled.interval)
 
 
+def test_interval(sde_estimate, ax):
+    answer = ldt.probability(sde_estimate.model, 3, 0.5)
+    assert plot.interval(answer, ax=ax) is ax
+    assert ax.lines[0].get_xydata()[-1] == approx([answer.solves, answer.probability / 1e-6])
+    assert ax.lines[-1].get_ydata()[0] == approx(9.017, rel=0.02)
+    assert plot.tail(sde_estimate, 0.5, answer).collections[0].get_segments()[0][:, 1] == approx(answer.interval)
+
+
 def test_spectrum(sde_estimate, ax):
     assert plot.spectrum(sde_estimate, ax=ax) is ax
     assert ax.figure.axes[1].lines[0].get_ydata()[-1] == approx(np.prod(1 - sde_estimate.eigenvalues))
