@@ -1,5 +1,6 @@
 """Shares the sites out among the instantons that model them, and tabulates each one's part of the probability."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import acos
 from typing import NamedTuple
@@ -53,7 +54,7 @@ def _peaks(positions: np.ndarray, rates: np.ndarray, dimension: int, radius: flo
     return positions[[each for each in candidates if min(tree.query_ball_point(positions[each], radius)) == each]]
 
 
-def _owned(surrogates: list[Surrogate], number: int) -> np.ndarray:
+def _owned(surrogates: Sequence[Surrogate], number: int) -> np.ndarray:
     own = surrogates[number]
     is_own = np.isfinite(own.rates)
     for index, other in enumerate(surrogates):
@@ -103,7 +104,7 @@ def _with_left_out(minima: list[Minimum], counted: list[np.ndarray], left_out: L
     return results
 
 
-def patches(places: Places, surrogates: list[Surrogate], left_out: LeftOut | None) -> list[Minimum]:
+def patches(places: Places, surrogates: Sequence[Surrogate], left_out: LeftOut | None) -> list[Minimum]:
     """By rising rate."""
     sites = places.sites
     assert sites is not None

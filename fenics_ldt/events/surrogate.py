@@ -86,7 +86,7 @@ class SurrogateInSpace(Surrogate):
     def __init__(self, finder: Finder, places: Places, minimum: Minimum, near: np.ndarray | None = None) -> None:
         self._in_space = require(finder.model, BranchesInSpace, "MaxInSpace")
         self._point = minimum.instanton.point()
-        self._near = near
+        self.near = near
         layout = finder.model.layout
         probes = [layout.normal(finder.settings.seed, streams.SURROGATE_PROBES, number) for number in range(_PROBES)]
         shortfalls = finder.shortfalls(self._point)[0]
@@ -101,4 +101,4 @@ class SurrogateInSpace(Surrogate):
         return self.minimum.instanton.pin._replace(site=key)
 
     def _weights(self) -> np.ndarray:
-        return super()._weights() if self._near is None else self._near / np.maximum(1 - self.cosines**2, 1e-9)
+        return super()._weights() if self.near is None else self.near / np.maximum(1 - self.cosines**2, 1e-9)

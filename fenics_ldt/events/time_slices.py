@@ -17,10 +17,11 @@ from .finder import Finder
 from .screen import Screen
 from .space import HotSpots
 
-_LAGS = 3
+_LAGS = 3  # Steps back, for a fit of a tau + S tau^2 and one more term.
+# Of the variation rate to what one step shows of it, which is less if the observable relaxes within the step.
 _LARGEST_RATIO = 2.5
 _UNRESOLVED_RATIO = 1.45
-_UNRESOLVED_TURN = 0.6
+_UNRESOLVED_TURN = 0.6  # Radians in a step, so ten steps for a period.
 
 
 class Crossing(NamedTuple):

@@ -32,13 +32,13 @@ def relative_deviation(values: np.ndarray) -> float:
     """Of their mean.
 
     A few draws of a skewed law mostly miss its tail, and then have both a low mean and a low variance. So the variance
-    counts one more draw, which lies as far out as the furthest, and at least the mean's own size away.
+    counts one more draw, which lies twice as far out as the furthest, and at least twice the mean away.
     """
     mean = values.mean()
     if not mean > 0 or len(values) < 2:
         return inf
     squares = (values / mean - 1) ** 2
-    return sqrt((squares.sum() + max(squares.max(), 1.0)) / (len(values) * (len(values) - 1)))
+    return sqrt((squares.sum() + 4 * max(squares.max(), 1.0)) / (len(values) * (len(values) - 1)))
 
 
 def around(log_probability: float, deviation: float, freedom: float) -> Interval:
