@@ -1,20 +1,22 @@
 """The probability itself, with an interval."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from math import exp, inf, log1p
+from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
+from scipy.special import log_ndtr
 
 from ..errors import ConvergenceError, DegenerateInstantonError, Error, ModelError, held_warnings, warn_accuracy
-from ..laplace.event import ROUNDING, Event, Tail, sampled_side
+from ..laplace.event import ROUNDING, Event, Iterate, Tail, sampled_side
 from ..laplace.settings import Settings
 from ..prefactor.routes import require_room
 from ..results.estimate import Estimate
 from ..results.probability import Probability
-from ..sampling.adaptive import AdaptiveSampling, Answer, Request
+from ..sampling.adaptive import AdaptiveSampling, Answer, Request, subset_cost
 from ..sampling.batches import open_sampling
 from ..sampling.centres import Centre, centres_in, of_first_group, write_centres
 from ..sampling.failures import Unsolved, failed_value
@@ -142,17 +144,22 @@ def run_probability(
     model = event.model
     before = model.counts.copy()
     most = most or (_MOST_COMPILED_SOLVES if sampler_of(model).is_compiled else _MOST_SOLVES)
-    estimate, centres, solves = _centres(request, search, _SEARCH_SHARE * most) if search else (None, [], 1)
-    sampling = AdaptiveSampling(request, solves, most)
-    if not (centres and sampling.by_lines(centres)):
+    guides = _guides(request, search, _SEARCH_SHARE * most) if search else _Guides()
+    sampling = AdaptiveSampling(request, guides.solves, most)
+    if not (_may_take_lines(guides, request, most) and sampling.by_lines(list(guides.centres))):
         report("going on by subset simulation")
         sampling.by_subsets()
+    elif not guides.is_complete:
+        warn_accuracy(
+            f"The search for other ways to reach z did not end within {guides.solves} solves, so the probability and "
+            "its interval may be too low: raise `max_solves`."
+        )
     counts = {**(model.counts - before), "forward solves": sampling.solves}
     for doubt in _doubts(sampling, request, most):
         warn_accuracy(doubt)
     if refine and not is_complement:
         warn_of_missed_crossings(model, event.z, request.eps, sampling.answer.interval.log_probability)
-    return _result(sampling.answer, request, is_complement, counts, estimate)
+    return _result(sampling.answer, request, is_complement, counts, guides.estimate)
 
 
 def _estimate(request: Request, output: FilePath | None) -> Estimate:
@@ -166,45 +173,66 @@ def _estimate(request: Request, output: FilePath | None) -> Estimate:
         return run(replace(request.settings, symmetry=True))
 
 
-def _centres(
-    request: Request, search: Callable[[], Estimate], most: float
-) -> tuple[Estimate | None, list[Centre], int]:
-    """The estimate, the centres, and the solves that they took."""
-    event = request.event
-    model = event.model
+class _Guides(NamedTuple):
+    estimate: Estimate | None = None
+    centres: Sequence[Centre] = ()
+    solves: int = 1
+    is_complete: bool = True
+    """Whether the search for other modes came to its end."""
+
+
+def _other_modes(
+    request: Request, estimate: Estimate | None, last: Iterate | None, most: float
+) -> tuple[list[Centre], bool]:
+    """The centres, and whether they are all that the search would find. `last` is where a failed search ended."""
+    model = request.event.model
+    modes = Modes(request.event, [], request.eps, request.settings, request.unsolved_fails)
+    with collective_errors(request.groups), held_warnings():
+        try:
+            with model.counts.limited(most):
+                if estimate:
+                    modes.start_from(estimate.minima)
+                elif request.unsolved_fails:
+                    modes.start_at_edges(last.noise if last else None)
+        except _FAILURES:
+            report("the search for other modes did not end")
+            return modes.centres or list(map(Centre.of, estimate.minima if estimate else [])), False
+    return modes.centres, True
+
+
+def _guides(request: Request, search: Callable[[], Estimate], most: float) -> _Guides:
+    model = request.event.model
     groups = request.groups
     before = model.counts.solves
-    estimate = None
-    modes = Modes(event, [], request.eps, request.settings, request.unsolved_fails)
     with collective_errors(groups):
         saved = request.journal.read("centres", "vectors") if groups.rank == 0 else None
-    is_saved, had_estimate = groups.bcast((saved is not None, bool(saved and saved["has_estimate"])))
+    record = groups.bcast(saved and {name: saved[name] for name in ("solves", "has_estimate", "is_complete")})
+    estimate = None
     last = None
     try:
         # The formula's doubts do not concern the lines.
         with held_warnings(), model.counts.limited(most):
-            estimate = search() if had_estimate or not is_saved else None
+            estimate = search() if not record or record["has_estimate"] else None
     except _FAILURES as failure:
         report(f"no instanton: {failure if isinstance(failure, Error) else 'the search takes too long'}")
         last = failure.last_iterate if isinstance(failure, ConvergenceError) else None
-    if is_saved:
-        modes.centres = centres_in(saved) if saved else []
+    if record:
+        centres = centres_in(saved) if saved else []
     else:
-        with collective_errors(groups), held_warnings():
-            try:
-                with model.counts.limited(most - (model.counts.solves - before)):
-                    if estimate:
-                        modes.start_from(estimate.minima)
-                    elif request.unsolved_fails:
-                        modes.start_at_edges(last.noise if last else None)
-            except _FAILURES:
-                # Lines through some of the modes would confirm those alone.
-                report("the search for other modes did not end")
-                modes.centres = []
-    solves = groups.bcast(saved["solves"] if saved else 1 + model.counts.solves - before)
-    if not is_saved and groups.rank == 0:
-        write_centres(request.journal, "centres", modes.centres, {"solves": solves, "has_estimate": bool(estimate)})
-    return estimate, of_first_group(modes.centres, model.layout, groups), solves
+        centres, is_complete = _other_modes(request, estimate, last, most - (model.counts.solves - before))
+        solves = 1 + model.counts.solves - before
+        record = groups.bcast({"solves": solves, "has_estimate": bool(estimate), "is_complete": is_complete})
+        if groups.rank == 0:
+            write_centres(request.journal, "centres", centres, record)
+    return _Guides(estimate, of_first_group(centres, model.layout, groups), record["solves"], record["is_complete"])
+
+
+def _may_take_lines(guides: _Guides, request: Request, most: int) -> bool:
+    """Lines through some of the modes would confirm those alone. So they serve only if nothing else is affordable."""
+    if not guides.centres or guides.is_complete:
+        return bool(guides.centres)
+    beta = min(each.noise.norm() for each in guides.centres) / request.eps**0.5
+    return subset_cost(float(log_ndtr(-beta)), request.tolerance) > most - guides.solves
 
 
 def _doubts(sampling: AdaptiveSampling, request: Request, most: int) -> list[str]:

@@ -105,7 +105,7 @@ def run_batches(
             while done in ahead:
                 total.add(ahead.pop(done), keep)
                 done += 1
-            found = "chains" if total.rows else f"samples, {np.max(total.hits)} hits"
+            found = f"of {samples}" if total.rows else f"samples, {np.max(total.hits)} hits"
             phase.update(done / count, f"{min(done * sampler.batch_size, samples)} {found}")
             if groups.rank == 0 and (done == count or journal.due()):
                 journal.write("tally", {"tally": vars(total), "done": done, "batch_size": sampler.batch_size})

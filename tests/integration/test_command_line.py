@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import pytest
 
@@ -71,8 +72,11 @@ def test_probability(folder, capsys):
     assert json.loads(capsys.readouterr().out)["probability"] == approx(8.6e-6, rel=0.1)
     assert main(["show", "out", "--eps", "1"]) == 2
     assert main(["probability", "sde.py", "--z", "3", "--tolerance", "2"]) == 2
-    with pytest.warns(ldt.AccuracyWarning, match="max_solves"):
+    capsys.readouterr()
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
         assert main(["probability", "sde.py", "--z", "3", "--tolerance", "0.001", "--max-solves", "2000"]) == 6
+    assert "raise `max_solves`" in capsys.readouterr().err
 
 
 def test_heat_example_runs(folder):

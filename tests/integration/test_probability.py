@@ -138,6 +138,15 @@ def test_too_few_solves_give_the_interval_so_far():
     assert 1500 < answer.solves < 2200 and answer.interval[0] / 1.1 < truth < answer.interval[1] * 1.1
 
 
+def test_a_search_for_modes_that_is_cut_short_keeps_its_centres():
+    model, z, truth = known.light_damping()
+    with pytest.warns(ldt.AccuracyWarning, match="other ways to reach z did not end"):
+        answer = ldt.probability(
+            model, z, refine=False, tolerance=0.9, max_solves=2 * ldt.estimate(model, z).counts["forward solves"] + 600
+        )
+    assert answer.method == "lines" and truth / 10 < answer.probability < 2 * truth
+
+
 def test_an_impossible_event_gets_a_bound():
     with pytest.warns(ldt.AccuracyWarning, match="only the interval"):
         answer = ldt.probability(ldt.LimitState(lambda x: x[0] + x[1], [stats.uniform()] * 2), 2.1, max_solves=50_000)
