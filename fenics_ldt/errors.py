@@ -47,6 +47,10 @@ class Unreachable(ModelError, ConvergenceError):
     """z lies beyond what the bounded laws allow. That is wrong input, and to a sweep one level without an instanton."""
 
 
+class NoLevel(ModelError):
+    """The model cannot be posed on another level. The message is a clause that says why."""
+
+
 class DegenerateInstantonError(Error):
     """An eigenvalue of the projected Hessian is 1, so det(Id - A) = 0 and the prefactor does not exist.
 

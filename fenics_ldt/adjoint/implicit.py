@@ -19,8 +19,10 @@ from ..fem.forms import holds
 from ..fem.internals import Basis
 from ..fem.kernels import Workspace
 from ..fem.newton import Newton
+from ..fem.posing import Posing
 from ..fem.powers import LinearPowers, has_cusps
 from ..fem.solvers import FormSolver, MatrixSolver, Solve, Solver, is_direct, needs_forms
+from ..fem.spaces import Space
 from ..fem.terms import Term
 from ..linalg.block import Block, Columns, LinearMap
 from ..support import checks
@@ -50,6 +52,11 @@ class SolverHints:
         checks.instance("transpose_nullspace", self.transpose_nullspace, Basis | None, wanted)
         if self.transpose_nullspace is None:
             self.transpose_nullspace = self.nullspace
+
+    def posed(self, posing: Posing, space: Space) -> dict[str, Any]:
+        """As a model's arguments, for its `space` on another level."""
+        bases = {name: posing.basis(each, space) for name, each in vars(self).items() if name != "appctx"}
+        return {**bases, "appctx": posing(self.appctx)}
 
 
 class ImplicitPart:

@@ -249,6 +249,10 @@ class Steady:
             self._solve(False)
         return self._state.array_r.copy()
 
+    def adjoint(self) -> np.ndarray:
+        """Of the last gradient."""
+        return self._adjoint.array_r.copy()
+
     def doubts(self) -> list[str]:
         return self._observable.doubts(self._state, _TIME)
 

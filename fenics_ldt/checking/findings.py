@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from math import exp, inf, log
 
-import numpy as np
 from mpi4py import MPI
 
 from ..errors import (
@@ -12,6 +11,7 @@ from ..errors import (
     DegenerateInstantonError,
     Error,
     ModelError,
+    NoLevel,
     held_warnings,
 )
 from ..events.system import find_minima
@@ -25,7 +25,11 @@ from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.outcome import Outcome
 from ..prefactor.routes import require_room
+from ..refinement.ladder import Budget, Ladder, finer_mesh, finer_steps
+from ..refinement.multilevel import sources_of
+from ..refinement.rungs import Rung
 from ..sampling.adaptive import AdaptiveSampling, Request
+from ..sampling.centres import Centre
 from ..sampling.modes import Modes
 from ..seam.abilities import TimeSteps, require
 from ..seam.counts import OutOfWork
@@ -39,6 +43,8 @@ _TOLERATED_MISSING_FACTOR = 1.05  # From instantons that the estimate missed. Mo
 _SMALLEST_GAP = 0.1  # Between an eigenvalue and 1. That mode is then three times as wide as the noise.
 _LARGEST_PREFACTOR_ERROR = 0.1  # Under half of the tolerated factor.
 _SAMPLING_TOLERANCE = 0.1  # At 95 %, as for `probability`.
+_MESH_ERROR = 0.05  # Of the change on a finer mesh, at 95 %: a fifth of what is tolerated.
+_MOST_MESH_WITNESSES = 200  # The text gives the error that is then left.
 _LARGEST_SAMPLING_ERROR = 0.5  # Likewise. Rougher samples could not show the tolerated factor.
 
 
@@ -69,7 +75,16 @@ def findings_of(
         findings["extent"] = Finding(not doubts, text)
     if steps := outcome.model.ability(TimeSteps):
         findings["time step"] = _time_step(outcome, steps, eps)
-    findings["sampling"] = _sampling(outcome, eps, samples, seed)
+    with outcome.at_instanton("check"), held_warnings():
+        event = Event(outcome.model, outcome.z, outcome.origin)
+        settings = replace(outcome.settings, seed=seed)
+        journal = Journal(None, outcome.model.layout)
+        request = Request(event, eps, _SAMPLING_TOLERANCE, False, settings, MPI.COMM_SELF, journal)
+        sampling = AdaptiveSampling(request, 0, samples * (64 if sampler_of(outcome.model).is_compiled else 4))
+        finding = _sampling(outcome, request, sampling)
+        if "mesh" in sources_of(outcome.model):
+            findings["mesh"] = _mesh(outcome, request, sampling)
+    findings["sampling"] = finding
     findings["search"], minima = _search(outcome, eps, samples, seed)
     return findings, minima
 
@@ -106,7 +121,7 @@ def _time_step(outcome: Outcome, steps: TimeSteps, eps: float) -> Finding:
     if not steps.takes_any_steps:
         return Finding(False, "the steps cannot be halved, so their error is unknown: give the model its `dt`")
     times = steps.grid.times
-    finer = steps.with_times(np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times))
+    finer = finer_steps(outcome.model).build()
     budget_of(outcome.model).release_memory()
     try:
         with finer.session(outcome.parameters):
@@ -152,24 +167,38 @@ def _search_again(outcome: Outcome, eps: float, rounds: int, seed: int) -> tuple
     return Finding(not doubts, "; ".join([text, *doubts[:1]])), None
 
 
-def _sampling(outcome: Outcome, eps: float, samples: int, seed: int) -> Finding:
-    """By the lines of `probability`. They are of the discrete model, so the formula is taken for that."""
+def _mesh(outcome: Outcome, request: Request, sampling: AdaptiveSampling) -> Finding:
+    """By a few lines through the instantons, on the model and on its next level."""
     model = outcome.model
-    with outcome.at_instanton("check"), held_warnings():
-        event = Event(model, outcome.z, outcome.origin)
-        settings = replace(outcome.settings, seed=seed)
-        modes = Modes(event, [], eps, settings, unsolved_fails=False)
-        try:
-            modes.start_from(outcome.minima)
-        except OutOfWork:
-            return Finding(False, "there are too many ways to reach z for lines to cover them")
-        request = Request(event, eps, _SAMPLING_TOLERANCE, False, settings, MPI.COMM_SELF, Journal(None, model.layout))
-        sampling = AdaptiveSampling(request, 0, samples * (64 if sampler_of(model).is_compiled else 4))
-        sampling.by_lines(modes.centres)
-        answer = sampling.answer
-        if answer.unsolved > _SAMPLING_TOLERANCE / 2 or (sampling.watch.has_failed and answer.error == inf):
-            cause = sampling.watch.explanation(MPI.COMM_SELF).rstrip(". ")
-            return Finding(False, f"the solve failed for a part of the lines. {cause}")
+    try:
+        level = finer_mesh(model)
+    except NoLevel as obstacle:
+        return Finding(True, f"not tested, as {obstacle}")
+    try:
+        log_probability = formulas.total_log_probability(outcome.minima, request.eps)
+        witnesses = sampling.witnesses_through(list(map(Centre.of, outcome.minima)), log_probability)
+        posed = Rung(request, witnesses, model, outcome.z, "as posed", 1.0)
+        ladder = Ladder("mesh", request, witnesses, posed, outcome.z, log_probability, Budget(inf))
+        change = ladder.first_change(_MESH_ERROR, _MOST_MESH_WITNESSES)
+    except NoLevel as obstacle:
+        return Finding(False, f"its error is unknown, as {obstacle}")
+    text = f"with {level.name}, P changes by a factor {_factor(change.value)} +- {change.error:.0%}"
+    return Finding(abs(change.value) <= log(_TOLERATED_FACTOR), text)
+
+
+def _sampling(outcome: Outcome, request: Request, sampling: AdaptiveSampling) -> Finding:
+    """By the lines of `probability`. They are of the discrete model, so the formula is taken for that."""
+    eps = request.eps
+    modes = Modes(request.event, [], eps, request.settings, unsolved_fails=False)
+    try:
+        modes.start_from(outcome.minima)
+    except OutOfWork:
+        return Finding(False, "there are too many ways to reach z for lines to cover them")
+    sampling.by_lines(modes.centres)
+    answer = sampling.answer
+    if answer.unsolved > _SAMPLING_TOLERANCE / 2 or (sampling.watch.has_failed and answer.error == inf):
+        cause = sampling.watch.explanation(MPI.COMM_SELF).rstrip(". ")
+        return Finding(False, f"the solve failed for a part of the lines. {cause}")
     if not answer.error <= _LARGEST_SAMPLING_ERROR:
         return Finding(False, f"{sampling.solves} solves along lines are too rough to confirm it")
     sampled = answer.interval.log_probability

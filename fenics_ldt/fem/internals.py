@@ -25,7 +25,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from ..errors import warn_user
 from ..support import compiler
-from .spaces import Space
+from .spaces import Mesh, Space
 
 TESTED_RELEASE = "2026.10"
 FIREDRAKE_VERSION = version("firedrake")
@@ -275,6 +275,30 @@ def null_vectors(basis: Basis, space: Space) -> np.ndarray:
             for values in [*map(owned_values, part._vecs), *[np.ones(end - start)] * bool(part._constant)]:
                 rows.append(np.pad(values, (start, ends[-1] - end)) / space.comm.allreduce(values @ values) ** 0.5)
     return np.reshape(rows, (len(rows), ends[-1]))
+
+
+def halved_topology(mesh: Mesh) -> tuple[Mesh, Mesh, np.ndarray]:
+    """The mesh and its uniform refinement, with the straight cells of their DMPlex, and each fine cell's parent.
+
+    Neither stays in a hierarchy, since that would replace any that the user's mesh is in.
+    """
+    level = "__level_info__"
+    before = vars(mesh.topology).get(level)
+    straight = fd.mesh.make_mesh_from_mesh_topology(mesh.topology, mesh.name)
+    straight._distribution_parameters = mesh._distribution_parameters
+    try:
+        hierarchy = fd.MeshHierarchy(straight, 1)
+    finally:
+        vars(mesh.topology).pop(level, None)
+        vars(mesh.topology).update({level: before} if before else {})
+    fine = hierarchy[1]
+    vars(fine.topology).pop(level)
+    return straight, fine, hierarchy.fine_to_coarse_cells[1][: fine.cell_set.size, 0]
+
+
+def basis_functions(basis: fd.VectorSpaceBasis) -> tuple[Sequence[fd.Function], bool]:
+    """Its vectors, and whether it holds the constant too."""
+    return basis._vecs, bool(basis._constant)
 
 
 def is_checkpointed(tape: pyadjoint.Tape) -> bool:

@@ -4,9 +4,10 @@ A model's steps take xi_n = (integral of Y over step n) / sqrt(h_n) for each mod
 A colour is a linear map to xi from standard normal entries, by step or fixed in number, that is alike for all modes.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from math import ceil, pi
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 import ufl
@@ -17,6 +18,7 @@ from scipy.linalg.lapack import dtbtrs
 from ..errors import ModelError, warn_accuracy
 from ..fem.forcing import Forcing
 from ..fem.forms import Scalar
+from ..fem.posing import Posing
 from ..fem.spaces import Space
 from ..support import checks, limits
 from ..support.memory import memory_per_rank, require_memory
@@ -118,6 +120,11 @@ class Coloured(Noise):
     def probes(self) -> list[float]:
         own = [] if self._spectrum is None else self._variances(_PROBED_FREQUENCIES)[1].tolist()
         return self.noise.probes() + own
+
+    def posed(self, posing: Posing) -> Self:
+        other = copy.copy(self)
+        other.noise = self.noise.posed(posing)
+        return other
 
     def white(self) -> Noise:
         return self.noise

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from ..errors import ModelError
 from ..fem.forms import Parameter, holds, holds_any, is_uniform, name_of, series_in, terminals
 from ..fem.generators import Entries
+from ..fem.posing import Posing
 from ..support import checks
 from ..support.parallel import Shares
 from .marginals import Jet, Law, Marginal
@@ -134,7 +135,8 @@ class Laws:
         """The targets in the user's order."""
         self._laws: list[Law] = []
         self._factors: list[np.ndarray] = []
-        for key, law in (random or {}).items():
+        self._random = dict(random or {})
+        for key, law in self._random.items():
             self._add(list(key) if isinstance(key, tuple) else [key], law)
         self._gaussians = gaussians
         self.given += [target for each in gaussians for target in each.targets]
@@ -173,6 +175,13 @@ class Laws:
         self.numbers = self.numbers + targets
         self._laws = self._laws + laws
         self._factors.append(law.factor if isinstance(law, Correlated) else np.eye(count))
+
+    def posed(self, posing: Posing) -> dict[Any, Any]:
+        """The argument `random` on another level."""
+        return {
+            posing(key): law.posed(posing) if isinstance(law, Noise | RandomField) and not posing.keeps_noise else law
+            for key, law in self._random.items()
+        }
 
     def _noises(self) -> list[Noise]:
         return [law.noise if isinstance(law, RandomField) else law for _, law in self.fields]

@@ -1,5 +1,6 @@
 """Fields that are drawn once: Gaussian ones, and translations of them to any marginal law."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..fem.kernels import Workspace
 from ..fem.nodal import NodalData, NodalDependence
 from ..fem.nodes import lumped_weights
 from ..fem.pointwise import is_nodal
+from ..fem.posing import Posing
 from ..fem.spaces import Space
 from ..fem.variables import Variables
 from ..support import checks, hashing
@@ -61,6 +63,12 @@ class RandomField:
         checks.instance("noise", noise, Noise, "a noise, such as MaternNoise")
         self.noise = noise
         self.law = Law("`marginal`", marginal)
+
+    def posed(self, posing: Posing) -> "RandomField":
+        """The same field on another level."""
+        other = copy.copy(self)
+        other.noise = self.noise.posed(posing)
+        return other
 
     @property
     def is_everywhere(self) -> bool:

@@ -7,16 +7,19 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
 from ..adjoint.balance import Balance
 from ..adjoint.implicit import ImplicitPart, SolverHints
 from ..adjoint.steady import Steady, SteadyEquation
-from ..errors import ModelError, SolveFailure
+from ..errors import ModelError, NoLevel, SolveFailure
 from ..fem import validation
 from ..fem.boundary import Boundary
 from ..fem.forms import Parameter, derivative, holds, series_in
+from ..fem.indicators import by_fields, weighted_residuals
 from ..fem.internals import boundary_value, owned_values, set_owned_values
 from ..fem.kernels import Workspace
+from ..fem.posing import Posing
 from ..fem.powers import may_be_steep
 from ..fem.series import series_of
 from ..fem.spaces import cells_across, mesh_of
@@ -25,20 +28,21 @@ from ..fem.variables import Variables
 from ..observables.base import Observable, as_observable
 from ..observables.binding import bind
 from ..observables.extremes import require_timeless
-from ..seam.abilities import SteadyState
+from ..sampling.modes import active_branch
+from ..seam.abilities import Indicators, SteadyState
 from ..seam.model import Point
 from ..support import checks
 from ..support.options import Options, logged
 from .balanced import BalancedModel
 from .differentiated import DifferentiatedModel
+from .levels import LevelledModel, suits_any_degree
 from .mesh_checks import require_hints, require_observables, require_targets
-from .on_mesh import MeshModel
 
 _SOLVES_PER_FACTORISATION = 30  # A steady solve assembles and factorises, where a time step reuses its factors.
 _OVERHEAD = 500  # The calls of one solve take as long as solving for this many unknowns.
 
 
-class RandomPDE(BalancedModel, MeshModel, DifferentiatedModel, SteadyState):
+class RandomPDE(BalancedModel, LevelledModel, DifferentiatedModel, SteadyState, Indicators):
     """A steady PDE whose data are random. For every test function v::
 
         residual(u, v; theta) = 0,    F = observable(u; theta),
@@ -175,6 +179,22 @@ class RandomPDE(BalancedModel, MeshModel, DifferentiatedModel, SteadyState):
             )
         self._warn_of_unbalanced_loads()
 
+    def _forms(self) -> list[ufl.Form]:
+        return [self._residual]
+
+    def _posed(self, posing: Posing) -> "RandomPDE":
+        u = posing(self.u)
+        return RandomPDE(
+            u,
+            residual=posing(self._residual),
+            random=self.laws.posed(posing),
+            observable=self._observable.posed(posing),
+            bcs=posing(self._bcs),
+            memory=self._memory,
+            **self._hints.posed(posing, u.function_space()),
+            **self._solver_arguments(posing),
+        )
+
     def _balances(self) -> list[Balance]:
         return [self._balance] if self._balance else []
 
@@ -193,6 +213,19 @@ class RandomPDE(BalancedModel, MeshModel, DifferentiatedModel, SteadyState):
     def state(self, point: Point) -> fd.Function:
         with self._holding(point):
             return set_owned_values(fd.Function(self.space, name=self.u.name()), self._steady.state())
+
+    def indicators(self, noise: PETSc.Vec, sign: float) -> fd.Function:
+        if not all(map(suits_any_degree, self._forms())):
+            raise NoLevel("its forms are made for one degree, by terms between cells, cell sizes or a quadrature rule")
+        state = self.state(self.at(noise))
+        finer = self._posed(self._posing(1, keeps_noise=True))
+        with finer.session():
+            if (branch := active_branch(finer, sign, noise)) is None:
+                raise NoLevel("its observable has no one branch that decides the event")
+            branch.at(noise).gradient()
+            adjoint = set_owned_values(fd.Function(finer.space), finer.sweeps.adjoint())
+            finer._workspace.state.set_array(owned_values(by_fields(state, finer.space)))
+            return weighted_residuals(finer._workspace.own(finer._residual), adjoint, self.space)
 
     def make_room(self, size: float) -> float:
         return super().make_room(size) if self._memory is None else self._memory

@@ -26,6 +26,7 @@ from ..adjoint.steps.trajectory import Trajectory
 from ..adjoint.sweeps import Tables
 from ..fem import validation
 from ..fem.forms import Parameter, Scalar, holds
+from ..fem.posing import Posing
 from ..fem.powers import may_be_steep
 from ..fem.series import series_of
 from ..fem.solvers import takes_blocks
@@ -48,6 +49,7 @@ from .base import selection_of
 from .block_sampler import BlockSampler
 from .differentiated import DifferentiatedModel
 from .field_model import FieldModel
+from .levels import LevelledModel
 from .spde_terms import SCHEMES, SPDETerms
 
 _WIDEST_BLOCK = 16  # Columns in one solve. A wider one gains little more.
@@ -56,7 +58,7 @@ _SHARE_FOR_BLOCKS = 0.1  # Of the free memory. The Krylov basis needs the rest.
 _DENSE_FACTORS = 8000  # In 3D, factors of this size are mostly dense blocks, which many columns pass at little cost.
 
 
-class SPDE(BalancedModel, FieldModel, DifferentiatedModel, Drift):
+class SPDE(BalancedModel, FieldModel, LevelledModel, DifferentiatedModel, Drift):
     """A stochastic PDE, written as UFL forms. For every test function v::
 
         d mass(u, v) = (drift + stiff)(u, v) dt + sqrt(eps) sum_j noise_j(v) dB_j,
@@ -219,6 +221,26 @@ class SPDE(BalancedModel, FieldModel, DifferentiatedModel, Drift):
         if self.laws.targets and self._equation.variables:  # The storage is sized by a matrix at the medians.
             self._equation.variables.set(self._inputs_at(self.layout.vector(0.0)).tables[-1][0])
         self._warn_of_unbalanced_loads()
+
+    def _forms(self) -> list[ufl.Form]:
+        return [form for form in (self._given.mass, self._given.drift, self._given.stiff) if form is not None]
+
+    def _posed(self, posing: Posing) -> "SPDE":
+        given = self._given
+        u = posing(self.u)
+        plain = {name: posing(getattr(given, name)) for name in ("drift", "stiff", "mass", "initial", "bcs", "time")}
+        parts = {name: getattr(given, name) for name in ("noise", "initial_noise", "observable", "running")}
+        return SPDE(
+            u,
+            times=self.times,
+            random=self.laws.posed(posing),
+            scheme=given.scheme,
+            memory=self._memory,
+            **plain,
+            **{name: part and part.posed(posing) for name, part in parts.items()},
+            **given.hints.posed(posing, u.function_space()),
+            **self._solver_arguments(posing),
+        )
 
     def _balances(self) -> list[Balance]:
         return [self._equation.implicit.balance] if self._equation.implicit.balance else []

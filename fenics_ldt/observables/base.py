@@ -13,10 +13,11 @@ import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 
-from ..errors import ModelError
+from ..errors import ModelError, NoLevel
 from ..fem.forms import Scalar, components, holds, is_uniform, shaped, terminals
 from ..fem.internals import point_variable
 from ..fem.kernels import Workspace
+from ..fem.posing import Posing
 from ..fem.series import series_of
 from ..fem.terms import FormQuantity, Quantity
 from ..fem.validation import require_finite_literals, require_form
@@ -52,6 +53,10 @@ class Observable(ABC):
 
     def with_operands(self, operands: Sequence["Observable"]) -> Self:
         return self
+
+    def posed(self, posing: Posing) -> "Observable":
+        """The same observable on another level."""
+        return self.with_operands([each.posed(posing) for each in self.operands()])
 
     def own_expressions(self) -> list[object]:
         """The user's forms, expressions and Constants, without those of the operands."""
@@ -120,6 +125,9 @@ class Functional(Observable):
     def expand(self, reader: Reader, time: float | None) -> Expr:
         return reader.read(self, time)
 
+    def posed(self, posing: Posing) -> Observable:
+        raise NoLevel(f"its {type(self).__name__} is not known on another mesh")
+
     @abstractmethod
     def require_fit(self, name: str, u: fd.Function) -> None: ...
 
@@ -146,6 +154,9 @@ class Integral(Functional):
 
     def own_expressions(self) -> list[object]:
         return [self.form]
+
+    def posed(self, posing: Posing) -> "Integral":
+        return Integral(posing(self.form))
 
     def require_fit(self, name: str, u: fd.Function) -> None:
         require_form(name, self.form, 0, u)
@@ -284,6 +295,11 @@ class Combined(Observable):
     def with_operands(self, operands: Sequence[Observable]) -> Self:
         other = copy.copy(self)
         other._operands = dict(zip(self._operands, operands, strict=True))
+        return other
+
+    def posed(self, posing: Posing) -> Self:
+        other = self.with_operands([each.posed(posing) for each in self.operands()])
+        other._expression = posing(self._expression)
         return other
 
     def at(self, values: Sequence[Scalar]) -> Expr:

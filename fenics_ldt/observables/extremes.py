@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from ..errors import ModelError
 from ..fem.forms import is_uniform, terminals
 from ..fem.kernels import Workspace
+from ..fem.posing import Posing
 from ..fem.spaces import mesh_of
 from ..fem.validation import require_form
 from ..support import checks
@@ -172,6 +173,9 @@ class MaxInSpace(Functional, Extreme):
 
     def own_expressions(self) -> list[object]:
         return [self.expression]
+
+    def posed(self, posing: Posing) -> "MaxInSpace":
+        return MaxInSpace(posing(self.expression), posing(self.on))
 
     def require_fit(self, name: str, u: fd.Function) -> None:
         is_inner = self.on.integral_type().startswith("interior_facet")

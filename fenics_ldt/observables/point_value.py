@@ -10,6 +10,7 @@ from ..errors import ModelError
 from ..fem.forms import is_uniform, terminals
 from ..fem.kernels import Workspace
 from ..fem.parameters import Parameters
+from ..fem.posing import Posing
 from ..fem.spaces import degree_of, mesh_of
 from ..fem.validation import require_plain_state
 from ..support import checks
@@ -62,6 +63,9 @@ class PointValue(Functional):
 
     def own_expressions(self) -> list[object]:
         return [self.expression]
+
+    def posed(self, posing: Posing) -> "PointValue":
+        return PointValue(posing(self.expression), self.point)
 
     def require_fit(self, name: str, u: fd.Function) -> None:
         require_plain_state(name, self.expression, u)

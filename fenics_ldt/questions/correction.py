@@ -35,7 +35,7 @@ def _sampled(estimate: Estimate, eps: float, tolerance: float, output: FilePath 
             output, model, MPI.COMM_SELF, "verify", eps, event.z, eps, estimate.settings.seed, *task
         )
         request = Request(event, eps, tolerance, False, estimate.settings, MPI.COMM_SELF, journal)
-        return run_probability(request, lambda: estimate)
+        return run_probability(request, lambda _: estimate)
 
 
 def corrected(

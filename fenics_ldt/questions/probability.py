@@ -1,44 +1,45 @@
 """The probability itself, with an interval."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from math import exp, inf, log1p
-from typing import NamedTuple
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
-from scipy.special import log_ndtr
 
-from ..errors import ConvergenceError, DegenerateInstantonError, Error, ModelError, held_warnings, warn_accuracy
-from ..laplace.event import ROUNDING, Event, Iterate, Tail, sampled_side
+from ..errors import ConvergenceError, NoLevel, warn_accuracy
+from ..laplace.event import ROUNDING, Event, Tail, sampled_side
 from ..laplace.settings import Settings
-from ..prefactor.routes import require_room
+from ..refinement.ladder import built
+from ..refinement.multilevel import Multilevel, sources_of
 from ..results.estimate import Estimate
 from ..results.probability import Probability
-from ..sampling.adaptive import AdaptiveSampling, Answer, Request, subset_cost
+from ..results.whereabouts import place_of_error
+from ..sampling.adaptive import AdaptiveSampling, Request
 from ..sampling.batches import open_sampling
-from ..sampling.centres import Centre, centres_in, of_first_group, write_centres
 from ..sampling.failures import Unsolved, failed_value
-from ..sampling.grid import warn_of_missed_crossings
-from ..sampling.modes import Modes
-from ..seam.abilities import TimeSteps
-from ..seam.counts import OutOfWork
-from ..seam.defaults import inputs_of, sampler_of, warn_of_strength
+from ..seam.abilities import Levels
+from ..seam.defaults import budget_of, inputs_of, sampler_of, warn_of_strength
 from ..seam.ensemble import across_groups
 from ..seam.model import Model, require_model
 from ..support import checks, limits
 from ..support.checks import FilePath
-from ..support.failures import collective_errors
 from ..support.progress import report
-from .estimate import run_estimate
+from .guides import Guides, find_guides, guiding_estimate, may_take_lines
 
 _MOST_SOLVES = 10**5  # By default: a day's work at a second each.
 _MOST_COMPILED_SOLVES = 10**7  # For an SDE or a formula, whose solves take microseconds to milliseconds.
 _SEARCH_SHARE = 0.5  # Of the solves. The rest must give an interval.
 _MOST_ITERATIONS = 60  # For each instanton. A smooth model takes under twenty.
 _ROUGH_PREFACTOR = 0.02  # The lines need only the leading eigenpairs.
-_FAILURES = ConvergenceError, DegenerateInstantonError, ModelError, OutOfWork
+_LARGE_WORK = 600_000  # As of 20,000 steady unknowns. Below it, a coarser level's kernels cost what it saves.
+_NOTABLE_ORIGIN = 0.05  # Of the way to z. A smaller noise-free value does not show how stiff a level is.
+
+Search: TypeAlias = Callable[..., Estimate]
 
 
 def probability(
@@ -76,14 +77,16 @@ def probability(
     tail : {"upper", "lower"}, optional
         Whether the event is F >= z or F <= z. The default is the side without the noise-free value of F.
     refine : bool
-        Whether P should be that of the continuous problem. No refinement is made yet: the result says what it does not
-        cover, and it warns if the time steps miss many crossings. False asks for the discrete model as posed.
+        True gives P of the continuous problem: finer meshes, fields and time steps correct it, and what they leave is
+        in the interval. It warns where it cannot refine, or the levels do not settle. False gives P of the discrete
+        model as posed.
     unsolved : {"unknown", "fails"}
         What a noise without a solution means. By default it widens the interval, and warns if that matters. With
         "fails" it is in the event, as in a runaway or a collapse.
     max_solves : int, optional
         The forward solves after which it returns the interval that it has, with a warning. The default is 10^5, or
-        10^7 for an SDE or a LimitState. The last round of samples may overshoot it a little.
+        10^7 for an SDE or a LimitState. A solve on a finer level counts as many as it costs.
+        The last round of samples may overshoot it a little.
     seed : int
         It gives the same result on any number of ranks.
     output : path, optional
@@ -95,7 +98,7 @@ def probability(
     Returns
     -------
     Probability
-        With `probability`, `interval`, `errors`, `method`, `solves` and the `estimate`.
+        With `probability`, `interval`, `errors`, `levels`, `method`, `solves` and the `estimate`.
 
     Raises
     ------
@@ -118,7 +121,7 @@ def probability(
     settings = Settings(tail=tail, seed=seed, max_iterations=_MOST_ITERATIONS, prefactor_tolerance=_ROUGH_PREFACTOR)
     warn_of_strength(inputs_of(model).has_laws, eps)
     with model.session():
-        groups = across_groups(ensemble, model, z, eps, tolerance, tail, fails, most, seed)
+        groups = across_groups(ensemble, model, z, eps, tolerance, tail, refine, fails, most, seed)
         origin = groups.bcast(model.at_zero().value)
         asked = sampled_side(model, z, tail)
         is_level = abs(z - origin) <= ROUNDING * abs(origin)
@@ -128,25 +131,50 @@ def probability(
         event = Event(model, z, origin if has_instanton else z - asked * (1 + abs(z)))
         journal = open_sampling(output, model, groups, "probability", eps, z, eps, event.sign, fails, settings.seed)
         request = Request(event, eps, tolerance, fails, settings, groups, journal)
-        search = partial(_estimate, request, output) if has_instanton else None
-        return run_probability(request, search, most, refine, is_complement)
+        search = partial(guiding_estimate, output=output) if has_instanton else None
+        return run_probability(request, search, most, refine, is_complement, may_coarsen=has_instanton and not fails)
 
 
-def run_probability(
-    request: Request,
-    search: Callable[[], Estimate] | None,
-    most: int | None = None,
-    refine: bool = True,
-    is_complement: bool = False,
-) -> Probability:
-    """The model must be in session. `search` gives the estimate, and None means that there is no instanton."""
-    event = request.event
-    model = event.model
-    before = model.counts.copy()
-    most = most or (_MOST_COMPILED_SOLVES if sampler_of(model).is_compiled else _MOST_SOLVES)
-    guides = _guides(request, search, _SEARCH_SHARE * most) if search else _Guides()
+@dataclass
+class _Run:
+    request: Request
+    """Of the model that is sampled."""
+    guides: Guides
+    sampling: AdaptiveSampling
+    multilevel: Multilevel
+
+
+def _coarse_event(event: Event) -> Event | None:
+    """A large model's on its coarser level. A level that is too stiff gets a z that is nearer in proportion."""
+    levels = event.model.ability(Levels)
+    if not levels or budget_of(event.model).work() < _LARGE_WORK or (level := levels.coarser()) is None:
+        return None
+    try:
+        model = built(level, event.model)
+        origin = model.at_zero().value
+    except (NoLevel, ConvergenceError):
+        return None
+    scale = origin / event.origin if abs(event.origin) > _NOTABLE_ORIGIN * event.margin else 1.0
+    return Event(model, origin + scale * (event.z - event.origin), origin) if scale > 0 else None
+
+
+def _on_coarse_level(request: Request, coarse: Event, search: Search, most: int) -> _Run | None:
+    """None unless its lines do well, and a few solves carry their answer to the user's model."""
+    own = replace(request, event=coarse, journal=request.journal.within("coarse"))
+    guides = find_guides(own, partial(search, own, folder="coarse"), _SEARCH_SHARE * most)
+    sampling = AdaptiveSampling(own, guides.solves, most)
+    if guides.centres and guides.is_complete and sampling.by_lines(list(guides.centres)) and sampling.is_done:
+        multilevel = Multilevel(own, sampling, request.event, most - sampling.solves)
+        if not sampling.answer.unsolved and multilevel.reaches_posed():
+            return _Run(own, guides, sampling, multilevel)
+    report("the coarser level does not stand for the model")
+    return None
+
+
+def _as_posed(request: Request, search: Search | None, most: int) -> _Run:
+    guides = find_guides(request, partial(search, request), _SEARCH_SHARE * most) if search else Guides()
     sampling = AdaptiveSampling(request, guides.solves, most)
-    if not (_may_take_lines(guides, request, most) and sampling.by_lines(list(guides.centres))):
+    if not (may_take_lines(guides, request, most) and sampling.by_lines(list(guides.centres))):
         report("going on by subset simulation")
         sampling.by_subsets()
     elif not guides.is_complete:
@@ -154,85 +182,46 @@ def run_probability(
             f"The search for other ways to reach z did not end within {guides.solves} solves, so the probability and "
             "its interval may be too low: raise `max_solves`."
         )
-    counts = {**(model.counts - before), "forward solves": sampling.solves}
-    for doubt in _doubts(sampling, request, most):
+    return _Run(request, guides, sampling, Multilevel(request, sampling, request.event, most - sampling.solves))
+
+
+def run_probability(
+    request: Request,
+    search: Search | None,
+    most: int | None = None,
+    refine: bool = True,
+    is_complement: bool = False,
+    may_coarsen: bool = False,
+) -> Probability:
+    """The model must be in session. `search` gives a request's estimate, and None means that there is no instanton."""
+    model = request.event.model
+    before = model.counts.copy()
+    most = most or (_MOST_COMPILED_SOLVES if sampler_of(model).is_compiled else _MOST_SOLVES)
+    coarse = _coarse_event(request.event) if may_coarsen else None
+    with coarse.model.session() if coarse else nullcontext():
+        run = _on_coarse_level(request, coarse, search, most) if coarse and search else None
+        run = run or _as_posed(request, search, most)
+        sampling = run.sampling
+        multilevel = run.multilevel
+        if sampling.answer.error < inf:
+            if refine:
+                multilevel.refine()
+            if sampling.is_done:
+                sampling.tighten(multilevel.sampling_tolerance(), multilevel.budget.spent)
+        doubts = _doubts(sampling, request, most)
+    doubts += multilevel.doubts(partial(_where, request, run.guides.estimate))
+    for doubt in doubts:
         warn_accuracy(doubt)
-    if refine and not is_complement:
-        warn_of_missed_crossings(model, event.z, request.eps, sampling.answer.interval.log_probability)
-    return _result(sampling.answer, request, is_complement, counts, guides.estimate)
+    counts = model.counts - before + (coarse.model.counts if coarse else Counter())
+    solves = sampling.solves + sum(each.solves for each in multilevel.budget.rungs)
+    return _result(run, request, is_complement, {**counts, "forward solves": solves})
 
 
-def _estimate(request: Request, output: FilePath | None) -> Estimate:
-    event = request.event
-    with collective_errors(request.groups):
-        require_room(event.model, request.settings)
-    run = partial(run_estimate, event.model, event.z, event.origin, guesses=[], output=output, groups=request.groups)
-    try:
-        return run(request.settings)
-    except DegenerateInstantonError:
-        return run(replace(request.settings, symmetry=True))
-
-
-class _Guides(NamedTuple):
-    estimate: Estimate | None = None
-    centres: Sequence[Centre] = ()
-    solves: int = 1
-    is_complete: bool = True
-    """Whether the search for other modes came to its end."""
-
-
-def _other_modes(
-    request: Request, estimate: Estimate | None, last: Iterate | None, most: float
-) -> tuple[list[Centre], bool]:
-    """The centres, and whether they are all that the search would find. `last` is where a failed search ended."""
-    model = request.event.model
-    modes = Modes(request.event, [], request.eps, request.settings, request.unsolved_fails)
-    with collective_errors(request.groups), held_warnings():
-        try:
-            with model.counts.limited(most):
-                if estimate:
-                    modes.start_from(estimate.minima)
-                elif request.unsolved_fails:
-                    modes.start_at_edges(last.noise if last else None)
-        except _FAILURES:
-            report("the search for other modes did not end")
-            return modes.centres or list(map(Centre.of, estimate.minima if estimate else [])), False
-    return modes.centres, True
-
-
-def _guides(request: Request, search: Callable[[], Estimate], most: float) -> _Guides:
-    model = request.event.model
-    groups = request.groups
-    before = model.counts.solves
-    with collective_errors(groups):
-        saved = request.journal.read("centres", "vectors") if groups.rank == 0 else None
-    record = groups.bcast(saved and {name: saved[name] for name in ("solves", "has_estimate", "is_complete")})
-    estimate = None
-    last = None
-    try:
-        # The formula's doubts do not concern the lines.
-        with held_warnings(), model.counts.limited(most):
-            estimate = search() if not record or record["has_estimate"] else None
-    except _FAILURES as failure:
-        report(f"no instanton: {failure if isinstance(failure, Error) else 'the search takes too long'}")
-        last = failure.last_iterate if isinstance(failure, ConvergenceError) else None
-    if record:
-        centres = centres_in(saved) if saved else []
-    else:
-        centres, is_complete = _other_modes(request, estimate, last, most - (model.counts.solves - before))
-        solves = 1 + model.counts.solves - before
-        record = groups.bcast({"solves": solves, "has_estimate": bool(estimate), "is_complete": is_complete})
-        if groups.rank == 0:
-            write_centres(request.journal, "centres", centres, record)
-    return _Guides(estimate, of_first_group(centres, model.layout, groups), record["solves"], record["is_complete"])
-
-
-def _may_take_lines(guides: _Guides, request: Request, most: int) -> bool:
-    """Lines through some of the modes would confirm those alone. So they serve only if nothing else is affordable."""
-    if not guides.centres or guides.is_complete:
-        return bool(guides.centres)
-    beta = min(each.noise.norm() for each in guides.centres) / request.eps**0.5
-    return subset_cost(float(log_ndtr(-beta)), request.tolerance) > most - guides.solves
+def _where(request: Request, estimate: Estimate | None) -> str:
+    if estimate is None:
+        return ""
+    place = place_of_error(request.event, estimate.minima, request.eps)
+    return "" if place is None else f"The error is largest near ({', '.join(f'{x:.4g}' for x in place)})."
 
 
 def _doubts(sampling: AdaptiveSampling, request: Request, most: int) -> list[str]:
@@ -246,7 +235,7 @@ def _doubts(sampling: AdaptiveSampling, request: Request, most: int) -> list[str
     elif not sampling.is_done:
         doubts.append(
             f"After {sampling.solves} of at most {most} solves the probability is known only to {answer.error:.0%}, "
-            f"where {request.tolerance:.0%} was asked: raise `max_solves`."
+            f"where {sampling.tolerance:.0%} is needed: raise `max_solves`."
         )
     if request.unsolved_fails:
         doubts += filter(None, [sampling.watch.doubt(request.groups)])
@@ -260,28 +249,26 @@ def _doubts(sampling: AdaptiveSampling, request: Request, most: int) -> list[str
     return doubts
 
 
-def _uncovered(model: Model) -> tuple[str, ...]:
-    """A model that is neither an SDE nor a formula may hold a mesh, also where it does not show it."""
-    return ("mesh",) * (not sampler_of(model).is_compiled) + ("time step",) * bool(model.ability(TimeSteps))
-
-
 def _log_complement(logarithm: float) -> float:
     return log1p(-exp(logarithm)) if logarithm < 0 else -inf
 
 
-def _result(
-    answer: Answer, request: Request, is_complement: bool, counts: dict[str, int], estimate: Estimate | None
-) -> Probability:
+def _result(run: _Run, request: Request, is_complement: bool, counts: dict[str, int]) -> Probability:
     event = request.event
-    found = answer.interval
+    answer = run.sampling.answer
+    found = run.multilevel.interval(answer.interval)
     logs = [found.log_probability, found.log_low, found.log_high]
     history = np.reshape(answer.history, (-1, 4))
-    errors = {"sampling": answer.error}
+    errors = run.multilevel.errors(answer.error)
+    levels = run.multilevel.levels(answer.interval)
+    if found != answer.interval:
+        history = np.vstack([history, [counts["forward solves"], *logs]])
     if answer.unsolved and not request.unsolved_fails:
-        errors["unsolved"] = max(found.error - answer.error, 0.0)
+        errors["unsolved"] = max(answer.interval.error - answer.error, 0.0)
     if is_complement:
         logs = [_log_complement(logs[index]) for index in (0, 2, 1)]
         history[:, 1:] = np.vectorize(_log_complement, otypes=[float])(history[:, [1, 3, 2]])
+        levels = {name: {key: _log_complement(x) for key, x in each.items()} for name, each in levels.items()}
         odds = exp(min(found.log_probability - logs[0], 700))
         errors = {name: odds * error if odds else exp(found.log_high) / 2 for name, error in errors.items()}
     tail = "upper" if (event.sign > 0) != is_complement else "lower"
@@ -297,7 +284,8 @@ def _result(
         solves,
         counts,
         history,
-        _uncovered(event.model),
-        estimate,
+        tuple(each for each in sources_of(event.model) if each not in errors),
+        levels,
+        run.guides.estimate,
         event.model.comm,
     )

@@ -18,8 +18,8 @@ class Check(Generic[_Estimate]):
     Attributes
     ----------
     findings : dict
-        "formulas", "spectrum", "time step", "sampling" and "search", each with `passed` and `text`. An event that
-        ranges over time, space, a family or a corner adds "extent".
+        "formulas", "spectrum", "time step", "mesh", "sampling" and "search", each with `passed` and `text`. An event
+        that ranges over time, space, a family or a corner adds "extent".
     estimate : Estimate
         The checked estimate, with any further instantons that the search found.
     """
@@ -42,7 +42,8 @@ class Check(Generic[_Estimate]):
         """An `AccuracyWarning` of the troubles at this `eps`, or of those `among` these findings."""
         if troubles := [name for name in self.troubles if among is None or name in among]:
             reasons = "; ".join(f"{name}: {self.findings[name].text}" for name in troubles)
-            remedy = " ldt.probability needs no asymptotics." * (troubles != ["time step"])
+            is_resolution = set(troubles) <= {"time step", "mesh"}
+            remedy = " ldt.probability " + ("corrects for that." if is_resolution else "needs no asymptotics.")
             warn_accuracy(f"Do not trust this estimate at eps = {eps:g}. {reasons}.{remedy}")
 
     def _rows(self) -> dict[str, str]:

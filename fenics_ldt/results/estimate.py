@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..checking.findings import findings_of
-from ..errors import ConvergenceError, ModelError, warn_accuracy
+from ..errors import ConvergenceError, ModelError, NoLevel, warn_accuracy
 from ..events.extension import extended
 from ..fem.forms import Parameter
+from ..fem.internals import owned_values, set_owned_values
 from ..fem.parameters import Parameters
 from ..files import archive
 from ..laplace import formulas
@@ -22,6 +23,7 @@ from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.outcome import Outcome
 from ..laplace.settings import Settings
+from ..seam.abilities import Indicators, require
 from ..seam.defaults import warn_of_strength
 from ..seam.fingerprint import Fingerprint, take_fingerprint, typical_amplitude
 from ..sensitivity.log_probability import log_probability_derivative
@@ -242,8 +244,8 @@ class Estimate(Fluctuations):
         """Test whether the probability may be trusted at one strength of the noise.
 
         It compares the formulas, looks at the spectrum, halves the time steps, samples along the lines of
-        `ldt.probability`, and searches for other instantons from samples that owe nothing to these. It does not refine
-        the mesh. Any trouble comes with an `AccuracyWarning`.
+        `ldt.probability`, follows some of those on a finer mesh, and searches for other instantons from samples that
+        owe nothing to these. Any trouble comes with an `AccuracyWarning`.
 
         Parameters
         ----------
@@ -264,6 +266,40 @@ class Estimate(Fluctuations):
         result = checked(self, eps, samples, seed)
         result.warn(eps)
         return result
+
+    def mesh_indicators(self, eps: float = 1.0) -> fd.Function:
+        """Where to refine the mesh of a `RandomPDE`: each cell's part in the change of log P with a higher degree.
+
+        They are dual-weighted residuals at the instanton, and take one solve and one adjoint of that degree. They
+        leave out the error of the random fields' resolution and of the geometry.
+
+        Parameters
+        ----------
+        eps : float
+            The strength of the noise.
+
+        Returns
+        -------
+        firedrake.Function
+            With one value in each cell. Refine where its modulus is large.
+
+        Raises
+        ------
+        ModelError
+            If the model is of another kind, or its elements or forms allow no higher degree.
+        """
+        eps = checks.positive_number("eps", eps)
+        model = self.model_for("mesh_indicators")
+        instanton = self.minima[0].instanton
+        indicators = require(model, Indicators, "mesh_indicators", "compare levels by ldt.converge")
+        with model.session(self.parameters):
+            try:
+                by_cell = indicators.indicators(instanton.noise, np.sign(instanton.multiplier))
+            except NoLevel as obstacle:
+                raise ModelError(
+                    f"The model has no indicators, as {obstacle}: compare levels by ldt.converge."
+                ) from None
+        return set_owned_values(by_cell, instanton.multiplier / eps * owned_values(by_cell))
 
     # When, where and how
 

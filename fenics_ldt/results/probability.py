@@ -29,6 +29,7 @@ ENTRIES = (
     "counts",
     "history",
     "uncovered",
+    "levels",
 )
 """The names in a file, beside "estimate"."""
 
@@ -46,20 +47,23 @@ class Probability:
     log_interval : tuple of float
         Likewise of `interval`.
     errors : dict
-        What each source of error adds to half the interval's width, as a share of P. It has "sampling", and
-        "unsolved" if noises without a solution widen it.
+        Half the interval's width from each source alone, as a share of P: "sampling", and "mesh" and "time step" where
+        they were refined. These add in quadrature. It has "unsolved" too if noises without a solution widen it.
     method : str
         "lines" or "subset simulation".
     solves : int
-        The forward solves that it took, with those of the search.
+        The forward solves that it took, with those of the search and of all levels.
     counts : dict
         The same, with the search's gradients and Hessian actions.
     history : numpy.ndarray
         Rows along the way: the solves so far, log P, and the logs of the interval then.
     uncovered : tuple of str
-        The sources of error that the interval leaves out: "mesh" and "time step", where the model has them.
+        The sources of error that the interval leaves out: "mesh" or "time step", if it was not refined.
+    levels : dict
+        For "mesh" and "time step", log P on each level that was solved, by its name.
     estimate : Estimate or None
-        The instantons that guided it, if there are any.
+        The instantons that guided it, if there are any. For a large model they may be of a lower degree, at a z that
+        is shifted to match.
     """
 
     z: float
@@ -73,6 +77,7 @@ class Probability:
     counts: dict[str, int]
     history: np.ndarray = field(compare=False)
     uncovered: tuple[str, ...]
+    levels: dict[str, dict[str, float]]
     estimate: Estimate | None = field(compare=False)
 
     _comm: MPI.Comm = field(compare=False)
@@ -80,7 +85,7 @@ class Probability:
 
     @property
     def probability(self) -> float:
-        """Of the event, for the discrete model."""
+        """Of the event."""
         return exp(self.log_probability)
 
     @property
@@ -98,9 +103,13 @@ class Probability:
             "errors": ", ".join(f"{name} {100 * error:.2g} %" for name, error in self.errors.items()),
             "method": f"{self.method}, with {self.solves} solves",
         }
+        for source, logs in self.levels.items():
+            rows[source] = ", ".join(
+                f"{in_figures(log)} {'' if name == 'as posed' else 'with '}{name}" for name, log in logs.items()
+            )
         if self.uncovered:
             rows["not covered"] = (
-                f"the {' and the '.join(self.uncovered)}: P is of the discrete model (see ldt.converge)"
+                f"the {' and the '.join(self.uncovered)}, which stay{'s' * (len(self.uncovered) == 1)} as posed"
             )
         return rows
 

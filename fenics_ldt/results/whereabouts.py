@@ -1,13 +1,20 @@
 """When, where and by which branch an event happens."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import Error, held_warnings
+from ..fem.internals import owned_values
+from ..fem.nodes import node_positions
 from ..laplace import formulas
+from ..laplace.event import Event
 from ..laplace.flux import Flux
 from ..laplace.minimum import Minimum
 from ..laplace.spreads import SPOT_RADIUS, TYPICAL_INDEX, HomogeneousField, Orbit, Patch
+from ..seam.abilities import Indicators
+from ..support.parallel import largest, pooled
 
 _SMALLEST_SHARE = 1e-3  # Of P. A smaller share is within the quadrature's error.
 
@@ -50,6 +57,18 @@ def places(minima: list[Minimum], eps: float) -> list[Place]:
             merged.append(Place(point, float(share)))
     least = _SMALLEST_SHARE * sum(each.share for each in merged)
     return sorted((each for each in merged if each.share >= least), key=lambda each: -round(each.share, 9))
+
+
+def place_of_error(event: Event, minima: list[Minimum], eps: float) -> np.ndarray | None:
+    """Where most of the mesh's error comes from: the cell with the largest indicator, or else the hot spot."""
+    model = event.model
+    if indicators := model.ability(Indicators):
+        with suppress(Error), held_warnings():
+            by_cell = indicators.indicators(minima[0].instanton.noise, event.sign)
+            sizes = np.abs(owned_values(by_cell))
+            is_largest = sizes >= (1 - 1e-6) * largest(model.comm, float(sizes.max(initial=0.0)))
+            return np.array(min(pooled(model.comm, node_positions(by_cell.function_space())[is_largest].tolist())))
+    return next((each.point for each in places(minima, eps)), None)
 
 
 def branches(minima: list[Minimum], eps: float) -> dict[tuple[int, ...], float]:

@@ -7,6 +7,7 @@ of independent ones.
 from contextlib import suppress
 from dataclasses import astuple, dataclass, field
 from math import ceil, exp, inf, log, sqrt
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -26,6 +27,7 @@ from .interval import CONFIDENCE, NOTHING_KNOWN, Interval, around, of_mean, rela
 from .lines import Line, LineSampler
 from .modes import Modes
 from .subset import FEWEST_SAMPLES, Simulation
+from .witnesses import LineWitnesses, SubsetWitnesses, Witnesses
 
 _PILOT_LINES = 16  # For one centre, and as many more for each doubling of the centres.
 _FEWEST_LINES = 32  # Fewer say too little of their own scatter.
@@ -40,6 +42,8 @@ _SUBSET_VARIANCE = 30.0  # Of one level of subset simulation, times its samples:
 _PILOT_SAMPLES = 1000  # For each level. It shows the levels and the variance to about a third.
 _HISTORY = 30  # Rows, for a plot.
 _MOST_SAMPLES = 10**6  # For each level of one run, whose history every rank keeps.
+
+_Sampler = TypeVar("_Sampler", bound=LineSampler)
 
 
 @dataclass
@@ -68,6 +72,17 @@ class Answer:
     """The solves so far, and the three logs of the interval then."""
 
 
+@dataclass
+class _Stage:
+    """The lines of one sampler. A pilot's are thrown away."""
+
+    number: int
+    is_pilot: bool
+    sampler: LineSampler
+    count: int
+    lines: list[Line] = field(default_factory=list)
+
+
 def subset_cost(log_probability: float, tolerance: float) -> float:
     """About the solves of subset simulation."""
     levels = max(-log_probability / log(10), 1.0)
@@ -84,6 +99,10 @@ class AdaptiveSampling:
         self._most = most
         self.answer = Answer()
         self.watch = self._new_watch()
+        self.tolerance = request.tolerance
+        self._centres: list[Centre] = []
+        self._is_thin = False
+        self._runs: list[tuple[int, Simulation]] = []
 
     def _new_watch(self) -> Watch:
         sampler = sampler_of(with_exact_laws(self._model))
@@ -92,7 +111,28 @@ class AdaptiveSampling:
 
     @property
     def is_done(self) -> bool:
-        return self.answer.error <= self._request.tolerance
+        return self.answer.error <= self.tolerance
+
+    def tighten(self, tolerance: float, spent: float) -> None:
+        """Go on to a lower tolerance, after other work has `spent` so many of the solves."""
+        self.tolerance = tolerance
+        self._most -= spent
+        if not self.is_done and (self._runs or not self._follow_lines()):
+            self.by_subsets()
+
+    def witnesses_through(self, centres: list[Centre], log_probability: float) -> Witnesses:
+        """By its own centres, or by these if it has none."""
+        self._centres = self._centres or centres
+        lines = self._line_sampler(LineWitnesses, streams.WITNESSES)
+        return lines.begin(log_probability, self._request.unsolved_fails)
+
+    def witnesses(self) -> Witnesses:
+        """There must be an answer."""
+        request = self._request
+        if self.answer.method == "lines":
+            return self.witnesses_through(self._centres, self.answer.interval.log_probability)
+        largest = max((each for _, each in self._runs), key=lambda each: each.hits)
+        return SubsetWitnesses(largest, request.event.z, request.event.sign, request.eps)
 
     def _note(self, method: str, interval: Interval, error: float, unsolved: float) -> None:
         history = [*self.answer.history] if method == self.answer.method else []
@@ -157,47 +197,57 @@ class AdaptiveSampling:
     def _needed(self, lines: list[Line]) -> float:
         """The count of lines that would meet the tolerance."""
         deviation = relative_deviation(np.array([each.reached for each in lines]))
-        return len(lines) * (2 * deviation / self._request.tolerance) ** 2
+        return len(lines) * (2 * deviation / self.tolerance) ** 2
 
     def by_lines(self, centres: list[Centre]) -> bool:
         """False if subset simulation would be cheaper."""
+        self._centres = centres
+        self._begin_stage(0, is_pilot=True)
+        return self._follow_lines()
+
+    def _begin_stage(self, stage: int, is_pilot: bool, count: int = 0) -> None:
+        is_pilot = is_pilot and stage < _MOST_PILOTS
+        count = _PILOT_LINES * len(self._centres).bit_length() if is_pilot else max(count, _FEWEST_LINES)
+        self._stage = _Stage(stage, is_pilot, self._line_sampler(LineSampler, stage), count)
+        self.answer = Answer()
+
+    def _line_sampler(self, kind: type[_Sampler], stream: int) -> _Sampler:
         request = self._request
-        is_thin = False
-        count = 0
-        for stage in range(_MOST_PILOTS + 1):
-            stream = request.settings.seed, stage
-            sampler = LineSampler(
-                self.watch, centres, request.event.z, request.event.sign, request.eps, is_thin, stream
-            )
-            is_pilot = not count and stage < _MOST_PILOTS
-            count = _PILOT_LINES * len(centres).bit_length() if is_pilot else max(count, _FEWEST_LINES)
-            lines: list[Line] = []
-            while True:
-                self._run(sampler, lines, count, stage)
-                if len(lines) < count or not is_pilot:
-                    self._note_lines(sampler, lines)
-                if len(lines) < count or (self.is_done and not is_pilot):
-                    return True
-                if stage < _MOST_PILOTS:
-                    has_left = not is_thin and any(each.has_left for each in lines)
-                    repaired = self._repair(centres, sampler, lines, f"centres-{stage}-{count}")
-                    if has_left or len(repaired) > len(centres):
-                        is_thin |= has_left
-                        centres = repaired
-                        count = 0
-                        break
-                needed = self._needed(lines)
-                mean = np.mean([each.reached for each in lines])
-                cost = (needed - len(lines)) * np.mean([each.solves for each in lines])
-                if not is_pilot and not (
-                    mean > 0 and cost < subset_cost(log(mean) + sampler.log_scale, request.tolerance)
-                ):
-                    return False
-                count = ceil(min(max(_SPARE * needed, 0 if is_pilot else _SPARE * count), _GROWTH * count))
-                if is_pilot:
-                    break
-            self.answer = Answer()
-        return False
+        event = request.event
+        names = request.settings.seed, stream
+        return kind(self.watch, self._centres, event.z, event.sign, request.eps, self._is_thin, names)
+
+    def _has_new_centres(self) -> bool:
+        """Whether the lines so far show a mode, or an exit from the event, that their sampler does not know."""
+        stage = self._stage
+        has_left = not self._is_thin and any(each.has_left for each in stage.lines)
+        repaired = self._repair(self._centres, stage.sampler, stage.lines, f"centres-{stage.number}-{stage.count}")
+        is_new = has_left or len(repaired) > len(self._centres)
+        self._is_thin |= has_left
+        self._centres = repaired
+        return is_new
+
+    def _follow_lines(self) -> bool:
+        while True:
+            stage = self._stage
+            lines = stage.lines
+            self._run(stage.sampler, lines, stage.count, stage.number)
+            if len(lines) < stage.count or not stage.is_pilot:
+                self._note_lines(stage.sampler, lines)
+            if len(lines) < stage.count or (self.is_done and not stage.is_pilot):
+                return True
+            if stage.number < _MOST_PILOTS and self._has_new_centres():
+                self._begin_stage(stage.number + 1, is_pilot=True)
+                continue
+            needed = self._needed(lines)
+            if stage.is_pilot:
+                self._begin_stage(stage.number + 1, False, ceil(min(_SPARE * needed, _GROWTH * stage.count)))
+                continue
+            mean = np.mean([each.reached for each in lines])
+            cost = (needed - len(lines)) * np.mean([each.solves for each in lines])
+            if not (mean > 0 and cost < subset_cost(log(mean) + stage.sampler.log_scale, self.tolerance)):
+                return False
+            stage.count = ceil(min(_SPARE * max(needed, stage.count), _GROWTH * stage.count))
 
     # Subset simulation
 
@@ -205,11 +255,11 @@ class AdaptiveSampling:
         """Independent runs, each sized by those before it and weighted by its samples."""
         request = self._request
         event = request.event
-        self.watch = self._new_watch()
-        self.watch.failed_value = event.sign * inf if request.unsolved_fails else np.nan
-        runs: list[tuple[int, Simulation]] = []
-        samples = int(min(_PILOT_SAMPLES, (self._most - self.solves) / 10))
-        while samples >= FEWEST_SAMPLES:
+        runs = self._runs
+        if not runs:
+            self.watch = self._new_watch()
+            self.watch.failed_value = event.sign * inf if request.unsolved_fails else np.nan
+        while (samples := self._next_samples()) >= FEWEST_SAMPLES:
             seed = int(hashing.mix(request.settings.seed, streams.SUBSET_RUNS, len(runs))[0] >> np.uint64(1))
             journal = request.journal.within(f"subsets-{len(runs)}-{samples}")
             simulation = Simulation(self.watch, event.z, event.sign, request.eps, seed, request.groups, journal)
@@ -223,10 +273,16 @@ class AdaptiveSampling:
             self._note_subsets(runs)
             if self.is_done:
                 return
-            total = sum(size for size, _ in runs)
-            wanted = total * (_SPARE * (self.answer.error / request.tolerance) ** 2 - 1)
-            affordable = (self._most - self.solves) / (_SPARE * simulation.solves / samples)
-            samples = int(min(max(wanted, total / 10, FEWEST_SAMPLES), _MOST_SAMPLES, affordable))
+
+    def _next_samples(self) -> int:
+        """For each level of the next run."""
+        if not self._runs:
+            return int(min(_PILOT_SAMPLES, (self._most - self.solves) / 10))
+        samples, simulation = self._runs[-1]
+        total = sum(size for size, _ in self._runs)
+        wanted = total * (_SPARE * (self.answer.error / self.tolerance) ** 2 - 1)
+        affordable = (self._most - self.solves) / (_SPARE * simulation.solves / samples)
+        return int(min(max(wanted, total / 10, FEWEST_SAMPLES), _MOST_SAMPLES, affordable))
 
     def _note_subsets(self, runs: list[tuple[int, Simulation]]) -> None:
         weights = np.array([size for size, _ in runs]) / sum(size for size, _ in runs)

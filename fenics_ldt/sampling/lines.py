@@ -9,9 +9,9 @@ The integral is taken between the line's roots, at random nodes. One more solve,
 the roots missed. So each line is an unbiased estimate of P, whatever the centres and the roots are.
 """
 
-from collections.abc import Generator
-from math import inf, isnan, log, nan, sqrt
-from typing import NamedTuple
+from collections.abc import Callable, Generator
+from math import inf, log, nan, sqrt
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -26,7 +26,7 @@ from .centres import Centre, log_masses, shares_of
 from .failures import Watch
 from .roots import Root, crossings
 
-_MOST_IN_BATCH = 64  # Lines that share their solves. A first round has about as many.
+MOST_IN_BATCH = 64  # Lines that share their solves. A first round has about as many.
 _PLAIN_SHARE = 0.2  # Of the lines, whose xi ignores the curvature. It bounds the weights by 5.
 _TOLERANCE = 0.1  # Times 1 / beta, for the last secant step. The root's error then adds little variance.
 _NODES = 16  # Strata of the integral of omega, which costs no solve.
@@ -36,6 +36,10 @@ _WITHIN = 0.5
 _BEFORE = 0.2
 _LEAD = 1.5  # The mean distance before the entry, in deviations.
 _LEAST_WIDTH = 1e-6  # Of the density near a root that was hit exactly.
+
+_Found = TypeVar("_Found")
+Margins: TypeAlias = Callable[[np.ndarray, list[int]], np.ndarray]
+"""At noises, which lie on the lines with these indices."""
 
 
 class Line(NamedTuple):
@@ -53,12 +57,17 @@ class Line(NamedTuple):
     """Its first margin."""
 
 
-class _Geometry(NamedTuple):
+class Geometry(NamedTuple):
     centre: int
     start: float
     log_weight: float
     offsets: np.ndarray
     """log q_j at s = 0."""
+
+
+def margins_of(values: np.ndarray, z: float, sign: float) -> np.ndarray:
+    """Positive in the event, and infinite without a solution."""
+    return np.where(np.isnan(values), inf, sign * (values - z))
 
 
 def _log_normal(s: float) -> float:
@@ -98,23 +107,30 @@ class LineSampler:
         self._betas = np.sqrt(self._products.diagonal())
         logs = log_masses(centres, self._products)
         self.log_scale = float(logsumexp(logs))
-        self._shares = shares_of(logs)
+        self._masses = np.exp(logs - self.log_scale)
+        self._shares = self._shares_of(logs)
         with np.errstate(divide="ignore"):
             self._log_terms = np.log(self._shares) - self._betas**2 / 2
+
+    def _shares_of(self, logs: np.ndarray) -> np.ndarray:
+        return shares_of(logs)
 
     def _uniform(self, label: int, use: int, count: int = 1) -> np.ndarray:
         seed, stage = self._stream
         return hashing.uniform(seed, streams.LINE_CHOICES, stage, label, use, np.arange(count))
 
-    def _draw(self, labels: np.ndarray) -> tuple[np.ndarray, list[_Geometry]]:
+    def _centre_of(self, label: int) -> int:
+        return int(np.searchsorted(np.cumsum(self._shares)[:-1], self._uniform(label, 0)[0]))
+
+    def _draw(self, labels: np.ndarray) -> tuple[np.ndarray, list[Geometry]]:
         """Each line's xi as a column. It comes from the centre's tube, or else from the noise's own law."""
         seed, stage = self._stream
         team = self._sampler.team
         xi = self._sampler.layout.normals(labels, seed, streams.LINES, stage)
         lines = []
         for column, label in zip(xi.T, labels.tolist(), strict=True):
-            choice, plainness = self._uniform(label, 0, 2)
-            k = int(np.searchsorted(np.cumsum(self._shares)[:-1], choice))
+            plainness = self._uniform(label, 0, 2)[1]
+            k = self._centre_of(label)
             beta = self._betas[k]
             column -= self._points[k] * (summed(team, float(self._points[k] @ column)) / beta**2)
             start = beta
@@ -130,9 +146,9 @@ class LineSampler:
                 start -= float(np.clip(bend / beta, -beta / 2, beta / 2))
             lines.append((k, start, log_weight))
         offsets = summed(team, self._points @ xi).T + self._log_terms
-        return xi, [_Geometry(*line, each) for line, each in zip(lines, offsets, strict=True)]
+        return xi, [Geometry(*line, each) for line, each in zip(lines, offsets, strict=True)]
 
-    def _log_omega(self, line: _Geometry, s: np.ndarray) -> np.ndarray:
+    def _log_omega(self, line: Geometry, s: np.ndarray) -> np.ndarray:
         k = line.centre
         if len(self._betas) == 1:
             return np.zeros(len(s))
@@ -140,10 +156,10 @@ class LineSampler:
         top = logs.max(axis=1)
         return logs[:, k] - top - np.log(np.exp(logs - top[:, None]).sum(axis=1))
 
-    def _scaled(self, line: _Geometry, logarithm: float) -> float:
+    def _scaled(self, line: Geometry, logarithm: float) -> float:
         return float(np.exp(min(logarithm + line.log_weight - self.log_scale, 300.0)))
 
-    def _between(self, line: _Geometry, label: int, entry: float, exit: float) -> float:
+    def _between(self, line: Geometry, label: int, entry: float, exit: float) -> float:
         if (log_mass := _log_between(entry, exit)) == -inf:
             return 0.0
         fractions = (np.arange(_NODES) + self._uniform(label, 1, _NODES)) / _NODES
@@ -170,7 +186,7 @@ class LineSampler:
             logs.append(log(_BEFORE / _LEAD) + (s - entry.place) / _LEAD)
         return s, float(np.logaddexp.reduce(logs))
 
-    def _follow(self, line: _Geometry, label: int) -> Generator[float, float, Line]:
+    def _follow(self, line: Geometry, label: int) -> Generator[float, float, Line]:
         beta = max(self._betas[line.centre], 1.0)
         slope = self._centres[line.centre].slope * self._spread
         entry, exit = yield from crossings(line.start, slope, beta, _TOLERANCE / beta, self._is_thin)
@@ -185,32 +201,46 @@ class LineSampler:
         place = s if correction > reached else entry.place + entry.error
         return Line(reached + correction, unsolved, 0, place, has_left, nan)
 
-    def _noises(self, xi: np.ndarray, lines: list[_Geometry], places: list[float]) -> np.ndarray:
+    def _noises(self, xi: np.ndarray, lines: list[Geometry], places: list[float]) -> np.ndarray:
         centres = [each.centre for each in lines]
         return self._spread * (xi + self._points[centres].T * (places / self._betas[centres]))
 
-    def _batch(self, labels: np.ndarray) -> list[Line]:
-        xi, lines = self._draw(labels)
-        searches = [self._follow(line, label) for line, label in zip(lines, labels.tolist(), strict=True)]
+    def _search(
+        self,
+        xi: np.ndarray,
+        lines: list[Geometry],
+        searches: list[Generator[float, float, _Found]],
+        margins_at: Margins,
+    ) -> list[tuple[_Found, list[float]]]:
+        """What each line's search returns, and the margins that it was sent. They share their solves."""
         waiting = {index: next(search) for index, search in enumerate(searches)}
         margins: list[list[float]] = [[] for _ in lines]
         results = {}
         while waiting:
             indices = list(waiting)
             noises = self._noises(xi[:, indices], [lines[index] for index in indices], list(waiting.values()))
-            for index, value in zip(indices, self._watch.values(noises).tolist(), strict=True):
-                margins[index].append(inf if isnan(value) else self._sign * (value - self._z))
+            for index, margin in zip(indices, margins_at(noises, indices).tolist(), strict=True):
+                margins[index].append(margin)
                 try:
-                    waiting[index] = searches[index].send(margins[index][-1])
+                    waiting[index] = searches[index].send(margin)
                 except StopIteration as end:
-                    results[index] = end.value._replace(solves=len(margins[index]), witness=margins[index][0] + self._z)
+                    results[index] = end.value
                     del waiting[index]
-        return [results[index] for index in range(len(lines))]
+        return [(results[index], each) for index, each in enumerate(margins)]
+
+    def _margins(self, noises: np.ndarray, indices: list[int]) -> np.ndarray:
+        return margins_of(self._watch.values(noises), self._z, self._sign)
+
+    def _batch(self, labels: np.ndarray) -> list[Line]:
+        xi, lines = self._draw(labels)
+        searches = [self._follow(line, label) for line, label in zip(lines, labels.tolist(), strict=True)]
+        found = self._search(xi, lines, searches, self._margins)
+        return [line._replace(solves=len(margins), witness=margins[0] + self._z) for line, margins in found]
 
     def run(self, first: int, count: int, groups: MPI.Comm, journal: Journal) -> list[Line]:
         """The lines with the numbers from `first` on."""
         sampler = self._sampler
-        sampler.batch_size = min(sampler.batch_size, _MOST_IN_BATCH)
+        sampler.batch_size = min(sampler.batch_size, MOST_IN_BATCH)
 
         def batch(number: int, size: int) -> Tally:
             lines = self._batch(first + number * sampler.batch_size + np.arange(size))

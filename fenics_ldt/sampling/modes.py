@@ -23,7 +23,8 @@ from ..laplace.settings import Settings
 from ..observables.pieces import Pin
 from ..seam.abilities import Branches, TimeSteps
 from ..seam.counts import OutOfWork
-from ..seam.defaults import branch_of, has_extremes, is_small, sampler_of, sites_of
+from ..seam.defaults import has_extremes, is_small, sampler_of, sites_of
+from ..seam.model import Model
 from ..support import limits, streams
 from ..support.progress import Phase, quiet
 from .centres import Centre
@@ -44,27 +45,28 @@ _BLIND_RADII = (2.0, 4.0, 8.0)  # In deviations, at which an edge is looked for 
 _BLIND_SLOPE = 0.25  # Deviations in which F is taken to cover what it lacks at a limit point.
 
 
-def _active_pin(event: Event, noise: PETSc.Vec) -> Pin | None:
-    """The branch, time and site at which a union of events is furthest beyond z. None for any other nesting."""
-    model = event.model
+def active_branch(model: Model, sign: float, noise: PETSc.Vec) -> Model | None:
+    """The piece, time and site at which a union of events is furthest beyond z. None for any other nesting."""
+    if not has_extremes(model):
+        return model
     branches = model.ability(Branches)
     steps = model.ability(TimeSteps)
     assert branches is not None
     pieces = branches.pieces()
     found = []
-    for number in (cut[0] for cut in pieces.cut_sets(event.sign) if len(cut) == 1):
+    for number in (cut[0] for cut in pieces.cut_sets(sign) if len(cut) == 1):
         piece = pieces.all[number]
-        if piece.obstacle or piece.sense * event.sign < 0:
+        if piece.obstacle or piece.sense * sign < 0:
             continue
         places = Places(sites_of(model, number))
         pin = Pin.of(number)._replace(site=places.best(np.zeros(len(places.keys)))[0])
         indices = range(len(steps.grid.times)) if steps and piece.in_time else None
-        values = np.nan_to_num(event.sign * branches.profiles(branches.branch(pin).at(noise), indices), nan=-inf)
+        values = np.nan_to_num(sign * branches.profiles(branches.branch(pin).at(noise), indices), nan=-inf)
         peaks = np.max(places.comm.allgather(values.max(axis=1, initial=-inf)), axis=0)
         row = int(np.flatnonzero(peaks >= peaks.max() - 1e-9 * abs(peaks.max()))[0])
         time = float(steps.grid.times[max(row, 1)]) if steps and piece.in_time else None
         found.append((peaks[row], pin._replace(time=time, site=places.best(values[row])[0])))
-    return max(found, key=lambda pair: pair[0])[1] if found else None
+    return branches.branch(max(found, key=lambda pair: pair[0])[1]) if found else None
 
 
 class Modes:
@@ -108,12 +110,9 @@ class Modes:
 
     def _event_at(self, noise: PETSc.Vec) -> Event | None:
         """The smooth event that this noise is nearest to."""
-        if not has_extremes(self._model):
-            return self._event
-        if (pin := _active_pin(self._event, noise)) is None:
+        if (branch := active_branch(self._model, self._event.sign, noise)) is None:
             return None
-        branch = branch_of(self._model, pin)
-        return Event(branch, self._event.z, branch.at_zero().value)
+        return self._event if branch is self._model else Event(branch, self._event.z, branch.at_zero().value)
 
     def _along(self, direction: PETSc.Vec, furthest: float) -> Centre | None:
         """Where a ray enters the event or loses its solution, if that is near enough to matter."""

@@ -5,9 +5,9 @@ Whatever depends on the noise takes the `Point`.
 """
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias, TypeVar
+from typing import Literal, Protocol, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -319,6 +319,42 @@ class Discretisation(Protocol):
         """Arrays that differ between two copies of the model if this rank's entries are ordered differently."""
 
 
+@dataclass(frozen=True)
+class Level:
+    """A model's next discretisation, which is built only when it is wanted."""
+
+    kind: Literal["degree", "cells", "steps"]
+    """What changes."""
+    name: str
+    refinement: float
+    """The factor by which the spacing shrinks. That of a degree p is 1 / p."""
+    growth: float
+    """About the factor by which the unknowns grow."""
+    memory: float
+    """About the bytes that it takes on each rank."""
+    build: Callable[[], Model]
+
+
+class Levels(Protocol):
+    """The same problem on other discretisations in space. Call these in a session."""
+
+    @abstractmethod
+    def finer(self) -> Level:
+        """With the random fields refined too. It raises a `ModelError` that says why there is none."""
+
+    @abstractmethod
+    def coarser(self) -> Level | None:
+        """With the very same noise."""
+
+
+class Indicators(Protocol):
+    """Where the mesh's error in F comes from."""
+
+    @abstractmethod
+    def indicators(self, noise: PETSc.Vec, sign: float) -> fd.Function:
+        """Each cell's part in the change of F with a higher degree. `sign` is the event's, for a maximum."""
+
+
 class ParameterGradients(Protocol):
     """Derivatives by the user's Constants and Functions."""
 
@@ -347,6 +383,8 @@ _NEEDS: dict[type, str] = {
     Drift: "a drift in continuous time, with white noise and without `time` or `random`",
     SteadyState: "a state",
     OnMesh: "a mesh",
+    Indicators: "a steady problem in UFL forms",
+    Levels: "forms in UFL, which can be posed on another mesh",
     ParameterGradients: "sensitivities, which only a model written in UFL has",
 }
 

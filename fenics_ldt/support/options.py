@@ -46,8 +46,8 @@ class Options:
         self.prefix = DEFAULT_PREFIX if prefix is None else prefix
         if self.prefix and not self.prefix.endswith("_"):
             self.prefix += "_"
-        self._given = petsctools.flatten_parameters(dict(parameters or {}))
-        self.values: dict[str, Any] = dict(self._given)
+        self.given = petsctools.flatten_parameters(dict(parameters or {}))
+        self.values: dict[str, Any] = dict(self.given)
         self._is_inserted = False
 
     @property
@@ -64,13 +64,13 @@ class Options:
             return
         database = PETSc.Options(self.prefix)
         present = database.getAll()
-        self.values = {**self._given, **present}
+        self.values = {**self.given, **present}
         self._require_types()
-        added = [name for name in self._given if name not in present]
+        added = [name for name in self.given if name not in present]
         try:
             self._is_inserted = True
             for name in added:
-                database[name] = self._given[name]
+                database[name] = self.given[name]
             yield
         finally:
             self._is_inserted = False

@@ -30,6 +30,8 @@ LINE_CHOICES = 34
 MODE_SAMPLES = 35
 SUBSET_RUNS = 36
 LINEARITY_PROBES = 37
+WITNESSES = 38
+DETAIL = 39
 
 # Drawn without a seed, so the same in every run. Two that share a number never meet in one calculation.
 KARHUNEN_LOEVE = 1
@@ -44,3 +46,4 @@ LOAD_BALANCE = 29
 OVERSHOOT = 29
 CUSPS = 31
 POINT_KEYS = 31
+FIELD_ROUGHNESS = 40

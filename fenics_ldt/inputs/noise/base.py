@@ -7,12 +7,13 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from ...errors import ModelError
+from ...errors import ModelError, NoLevel
 from ...fem.forcing import Forcing
 from ...fem.form_forcing import Source
 from ...fem.forms import Scalar
 from ...fem.generators import Entries, places_of
 from ...fem.kernels import Workspace
+from ...fem.posing import Posing
 from ...fem.spaces import Space
 from ...support import hashing
 
@@ -31,6 +32,10 @@ class Noise(ABC):
     def sources(self, workspace: Workspace) -> list[Source]:
         """The same as forms, which follow the workspace's time, state and random targets."""
         raise ModelError(f"A {type(self).__name__} cannot hold `u`, `time` or a random target: use a ModalNoise.")
+
+    def posed(self, posing: Posing) -> "Noise":
+        """The same noise on another level."""
+        raise NoLevel(f"its {type(self).__name__} is not known on another mesh")
 
     def probes(self) -> list[float]:
         """Some values of the user's Python functions, by which a model notices that they have changed."""
@@ -61,6 +66,9 @@ class _Sum(Noise):
 
     def terms(self) -> list[Noise]:
         return [each for part in self._parts for each in part.terms()]
+
+    def posed(self, posing: Posing) -> Noise:
+        return _Sum([part.posed(posing) for part in self._parts])
 
     def white(self) -> Noise:
         return _Sum([part.white() for part in self._parts])

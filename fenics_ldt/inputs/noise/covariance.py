@@ -2,6 +2,7 @@
 
 import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from ...errors import ModelError
 from ...fem.forms import Scalar, terminals
 from ...fem.generators import Generator
 from ...fem.parameters import Parameters, nudged_from, nudging
+from ...fem.posing import Posing
 from ...fem.spaces import Space
 from .field import FieldNoise
 from .vecchia.generator import CovarianceKernel, VecchiaField
@@ -22,7 +24,8 @@ class CovarianceNoise(FieldNoise):
     def __init__(self, V: Space, sigma: Scalar, on: ufl.Measure | None) -> None:
         super().__init__(V, sigma, on)
         self._kept: dict[ufl.AbstractFiniteElement, tuple[Parameters, Generator]] = {}
-        self._coarser: CovarianceNoise | None = None
+        self._coarser: Callable[[Space], Generator | None] = lambda nodes: None
+        """The generator that the one at these nodes extends."""
 
     @property
     @abstractmethod
@@ -45,7 +48,7 @@ class CovarianceNoise(FieldNoise):
 
     def _whole_field(self, nodes: Space, weights: np.ndarray) -> VecchiaField:
         """`weights` are the nodes' `lumped_weights` in this noise's measure."""
-        coarser = self._coarser.generator() if self._coarser else None
+        coarser = self._coarser(nodes)
         like = None
         if (centre := nudged_from()) is not None:
             with centre.reinstated(), nudging(None):
@@ -67,6 +70,14 @@ class CovarianceNoise(FieldNoise):
             if nudged_from() is None:
                 self._kept[key] = present, generator
         return generator
+
+    def posed(self, posing: Posing) -> Self:
+        other = super().posed(posing)
+        if other is not self:
+            known = {posing.space(each.space).ufl_element(): each for _, each in self._kept.values()}
+            other._kept = {}
+            other._coarser = lambda nodes: known.get(nodes.ufl_element())
+        return other
 
     def extended_to(self, V: Space, sigma: Scalar | None = None) -> Self:
         """The same noise on a finer level, whose standard normal entries begin with this one's.
@@ -97,5 +108,5 @@ class CovarianceNoise(FieldNoise):
             raise ModelError("`V` has another shape or dimension than this noise: pass a finer space of the same kind.")
         if any(mesh is not V.mesh() for mesh in ufl.domain.extract_domains(ufl.as_ufl(finer.sigma))):
             raise ModelError("`sigma` belongs to another mesh than `V`: pass it as an expression on that of `V`.")
-        finer._coarser = self
+        finer._coarser = lambda nodes: self.generator()
         return finer

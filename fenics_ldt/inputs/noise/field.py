@@ -1,8 +1,10 @@
 """Noise that is a random field: its load is int sigma field . v, over the domain or a part of it."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Sequence
 from math import inf
+from typing import Self
 
 import firedrake as fd
 import numpy as np
@@ -15,6 +17,7 @@ from ...fem.form_forcing import Source
 from ...fem.forms import Scalar
 from ...fem.generators import Generator
 from ...fem.kernels import Workspace, without_zeros
+from ...fem.posing import Posing
 from ...fem.spaces import Space
 from ...fem.validation import require_finite_literals, require_markers
 from ...linalg.block import Block, Columns, multiply
@@ -61,6 +64,15 @@ class FieldNoise(Noise):
 
     def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
         return [self.sigma, self.space.mesh().coordinates, *self.shape_parameters()]
+
+    def posed(self, posing: Posing) -> Self:
+        if posing.keeps_noise:
+            return self
+        other = copy.copy(self)
+        other.space = posing.space(self.space)
+        other.sigma = posing(self.sigma)
+        other.measure = posing(self.measure)
+        return other
 
     def shape_parameters(self) -> Sequence[Scalar]:
         """What the generator depends on."""

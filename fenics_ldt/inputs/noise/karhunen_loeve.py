@@ -7,6 +7,7 @@ method with no preconditioner, and with thick restarts. The integral operator is
 the lumped weights as quadrature (see Betz, Papaioannou and Straub, 2014).
 """
 
+import copy
 from collections.abc import Callable
 from itertools import chain
 
@@ -22,7 +23,7 @@ from ...support import hashing, streams
 from ...support.failures import collective_errors
 from ...support.memory import memory_per_rank, require_memory
 from ...support.parallel import Shares, joined, summed
-from .tables import NEGATIVE_EIGENVALUE, Kernel, kernel_table, variances
+from .tables import NEGATIVE_EIGENVALUE, Kernel, Table, kernel_table, variances
 
 # Of a residual, at trace 1. Near rounding, since the modes are differenced by the kernel's Constants.
 _TOLERANCE = 1e-13
@@ -107,6 +108,24 @@ class Modes:
         self._weights = weights
         self._shares = Shares(self._comm, count * self._width)
         self.keys = np.arange(count * self._width, dtype=np.uint64)[self._shares.mine]
+        self._sources = points, weights[active, None] * self._table[active] @ self._whitening @ self._whitening
+        """The table is the kernel at these points, times these coefficients."""
+
+    def extended_to(self, space: Space, measure: ufl.Measure, table: Table) -> "Modes":
+        """The same modes at other nodes, by the formula of Nystrom (1930). It takes no further eigenproblem."""
+        other = copy.copy(self)
+        other.space = space
+        other._weights = lumped_weights(space, measure)[:: self._width]
+        other._table = np.zeros((len(other._weights), self._table.shape[1]))
+        points, coefficients = (joined(self._comm, each) for each in self._sources)
+        positions = node_positions(space)
+        active = np.flatnonzero(other._weights > 0)
+        height = 1 + _ENTRIES_PER_CHUNK // len(points)
+        with collective_errors(self._comm):
+            for top in range(0, len(active), height):
+                rows = active[top : top + height]
+                other._table[rows] = table(positions[rows], points) @ coefficients
+        return other
 
     def _operator(
         self, kernel: Kernel, points: np.ndarray, roots: np.ndarray

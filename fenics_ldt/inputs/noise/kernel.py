@@ -129,6 +129,8 @@ class KernelNoise(CovarianceNoise):
     def _build(self, nodes: Space) -> Generator:
         if self._rank is None:
             return self._whole_field(nodes, lumped_weights(nodes, self.measure))
+        if isinstance(coarser := self._coarser(nodes), Modes):
+            return coarser.extended_to(nodes, self.measure, self._table())
         modes = Modes(nodes, self.measure, self._kernel, self._rank)
         if nudged_from():
             return modes

@@ -15,6 +15,7 @@ from ...fem.forms import Scalar, weighted_by_cell
 from ...fem.generators import Amplitudes
 from ...fem.internals import owned_values
 from ...fem.kernels import VectorKernel, Workspace
+from ...fem.posing import Posing
 from ...fem.spaces import Space
 from ...fem.validation import require_disjoint_boundaries, require_form
 from ...support import limits
@@ -51,6 +52,9 @@ class ModalNoise(Noise):
 
     def expressions(self) -> Sequence[Scalar | ufl.BaseForm]:
         return self.forms
+
+    def posed(self, posing: Posing) -> "ModalNoise":
+        return ModalNoise(posing(self.forms))
 
     def require_forms_on(self, u: fd.Function) -> None:
         for index, form in enumerate(self.forms):
