@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from math import isfinite
 from typing import Any
 
@@ -15,9 +15,11 @@ from ..errors import SolveFailure
 from ..fem import internals
 from ..fem.boundary import Boundary
 from ..fem.bracketing import BracketedNewton
+from ..fem.footprint import require_room_for_solver, takes_multigrid
 from ..fem.forms import holds
 from ..fem.internals import Basis
 from ..fem.kernels import Workspace
+from ..fem.multigrid import Hierarchy, MultigridSolver
 from ..fem.newton import Newton
 from ..fem.posing import Posing
 from ..fem.powers import LinearPowers, has_cusps
@@ -90,11 +92,12 @@ class ImplicitPart:
         """A constant matrix is factorised again when this changes."""
         self.can_keep = not needs_forms(options)
         large = workspace.prototype.size >= _LAGGING_SIZE
-        self._lags = is_direct(options)
+        self.is_multigrid = takes_multigrid(workspace.space, options, self._is_steady, self._pivot)
+        require_room_for_solver(workspace.space, options, self.is_multigrid)
+        self._lags = is_direct(options) and not self.is_multigrid
         self._lags_linear_solves = self._lags and large
-        self.newton = Newton(
-            workspace, options, patience=(_PATIENCE_IF_LARGE if large else _PATIENCE) if self._lags else 0
-        )
+        patience = (_PATIENCE_IF_LARGE if large else _PATIENCE) if self._lags else 0
+        self.newton = Newton(workspace, options, patience, is_inexact=self.is_multigrid)
         self.cache_size = 1
         self._by_weight: dict[float, Solver] = {}
         self._draw_of_weight: dict[float, int] = {}
@@ -121,7 +124,14 @@ class ImplicitPart:
             self._has_hints = True
         return matrix
 
+    @cached_property
+    def _hierarchy(self) -> Hierarchy:
+        return Hierarchy(self._jacobian.bilinear, self._boundary, self._workspace.space)
+
     def _new_solver(self) -> Solver:
+        if self.is_multigrid:
+            direct = partial(MatrixSolver, workspace=self._workspace, options=self._options, pivot=False)
+            return MultigridSolver(self._hierarchy, self._options, direct)
         if self.can_keep:
             return MatrixSolver(self._assemble, self._workspace, self._options, self._pivot)
         inputs = [self._workspace.state.function, self._weight, self._workspace.time, *self._workspace.copies.values()]

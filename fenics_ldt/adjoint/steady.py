@@ -14,11 +14,13 @@ from petsc4py import PETSc
 
 from ..errors import SolveFailure
 from ..fem.boundary import Boundary, BoundaryDependence
+from ..fem.multigrid import MultigridSolver
 from ..fem.solvers import MatrixSolver, Solver
 from ..fem.terms import Quantity
 from ..fem.variables import Variables
 from ..linalg.block import LinearMap
 from ..support import hashing
+from ..support.parallel import on_any_rank
 from ..support.progress import report
 from .implicit import ImplicitPart
 from .sweeps import Tables
@@ -112,10 +114,13 @@ class SteadyEquation:
     def is_singular(self, state: PETSc.Vec) -> bool:
         """Whether K is singular, by the residual of one solve. Rounding errors hide a zero pivot from the factors."""
         solver = self.shared(state)
-        if not isinstance(solver, MatrixSolver) or solver.assembled.getNullSpace().handle:
+        if not isinstance(solver, MatrixSolver | MultigridSolver) or solver.assembled.getNullSpace().handle:
             return False
-        starts, _, values = solver.assembled.getValuesCSR()
-        scales = np.sqrt(np.maximum.reduceat(np.abs(values), starts[:-1])) if len(values) else np.empty(0)
+        if isinstance(solver, MultigridSolver):
+            scales = np.sqrt(np.abs(solver.assembled.getDiagonal().array_r))
+        else:
+            starts, _, values = solver.assembled.getValuesCSR()
+            scales = np.sqrt(np.maximum.reduceat(np.abs(values), starts[:-1])) if len(values) else np.empty(0)
         self._rhs.setArray(scales * (1 + hashing.uniform(np.arange(*self._rhs.owner_range))))
         self._boundary.zero(self._rhs)
         solution, image = self._work
@@ -214,12 +219,17 @@ class Steady:
         vectors = [variables.workspace.vector() for _ in range(6)]
         self._state, self._start, self._adjoint, self._tangent, self._second_adjoint, self._rhs = vectors
         self._start.setArray(guess)
+        self._settled: np.ndarray | None = None
+        """The values of theta whose solution `_start` is, where that saves a costly solve."""
 
     def settle(self, noise: Tables) -> None:
         """Solve at these values, and let all later solves start from there. So a sample does not depend on the last."""
         self.forward(noise)
-        if self._is_solved and not self._equation.implicit.is_linear:
+        implicit = self._equation.implicit
+        # An iterative solve's error is a share of its correction, which is then only the noise's effect.
+        if self._is_solved and (implicit.is_multigrid or not implicit.is_linear):
             self._state.copy(self._start)
+        self._settled = noise[0][0].copy() if self._is_solved and implicit.is_multigrid else None
 
     def is_singular(self) -> bool:
         return self._is_solved and self._equation.is_singular(self._state)
@@ -229,7 +239,13 @@ class Steady:
         self._is_solved = False
         self._is_factorised = False
         self._variables.set(noise[0][0])
-        if self._reads_state:
+        if self._settled is not None and not on_any_rank(
+            self._state.comm.tompi4py(), (self._settled != noise[0][0]).any()
+        ):
+            self._equation.implicit.forget()
+            self._start.copy(self._state)
+            self._is_solved = True
+        elif self._reads_state:
             self._solve(warm)
         return self.observe()
 

@@ -64,7 +64,17 @@ def _takes_fast_route() -> bool:
     return DIRECT_CALLS
 
 
-def assembler(form: ufl.Form, tensor: fd.Cofunction | fd.Matrix) -> Callable[[], object]:
+def matrix_for(form: ufl.Form, mat_type: str) -> fd.Matrix:
+    """To assemble a 2-form into."""
+    if not DIRECT_CALLS:
+        return fd.assemble(form, mat_type=mat_type)
+    from firedrake.assemble import get_assembler
+
+    cached = get_assembler(form, mat_type=mat_type)
+    return cached.allocate() if hasattr(cached, "parloops") else cached.assemble()
+
+
+def assembler(form: ufl.Form, tensor: fd.Cofunction | fd.Matrix, mat_type: str = "aij") -> Callable[[], object]:
     """A function that assembles a 1-form or 2-form into `tensor`, with as little Python as is safe."""
     if not _takes_fast_route():
         return partial(fd.assemble, form, tensor=tensor)
@@ -72,7 +82,7 @@ def assembler(form: ufl.Form, tensor: fd.Cofunction | fd.Matrix) -> Callable[[],
     from pyop2 import global_kernel
 
     is_matrix = len(form.arguments()) == 2
-    cached = get_assembler(form, mat_type="aij") if is_matrix else get_assembler(form)
+    cached = get_assembler(form, mat_type=mat_type) if is_matrix else get_assembler(form)
     comm = form.arguments()[0].function_space().comm
     if not hasattr(cached, "parloops"):
         return partial(cached.assemble, tensor=tensor)

@@ -131,10 +131,10 @@ class Place:
         self._last = last
 
 
-def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+def without_zeros(matrix: PETSc.Mat, rounding: float = 0.0) -> PETSc.Mat:
     """A copy that stores no zeros, of which a mixed or vector mass matrix is mostly made."""
     starts, columns, values = matrix.getValuesCSR()
-    kept = values != 0
+    kept = ~(np.abs(values) <= rounding)
     starts = np.concatenate([[0], np.cumsum(kept)]).astype(PETSc.IntType)[starts]
     return PETSc.Mat().createAIJ(matrix.getSizes(), csr=(starts, columns[kept], values[kept]), comm=matrix.comm)
 
@@ -171,16 +171,17 @@ class VectorKernel:
 class MatrixKernel:
     """A 2-form. Every call overwrites and returns the same matrix."""
 
-    def __init__(self, form: ufl.Form) -> None:
+    def __init__(self, form: ufl.Form, mat_type: str = "aij") -> None:
         self.form = form
+        self._mat_type = mat_type
 
     @cached_property
     def tensor(self) -> fd.Matrix:
-        return fd.assemble(self.form, mat_type="aij")
+        return internals.matrix_for(self.form, self._mat_type)
 
     @cached_property
     def _compiled(self) -> tuple[Callable[[], object], PETSc.Mat]:
-        return internals.assembler(self.form, self.tensor), self.tensor.petscmat
+        return internals.assembler(self.form, self.tensor, self._mat_type), self.tensor.petscmat
 
     def __call__(self) -> PETSc.Mat:
         assemble, matrix = self._compiled

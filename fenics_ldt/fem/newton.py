@@ -6,11 +6,13 @@ judged by the size of corrections relative to the solution, so it does not depen
 
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from math import inf, isfinite, log
 
 from petsc4py import PETSc
 
 from ..errors import SolveFailure
+from ..support.accuracy import accuracy, solving_to
 from ..support.options import Options
 from ..support.progress import report
 from .kernels import Workspace
@@ -27,15 +29,20 @@ _ILL_CONDITIONED_ROUND_OFF = 1e-7  # The same, when the Jacobian is known to be 
 # the residual must fall too.
 _LEAP = 0.9
 _SLOWEST_CONTRACTION = 0.5  # Beyond this rate, the error may exceed the last correction.
+_FORCING = 1e-3  # Of an inexact step's linear solve. Three such steps then do where two exact ones would.
 _SHORTEST_STEP = 1e-3  # Of a damped step. After ten halvings, the caller's other methods are the better hope.
 _UNDERSTOOD = {"snes_rtol", "snes_stol", "snes_atol", "snes_max_it", "snes_monitor", "snes_linesearch_type"}
 
 
 class Newton:
-    def __init__(self, workspace: Workspace, options: Options, patience: int) -> None:
-        """A Jacobian is renewed when more than `patience` iterations seem to lie ahead."""
+    def __init__(self, workspace: Workspace, options: Options, patience: int, is_inexact: bool = False) -> None:
+        """A Jacobian is renewed when more than `patience` iterations seem to lie ahead.
+
+        If it `is_inexact`, linear solves are loose, and the iteration ends at the accuracy that the question needs.
+        """
         values = options.values
-        self.tolerance = float(values.get("snes_stol") or values.get("snes_rtol") or 0) or _TOLERANCE
+        self._given_tolerance = float(values.get("snes_stol") or values.get("snes_rtol") or 0)
+        self._is_inexact = is_inexact
         self.absolute = float(values.get("snes_atol") or 0)
         self.iterations = int(values.get("snes_max_it", _ITERATIONS))
         self._monitor = "snes_monitor" in values
@@ -48,6 +55,10 @@ class Newton:
         ]
         if ignored:
             warnings.warn(f"{', '.join(ignored)}: no effect, since stages use a built-in Newton method.", stacklevel=2)
+
+    @property
+    def tolerance(self) -> float:
+        return self._given_tolerance or (accuracy().solves if self._is_inexact else _TOLERANCE)
 
     def correct_once(self, residual: Residual, x: PETSc.Vec, solve: Solve) -> float:
         residual(x, self._residual)
@@ -64,7 +75,8 @@ class Newton:
         The rate of contraction predicts the error and the iterations left, as in Hairer and Wanner (1996).
         """
         self._first_residual = inf
-        has_converged = self._converges(residual, x, solve, refresh, tolerance)
+        with solving_to(_FORCING) if self._is_inexact else nullcontext():
+            has_converged = self._converges(residual, x, solve, refresh, tolerance)
         return has_converged and (self._first_residual == inf or self._residual.norm() <= self._first_residual)
 
     def _converges(self, residual: Residual, x: PETSc.Vec, solve: Solve, refresh: Refresh, tolerance: float) -> bool:

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..errors import ModelError, SolveFailure
 from ..linalg.block import Block, by_column
+from ..support.accuracy import accuracy
 from ..support.failures import cause_of
 from ..support.options import Options
 from ..support.parallel import of_each_rank
@@ -19,12 +20,12 @@ from .forms import Parameter
 from .internals import owned_values, set_owned_values
 from .kernels import Workspace, twin
 
-# Iterative solves must be accurate enough for the Hessian to be symmetric.
-_KRYLOV_TOLERANCE = 1e-12
+_KRYLOV_MARGIN = 0.01  # Of the accuracy. Under a weak preconditioner, the error is far above the residual.
 # For MUMPS's fill-in from pivoting, in per cent. It is quadrupled after a lack of room, at most twice.
 _FIRST_ROOM = 100
 _MOST_ROOM = 1600
 _LEAST_FOR_CHOLESKY = 2000  # Unknowns. Below this, the test for symmetry would cost what Cholesky's method saves.
+NOT_FINITE = "the Jacobian is not finite, so the state may have left a function's domain"
 _NO_FACTORS = "the last factorisation failed"
 _FACTORISATIONS = ("lu", "cholesky")
 _NEEDS_FORMS = {"fieldsplit", "mg", "python", "patch", "matfree", "nest", "is"}
@@ -43,6 +44,11 @@ class Solver(Protocol):
 
     def solve_block(self, transposed: bool, rhs: Block, out: Block) -> None:
         """It may overwrite `rhs`."""
+
+
+def _set_tolerance(ksp: PETSc.KSP, options: Options) -> None:
+    if "ksp_rtol" not in options.values:
+        ksp.setTolerances(rtol=_KRYLOV_MARGIN * accuracy().solves)
 
 
 def needs_forms(options: Options) -> bool:
@@ -94,7 +100,6 @@ class MatrixSolver:
     def _new_ksp(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._workspace.comm)
         ksp.setOptionsPrefix(self._options.prefix)
-        ksp.setTolerances(rtol=_KRYLOV_TOLERANCE)
         if is_direct(self._options):
             make_direct(ksp, self._workspace.space, self._kind, self._pivot)
         try:
@@ -108,7 +113,7 @@ class MatrixSolver:
         matrix = self.assembled = self._assemble()
         # Some preconditioners crash on NaN, rather than fail.
         if not isfinite(matrix.norm(PETSc.NormType.FROBENIUS)):
-            raise SolveFailure("the Jacobian is not finite, so the state may have left a function's domain")
+            raise SolveFailure(NOT_FINITE)
         if self._tests_symmetry and self._kind != (kind := "cholesky" if is_symmetric(matrix) else "lu"):
             self._discard()
             self._kind = kind
@@ -120,6 +125,7 @@ class MatrixSolver:
             self._matrix.setTransposeNullSpace(matrix.getTransposeNullSpace())
             matrix = self._matrix
         self._transpose_is_stale = True
+        self._is_symmetric: bool | None = None
         while reason := self._set_up(matrix):
             self._discard()
             if reason != PETSc.PC.FailedReason.FACTOR_OUTMEMORY or self._room >= _MOST_ROOM:
@@ -176,6 +182,7 @@ class MatrixSolver:
             raise SolveFailure(f"a linear solve ended with {_REASONS.get(reason, reason)} (see `solver_parameters`)")
 
     def _solve(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
+        _set_tolerance(self.ksp, self._options)
         self.ksp.solve(rhs, out)
         self._require_convergence(self.ksp)
 
@@ -193,8 +200,14 @@ class MatrixSolver:
 
     def _solve_transpose(self, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
         if is_direct(self._options):
+            _set_tolerance(self.ksp, self._options)
             self.ksp.solveTranspose(rhs, out)
             self._require_convergence(self.ksp)
+            return
+        if self._is_symmetric is None:
+            self._is_symmetric = self._workspace.mat_type == "aij" and is_symmetric(self._matrix)
+        if self._is_symmetric:
+            self._solve(rhs, out)
             return
         # Many preconditioners cannot apply their transpose, so the transposed matrix gets its own.
         if self._transposed is None or self._transpose_is_stale:
@@ -205,6 +218,7 @@ class MatrixSolver:
             matrix.setTransposeNullSpace(self._matrix.getNullSpace())
             self._transposed.setOperators(matrix)
             self._transpose_is_stale = False
+        _set_tolerance(self._transposed, self._options)
         self._transposed.solve(rhs, out)
         self._require_convergence(self._transposed)
 
@@ -238,8 +252,9 @@ class FormSolver:
         space = form.arguments()[0].function_space()
         self._rhs = fd.Cofunction(space.dual())
         self._solution = fd.Function(space)
-        parameters = {"ksp_rtol": _KRYLOV_TOLERANCE}
-        parameters.update((name, value) for name, value in options.values.items() if not name.startswith("snes"))
+        self._options = options
+        parameters = {name: value for name, value in options.values.items() if not name.startswith("snes")}
+        self._is_symmetric: bool | None = None
         bcs = [
             fd.DirichletBC(bc.function_space(), ufl.zero(*bc.function_space().value_shape), bc.sub_domain) for bc in bcs
         ]
@@ -270,6 +285,7 @@ class FormSolver:
     def update(self) -> None:
         for source, copy in self._copies:
             set_owned_values(copy, owned_values(source))
+        self._is_symmetric = None
         if self._problem_options["constant_jacobian"]:
             self._solvers.clear()  # Firedrake's `invalidate_jacobian` would not reach coarse levels.
 
@@ -277,10 +293,16 @@ class FormSolver:
         by_column(partial(self._run, transposed), rhs, out)
 
     def _run(self, transposed: bool, rhs: PETSc.Vec, out: PETSc.Vec) -> None:
+        transposed = transposed and not self._is_symmetric
         set_owned_values(self._rhs, rhs.array_r)
         self._solution.zero()
         try:
+            ksp = self._solver(transposed).snes.ksp
+            _set_tolerance(ksp, self._options)
             self._solver(transposed).solve()
+            if self._is_symmetric is None:
+                matrix = ksp.getOperators()[0]
+                self._is_symmetric = "aij" in matrix.getType() and is_symmetric(matrix)
         except (fd.ConvergenceError, PETSc.Error) as error:
             self._solvers.pop(transposed, None)  # A factor inside its preconditioner would stay failed.
             if isinstance(error, PETSc.Error) and not self._has_worked:

@@ -1,12 +1,17 @@
 """The options of an estimate."""
 
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, TypedDict, get_args
 
 from ..support import checks, limits
+from ..support.accuracy import solving_to
 from .event import Tail, sign_of
 
 DEFAULT_PREFACTOR_TOLERANCE = 1e-3  # Well below the formula's own error, so that levels can be compared.
+_LOOSEST_TOLERANCE = 1e-4  # Searches tell instantons apart by 20 times this. One Newton step less would save little.
+_LEAN_TOLERANCE = 2e-5  # That of a `prefactor_tolerance` which needs a dozen eigenvalues in any case.
+_LOOSEST_SOLVE = 1e-8  # Restarts recognise their model by seven digits of F.
 RouteName: TypeAlias = Literal["auto", "riccati", "eigenvalues"]
 
 
@@ -15,7 +20,7 @@ class SearchOptions(TypedDict, total=False):
 
     determinant: RouteName
     symmetry: bool
-    tolerance: float
+    tolerance: float | None
     prefactor_tolerance: float | None
     max_iterations: int
     max_actions: int
@@ -41,6 +46,20 @@ class Settings:
     tail: Tail | None = None
     determinant: str = "auto"
     symmetry: bool = False
+
+    @property
+    def is_lean(self) -> bool:
+        """Whether so few digits are asked that the spectrum is computed no further than C needs."""
+        return self.tolerance > _LEAN_TOLERANCE
+
+    def following_prefactor(self) -> "Settings":
+        """With the `tolerance` that C needs, which errs by about the instanton's residual."""
+        wanted = self.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
+        return replace(self, tolerance=min(max(wanted / 10, self.tolerance), _LOOSEST_TOLERANCE))
+
+    def solving(self) -> AbstractContextManager[None]:
+        """For iterative solvers, to which the instanton's residual is the aim."""
+        return solving_to(min(self.tolerance / 100, _LOOSEST_SOLVE), self.tolerance)
 
     def __post_init__(self) -> None:
         if self.eigenvalues is not None:

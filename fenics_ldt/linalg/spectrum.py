@@ -18,6 +18,8 @@ from .layout import NoiseLayout
 Operator = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 _EXTRA_VECTORS = 18  # Of the basis, beyond the pairs that are wanted. With fewer, a cluster needs many restarts.
+_FEW_EXTRA_VECTORS = 6  # The same for a loose tolerance, which one pass mostly meets.
+_LOOSEST = 1e-3  # Of a pair's residual. Its eigenvalue then still has five digits, or tells a family from a saddle.
 _CHECK_VECTORS = 8  # Of the short run that looks for a missed copy. One that outranks a known pair shows by then.
 
 
@@ -77,6 +79,18 @@ class Spectrum:
         self.block_width = 1
         self.block_operator: Callable[[list[PETSc.Vec]], list[PETSc.Vec]] | None = None
         """The operator on up to `block_width` vectors at once."""
+        self._residual = tolerance
+        self._extra = _EXTRA_VECTORS
+        self._harmless = 0.0
+
+    def loosen(self, aim: float) -> None:
+        """For a log det to `aim`, with the trace of the rest.
+
+        That trace makes up for inexact vectors to second order, and for a missed copy of an eigenvalue to third.
+        """
+        self._residual = max(self._tolerance, min(aim, _LOOSEST))
+        self._extra = _FEW_EXTRA_VECTORS
+        self._harmless = self._residual ** (1 / 3)
 
     @property
     def remaining(self) -> int:
@@ -130,11 +144,13 @@ class Spectrum:
         if needed <= 0:
             return
         for attempt in range(count + 1):
-            if self.remaining <= 2 * needed + _EXTRA_VECTORS + _CHECK_VECTORS:
+            if self.remaining <= 2 * needed + self._extra + _CHECK_VECTORS:
                 self._complete()
                 return
-            tolerance = self._tolerance
-            self._merge(*self._solve(needed, needed + max(needed, _EXTRA_VECTORS), tolerance, 2 * attempt), count)
+            tolerance = self._residual
+            self._merge(*self._solve(needed, needed + max(needed, self._extra), tolerance, 2 * attempt), count)
+            if np.abs(self.values[-needed:]).max() < self._harmless:
+                return
             # One Krylov space holds one copy of a multiple eigenvalue, so a fresh start looks for more.
             missed = int((np.abs(self.values) * (1 + 1e-3) + tolerance < self._largest_left(2 * attempt + 1)).sum())
             if not missed:

@@ -27,6 +27,7 @@ from ..observables.pieces import Pin
 from ..seam.abilities import Budget, Discretisation, Sampling, Smoothness
 from ..seam.model import NO_GRADIENT, NO_HESSIAN, NO_VALUE, Model, Point
 from ..seam.sampler import Sampler
+from ..support.accuracy import accuracy, solving_to
 from ..support.failures import failing_together
 from ..support.memory import memory_per_rank
 from ..support.options import Options, logged
@@ -251,7 +252,8 @@ class SolverModel(Model, Budget, Discretisation, Sampling, Smoothness):
         self._held_gradient()
         self.counts["Hessian actions"] += 1
         out = self.layout.vector() if out is None else out
-        self.layout.fill(out, partial(self._second_order, self.layout.split(direction.array_r)))
+        with solving_to(accuracy().hessians):
+            self.layout.fill(out, partial(self._second_order, self.layout.split(direction.array_r)))
         if not isfinite(out.norm()):
             raise SolveFailure(NO_HESSIAN)
         return out
@@ -262,7 +264,8 @@ class SolverModel(Model, Budget, Discretisation, Sampling, Smoothness):
         self.counts["Hessian actions"] += len(directions)
         columns = np.column_stack([each.array_r for each in directions])
         images = np.zeros_like(columns)
-        self._second_order(self.layout.split(columns), self.layout.split(images))
+        with solving_to(accuracy().hessians):
+            self._second_order(self.layout.split(columns), self.layout.split(images))
         if on_any_rank(self.comm, not np.isfinite(images).all()):
             raise SolveFailure(NO_HESSIAN)
         return [self.layout.vector(image) for image in images.T]

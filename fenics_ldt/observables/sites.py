@@ -3,6 +3,8 @@
 The fields in its expression are polynomials in a cell, so their moments there give their values at every site.
 """
 
+from math import comb
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -20,6 +22,7 @@ from ..fem.reference import ReferenceElement
 from ..fem.spaces import Mesh, Space, lagrange, mesh_of
 from ..linalg.directory import repeats
 from ..support import hashing
+from ..support.memory import memory_per_rank, require_memory
 from ..support.parallel import largest, on_any_rank, pooled
 from .extremes import MaxInSpace
 from .linear import Row, linear_quantity, separated
@@ -27,6 +30,7 @@ from .linear import Row, linear_quantity, separated
 # Of an edge, by dimension, for fields of degree 2 and more. Finer lattices miss less of a peak, but time and memory
 # grow with the sites: these give 13, 28 and 35 in a simplex.
 _DIVISIONS = {1: 12, 2: 6, 3: 4}
+_BYTES_PER_SITE = 200  # For its position and keys, with their temporaries. Its basis and its fields are counted apart.
 _SAME_DISTANCE = 1e-7  # Of the domain's diameter: about the resolution of the keys.
 _OFF_FACET = 1e-10  # Of a cell's largest moment on its facets. A node with less is off them, but for rounding.
 
@@ -63,6 +67,16 @@ def _within(lattice: Space, on: ufl.Measure) -> np.ndarray:
     return weights > _OFF_FACET * weights.max(axis=1, keepdims=True, initial=0.0)
 
 
+def _require_room(moments: Space, divisions: int, fields: int) -> None:
+    mesh = moments.mesh()
+    dimension = mesh.topological_dimension
+    lattice = comb(divisions + dimension, dimension) if mesh.ufl_cell().is_simplex else (divisions + 1) ** dimension
+    sites = largest(mesh.comm, mesh.cell_set.size) * lattice
+    needed = sites * (_BYTES_PER_SITE + 32 * moments.finat_element.space_dimension() + 24 * fields)
+    remedy = "use more nodes or a coarser mesh, or observe a few PointValues under MaxOf"
+    require_memory(needed, memory_per_rank(mesh.comm), f"A MaxInSpace with {sites:,.0f} sites on a rank", remedy)
+
+
 class Sites:
     """`keys` name this rank's sites alike on any partition. Two ranks may share one."""
 
@@ -89,6 +103,7 @@ class Sites:
         """Of the fields, at the site of the last `move`."""
         is_inside = observable.on.integral_type() == "cell"
         divisions = max(_DIVISIONS[mesh.topological_dimension], degree) if degree > 1 else max(degree, 1 - is_inside)
+        _require_room(self._delta.function_space(), divisions, len(fields))
         self._lay_out(_cellwise(mesh, divisions), observable.on, _is_continuous(fields, mesh))
         self.dimension = mesh.topological_dimension - (not is_inside)
         self.volume = float(fd.assemble(fd.Constant(1.0) * observable.on))

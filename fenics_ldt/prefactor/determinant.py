@@ -35,6 +35,8 @@ DEGENERATE = 1e-3
 WORTH_A_WARNING = 0.02
 """Of C, where the user has set no tolerance. The formula's own error is seldom smaller."""
 _SMALL_EIGENVALUE = 0.5  # Above it, the series for the rest converges too slowly.
+_LEAN_BATCH = 4  # Of eigenvalues. They show a saddle, and more follow while they pay.
+_FEWEST_PROBES = 2  # They give the square trace to a third, which is enough beside a whole determinant.
 _PILOT_PROBES = 8  # The fewest that show their own scatter.
 _ACTIONS_PER_EIGENVALUE = 2  # About what Krylov-Schur takes in a large batch.
 _EXACT_SHARE = 20  # With exact traces only the truncation is left, which falls so fast that a twentieth costs little.
@@ -73,6 +75,9 @@ class Determinant:
         self._has_one_constraint = is_conditioned and not excluded
         self._teamwork = teamwork or Teamwork(point.model)
         self._tolerance = settings.prefactor_tolerance or DEFAULT_PREFACTOR_TOLERANCE
+        self._first_batch = _LEAN_BATCH if settings.is_lean else FIRST_BATCH
+        if settings.is_lean and settings.eigenvalues is None:
+            spectrum.loosen(self._tolerance)
         self._most = max(FIRST_BATCH, spectrum.capacity - held // 3)
         self._spent = 0
         self._top: float | None = None
@@ -126,7 +131,7 @@ class Determinant:
         """The largest known eigenvalue, or 0. If it is below 1 - DEGENERATE, all are, and the point is a minimum."""
         if self._top is None:
             spectrum = self.spectrum
-            self._grow(FIRST_BATCH if self._settings.eigenvalues is None else self._settings.eigenvalues)
+            self._grow(self._first_batch if self._settings.eigenvalues is None else self._settings.eigenvalues)
             while self._may_grow() and abs(spectrum.values[-1]) > _SMALL_EIGENVALUE and spectrum.values.max() < 1:
                 self._grow(self._next_count())
             if spectrum.values.max(initial=0.0) < 1 - DEGENERATE:
@@ -189,7 +194,7 @@ class Determinant:
     def _remainder(self) -> Remainder:
         route = routes.choose_route(self._point.model, self._settings, self._has_one_constraint)
         if route in (Route.DENSE_RICCATI, Route.LOW_RANK_RICCATI):
-            return self._by_riccati(route, self._probe(_PILOT_PROBES))
+            return self._by_riccati(route, self._probe(_FEWEST_PROBES if self._settings.is_lean else _PILOT_PROBES))
         if self._settings.determinant == "riccati":
             report("the Riccati recursion serves one constraint, so this determinant is by eigenvalues")
         if route is Route.LYAPUNOV:
@@ -206,12 +211,13 @@ class Determinant:
     def _by_cheaper_route(self) -> Remainder:
         """A mode of the state covers all times, where an eigenvector covers one pattern. So the recursion is cheaper,
         unless a few more probes would do."""
-        pilot = self._probe(_PILOT_PROBES)
-        if pilot.prefactor_error <= self._tolerance:
-            return pilot
-        more_probes = _PILOT_PROBES * ((pilot.prefactor_error / self._tolerance) ** 2 - 1)
-        if more_probes < truncation.cost(self._point.model, truncation.FIRST_RANK):
-            return self._balance(pilot)
+        count = _FEWEST_PROBES if self._settings.is_lean else _PILOT_PROBES
+        pilot = self._probe(count)
+        needed = max(count * (pilot.prefactor_error / self._tolerance) ** 2, _PILOT_PROBES)
+        if needed - _PILOT_PROBES * (count == _PILOT_PROBES) < truncation.cost(
+            self._point.model, truncation.FIRST_RANK
+        ):
+            return self._balance(pilot if count == _PILOT_PROBES else None)
         return self._by_riccati(Route.PROBES_OR_LOW_RANK, pilot)
 
     def _budget(self) -> int:

@@ -22,7 +22,7 @@ from ..laplace.settings import EstimateOptions, SearchOptions, Settings
 from ..prefactor.routes import require_room
 from ..results.estimate import Estimate
 from ..results.solution import Solution
-from ..seam.defaults import doubts_at, has_extremes
+from ..seam.defaults import doubts_at, has_extremes, is_small
 from ..seam.earlier_fields import open_task, resuming_earlier_fields
 from ..seam.ensemble import across_groups, groups_of
 from ..seam.model import Model, require_model
@@ -33,11 +33,15 @@ from ..support.options import logged
 from .guess import guessed_noises
 
 
-def settings_from(options: Mapping[str, Any]) -> Settings:
+def settings_from(options: Mapping[str, Any], model: Model | None = None) -> Settings:
+    """Given the `model`, the tolerance follows that of C. A small model's further digits cost nothing, so they stay."""
     known = [each.name for each in fields(Settings)]
     for name in options.keys() - set(known):
         raise ModelError(f"There is no option `{name}`: the options are {', '.join(known)}.")
-    return Settings(**options)
+    settings = Settings(**{name: value for name, value in options.items() if name != "tolerance" or value is not None})
+    if model is None or options.get("tolerance") is not None:
+        return settings
+    return settings if is_small(model) and settings.prefactor_tolerance is None else settings.following_prefactor()
 
 
 @logged("Estimate")
@@ -55,9 +59,10 @@ def run_estimate(
     event = Event(model, z, origin)
     task = "estimate-symmetric" if settings.symmetry else "estimate"
     journal = open_task(output, model, task, z, settings.seed, bool(guesses))
-    minima = find_minima(event, settings, guesses, journal, groups)
-    warn_of_roughness(model, minima)
-    measure_depths(event, minima)
+    with settings.solving():
+        minima = find_minima(event, settings, guesses, journal, groups)
+        warn_of_roughness(model, minima)
+        measure_depths(event, minima)
     summarise(model, minima)
     return Estimate(z, origin, minima, settings, dict(model.counts - before), model.parameters)
 
@@ -118,8 +123,9 @@ def estimate(
     symmetry : bool, default False
         Whether to look for a continuous family of instantons, as a rotation or translation gives, and integrate along
         it. The symmetry may be slightly broken, as by a mesh.
-    tolerance : float, default 1e-8
-        The relative residual of the instanton.
+    tolerance : float, optional
+        The relative residual of the instanton, which iterative solvers follow too. The default is a tenth of
+        `prefactor_tolerance`, and at most 1e-4. It is 1e-8 for a small model, unless you set `prefactor_tolerance`.
     prefactor_tolerance : float, default 1e-3
         The aim for the relative error of C. A miss warns if you set this, or if it exceeds 2 %.
     max_iterations : int, default 300
@@ -145,7 +151,7 @@ def estimate(
     """
     require_model(model)
     z = checks.finite_number("z", z)
-    settings = settings_from({"tail": tail, "eigenvalues": eigenvalues, "starts": starts, **options})
+    settings = settings_from({"tail": tail, "eigenvalues": eigenvalues, "starts": starts, **options}, model)
     with collective_errors(groups_of(ensemble)):
         require_room(model, settings)
         guesses = guessed_noises(guess, model)

@@ -23,7 +23,7 @@ from ..sampling.adaptive import AdaptiveSampling, Request
 from ..sampling.batches import open_sampling
 from ..sampling.failures import Unsolved, failed_value
 from ..seam.abilities import Levels
-from ..seam.defaults import budget_of, inputs_of, sampler_of, warn_of_strength
+from ..seam.defaults import budget_of, inputs_of, is_small, sampler_of, warn_of_strength
 from ..seam.ensemble import across_groups
 from ..seam.model import Model, require_model
 from ..support import checks, limits
@@ -119,8 +119,9 @@ def probability(
     fails = not np.isnan(failed_value(unsolved, 1.0))
     most = None if max_solves is None else checks.whole_number("max_solves", max_solves, most=limits.SAMPLES)
     settings = Settings(tail=tail, seed=seed, max_iterations=_MOST_ITERATIONS, prefactor_tolerance=_ROUGH_PREFACTOR)
+    settings = settings if is_small(model) else settings.following_prefactor()
     warn_of_strength(inputs_of(model).has_laws, eps)
-    with model.session():
+    with model.session(), settings.solving():
         groups = across_groups(ensemble, model, z, eps, tolerance, tail, refine, fails, most, seed)
         origin = groups.bcast(model.at_zero().value)
         asked = sampled_side(model, z, tail)

@@ -75,7 +75,7 @@ def sweep(
     levels = checks.finite_vector(
         "zs", list(islice(zs, limits.LEVELS + 1)) if isinstance(zs, Iterator) else zs, limits.LEVELS
     )
-    settings = settings_from({"tail": tail, **options})
+    settings = settings_from({"tail": tail, **options}, model)
     with collective_errors(groups_of(ensemble)):
         require_room(model, settings)
     with model.session():

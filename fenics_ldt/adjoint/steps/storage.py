@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from ...errors import SolveFailure
 from ...fem.direct import BYTES_PER_ENTRY
 from ...fem.internals import owned_values
+from ...fem.multigrid import MultigridSolver
 from ...fem.solvers import MatrixSolver
 from ...support.memory import in_words, require_memory
 from ...support.parallel import largest
@@ -121,9 +122,9 @@ def _solver_sizes(equation: Equation, start: float, size: float) -> tuple[float,
         solver = equation.implicit.shared(state, start, equation.scheme.diagonal * size)
     except SolveFailure:  # Later matrices may be sound. If not, the forward solve will say so.
         solver = None
-    assembled = solver.assembled if isinstance(solver, MatrixSolver) else equation.mass
+    assembled = solver.assembled if isinstance(solver, MatrixSolver | MultigridSolver) else equation.mass
     entries = assembled.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"]
-    factor_entries = solver.factor_entries() if isinstance(solver, MatrixSolver) else _FILL * entries
+    factor_entries = solver.factor_entries() if isinstance(solver, MatrixSolver | MultigridSolver) else _FILL * entries
     factor_entries = largest(equation.workspace.comm, factor_entries)
     return (
         BYTES_PER_ENTRY * entries + 4 * _OBJECT_BYTES,

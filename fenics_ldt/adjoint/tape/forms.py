@@ -14,6 +14,7 @@ from ...fem.boundary import Boundary
 from ...fem.direct import BYTES_PER_ENTRY
 from ...fem.forms import Parameter, holds, holds_any, is_uniform
 from ...fem.kernels import VectorKernel, Workspace
+from ...fem.multigrid import MultigridSolver
 from ...fem.nodal import NodalData, NodalDependence
 from ...fem.solvers import MatrixSolver, Solver
 from ...fem.spaces import Space
@@ -246,7 +247,9 @@ class Solve(_Symbolic):
         return self._shared[1]
 
     def factor_bytes(self) -> float:
-        if self._implicit.is_constant or not isinstance(solver := self._implicit.last_shared(), MatrixSolver):
+        if self._implicit.is_constant or not isinstance(
+            solver := self._implicit.last_shared(), MatrixSolver | MultigridSolver
+        ):
             return 0.0
         entries = solver.factor_entries() + solver.assembled.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
         return BYTES_PER_ENTRY * largest(self._workspace.comm, entries) + SOLVER_BYTES
