@@ -38,6 +38,9 @@ _CLOSE = 0.5  # Squared deviations from a known centre, beyond which an outlier'
 _SOLVES_PER_LINE = 5  # Until a pilot has shown how many.
 _SUBSET_VARIANCE = 30.0  # Of one level of subset simulation, times its samples: 9 for a tenth, and chains treble that.
 _PILOT_SAMPLES = 1000  # For each level. It shows the levels and the variance to about a third.
+_RUN_GROWTH = (
+    10  # Of the samples from one run to the next. A small run's interval is too wide to size a far larger one.
+)
 _HISTORY = 30  # Rows, for a plot.
 _MOST_SAMPLES = 10**6  # For each level of one run, whose history every rank keeps.
 
@@ -226,7 +229,7 @@ class AdaptiveSampling:
             total = sum(size for size, _ in runs)
             wanted = total * (_SPARE * (self.answer.error / request.tolerance) ** 2 - 1)
             affordable = (self._most - self.solves) / (_SPARE * simulation.solves / samples)
-            samples = int(min(max(wanted, total / 10, FEWEST_SAMPLES), _MOST_SAMPLES, affordable))
+            samples = int(min(max(wanted, total / 10, FEWEST_SAMPLES), _RUN_GROWTH * total, _MOST_SAMPLES, affordable))
 
     def _note_subsets(self, runs: list[tuple[int, Simulation]]) -> None:
         weights = np.array([size for size, _ in runs]) / sum(size for size, _ in runs)
