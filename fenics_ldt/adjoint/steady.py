@@ -20,6 +20,7 @@ from ..fem.terms import Quantity
 from ..fem.variables import Variables
 from ..linalg.block import LinearMap
 from ..support import hashing
+from ..support.accuracy import solving_to
 from ..support.parallel import on_any_rank
 from ..support.progress import report
 from .implicit import ImplicitPart
@@ -124,7 +125,8 @@ class SteadyEquation:
         self._rhs.setArray(scales * (1 + hashing.uniform(np.arange(*self._rhs.owner_range))))
         self._boundary.zero(self._rhs)
         solution, image = self._work
-        solver.solve(self._rhs, solution)
+        with solving_to(_SINGULAR**2):
+            solver.solve(self._rhs, solution)
         self._jacobian(state).mult(solution, image)
         self._boundary.zero(image)
         image.setArray((image.array_r - self._rhs.array_r) / scales)

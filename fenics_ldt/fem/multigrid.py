@@ -4,6 +4,7 @@ A degree above 1 is smoothed and then corrected on linear elements, by their Gal
 1987). Linear elements that are too many to factorise take smoothed aggregation (Vanek, Mandel and Brezina, 1996).
 """
 
+from collections import deque
 from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import combinations
@@ -33,6 +34,8 @@ _MOST_ITERATIONS = 150  # A solve takes about 15. Ten times that costs as much a
 _MOST_WITHOUT_FACTORS = 2000  # Where those do not fit.
 _SET_UP = 20  # Iterations that a new preconditioner costs. An old one is kept until it has wasted as many.
 _PRECONDITIONER = 2.5  # Its entries, with its copy and its coarse levels, over the matrix's.
+_KEPT_SOLUTIONS = 6  # For a first guess. Together they cost as much as one iteration.
+_WORTH_A_GUESS = 1e-6  # Looser solves are of Hessian actions, whose directions have little in common.
 _NEEDS_FACTORS = 3  # Failures, after which multigrid is not tried again.
 
 
@@ -126,6 +129,7 @@ class MultigridSolver:
         self._ksp: PETSc.KSP | None = None
         self._is_fresh = False
         self._is_symmetric = False
+        self._solutions: deque[PETSc.Vec] = deque(maxlen=_KEPT_SOLUTIONS)
         self._entries: PETSc.Mat = None
         self.solve: Solve = partial(self._run, False)
         self.solve_transpose: Solve = partial(self._run, True)
@@ -170,6 +174,7 @@ class MultigridSolver:
         else:
             self._aggregate(ksp.pc, kept)
         ksp.pc.setUseAmat(False)
+        ksp.setConvergenceHistory(_MOST_WITHOUT_FACTORS + 1, reset=True)
         ksp.setFromOptions()
         ksp.setUp()
         ksp.pc.setReusePreconditioner(True)
@@ -183,7 +188,7 @@ class MultigridSolver:
         pc.setType("mg")
         pc.setMGLevels(2)
         pc.setMGInterpolation(1, self._hierarchy.interpolation)
-        pc.getMGSmoother(1).pc.setType("jacobi")
+        pc.getMGSmoother(1).pc.setType("pbjacobi")
         coarse = pc.getMGCoarseSolve()
         coarse.setOperators(matrix := self._linear.copy())
         if space.dim() <= _MOST_FACTORISED and factors_fit(space):
@@ -191,17 +196,37 @@ class MultigridSolver:
         else:
             self._aggregate(coarse.pc, matrix)
 
+    def _guess(self, rhs: PETSc.Vec, out: PETSc.Vec) -> bool:
+        """The Galerkin solution in the span of the last ones (Fischer, 1998), if there are any."""
+        if not (basis := orthonormalised(reversed(self._solutions))):
+            return False
+        rows = []
+        for vector in basis:
+            self.assembled.mult(vector, out)
+            rows.append(out.mDot(basis))
+        weights = out.comm.tompi4py().bcast(np.linalg.lstsq(np.array(rows), rhs.mDot(basis), rcond=None)[0])
+        out.zeroEntries()
+        out.maxpy(weights, basis)
+        return True
+
     def _iterate(self, transposed: bool, rhs: PETSc.Vec, out: PETSc.Vec) -> bool:
         tolerance = float(self._options.values.get("ksp_rtol", accuracy().solves))
         try:
             ksp = self._ksp = self._ksp or self._new_ksp()
             ksp.setTolerances(rtol=tolerance)
+            is_guessed = self._is_symmetric and tolerance < _WORTH_A_GUESS
+            ksp.setInitialGuessNonzero(is_guessed and self._guess(rhs, out))
             (ksp.solveTranspose if transposed and not self._is_symmetric else ksp.solve)(rhs, out)
         except PETSc.Error:
             return False
         if ksp.getConvergedReason() < 0:
             return False
-        digits = -log10(tolerance)
+        if is_guessed:
+            self._solutions.append(out.copy())
+        history = ksp.getConvergenceHistory()
+        digits = log10(history[0] / history[-1]) if ksp.its and history[-1] else 0.0
+        if digits < 1:
+            return True
         if self._is_fresh:
             self._iterations_per_digit = max(self._iterations_per_digit, ksp.its / digits)
         else:

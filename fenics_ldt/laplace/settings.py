@@ -59,7 +59,9 @@ class Settings:
 
     def solving(self) -> AbstractContextManager[None]:
         """For iterative solvers, to which the instanton's residual is the aim."""
-        return solving_to(min(self.tolerance / 100, _LOOSEST_SOLVE), self.tolerance)
+        return solving_to(
+            min(self.tolerance / 100, _LOOSEST_SOLVE), 10 * self.tolerance if self.is_lean else self.tolerance / 10
+        )
 
     def __post_init__(self) -> None:
         if self.eigenvalues is not None:

@@ -11,6 +11,7 @@ from slepc4py import SLEPc
 
 from ..errors import ConvergenceError
 from ..support import hashing, streams
+from ..support.accuracy import accuracy
 from ..support.failures import failing_together
 from ..support.options import logged
 from .layout import NoiseLayout
@@ -181,7 +182,9 @@ class Spectrum:
         mixture.maxpy(weights, self.vectors)
         self.apply(mixture, image)
         errors = weights * np.asarray(image.mDot(self.vectors)) - self.values
-        fits = np.abs(errors).max() <= max(1e-4, 100 * self._tolerance, slack) * (1 + abs(self.values[0]))
+        fits = np.abs(errors).max() <= max(1e-4, 100 * self._tolerance, slack, 10 * accuracy().hessians) * (
+            1 + abs(self.values[0])
+        )
         if fits and thorough and self.remaining > 2:
             # The margin is for a copy of a multiple eigenvalue that the first run may have missed.
             fits = self._largest_left(1) <= 1.2 * abs(self.values[-1]) + 0.01

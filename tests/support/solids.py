@@ -6,6 +6,8 @@ import scipy.linalg
 from scipy import stats
 
 import fenics_ldt as ldt
+from fenics_ldt.fem.halving import Halving
+from tests.support.processes import ROOT
 
 STIFFNESS = fd.Constant(1.0)
 """The random factor of each pencil below."""
@@ -84,4 +86,53 @@ class Bar:
         clamped = fd.DirichletBC(self.u.function_space(), 0, 1)
         return ldt.RandomPDE(
             self.u, residual=self._residual, bcs=clamped, random={self.load: law}, observable=observable
+        )
+
+
+class ElasticBracket:
+    """P2 elasticity with a lognormal modulus field and a Gumbel load, on a mesh that is halved so often.
+
+    It observes the tip's deflection or, on the curved bracket that `has_fillet`, the peak von Mises stress.
+    """
+
+    def __init__(self, halvings, has_fillet=False, comm=fd.COMM_WORLD):
+        mesh = ldt.read_mesh(ROOT / "meshes" / ("fillet.msh" if has_fillet else "bracket.msh"), comm=comm)
+        for _ in range(halvings):
+            mesh = Halving(mesh).mesh
+        self.space = fd.VectorFunctionSpace(mesh, "CG", 2)
+        self.u = u = fd.Function(self.space)
+        v = fd.TestFunction(self.space)
+        self.modulus = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(2e11)
+        self.load = fd.Constant(4000)
+        strain = fd.sym(fd.grad(u))
+        stress = self.modulus / 1.3 * (strain + 0.75 * fd.tr(strain) * fd.Identity(3))
+        loaded = (
+            fd.ds(mesh.boundaries["tip"], domain=mesh, degree=2)
+            if has_fillet
+            else fd.dx(mesh.regions["heater"], domain=mesh)
+        )
+        cells = fd.dx(degree=4) if has_fillet else fd.dx
+        self.residual = fd.inner(stress, fd.grad(v)) * cells + self.load / fd.assemble(1 * loaded) * v[2] * loaded
+        self.clamp = fd.DirichletBC(self.space, 0, mesh.boundaries["mount"])
+        von_mises = fd.sqrt(1.5 * fd.inner(fd.dev(stress), fd.dev(stress)))
+        if has_fillet:
+            self.observable = lambda: ldt.MaxInSpace(von_mises, fd.ds(mesh.boundaries["fillet"]))
+        else:
+            self.observable = lambda: -ldt.PointValue(u[2], [0.1, 0.03, 0.0])
+
+    def solve(self, parameters):
+        """By Firedrake alone."""
+        u = fd.Function(self.space)
+        linear = {**parameters, "snes_type": "ksponly"}
+        fd.solve(fd.replace(self.residual, {self.u: u}) == 0, u, self.clamp, solver_parameters=linear)
+        return u
+
+    def model(self, **options):
+        casting = ldt.MaternNoise(self.modulus.function_space(), length_scale=0.05, smoothness=2.5)
+        laws = {
+            self.load: stats.gumbel_r(4000, 500),
+            self.modulus: ldt.RandomField(casting, stats.lognorm(0.1, scale=2e11)),
+        }
+        return ldt.RandomPDE(
+            self.u, residual=self.residual, bcs=self.clamp, random=laws, observable=self.observable(), **options
         )
