@@ -34,6 +34,7 @@ _LOAD_STEP_GROWTH = 1.5  # After a success. It is less than the cut, since a fai
 _LOAD_STEP_CUT = 3  # After a failure.
 _LEAST_LOAD_STEP = 1e-4  # If even this fails, the path is taken to end, as at a limit point.
 _MOST_LOAD_STEPS = 200  # Failed ones count too. It bounds the work on a path that only creeps.
+_TEST_TOLERANCES = (1e-6, 1e-12)  # Of an iterative test solve. The second is for an ill-conditioned matrix.
 _SINGULAR = 1e-2  # A solve leaves this share of a generic right-hand side only if the matrix is singular.
 
 
@@ -125,12 +126,15 @@ class SteadyEquation:
         self._rhs.setArray(scales * (1 + hashing.uniform(np.arange(*self._rhs.owner_range))))
         self._boundary.zero(self._rhs)
         solution, image = self._work
-        with solving_to(_SINGULAR**2):
-            solver.solve(self._rhs, solution)
-        self._jacobian(state).mult(solution, image)
-        self._boundary.zero(image)
-        image.setArray((image.array_r - self._rhs.array_r) / scales)
-        return not image.norm() <= _SINGULAR * image.size**0.5
+        for tolerance in _TEST_TOLERANCES:
+            with solving_to(tolerance):
+                solver.solve(self._rhs, solution)
+            self._jacobian(state).mult(solution, image)
+            self._boundary.zero(image)
+            image.setArray((image.array_r - self._rhs.array_r) / scales)
+            if image.norm() <= _SINGULAR * image.size**0.5:
+                return False
+        return True
 
     def _jacobian(self, state: PETSc.Vec) -> LinearMap:
         return self.implicit.jacobian(state, _TIME, _WEIGHT)

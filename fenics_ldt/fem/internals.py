@@ -75,8 +75,12 @@ def matrix_for(form: ufl.Form, mat_type: str) -> fd.Matrix:
 
 
 def assembler(form: ufl.Form, tensor: fd.Cofunction | fd.Matrix, mat_type: str = "aij") -> Callable[[], object]:
-    """A function that assembles a 1-form or 2-form into `tensor`, with as little Python as is safe."""
+    """A function that assembles a 1-form or 2-form into `tensor`, with as little Python as is safe.
+
+    Making it assembles once.
+    """
     if not _takes_fast_route():
+        fd.assemble(form, tensor=tensor)
         return partial(fd.assemble, form, tensor=tensor)
     from firedrake.assemble import get_assembler
     from pyop2 import global_kernel
@@ -84,10 +88,10 @@ def assembler(form: ufl.Form, tensor: fd.Cofunction | fd.Matrix, mat_type: str =
     is_matrix = len(form.arguments()) == 2
     cached = get_assembler(form, mat_type=mat_type) if is_matrix else get_assembler(form)
     comm = form.arguments()[0].function_space().comm
+    cached.assemble(tensor=tensor)
     if not hasattr(cached, "parloops"):
         return partial(cached.assemble, tensor=tensor)
     # Firedrake shares a form's assembler between tensors, so only the addresses of this moment are kept.
-    cached.assemble(tensor=tensor)
     loops = cached.parloops(tensor)
     if any(loop.reduced_globals for loop in loops):  # Kernels leave a real space's entries in a scratch copy.
         return partial(cached.assemble, tensor=tensor)

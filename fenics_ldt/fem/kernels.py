@@ -174,16 +174,16 @@ class MatrixKernel:
     def __init__(self, form: ufl.Form, mat_type: str = "aij") -> None:
         self.form = form
         self._mat_type = mat_type
+        self._assemble: Callable[[], object] | None = None
 
     @cached_property
     def tensor(self) -> fd.Matrix:
         return internals.matrix_for(self.form, self._mat_type)
 
-    @cached_property
-    def _compiled(self) -> tuple[Callable[[], object], PETSc.Mat]:
-        return internals.assembler(self.form, self.tensor, self._mat_type), self.tensor.petscmat
-
     def __call__(self) -> PETSc.Mat:
-        assemble, matrix = self._compiled
-        assemble()
-        return matrix
+        if self._assemble is None:
+            self._assemble = internals.assembler(self.form, self.tensor, self._mat_type)
+            self._matrix = self.tensor.petscmat
+        else:
+            self._assemble()
+        return self._matrix

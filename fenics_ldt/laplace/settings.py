@@ -12,6 +12,7 @@ DEFAULT_PREFACTOR_TOLERANCE = 1e-3  # Well below the formula's own error, so tha
 _LOOSEST_TOLERANCE = 1e-4  # Searches tell instantons apart by 20 times this. One Newton step less would save little.
 _LEAN_TOLERANCE = 2e-5  # That of a `prefactor_tolerance` which needs a dozen eigenvalues in any case.
 _LOOSEST_SOLVE = 1e-8  # Restarts recognise their model by seven digits of F.
+_SAMPLED_SOLVE = 1e-5  # It moves P by the index's square times as much.
 RouteName: TypeAlias = Literal["auto", "riccati", "eigenvalues"]
 
 
@@ -62,6 +63,10 @@ class Settings:
         return solving_to(
             min(self.tolerance / 100, _LOOSEST_SOLVE), 10 * self.tolerance if self.is_lean else self.tolerance / 10
         )
+
+    def sampling(self) -> AbstractContextManager[None]:
+        """Likewise for samples, which need only to know where F passes z."""
+        return solving_to(_SAMPLED_SOLVE) if self.is_lean else self.solving()
 
     def __post_init__(self) -> None:
         if self.eigenvalues is not None:

@@ -101,6 +101,8 @@ class RandomPDE(BalancedModel, LevelledModel, DifferentiatedModel, SteadyState, 
     """
 
     _failure_remedy = "Check the signs and `bcs`, pass a `nullspace` if there is one, or give `u` a better first guess."
+    _is_level = False
+    """Whether it was posed from another model."""
 
     def __init__(
         self,
@@ -169,10 +171,12 @@ class RandomPDE(BalancedModel, LevelledModel, DifferentiatedModel, SteadyState, 
         equation = SteadyEquation(implicit, boundary, variables)
         self._steady = Steady(equation, observable, variables, owned_values(self.u), reads_state)
         self._lay_out(self._map_inputs())
+        if self._is_level and implicit.is_linear:
+            return  # The user's own model has passed these tests, and a linear solve needs no first guess.
         is_singular = False
         with suppress(SolveFailure):  # A question to the model will report it.
             self._steady.settle(self._inputs_at(self.layout.vector(0.0)).tables)
-            is_singular = self._steady.is_singular()
+            is_singular = not self._is_level and self._steady.is_singular()
         if is_singular:
             raise ModelError(
                 "`residual` has a singular Jacobian, so `u` is not unique: add `bcs`, or pass `nullspace`."
@@ -184,7 +188,10 @@ class RandomPDE(BalancedModel, LevelledModel, DifferentiatedModel, SteadyState, 
 
     def _posed(self, posing: Posing) -> "RandomPDE":
         u = posing(self.u)
-        return RandomPDE(
+        model = RandomPDE.__new__(RandomPDE)
+        model._is_level = True
+        RandomPDE.__init__(
+            model,
             u,
             residual=posing(self._residual),
             random=self.laws.posed(posing),
@@ -194,6 +201,7 @@ class RandomPDE(BalancedModel, LevelledModel, DifferentiatedModel, SteadyState, 
             **self._hints.posed(posing, u.function_space()),
             **self._solver_arguments(posing),
         )
+        return model
 
     def _balances(self) -> list[Balance]:
         return [self._balance] if self._balance else []

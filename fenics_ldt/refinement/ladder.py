@@ -73,6 +73,8 @@ class Outcome:
     error: float = inf
     logs: dict[str, float] = field(default_factory=dict)
     is_settling: bool = True
+    lean: float = 0.0
+    """From `change` to the middle of its interval."""
     obstacle: str = ""
     """Why it stopped short of its aim."""
 
@@ -194,7 +196,9 @@ class Ladder:
         scatter = [each.error for each in changes[self._first :]]
         error = hypot(hazard * rest.error, self._witnesses.bias * change, *scatter)
         names = [each.name for each in self.rungs]
-        return Outcome(change, error, dict(zip(names, logs.tolist(), strict=True)), rest.is_settling)
+        return Outcome(
+            change, error, dict(zip(names, logs.tolist(), strict=True)), rest.is_settling, hazard * rest.lean
+        )
 
     def _to_sharpen(self, changes: list[Change], aim: float) -> Rung | None:
         """The rung that most needs more witnesses, or None if it takes a finer level."""

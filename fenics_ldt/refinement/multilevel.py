@@ -124,14 +124,15 @@ class Multilevel:
         settled = [each for each in self._covered().values() if each.is_settling]
         centre = sampled.log_probability + to_posed.value + sum(each.change for each in settled)
         error = hypot(to_posed.error, *(each.error for each in settled))
-        low = centre - hypot(sampled.log_probability - sampled.log_low, error)
-        high = centre + hypot(sampled.log_high - sampled.log_probability, error)
+        middle = centre + sum(each.lean for each in settled)
+        low = middle - hypot(sampled.log_probability - sampled.log_low, error)
+        high = middle + hypot(sampled.log_high - sampled.log_probability, error)
         for each in self._covered().values():
             if not each.is_settling:
                 *_, before, last = each.logs.values()
                 low = -inf if last < before else low + min(each.logs.values())
                 high = 0.0 if last > before else high + max(each.logs.values())
-        return Interval(min(centre, 0.0), min(low, 0.0), min(high, 0.0))
+        return Interval(min(centre, 0.0), min(low, centre, 0.0), min(max(high, centre), 0.0))
 
     def levels(self, sampled: Interval) -> dict[str, dict[str, float]]:
         """By source and level, log P."""

@@ -5,7 +5,7 @@ coarse levels, so the bound reaches to what a re-entrant corner or a crack would
 """
 
 from collections.abc import Sequence
-from math import hypot
+from math import copysign, hypot
 from typing import NamedTuple
 
 from scipy.optimize import brentq
@@ -36,7 +36,10 @@ _UNSETTLED = 10.0  # Times a change that has not shrunk. It matters only if that
 class Remainder(NamedTuple):
     value: float
     error: float
+    """Half the width of its interval."""
     is_settling: bool = True
+    lean: float = 0.0
+    """From the value to the middle of its interval."""
 
 
 def _left(spacings: Sequence[float], order: float) -> float:
@@ -76,13 +79,15 @@ def remainder(changes: Sequence[Change], spacings: Sequence[float], orders: Orde
     if not _are_alike(before, last):
         return Remainder(0.0, max(blind, floor))
     value = _extrapolated(before.value, last.value, spacings, orders.lowest)
-    error = max(_UNTESTED * abs(value), abs(last.value) * _left(spacings, orders.singular) - abs(value), floor)
+    short = max(_UNTESTED * abs(value), floor)
+    beyond = max(short, abs(last.value) * _left(spacings, orders.singular) - abs(value))
     if len(changes) > 2 and _are_alike(changes[-3], before):
         earlier = _extrapolated(changes[-3].value, before.value, spacings[:-1], orders.lowest)
         drift = abs(last.value + value - earlier) * max(_left(spacings, orders.singular), abs(value / last.value))
-        error = min(error, max(_CONFIRMED * abs(value), drift))
+        short, beyond = (min(each, max(_CONFIRMED * abs(value), drift)) for each in (short, beyond))
     nudged = [
         _extrapolated(before.value + a * before.error, last.value + b * last.error, spacings, orders.lowest)
         for a, b in ((1, 0), (-1, 0), (0, 1), (0, -1))
     ]
-    return Remainder(value, hypot(error, (nudged[0] - nudged[1]) / 2, (nudged[2] - nudged[3]) / 2))
+    error = hypot((short + beyond) / 2, (nudged[0] - nudged[1]) / 2, (nudged[2] - nudged[3]) / 2)
+    return Remainder(value, error, lean=copysign((beyond - short) / 2, value))

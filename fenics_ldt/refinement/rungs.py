@@ -72,7 +72,7 @@ class Rung:
     def _working(self) -> Iterator[None]:
         """Only one trajectory fits in memory."""
         has_steps = self.model.ability(TimeSteps)
-        with self.model.session(), held_warnings():
+        with self.model.session(), self._request.settings.sampling(), held_warnings():
             yield
         if has_steps and not is_small(self.model):
             budget_of(self.model).release_memory()
@@ -145,7 +145,7 @@ class Rung:
             [float(weight), *map(float, trace)]
             for weight, trace in zip(self._own_log_weights(numbers), traces, strict=True)
         ]
-        return Tally(rows=rows, witness=round(traces[0].place, 1))
+        return Tally(rows=rows, witness=0.0)
 
     def grow(self, count: int) -> None:
         """To so many witnesses, here and below."""

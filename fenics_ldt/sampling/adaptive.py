@@ -150,7 +150,9 @@ class AdaptiveSampling:
         cost = np.mean([each.solves for each in lines]) if lines else _SOLVES_PER_LINE
         more = int(min(count - len(lines), (self._most - self.solves) / cost))
         if more > 0:
-            lines += sampler.run(len(lines), more, self._request.groups, self._request.journal.within(f"lines-{stage}"))
+            request = self._request
+            with request.settings.sampling():
+                lines += sampler.run(len(lines), more, request.groups, request.journal.within(f"lines-{stage}"))
             self.solves += sum(each.solves for each in lines[-more:])
 
     def _note_lines(self, sampler: LineSampler, lines: list[Line]) -> None:
@@ -266,7 +268,8 @@ class AdaptiveSampling:
             seed = int(hashing.mix(request.settings.seed, streams.SUBSET_RUNS, len(runs))[0] >> np.uint64(1))
             journal = request.journal.within(f"subsets-{len(runs)}-{samples}")
             simulation = Simulation(self.watch, event.z, event.sign, request.eps, seed, request.groups, journal)
-            simulation.run(samples, self._most - self.solves)
+            with request.settings.sampling():
+                simulation.run(samples, self._most - self.solves)
             self.solves += simulation.solves
             runs.append((samples, simulation))
             if not any(each.hits for _, each in runs):

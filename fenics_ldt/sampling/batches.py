@@ -15,12 +15,14 @@ from ..seam.earlier_fields import open_task
 from ..seam.fingerprint import recognise
 from ..seam.model import Model
 from ..seam.sampler import Sampler
+from ..support.accuracy import accuracy
 from ..support.checks import FilePath
 from ..support.failures import collective_errors
 from ..support.options import logged
 from ..support.parallel import on_any_rank, pooled
 from ..support.progress import Phase
 
+_SAME_WITNESS = 1e-7  # Relative. Direct solvers on two partitions agree better.
 _SECONDS_PER_ROUND = 1.0  # Long beside the exchange that ends a round, and short beside a run.
 
 
@@ -81,7 +83,8 @@ def run_batches(
     done = 0
     with collective_errors(groups):
         saved = journal.read("tally") if groups.rank == 0 else None
-        if saved and not np.isclose(batch(0, 1).witness or 0.0, saved["tally"]["witness"], 1e-7, 0, equal_nan=True):
+        slack = max(_SAME_WITNESS, 100 * accuracy().solves)
+        if saved and not np.isclose(batch(0, 1).witness or 0.0, saved["tally"]["witness"], slack, 0, equal_nan=True):
             raise journal.foreign("its first sample gives another value of the observable")
     if saved := groups.bcast(saved):
         total = Tally(**saved["tally"])

@@ -107,7 +107,7 @@ class LineWitnesses(LineSampler):
             labels = (self._drawn + number * sampler.batch_size + np.arange(size)).tolist()
             traces = self._traces(labels, None, self._margins, EXACT)
             rows = [[self._centre_of(label), *map(float, trace)] for label, trace in zip(labels, traces, strict=True)]
-            return Tally(rows=rows, witness=round(traces[0].place, 1))
+            return Tally(rows=rows, witness=0.0)
 
         while (more := count - len(self.traces)) > 0:
             if self._drawn > 20 * (len(self.traces) + 10):
