@@ -1,7 +1,7 @@
 // An L-shaped bracket with a fillet in its corner, in curved cells of second order. Lengths are in metres.
 // gmsh -3 -order 2 fillet.geo
 SetFactory("OpenCASCADE");
-DefineConstant[radius = 0.01, size = 0.006];
+DefineConstant[radius = 0.01, size = 0.0056];
 Box(1) = {0, 0, 0, 0.10, 0.06, 0.02};
 Box(2) = {0, 0, 0, 0.02, 0.06, 0.07};
 Box(3) = {0.02, 0, 0.02, radius, 0.06, radius};

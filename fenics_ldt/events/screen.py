@@ -1,6 +1,7 @@
 """A first look at every step and site, from forward solves alone."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..observables.pieces import Pin
 from ..seam.abilities import TimeSteps
 from ..seam.defaults import is_small, sites_of
 from ..support import streams
+from ..support.accuracy import solving_to
 from ..support.memory import memory_per_rank, require_memory
 from ..support.progress import Phase
 from .finder import Finder
@@ -21,6 +23,7 @@ from .places import Places
 _SAMPLES = 32  # They give a rate to a quarter. A small model takes twice as many, and a quarter more are strong.
 _REACH = 0.3  # Of the way to z: what a weak sample should cover where it covers most.
 _EXTREME = 3.5  # Deviations that no strong sample of a linear model is likely to exceed.
+_ROUGH_SOLVE = 1e-3  # Of an iterative solver, where the samples' own scatter is a quarter.
 _REMOTE = 1e6  # Times z and the least gap. A search's tolerance is a share of its gap, so it would not resolve z there.
 
 
@@ -132,7 +135,7 @@ class Screen:
         distance: along each random number's own axis, and in samples whose every entry is that large.
         """
         self._require_no_pole()
-        with Phase("screening") as phase:
+        with Phase("screening") as phase, solving_to(_ROUGH_SOLVE) if self._finder.settings.is_lean else nullcontext():
             rates = self._weak_rates(phase)
             least = -self.places.largest(-rates)
             radius = (2 * least) ** 0.5

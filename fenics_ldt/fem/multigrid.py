@@ -35,7 +35,7 @@ _MOST_WITHOUT_FACTORS = 2000  # Where those do not fit.
 _SET_UP = 20  # Iterations that a new preconditioner costs. An old one is kept until it has wasted as many.
 _PRECONDITIONER = 2.5  # Its entries, with its copy and its coarse levels, over the matrix's.
 _KEPT_SOLUTIONS = 6  # For a first guess. Together they cost as much as one iteration.
-_WORTH_A_GUESS = 1e-6  # Looser solves are of Hessian actions, whose directions have little in common.
+_WORTH_A_GUESS = 1e-4  # Looser solves are of Hessian actions, whose directions have little in common.
 _NEEDS_FACTORS = 3  # Failures, after which multigrid is not tried again.
 
 
