@@ -1,7 +1,8 @@
 # From the checkout's root:
-#   docker build -f docker/Dockerfile -t fenics_ldt .
+#   make image
 #   mkdir -p results && docker run --rm --user "$(id -u)" -v "$PWD/results:/work/results" fenics_ldt
-FROM debian:13-slim
+ARG BASE=debian:13-slim
+FROM ${BASE}
 
 ENV FENICS_LDT_CACHE=/opt/stack
 # The scripts come first, so that a change to the package does not rebuild the stack.

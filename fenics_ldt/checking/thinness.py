@@ -2,30 +2,36 @@
 
 from math import inf
 
-from petsc4py import PETSc
-
 from ..laplace import formulas
 from ..laplace.event import Event
-from ..laplace.minimum import Minimum
+from ..laplace.minimum import Instanton, Minimum
 from ..laplace.spreads import TYPICAL_INDEX
 
-_BEYOND = 1.15  # Times the instanton. At four deviations, a tenth of a half-space lies further out.
-_BISECTIONS = 8  # They give the depth to 0.06 % of the instanton, which is 1 % of P at four deviations.
+_BEYOND = 0.15  # Of the instanton. At four deviations, a tenth of a half-space lies further out.
+_MOST_SOLVES = 9  # Bisection alone then gives the depth to 0.06 % of the instanton. Parabolas take two or three.
+_SETTLED = 0.1  # Of the depth: a step after which little error is left.
 _LEAST_SHARE = 0.1  # Of P. An instanton with less is not worth the solve.
 
 
-def _exit(event: Event, noise: PETSc.Vec) -> float:
-    def is_outside(factor: float) -> bool:
-        return event.response_or_nan(factor * noise) < event.margin
-
-    if not is_outside(_BEYOND):
-        return inf
-    inside = 1.0
-    outside = _BEYOND
-    for _ in range(_BISECTIONS):
-        middle = (inside + outside) / 2
-        inside, outside = (inside, middle) if is_outside(middle) else (middle, outside)
-    return outside
+def _exit(event: Event, instanton: Instanton) -> float:
+    """By parabolas with the instanton's own slope, through the last point."""
+    slope = 2 * instanton.rate / abs(instanton.multiplier)
+    inside = 0.0
+    outside = inf
+    depth = _BEYOND
+    for _ in range(_MOST_SOLVES):
+        margin = event.response_or_nan((1 + depth) * instanton.noise) - event.margin
+        if margin < 0:
+            outside = depth
+        elif outside == inf:
+            return inf
+        else:
+            inside = depth
+        root = depth / (1 - margin / (slope * depth)) if margin < slope * depth else inf
+        if inside < root < outside and abs(root - depth) < _SETTLED * depth:
+            return 1 + root
+        depth = root if inside < root < outside else (inside + outside) / 2
+    return 1 + outside
 
 
 def measure_depths(event: Event, minima: list[Minimum]) -> None:
@@ -33,4 +39,4 @@ def measure_depths(event: Event, minima: list[Minimum]) -> None:
     shares = formulas.shares(minima, 2 * minima[0].instanton.rate / TYPICAL_INDEX**2)
     for minimum, share in zip(minima, shares, strict=True):
         if share >= min(_LEAST_SHARE, shares.max()):
-            minimum.exit = _exit(event, minimum.instanton.noise)
+            minimum.exit = _exit(event, minimum.instanton)
