@@ -136,3 +136,36 @@ class ElasticBracket:
         return ldt.RandomPDE(
             self.u, residual=self.residual, bcs=self.clamp, random=laws, observable=self.observable(), **options
         )
+
+
+def block(degree=2, comm=fd.COMM_WORLD, **options):
+    """An elastic cantilever that is just large enough for multigrid."""
+    mesh = fd.BoxMesh(*(np.array([20, 7, 7]) * (2 // degree)).tolist(), 3, 1, 1, comm=comm)
+    space = fd.VectorFunctionSpace(mesh, "CG", degree)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    load = fd.Constant(1.0)
+    modulus = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    casting = ldt.RandomField(ldt.MaternNoise(modulus.function_space(), 1.0, smoothness=2.5), stats.lognorm(0.1))
+    return ldt.RandomPDE(
+        u,
+        residual=(fd.inner(stress(u, modulus), fd.grad(v)) - load * v[2]) * fd.dx,
+        bcs=fd.DirichletBC(space, 0, 1),
+        random={load: stats.gumbel_r(1, 0.1), modulus: casting},
+        observable=u[2] * fd.ds(2),
+        **options,
+    )
+
+
+def cube(term=None, comm=fd.COMM_WORLD, **options):
+    """Diffusion with a further `term`, likewise."""
+    mesh = fd.UnitCubeMesh(14, 14, 14, comm=comm)
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    slopes = fd.Constant([0.0] * 3)
+    x = fd.SpatialCoordinate(mesh)
+    flux = (2 + fd.dot(slopes, x)) * fd.grad(u)
+    residual = (fd.inner(flux, fd.grad(v)) + ((term(u) if term else 0) - 30 * (x[0] - 0.5 + x[1] ** 2)) * v) * fd.dx
+    options = {"bcs": fd.DirichletBC(space, 0, "on_boundary"), **options}
+    return ldt.RandomPDE(u, residual=residual, random={slopes: stats.norm(0, 0.2)}, observable=u**2 * fd.dx, **options)
