@@ -27,6 +27,7 @@ _COST_EXPONENT = 1.3  # A solve's time grows so with the unknowns, through its f
 _SET_UP = 20  # Building a level takes as long as so many of its solves.
 _MEMORY_SHARE = 0.7  # For the next level. The rest holds those before it.
 _ROUGH_CHANGE = 0.25  # Of a change. With less scatter it shows the order.
+_COSTLY_SLACK = 1.2  # On the aim, where the next level costs far more than the samples that make up for it.
 _CERTAIN = log(1 - 1e-9)
 
 
@@ -229,7 +230,9 @@ class Ladder:
     def _is_done(self, outcome: Outcome, aim: float) -> bool:
         """One change can be small by chance, so a second is taken where it is cheap."""
         floor = 1.4 * self._witnesses.bias * abs(outcome.change)
-        return outcome.error <= max(aim, floor) and (len(self.rungs) > 2 or not is_small(self.rungs[-1].model))
+        if is_small(self.rungs[-1].model):
+            return outcome.error <= max(aim, floor) and len(self.rungs) > 2
+        return outcome.error <= max(_COSTLY_SLACK * aim, floor)
 
     def climb(self, aim: float) -> Outcome:
         """Until the error of log P is at most `aim`."""

@@ -22,7 +22,7 @@ class Orders(NamedTuple):
 
 
 # At a singularity, the order in 1 / degree is twice that in the cells' size (Babuska and Suri, 1987).
-ORDERS = {"cells": Orders(0.35, 1.0, 2.0), "steps": Orders(0.3, 1.0, 2.0), "degree": Orders(0.7, 2.0, 3.0)}
+ORDERS = {"cells": Orders(0.35, 1.0, 2.0), "steps": Orders(0.3, 1.0, 2.0), "degree": Orders(0.7, 2.0, 4.0)}
 OF_PEAKS = Orders(0.2, 0.5, 1.0)
 """For the steps of a maximum over time. That of a rough path is missed by the root of the step."""
 _HIGHEST_ORDER = 20.0  # Closes the root finder's bracket. Nothing is left at such an order.

@@ -42,9 +42,11 @@ def test_the_interval_holds_the_continuous_problem(problem):
 
 
 def test_a_smaller_tolerance_takes_further_levels():
-    model, z, truth = continuous.pipe()
+    model, z, truth = continuous.relaxation()
     loose, tight = (ldt.probability(model, z, tolerance=each) for each in (0.5, 0.03))
-    assert len(tight.levels["mesh"]) > len(loose.levels["mesh"]) and tight.probability == approx(truth, rel=0.03)
+    assert len(tight.levels["time step"]) > len(loose.levels["time step"]) and tight.probability == approx(
+        truth, rel=0.03
+    )
 
 
 def test_subset_simulation_is_corrected_too():
@@ -178,7 +180,7 @@ def _recorded_waves(cells):
     v = fd.TestFunction(space)
     time = fd.Function(fd.FunctionSpace(mesh, "R", 0))
     linear = fd.FunctionSpace(mesh, "CG", 1)
-    record = ldt.TimeSeries([0, 1], [fd.Function(linear).interpolate(each) for each in (x, 1 - 3 * x)], time)
+    record = ldt.TimeSeries(time, [0, 1], [fd.Function(linear).interpolate(each) for each in (x, 1 - 3 * x)])
     return ldt.SPDE(
         u,
         drift=(-0.1 * u.dx(0) * v.dx(0) + (record * time - u**3) * v) * fd.dx,
