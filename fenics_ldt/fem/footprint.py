@@ -19,7 +19,7 @@ _MULTIGRID_SIZE = 20_000  # In 3D. From here on a factorisation costs more than 
 
 
 def matrix_entries(space: Space) -> float:
-    per_cell = sum(part.finat_element.space_dimension() for part in space)
+    per_cell = sum(part.block_size * part.finat_element.space_dimension() for part in space)
     return _CELLS_PER_ROW[mesh_of(space).topological_dimension] * per_cell * space.dim()
 
 
@@ -66,7 +66,7 @@ def require_room_for_solver(space: Space, options: Options, is_multigrid: bool) 
     if space.dim() < _MULTIGRID_SIZE or options.values.get("mat_type") == "matfree":
         return
     is_factorised = is_left_to_default(options) and not is_multigrid
-    matrices = 1 + _LEAST_FILL if is_factorised else 1.5
+    matrices = 1 + _LEAST_FILL if is_factorised else _MATRICES if is_multigrid else 1.5
     needed = (
         matrices * BYTES_PER_ENTRY * matrix_entries(space) + _BYTES_PER_UNKNOWN * space.dim() / 2
     ) / space.comm.size

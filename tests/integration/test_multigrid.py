@@ -83,11 +83,11 @@ TOO_LARGE = """
 import resource, firedrake as fd, fenics_ldt as ldt
 from scipy import stats
 from fenics_ldt.support.memory import address_space_left
-mesh = fd.UnitCubeMesh(*[{cells}] * 3)
-space = fd.VectorFunctionSpace(mesh, "CG", 3)
+mesh = fd.UnitCubeMesh(18, 18, 18)
+space = fd.VectorFunctionSpace(mesh, "CG", {degree}, dim={width})
 u, v, load = fd.Function(space), fd.TestFunction(space), fd.Constant(1)
 resource.setrlimit(resource.RLIMIT_AS, (2**40, 2**40))
-resource.setrlimit(resource.RLIMIT_AS, (2**40 - address_space_left() + {room}, 2**40))
+resource.setrlimit(resource.RLIMIT_AS, (2**40 - address_space_left() + 400_000_000, 2**40))
 try:
     ldt.RandomPDE(u, residual=(fd.inner(u, v) - load * v[0]) * fd.dx, random={{load: stats.norm()}}, observable={observable})
 except ldt.ModelError as error:
@@ -96,11 +96,11 @@ except ldt.ModelError as error:
 
 
 @pytest.mark.parametrize(
-    ("cells", "room", "observable", "message"),
+    ("degree", "width", "observable", "message"),
     [
-        (14, 400_000_000, "u[0] * fd.dx", "A problem with 238,521 unknowns"),
-        (6, 70_000_000, "ldt.MaxInSpace(fd.inner(fd.grad(u), fd.grad(u)))", "needs about"),
+        (3, 3, "u[0] * fd.dx", "A problem with 499,125 unknowns needs"),
+        (2, 1, "ldt.MaxInSpace(fd.inner(u, u))", "A MaxInSpace with 1,224,720 sites on a rank needs"),
     ],
 )
-def test_what_cannot_fit_is_refused(cells, room, observable, message):
-    assert message in python("-c", TOO_LARGE.format(cells=cells, room=room, observable=observable)).stdout
+def test_what_cannot_fit_is_refused(degree, width, observable, message):
+    assert message in python("-c", TOO_LARGE.format(degree=degree, width=width, observable=observable)).stdout

@@ -27,10 +27,10 @@ def test_the_bound_covers_a_singularity_under_a_smooth_error(share, levels):
     assert abs(truth - found.value - found.lean) <= found.error
 
 
-@pytest.mark.parametrize("levels", [2, 3, 4, 5, 6])
-def test_two_errors_that_cancel_can_exceed_the_bound_but_not_double_it(levels):
+@pytest.mark.parametrize("levels", [2, 3, 4, 5, 6, 7])
+def test_two_errors_that_cancel_leave_little_beyond_the_bound(levels):
     found, truth = left(lambda h: h**2 - 0.1 * h, levels)
-    assert abs(truth - found.value - found.lean) <= 2 * found.error
+    assert abs(truth - found.value - found.lean) <= found.error + 0.005
 
 
 @pytest.mark.parametrize("error", [np.log, lambda h: h**-0.1])
