@@ -28,6 +28,8 @@ _SET_UP = 20  # Building a level takes as long as so many of its solves.
 _MEMORY_SHARE = 0.7  # For the next level. The rest holds those before it.
 _ROUGH_CHANGE = 0.25  # Of a change. With less scatter it shows the order.
 _COSTLY_SLACK = 1.2  # On the aim, where the next level costs far more than the samples that make up for it.
+_PATIENCE = 2  # Levels in a row whose change has not shrunk, after which it is taken to diverge.
+_PATIENCE_IF_SMALL = 4  # Changes may grow at first, as a layer comes to be resolved. Small levels can wait for that.
 _CERTAIN = log(1 - 1e-9)
 
 
@@ -247,7 +249,8 @@ class Ladder:
                 if self._is_done(outcome, aim):
                     return replace(outcome, is_settling=True)
                 unsettled = unsettled - {len(changes)} if outcome.is_settling else unsettled | {len(changes)}
-                if {len(changes) - 1, len(changes)} <= unsettled:
+                patience = _PATIENCE_IF_SMALL if is_small(self.rungs[-1].model) else _PATIENCE
+                if all(len(changes) - back in unsettled for back in range(patience)):
                     return outcome
                 if outcome.error > aim and outcome.is_settling and (rung := self._to_sharpen(changes, aim)):
                     self._budget.require(rung.cost_of_doubling(), f"more samples with {rung.name}")

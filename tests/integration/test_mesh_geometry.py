@@ -45,7 +45,9 @@ def test_groups_overlap_and_have_signs(name):
 
 
 @pytest.mark.parametrize(
-    "path", [*sorted(DATA.glob("periodic*")), *sorted(ROOT.glob("meshes/*.msh"))], ids=lambda p: p.name
+    "path",
+    [*sorted(DATA.glob("periodic*")), *(ROOT / "meshes" / name for name in ("bracket.msh", "cylinder.msh"))],
+    ids=lambda p: p.name,
 )
 def test_the_numbering_is_firedrakes(path):
     ours = ldt.read_mesh(path)

@@ -40,9 +40,10 @@ def test_check_finds_what_a_single_start_missed_and_hands_it_over():
     fast = ldt.estimate(model, 1, starts=1)
     with pytest.warns(ldt.AccuracyWarning, match="3 more instanton"):
         check = fast.check(1)
-    assert check.troubles == ["search"] and len(fast.instantons) == 1
+    assert check.troubles == ["mesh", "search"] and len(fast.instantons) == 1
     assert check.estimate.probability(1, "breitung") == approx(truth, rel=0.01)
-    assert check.estimate.check(1)
+    with pytest.warns(ldt.AccuracyWarning):  # White noise in each cell has no continuous limit.
+        assert check.estimate.check(1).troubles == ["mesh"]
 
 
 def test_check_finds_a_steep_mode_in_many_dimensions():

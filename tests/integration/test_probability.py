@@ -88,7 +88,7 @@ def test_an_event_that_is_not_rare():
 
 
 def test_a_model_of_ones_own():
-    assert_right(ldt.probability(Paraboloid([0] + [0.12] * 20), 6), known.paraboloid()[2])
+    assert_right(ldt.probability(Paraboloid([0] + [0.12] * 20), 6, refine=False), known.paraboloid()[2])
 
 
 def test_a_runaway_fails():
@@ -128,7 +128,7 @@ def test_a_solver_that_needs_more_care_is_no_runaway():
         scheme="euler",
     )
     with pytest.warns(ldt.AccuracyWarning, match="does have a solution"):
-        ldt.probability(model, 1e200, unsolved="fails")
+        ldt.probability(model, 1e200, unsolved="fails", refine=False)
 
 
 def test_too_few_solves_give_the_interval_so_far():
@@ -155,20 +155,19 @@ def test_an_impossible_event_gets_a_bound():
 
 def test_it_says_what_it_does_not_cover():
     assert ldt.probability(*known.band()[:2]).uncovered == ()
-    assert "the mesh" in str(ldt.probability(*known.two_bars()[:2]))
-    with pytest.warns(ldt.AccuracyWarning, match="between `times`"):
-        assert ldt.probability(*known.random_walk()[:2]).uncovered == ("time step",)
+    assert "not covered  the mesh" in str(ldt.probability(*known.two_bars()[:2], refine=False))
+    assert ldt.probability(*known.random_walk()[:2], refine=False).uncovered == ("time step",)
 
 
 @pytest.mark.parametrize("problem", [known.four_branches, known.both_at_once])
 def test_restarts_and_files(problem, tmp_path):
     model, z, _ = problem()
-    first = ldt.probability(model, z, output=tmp_path)
+    first = ldt.probability(model, z, refine=False, output=tmp_path)
     before = model.counts.solves
-    assert ldt.probability(model, z, output=tmp_path).log_interval == first.log_interval
+    assert ldt.probability(model, z, refine=False, output=tmp_path).log_interval == first.log_interval
     if first.estimate is None:
         assert model.counts.solves - before < first.solves / 10
-    assert ldt.probability(model, z, seed=1).probability != first.probability
+    assert ldt.probability(model, z, refine=False, seed=1).probability != first.probability
     first.save(tmp_path / "answer.h5")
     for loaded in (ldt.load(tmp_path / "answer.h5"), ldt.load(tmp_path / "answer.h5", model)):
         assert loaded == first and str(loaded) == str(first)
