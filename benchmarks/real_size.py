@@ -1,11 +1,12 @@
 """Whole answers on real 3D meshes, in units of the fastest plain Firedrake solve of the same problem.
 
-Each case runs in a process of its own, so that its peak memory is its own. Kernels are compiled on a coarse mesh first.
+Each case runs in a process of its own, so that its peak memory is its own. Run it twice if the kernel cache is empty.
 """
 
 import resource
 import sys
 import time
+from functools import partial
 
 from .launching import launch
 
@@ -42,16 +43,18 @@ def measure(case: str, halvings: int) -> None:
         z = 2.5 * model.noise_free_value()
         return ldt.probability(model, z) if case == "probability" else ldt.estimate(model, z)
 
-    # The cube is large enough to take the same routes, and so the same kernels.
     bracket = ElasticBracket(halvings, case == "stress")
     seconds, result = elapsed(lambda: answer(bracket))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     fd.PETSc.garbage_cleanup(fd.COMM_WORLD)
-    plain = min(elapsed(lambda each=each: bracket.solve(each))[0] for each in [PLAIN, PLAIN | BLOCKS] * (3 - halvings))
+    plain, blocks = (
+        min(elapsed(partial(bracket.solve, each))[0] for _ in range(2)) for each in (PLAIN, PLAIN | BLOCKS)
+    )
     probability = result.probability if case == "probability" else result.probability()
     fd.PETSc.Sys.Print(
         f"{case}, {bracket.space.dim():,} unknowns, {fd.COMM_WORLD.size} rank(s): {seconds:.1f} s, which is "
-        f"{seconds / plain:.1f} solves of {plain:.2f} s; {peak:.1f} GB; P = {probability:.3g}; {result.counts}"
+        f"{seconds / plain:.1f} solves of {plain:.2f} s, or {seconds / blocks:.1f} of {blocks:.2f} s in blocks; "
+        f"{peak:.1f} GB; P = {probability:.3g}; {result.counts}"
     )
     if case == "probability":
         fd.PETSc.Sys.Print(result)

@@ -6,10 +6,9 @@ from itertools import pairwise
 from math import hypot, inf, log, pi, sqrt
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.special import log_ndtr, ndtri_exp
 
-from ..errors import Error, NoLevel, held_warnings
+from ..errors import NoLevel, held_warnings
 from ..sampling.adaptive import Request
 from ..sampling.witnesses import Witnesses
 from ..seam.abilities import Branches, Level, Levels, TimeSteps
@@ -59,13 +58,8 @@ def built(level: Level, model: Model) -> Model:
     if level.memory > (room := _MEMORY_SHARE * memory_per_rank(model.comm)):
         raise NoLevel(f"the level with {level.name} needs {in_words(level.memory)} on each rank, of {in_words(room)}")
     report(f"next level: {level.name}")
-    try:
-        with held_warnings(), model.session():
-            return level.build()
-    except NoLevel:
-        raise
-    except (Error, NotImplementedError, PETSc.Error) as error:
-        raise NoLevel(f"the level with {level.name} cannot be built ({str(error).rstrip('.')})") from None
+    with as_obstacle(level.name), held_warnings(), model.session():
+        return level.build()
 
 
 @dataclass
@@ -123,7 +117,6 @@ class Ladder:
         """The index of `posed`."""
         self._spacings = [1.0]
         self._kinds: list[str] = []
-        self._times_unsettled = 0
 
     def _rung(self, level: Level, model: Model, below: Rung) -> Rung:
         cost = below.cost * level.growth ** (1.0 if level.kind == "steps" else _COST_EXPONENT)

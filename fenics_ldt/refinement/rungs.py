@@ -33,6 +33,19 @@ class Change:
     error: float
 
 
+@contextmanager
+def as_obstacle(name: str) -> Iterator[None]:
+    """Whatever fails on a further level, from its compiler to its memory, must not lose the answer so far."""
+    try:
+        yield
+    except NoLevel:
+        raise
+    except Exception as error:
+        raise NoLevel(
+            f"the level with {name} fails ({type(error).__name__}: {str(error).strip().rstrip('.')})"
+        ) from error
+
+
 class Rung:
     """The event F >= z or F <= z of `model`, whose noise extends that of the rung `below`.
 
@@ -72,7 +85,7 @@ class Rung:
     def _working(self) -> Iterator[None]:
         """Only one trajectory fits in memory."""
         has_steps = self.model.ability(TimeSteps)
-        with self.model.session(), self._request.settings.sampling(), held_warnings():
+        with as_obstacle(self.name), self.model.session(), self._request.settings.sampling(), held_warnings():
             yield
         if has_steps and not is_small(self.model):
             budget_of(self.model).release_memory()
