@@ -126,7 +126,7 @@ class ImplicitPart:
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
-        return Hierarchy(self._jacobian.bilinear, self._boundary, self._workspace.space)
+        return Hierarchy(self._jacobian.bilinear, self._boundary, self._workspace.space, self._is_steady)
 
     def _new_solver(self) -> Solver:
         if self.is_multigrid:

@@ -19,6 +19,7 @@ from .visits import RELEVANT, SAME_PEAK, Visits
 
 _MOST_ANCHORS = 20  # Each costs a spectrum. The sites that they leave are counted from as many random ones.
 _MOST_MOVES = 3  # Of an anchor to a likelier site. Its surrogate is exact to second order, so they converge fast.
+_HIGHER = 1.0001  # Times an instanton's own value. Moving there costs less before its spectrum than after it.
 _PERHAPS_RELEVANT = 2.1  # Times the least rate, for the screen's guess: a relevant rate with two of its errors.
 # The cosines down to which a surrogate is trusted, at best and at worst.
 _WIDE_CORE = 0.6
@@ -63,8 +64,10 @@ class HotSpots:
     def _climb(self, instanton: Instanton) -> Instanton:
         """If an instanton exceeds z elsewhere, that place has a lower rate."""
         for _ in range(2 * _MOST_MOVES):
-            site, reach = self._places.best(self._visits.found[-1][1])
-            if reach < 1.001 or self._is_modelled(instanton, site):
+            assert instanton.pin is not None
+            reaches = self._visits.found[-1][1]
+            site, reach = self._places.best(reaches)
+            if reach < _HIGHER * self._places.at(reaches, instanton.pin.site) or self._is_modelled(instanton, site):
                 break
             instanton = self._visits.instanton(site, [instanton.noise])
         return instanton

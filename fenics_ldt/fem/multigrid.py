@@ -58,7 +58,8 @@ def rigid_body_modes(space: Space, like: PETSc.Vec) -> PETSc.NullSpace:
 class Hierarchy:
     """What all solvers of one bilinear form share: its kernels on both degrees, and the interpolation between them."""
 
-    def __init__(self, bilinear: ufl.Form, boundary: Boundary, space: Space) -> None:
+    def __init__(self, bilinear: ufl.Form, boundary: Boundary, space: Space, is_steady: bool) -> None:
+        self.is_steady = is_steady
         self._bilinear = bilinear
         self._boundary = boundary
         self._space = space
@@ -144,7 +145,8 @@ class MultigridSolver:
         if hierarchy.is_given_up:
             self._factorise()
             return
-        if hierarchy.has_linear_level:
+        # Only a steady problem's workspace stays at this matrix, so that the linear level can wait until it is needed.
+        if hierarchy.has_linear_level and not hierarchy.is_steady:
             self._linear = _copy(hierarchy.linear(), self._linear)
         if self._is_symmetric != is_symmetric(self.assembled):
             self._is_symmetric = not self._is_symmetric
@@ -190,7 +192,7 @@ class MultigridSolver:
         pc.setMGInterpolation(1, self._hierarchy.interpolation)
         pc.getMGSmoother(1).pc.setType("pbjacobi")
         coarse = pc.getMGCoarseSolve()
-        coarse.setOperators(matrix := self._linear.copy())
+        coarse.setOperators(matrix := (self._hierarchy.linear() if self._linear is None else self._linear).copy())
         if space.dim() <= _MOST_FACTORISED and factors_fit(space):
             make_direct(coarse, space, "cholesky" if self._is_symmetric else "lu", pivot=True)
         else:

@@ -14,6 +14,7 @@ from ..observables.binding import Extremal, profile, profile_change
 from ..observables.sites import Sites
 from ..seam.abilities import BranchesInSpace, OnMesh
 from ..seam.model import Point
+from ..support.accuracy import accuracy, solving_to
 from .mapped import MappedModel
 
 
@@ -48,6 +49,7 @@ class MeshModel(MappedModel, OnMesh, BranchesInSpace):
             quantity, variables = self._observed()
             assert quantity is not None
             self.counts["tangents"] += 1
-            change = self.sweeps.end_tangent(self._tangent_tables(self.layout.split(direction.array_r)))
+            with solving_to(accuracy().hessians):
+                change = self.sweeps.end_tangent(self._tangent_tables(self.layout.split(direction.array_r)))
             state, time = self.sweeps.end()
             return profile_change(quantity, state, change, time, variables)

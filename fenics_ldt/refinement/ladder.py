@@ -17,7 +17,7 @@ from ..seam.model import Model
 from ..support.memory import in_words, memory_per_rank
 from ..support.progress import report
 from .remainder import OF_PEAKS, ORDERS, Orders, remainder
-from .rungs import Change, Rung
+from .rungs import Change, Rung, as_obstacle
 
 _FEWEST_WITNESSES = 3  # For one centre on a costly level. Student's factor allows for so few.
 _CHEAP_WITNESSES = 16  # On a small level, where a missed outlier would cost more than they do.
