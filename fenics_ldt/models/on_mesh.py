@@ -17,6 +17,8 @@ from ..seam.model import Point
 from ..support.accuracy import accuracy, solving_to
 from .mapped import MappedModel
 
+_TANGENT_SLACK = 100  # On the states' accuracy. Neighbouring sites differ in their third digit, which must be right.
+
 
 class MeshModel(MappedModel, OnMesh, BranchesInSpace):
     @property
@@ -49,7 +51,7 @@ class MeshModel(MappedModel, OnMesh, BranchesInSpace):
             quantity, variables = self._observed()
             assert quantity is not None
             self.counts["tangents"] += 1
-            with solving_to(accuracy().hessians):
+            with solving_to(_TANGENT_SLACK * accuracy().solves):
                 change = self.sweeps.end_tangent(self._tangent_tables(self.layout.split(direction.array_r)))
             state, time = self.sweeps.end()
             return profile_change(quantity, state, change, time, variables)

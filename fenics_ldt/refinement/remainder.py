@@ -28,6 +28,7 @@ OF_PEAKS = Orders(0.2, 0.5, 1.0)
 _HIGHEST_ORDER = 20.0  # Closes the root finder's bracket. Nothing is left at such an order.
 _UNTESTED = 0.5  # Of the extrapolation, if only one ratio of changes has shown the order.
 _CONFIRMED = 0.2  # The least, if the level before led to the same limit.
+_SHARP = 0.15  # Of a change. With more scatter, two limits may agree by chance.
 _BLIND = 1.5  # Times what the singular order leaves, if the changes show no order.
 _BY_CHANCE = 0.25  # Of the change that the usual order predicts. Two errors may cancel on one level.
 _UNSETTLED = 10.0  # Times a change that has not shrunk. It matters only if that is negligible.
@@ -81,7 +82,8 @@ def remainder(changes: Sequence[Change], spacings: Sequence[float], orders: Orde
     value = _extrapolated(before.value, last.value, spacings, orders.lowest)
     short = max(_UNTESTED * abs(value), floor)
     beyond = max(short, abs(last.value) * _left(spacings, orders.singular) - abs(value))
-    if len(changes) > 2 and _are_alike(changes[-3], before):
+    is_sharp = all(each.error < _SHARP * abs(each.value) for each in changes[-3:])
+    if len(changes) > 2 and is_sharp and _are_alike(changes[-3], before):
         earlier = _extrapolated(changes[-3].value, before.value, spacings[:-1], orders.lowest)
         drift = abs(last.value + value - earlier) * max(_left(spacings, orders.singular), abs(value / last.value))
         short, beyond = (min(each, max(_CONFIRMED * abs(value), drift)) for each in (short, beyond))

@@ -74,8 +74,8 @@ class LineWitnesses(LineSampler):
         self.centre_count = len(self._centres)
         self.traces: list[Trace] = []
         self.spent = 0
-        self._usual = np.log(self._masses / self._shares) + log_probability - self.log_scale
-        """The mean mass of each centre's lines."""
+        with np.errstate(divide="ignore", invalid="ignore"):  # A centre of no mass has no lines.
+            self._mean_masses = np.log(self._masses / self._shares) + log_probability - self.log_scale
         self._unsolved_fails = unsolved_fails
         self._drawn = 0
         self._labels: list[int] = []
@@ -119,7 +119,7 @@ class LineWitnesses(LineSampler):
 
     def _offer(self, centre: int, trace: Trace) -> None:
         self.spent += int(trace.solves)
-        log_chance = min(trace.log_mass - self._usual[centre], 0.0)
+        log_chance = min(trace.log_mass - self._mean_masses[centre], 0.0)
         is_kept = log(self._uniform(self._drawn, 3)[0]) < log_chance
         if is_kept and (self._unsolved_fails or not trace.is_unsolved):
             self.traces.append(trace._replace(log_mass=trace.log_mass - log_chance))

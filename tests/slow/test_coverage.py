@@ -3,9 +3,10 @@
 import pytest
 
 import fenics_ldt as ldt
-from tests.support import known
+from tests.support import continuous, known
 
 SEEDS = 200
+REFINED_SEEDS = 50
 
 
 @pytest.mark.parametrize(
@@ -25,3 +26,12 @@ def test_the_interval_covers_the_truth(problem):
     covered = sum(low <= truth <= high for low, high in intervals)
     print(f"{problem.__name__}: {covered} of {SEEDS}")
     assert covered >= 0.93 * SEEDS
+
+
+@pytest.mark.parametrize("problem", [continuous.rough_bar, continuous.relaxation, continuous.brownian_peak])
+def test_the_interval_covers_the_continuous_problem(problem):
+    model, z, truth = problem()
+    intervals = [ldt.probability(model, z, seed=seed).interval for seed in range(REFINED_SEEDS)]
+    covered = sum(low <= truth <= high for low, high in intervals)
+    print(f"{problem.__name__}: {covered} of {REFINED_SEEDS}")
+    assert covered >= 0.9 * REFINED_SEEDS
