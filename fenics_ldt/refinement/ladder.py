@@ -16,7 +16,7 @@ from ..seam.defaults import is_small
 from ..seam.model import Model
 from ..support.memory import in_words, memory_per_rank
 from ..support.progress import report
-from .remainder import OF_PEAKS, ORDERS, Orders, remainder
+from .remainder import OF_PEAKS, ORDERS, SHARP, Orders, left_over, remainder
 from .rungs import Change, Rung, as_obstacle
 
 _FEWEST_WITNESSES = 3  # For one centre on a costly level. Student's factor allows for so few.
@@ -229,6 +229,16 @@ class Ladder:
             return outcome.error <= max(aim, floor) and len(self.rungs) > 2
         return outcome.error <= max(_COSTLY_SLACK * aim, floor)
 
+    def _may_be_small_by_chance(self, last: Change, aim: float) -> bool:
+        """Stopping when the interval looks narrow favours a last change that came out low, and multiplies its error."""
+        is_rough = last.error > SHARP * abs(last.value)
+        passed_on = last.error * left_over(self._spacings, self._orders().singular)
+        return is_small(self.rungs[-1].model) and is_rough and passed_on > aim / 6
+
+    def _double(self, rung: Rung) -> None:
+        self._budget.require(rung.cost_of_doubling(), f"more samples with {rung.name}")
+        rung.grow(2 * len(rung.traces))
+
     def climb(self, aim: float) -> Outcome:
         """Until the error of log P is at most `aim`."""
         outcome = Outcome()
@@ -240,14 +250,16 @@ class Ladder:
                 outcome = self._outcome(changes)
                 report(f"with {self.rungs[-1].name}, log P changes by {outcome.change:.3f} +- {outcome.error:.2g}")
                 if self._is_done(outcome, aim):
-                    return replace(outcome, is_settling=True)
+                    if not self._may_be_small_by_chance(changes[-1], aim):
+                        return replace(outcome, is_settling=True)
+                    self._double(self.rungs[-1])
+                    continue
                 unsettled = unsettled - {len(changes)} if outcome.is_settling else unsettled | {len(changes)}
                 patience = _PATIENCE_IF_SMALL if is_small(self.rungs[-1].model) else _PATIENCE
                 if all(len(changes) - back in unsettled for back in range(patience)):
                     return outcome
                 if outcome.error > aim and outcome.is_settling and (rung := self._to_sharpen(changes, aim)):
-                    self._budget.require(rung.cost_of_doubling(), f"more samples with {rung.name}")
-                    rung.grow(2 * len(rung.traces))
+                    self._double(rung)
                 else:
                     self.add_finer(aim)
         except NoLevel as obstacle:

@@ -28,7 +28,8 @@ OF_PEAKS = Orders(0.2, 0.5, 1.0)
 _HIGHEST_ORDER = 20.0  # Closes the root finder's bracket. Nothing is left at such an order.
 _UNTESTED = 0.5  # Of the extrapolation, if only one ratio of changes has shown the order.
 _CONFIRMED = 0.2  # The least, if the level before led to the same limit.
-_SHARP = 0.15  # Of a change. With more scatter, two limits may agree by chance.
+SHARP = 0.15
+"""Of a change. With more scatter, two limits may agree by chance."""
 _BLIND = 1.5  # Times what the singular order leaves, if the changes show no order.
 _BY_CHANCE = 0.25  # Of the change that the usual order predicts. Two errors may cancel on one level.
 _UNSETTLED = 10.0  # Times a change that has not shrunk. It matters only if that is negligible.
@@ -43,7 +44,7 @@ class Remainder(NamedTuple):
     """From the value to the middle of its interval."""
 
 
-def _left(spacings: Sequence[float], order: float) -> float:
+def left_over(spacings: Sequence[float], order: float) -> float:
     """The remainder, over the last change."""
     return 1 / ((spacings[-2] / spacings[-1]) ** order - 1)
 
@@ -56,7 +57,7 @@ def _ratio(spacings: Sequence[float], order: float) -> float:
 
 def _extrapolated(before: float, last: float, spacings: Sequence[float], lowest: float) -> float:
     ratio = min(max(last / before, _ratio(spacings, _HIGHEST_ORDER)), _ratio(spacings, lowest))
-    return last * _left(spacings, brentq(lambda order: _ratio(spacings, order) - ratio, lowest, _HIGHEST_ORDER))
+    return last * left_over(spacings, brentq(lambda order: _ratio(spacings, order) - ratio, lowest, _HIGHEST_ORDER))
 
 
 def _are_alike(before: Change, last: Change) -> bool:
@@ -68,9 +69,9 @@ def remainder(changes: Sequence[Change], spacings: Sequence[float], orders: Orde
     """`spacings` are the levels', and so one more than the `changes`."""
     last = changes[-1]
     size = abs(last.value) + last.error
-    blind = _BLIND * size * _left(spacings, orders.singular)
+    blind = _BLIND * size * left_over(spacings, orders.singular)
     if len(changes) == 1:
-        return Remainder(last.value * _left(spacings, orders.usual), blind)
+        return Remainder(last.value * left_over(spacings, orders.usual), blind)
     before = changes[-2]
     # Changes that alternate in sign need only shrink.
     slowest = _ratio(spacings, orders.lowest) if before.value * last.value > 0 else 1.0
@@ -81,11 +82,11 @@ def remainder(changes: Sequence[Change], spacings: Sequence[float], orders: Orde
         return Remainder(0.0, max(blind, floor))
     value = _extrapolated(before.value, last.value, spacings, orders.lowest)
     short = max(_UNTESTED * abs(value), floor)
-    beyond = max(short, abs(last.value) * _left(spacings, orders.singular) - abs(value))
-    is_sharp = all(each.error < _SHARP * abs(each.value) for each in changes[-3:])
+    beyond = max(short, abs(last.value) * left_over(spacings, orders.singular) - abs(value))
+    is_sharp = all(each.error < SHARP * abs(each.value) for each in changes[-3:])
     if len(changes) > 2 and is_sharp and _are_alike(changes[-3], before):
         earlier = _extrapolated(changes[-3].value, before.value, spacings[:-1], orders.lowest)
-        drift = abs(last.value + value - earlier) * max(_left(spacings, orders.singular), abs(value / last.value))
+        drift = abs(last.value + value - earlier) * max(left_over(spacings, orders.singular), abs(value / last.value))
         short, beyond = (min(each, max(_CONFIRMED * abs(value), drift)) for each in (short, beyond))
     nudged = [
         _extrapolated(before.value + a * before.error, last.value + b * last.error, spacings, orders.lowest)
