@@ -23,10 +23,10 @@ def matrix_entries(space: Space) -> float:
     return _CELLS_PER_ROW[mesh_of(space).topological_dimension] * per_cell * space.dim()
 
 
-def model_bytes(space: Space, growth: float = 1.0, row_growth: float = 1.0) -> float:
-    """On each rank. The unknowns and the entries of a row may be taken to grow by these factors."""
+def model_bytes(space: Space, is_factorised: bool, growth: float, row_growth: float = 1.0) -> float:
+    """On each rank. The unknowns and the entries of a row are taken to grow by these factors."""
     matrices = BYTES_PER_ENTRY * matrix_entries(space) * row_growth
-    own = _MATRICES * matrices if suits_multigrid(space) else matrices * (1 + _fill(space, growth))
+    own = matrices * (1 + _fill(space, growth) if is_factorised else _MATRICES)
     return growth * (own + _BYTES_PER_UNKNOWN * space.dim()) / space.comm.size
 
 

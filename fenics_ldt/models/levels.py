@@ -14,18 +14,20 @@ import ufl
 from ufl.algorithms import extract_type
 
 from ..errors import NoLevel
-from ..fem.footprint import model_bytes
+from ..fem.footprint import is_left_to_default, model_bytes, suits_multigrid
 from ..fem.forms import holds_any
 from ..fem.halving import Halving
 from ..fem.internals import set_owned_values
 from ..fem.pointwise import is_nodal
 from ..fem.posing import Posing, raised
+from ..fem.solvers import is_direct
 from ..fem.spaces import degree_of, mesh_of
 from ..inputs.random_field import FieldTransform
 from ..seam.abilities import Level, Levels
 from ..seam.model import Model
 from ..support import streams
 from ..support.parallel import summed
+from .balanced import BalancedModel
 from .mesh_checks import parts_of
 from .on_mesh import MeshModel
 
@@ -48,7 +50,7 @@ def suits_any_degree(form: ufl.Form) -> bool:
     )
 
 
-class LevelledModel(MeshModel, Levels):
+class LevelledModel(BalancedModel, MeshModel, Levels):
     @abstractmethod
     def _forms(self) -> Sequence[ufl.Form]:
         """Of its equation."""
@@ -95,11 +97,17 @@ class LevelledModel(MeshModel, Levels):
                     return True
         return False
 
+    def _must_factorise(self) -> bool:
+        """Whether multigrid cannot take over on a level whose factors would not fit."""
+        if not is_left_to_default(self.options):
+            return is_direct(self.options)
+        return bool(self._balances()) or not suits_multigrid(self.space)
+
     def _with_degree(self, step: int) -> Level:
         degree = degree_of(self.space)
         ratio = (degree + step) / degree if degree else 2.0
         growth = ratio ** mesh_of(self.space).topological_dimension
-        memory = model_bytes(self.space, growth, growth)
+        memory = model_bytes(self.space, self._must_factorise(), growth, growth)
         return Level(
             "degree",
             f"degree {degree + step}",
@@ -117,7 +125,7 @@ class LevelledModel(MeshModel, Levels):
             raise NoLevel("an extruded mesh cannot be halved, and its forms or elements allow no higher degree")
         growth = 2**mesh.topological_dimension
         name = f"{growth * self.comm.allreduce(mesh.cell_set.size):,} cells"
-        memory = model_bytes(self.space, growth)
+        memory = model_bytes(self.space, self._must_factorise(), growth)
         return Level("cells", name, 2.0, growth, memory, lambda: self._posed(self._posing(0, Halving(mesh))))
 
     def coarser(self) -> Level | None:

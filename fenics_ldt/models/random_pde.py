@@ -33,7 +33,6 @@ from ..seam.abilities import Indicators, SteadyState
 from ..seam.model import Point
 from ..support import checks
 from ..support.options import Options, logged
-from .balanced import BalancedModel
 from .differentiated import DifferentiatedModel
 from .levels import LevelledModel, suits_any_degree
 from .mesh_checks import require_hints, require_observables, require_targets
@@ -42,7 +41,7 @@ _SOLVES_PER_FACTORISATION = 30  # A steady solve assembles and factorises, where
 _OVERHEAD = 500  # The calls of one solve take as long as solving for this many unknowns.
 
 
-class RandomPDE(BalancedModel, LevelledModel, DifferentiatedModel, SteadyState, Indicators):
+class RandomPDE(LevelledModel, DifferentiatedModel, SteadyState, Indicators):
     """A steady PDE whose data are random. For every test function v::
 
         residual(u, v; theta) = 0,    F = observable(u; theta),

@@ -44,7 +44,6 @@ from ..seam.model import Model, Point
 from ..seam.sampler import Sampler
 from ..support import checks
 from ..support.options import Options, logged
-from .balanced import BalancedModel
 from .base import selection_of
 from .block_sampler import BlockSampler
 from .differentiated import DifferentiatedModel
@@ -58,7 +57,7 @@ _SHARE_FOR_BLOCKS = 0.1  # Of the free memory. The Krylov basis needs the rest.
 _DENSE_FACTORS = 8000  # In 3D, factors of this size are mostly dense blocks, which many columns pass at little cost.
 
 
-class SPDE(BalancedModel, FieldModel, LevelledModel, DifferentiatedModel, Drift):
+class SPDE(LevelledModel, FieldModel, DifferentiatedModel, Drift):
     """A stochastic PDE, written as UFL forms. For every test function v::
 
         d mass(u, v) = (drift + stiff)(u, v) dt + sqrt(eps) sum_j noise_j(v) dB_j,

@@ -213,11 +213,10 @@ class Determinant:
         unless a few more probes would do."""
         count = _FEWEST_PROBES if self._settings.is_lean else _PILOT_PROBES
         pilot = self._probe(count)
+        is_reusable = count == _PILOT_PROBES
         needed = max(count * (pilot.prefactor_error / self._tolerance) ** 2, _PILOT_PROBES)
-        if needed - _PILOT_PROBES * (count == _PILOT_PROBES) < truncation.cost(
-            self._point.model, truncation.FIRST_RANK
-        ):
-            return self._balance(pilot if count == _PILOT_PROBES else None)
+        if needed - is_reusable * count < truncation.cost(self._point.model, truncation.FIRST_RANK):
+            return self._balance(pilot if is_reusable else None)
         return self._by_riccati(Route.PROBES_OR_LOW_RANK, pilot)
 
     def _budget(self) -> int:

@@ -5,12 +5,14 @@ from contextlib import nullcontext
 import numpy as np
 from mpi4py import MPI
 
-from ..errors import warn_accuracy
+from ..errors import ModelError, warn_accuracy
 from ..files import archive
 from ..laplace.settings import Settings
+from ..refinement.ladder import built
 from ..results import probability, result_file
 from ..results.estimate import Estimate
 from ..results.probability import Probability
+from ..seam.abilities import Levels, require
 from ..seam.earlier_fields import earlier_doubt
 from ..seam.model import Model, require_model
 from ..support import checks
@@ -50,8 +52,16 @@ def load(path: FilePath, model: Model | None = None) -> Estimate | Probability:
         numbers = {name: record[name] for name in probability.ENTRIES}
         numbers.update(log_interval=tuple(record["log_interval"]), history=np.reshape(record["history"], (-1, 4)))
         numbers.update(uncovered=tuple(record["uncovered"]))
-        estimate = _estimate(file, record["estimate"], model) if record["estimate"] else None
+        sampled = _coarser(model) if model and record["is_coarse"] else model
+        estimate = _estimate(file, record["estimate"], sampled) if record["estimate"] else None
         return Probability(**numbers, estimate=estimate, _comm=model.comm if model else MPI.COMM_SELF)
+
+
+def _coarser(model: Model) -> Model:
+    with model.session():
+        if (level := require(model, Levels, "load", "pass the model that it was computed with").coarser()) is None:
+            raise ModelError("The file is of a model with a higher degree: pass the model that it was computed with.")
+        return built(level, model)
 
 
 def _estimate(file: archive.Reader, record: archive.Record, model: Model | None) -> Estimate:

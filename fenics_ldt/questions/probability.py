@@ -287,6 +287,7 @@ def _result(run: _Run, request: Request, is_complement: bool, counts: dict[str, 
         history,
         tuple(each for each in sources_of(event.model) if each not in errors),
         levels,
+        run.request is not request,
         run.guides.estimate,
         event.model.comm,
     )

@@ -14,6 +14,7 @@ from ..sampling.witnesses import Witnesses
 from ..seam.abilities import Branches, Level, Levels, TimeSteps
 from ..seam.defaults import is_small
 from ..seam.model import Model
+from ..support.failures import collective_errors
 from ..support.memory import in_words, memory_per_rank
 from ..support.progress import report
 from .remainder import OF_PEAKS, ORDERS, SHARP, Orders, left_over, remainder
@@ -120,16 +121,9 @@ class Ladder:
 
     def _rung(self, level: Level, model: Model, below: Rung) -> Rung:
         cost = below.cost * level.growth ** (1.0 if level.kind == "steps" else _COST_EXPONENT)
-        rung = Rung(
-            self._request,
-            self._witnesses,
-            model,
-            self._z,
-            level.name,
-            cost,
-            below,
-            level.refinement > 1 and level.kind != "steps",
-        )
+        is_in_space = level.refinement > 1 and level.kind != "steps"
+        with as_obstacle(level.name):
+            rung = Rung(self._request, self._witnesses, model, self._z, level.name, cost, below, is_in_space)
         self._budget.rungs.append(rung)
         rung.grow(first_count(model, self._witnesses))
         return rung
@@ -149,7 +143,9 @@ class Ladder:
         set_up = 0.0 if level.kind == "steps" else _SET_UP * cost
         self._budget.require(set_up + 2 * _FEWEST_WITNESSES * cost, f"the level with {level.name}")
         self._budget.set_up += set_up
-        rung = self._rung(level, built(level, below.model), below)
+        with collective_errors(self._request.groups):  # One group's node may have less memory.
+            model = built(level, below.model)
+        rung = self._rung(level, model, below)
         if rung.may_shift and rung.change_from(below).error > aim / 2:
             rung.shift()
         self.rungs.append(rung)

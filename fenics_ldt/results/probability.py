@@ -30,6 +30,7 @@ ENTRIES = (
     "history",
     "uncovered",
     "levels",
+    "is_coarse",
 )
 """The names in a file, beside "estimate"."""
 
@@ -61,8 +62,10 @@ class Probability:
         The sources of error that the interval leaves out: "mesh" or "time step", if it was not refined.
     levels : dict
         For "mesh" and "time step", log P on each level that was solved, by its name.
+    is_coarse : bool
+        Whether the model was large, and so was sampled with a degree less.
     estimate : Estimate or None
-        The instantons that guided it, if there are any. For a large model they may be of a lower degree, at a z that
+        The instantons that guided it, if there are any. If it `is_coarse`, they are of that level, at a z that
         is shifted to match.
     """
 
@@ -78,6 +81,7 @@ class Probability:
     history: np.ndarray = field(compare=False)
     uncovered: tuple[str, ...]
     levels: dict[str, dict[str, float]]
+    is_coarse: bool
     estimate: Estimate | None = field(compare=False)
 
     _comm: MPI.Comm = field(compare=False)

@@ -60,6 +60,27 @@ def test_subset_simulation_is_corrected_too():
     assert np.exp(answer.levels["time step"]["as posed"]) < answer.interval[0]
 
 
+def test_a_large_spde_is_sampled_on_a_lower_degree():
+    """One sine mode decays at the rate pi^2 / 10."""
+    space = fd.FunctionSpace(fd.UnitIntervalMesh(3000), "CG", 2)
+    u = fd.Function(space)
+    v = fd.TestFunction(space)
+    (x,) = fd.SpatialCoordinate(space.mesh())
+    model = ldt.SPDE(
+        u,
+        stiff=-0.1 * u.dx(0) * v.dx(0) * fd.dx,
+        noise=ldt.ModalNoise(fd.sin(np.pi * x) * v * fd.dx),
+        bcs=fd.DirichletBC(space, 0, "on_boundary"),
+        observable=ldt.PointValue(u, [0.5]),
+        times=np.linspace(0, 1, 101),
+    )
+    answer = ldt.probability(model, 3)
+    rate = np.pi**2 / 5
+    assert answer.is_coarse and answer.probability == approx(
+        stats.norm.sf(3 / (-np.expm1(-rate) / rate) ** 0.5), rel=0.02
+    )
+
+
 def test_the_side_that_is_not_rare():
     model, z, truth = continuous.membrane()
     answer = ldt.probability(model, z, tail="lower")

@@ -63,11 +63,13 @@ def test_an_estimate_spends_only_the_digits_that_are_asked(exact, tmp_path):
     assert ldt.load(tmp_path / "block.h5", model).design_point.keys() == estimate.design_point.keys()
 
 
-def test_a_large_probability_is_sampled_on_a_lower_degree(exact):
+def test_a_large_probability_is_sampled_on_a_lower_degree(exact, tmp_path):
     model = block()
     answer = ldt.probability(model, exact.z, refine=False)
     assert answer.interval[0] < exact.probability(method="tvedt") < answer.interval[1]
-    assert model.counts["forward solves"] < answer.solves / 10
+    assert answer.is_coarse and model.counts["forward solves"] < answer.solves / 10
+    answer.save(tmp_path / "answer.h5")
+    assert ldt.load(tmp_path / "answer.h5", model).estimate.state().ufl_element().degree() == 1
 
 
 @pytest.mark.parametrize("tolerance", [0.02, 1e-3])
@@ -89,7 +91,8 @@ u, v, load = fd.Function(space), fd.TestFunction(space), fd.Constant(1)
 resource.setrlimit(resource.RLIMIT_AS, (2**40, 2**40))
 resource.setrlimit(resource.RLIMIT_AS, (2**40 - address_space_left() + 400_000_000, 2**40))
 try:
-    ldt.RandomPDE(u, residual=(fd.inner(u, v) - load * v[0]) * fd.dx, random={{load: stats.norm()}}, observable={observable})
+    residual = (fd.inner(u, v) - load * v[0]) * fd.dx
+    ldt.RandomPDE(u, residual=residual, random={{load: stats.norm()}}, observable={observable})
 except ldt.ModelError as error:
     print(error)
 """
