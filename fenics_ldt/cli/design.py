@@ -30,6 +30,6 @@ def run(options: Namespace) -> int:
         if best.has_fields:
             best.write_paraview(options.out / "design.pvd")
     if best.verified:
-        is_trusted = best.verified.interval[1] <= options.probability and "time step" not in best.check.troubles
+        is_trusted = best.verified.interval[1] <= options.probability and not best.verified.uncovered
         return codes.SUCCESS if is_trusted else codes.DOUBTFUL
     return codes.SUCCESS if best.check else codes.DOUBTFUL

@@ -63,7 +63,7 @@ def corrected(
         if abs(excess) <= tolerance / 2 or is_slack:
             repeat_warnings(doubts)
             return found
-        if found.log_probability == -inf:
+        if found.log_probability == -inf or (is_limit and inf in found.errors.values()):
             break
         aim = min(formula - excess, log(0.4))
     repeat_warnings(doubts)

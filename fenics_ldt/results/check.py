@@ -1,6 +1,5 @@
 """The result of `Estimate.check`."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
@@ -38,9 +37,9 @@ class Check(Generic[_Estimate]):
     def __bool__(self) -> bool:
         return self.ok
 
-    def warn(self, eps: float, among: Collection[str] | None = None) -> None:
-        """An `AccuracyWarning` of the troubles at this `eps`, or of those `among` these findings."""
-        if troubles := [name for name in self.troubles if among is None or name in among]:
+    def warn(self, eps: float) -> None:
+        """An `AccuracyWarning` of the troubles at this `eps`."""
+        if troubles := self.troubles:
             reasons = "; ".join(f"{name}: {self.findings[name].text}" for name in troubles)
             is_resolution = set(troubles) <= {"time step", "mesh"}
             remedy = " ldt.probability " + ("corrects for that." if is_resolution else "needs no asymptotics.")

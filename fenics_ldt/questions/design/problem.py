@@ -210,7 +210,8 @@ class _Problem:
                 "write them as the branches of a MaxOf, or pass `starts`."
             )
         repeat_warnings(doubts)
-        check.warn(self._eps, ["time step"] if is_verified else None)
+        if not is_verified:  # The probability covers all that the findings doubt.
+            check.warn(self._eps)
         self._warn_of_optimum(optimiser, trials, x, is_active)
         space.move(x)
         probability = float(np.exp(self._log_probability(estimate)))

@@ -1,6 +1,7 @@
 """Finer levels, and multigrid."""
 
 import firedrake as fd
+import pytest
 
 import fenics_ldt as ldt
 from tests.support import continuous, solids
@@ -27,7 +28,8 @@ def higher_degrees_and_indicators(_):
 
 @case(ranks=3)
 def white_noise_on_a_halved_mesh(_):
-    finding = ldt.estimate(*continuous.heated_rod()[:2], starts=1).check(samples=100).findings["mesh"]
+    with pytest.warns(ldt.AccuracyWarning, match="time step"):
+        finding = ldt.estimate(*continuous.heated_rod()[:2], starts=1).check(samples=100).findings["mesh"]
     return [float(finding.text.split()[-3])]
 
 
