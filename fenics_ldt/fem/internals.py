@@ -8,7 +8,8 @@ attributes, as of boundary conditions, null spaces and tapes.
 
 import ctypes
 import gc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache, partial
 from importlib.metadata import version
 from typing import Any, TypeAlias, TypeVar
@@ -308,6 +309,26 @@ def halved_topology(mesh: Mesh) -> tuple[Mesh, Mesh, np.ndarray]:
     fine = hierarchy[1]
     vars(fine.topology).pop(level)
     return straight, fine, hierarchy.fine_to_coarse_cells[1][: fine.cell_set.size, 0]
+
+
+@contextmanager
+def cautious_compiler() -> Iterator[None]:
+    """For kernels of a degree that the user did not ask for.
+
+    At -O3, GCC 12 can misalign a store in one, which kills the process: as in the cubic mass and stiffness of curved
+    tetrahedra. The user's own PYOP2_CFLAGS still come last.
+    """
+    if not DIRECT_CALLS:
+        yield
+        return
+    from pyop2 import configuration
+
+    before = configuration["cflags"]
+    configuration["cflags"] = f"-O2 {before}"
+    try:
+        yield
+    finally:
+        configuration["cflags"] = before
 
 
 def basis_functions(basis: fd.VectorSpaceBasis) -> tuple[Sequence[fd.Function], bool]:

@@ -17,7 +17,7 @@ from ..fem import validation
 from ..fem.boundary import Boundary
 from ..fem.forms import Parameter, derivative, holds, series_in
 from ..fem.indicators import by_fields, weighted_residuals
-from ..fem.internals import boundary_value, owned_values, set_owned_values
+from ..fem.internals import boundary_value, cautious_compiler, owned_values, set_owned_values
 from ..fem.kernels import Workspace
 from ..fem.posing import Posing
 from ..fem.powers import may_be_steep
@@ -225,8 +225,7 @@ class RandomPDE(LevelledModel, DifferentiatedModel, SteadyState, Indicators):
         if not all(map(suits_any_degree, self._forms())):
             raise NoLevel("its forms are made for one degree, by terms between cells, cell sizes or a quadrature rule")
         state = self.state(self.at(noise))
-        finer = self._posed(self._posing(1, keeps_noise=True))
-        with finer.session():
+        with cautious_compiler(), (finer := self._posed(self._posing(1, keeps_noise=True))).session():
             if (branch := active_branch(finer, sign, noise)) is None:
                 raise NoLevel("its observable has no one branch that decides the event")
             branch.at(noise).gradient()

@@ -1,11 +1,13 @@
 """The error from the mesh and the time step, by estimates on several levels of refinement."""
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from functools import partial
 from itertools import islice
 from typing import Any, Unpack, cast
 
 from ..errors import ConvergenceError, DegenerateInstantonError, ModelError, NoLevel, warn_accuracy
+from ..fem.internals import cautious_compiler
 from ..laplace.event import Tail
 from ..laplace.settings import EstimateOptions
 from ..refinement.ladder import SOURCES, built
@@ -90,7 +92,10 @@ def converge(
         try:
             model = build(level)
             require_model(model, f"build({level!r})")
-            estimates.append(_from_last(partial(estimate, model, z, tail=tail, output=folder, **options), estimates))
+            with cautious_compiler() if spacings and index else nullcontext():
+                estimates.append(
+                    _from_last(partial(estimate, model, z, tail=tail, output=folder, **options), estimates)
+                )
         except (ConvergenceError, DegenerateInstantonError, NoLevel) as error:
             if index < 2:
                 raise

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import logsumexp, stdtrit
 
 from ..errors import NoLevel, SolveFailure, held_warnings
+from ..fem.internals import cautious_compiler
 from ..sampling.adaptive import Request
 from ..sampling.batches import Tally, run_batches
 from ..sampling.interval import CONFIDENCE
@@ -37,7 +38,8 @@ class Change:
 def as_obstacle(name: str) -> Iterator[None]:
     """Whatever fails on a further level, from its compiler to its memory, must not lose the answer so far."""
     try:
-        yield
+        with cautious_compiler():
+            yield
     except NoLevel:
         raise
     except Exception as error:

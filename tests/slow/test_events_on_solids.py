@@ -150,4 +150,5 @@ def test_a_flux_that_jumps_anywhere_and_at_any_time(degree):
         times=np.linspace(0, 1, 17),
     )
     estimate = ldt.estimate(model, 1, starts=1)
-    assert estimate.check(estimate.rate / 10, samples=400)
+    with pytest.warns(ldt.AccuracyWarning, match="mesh"):  # 165 cells do not resolve a flux.
+        assert estimate.check(estimate.rate / 10, samples=400).troubles == ["mesh"]
